@@ -1,0 +1,54 @@
+//! Names for blocks and for the entries in them.
+
+use super::{BLOCK_SIZE, entry::WORD};
+
+/// A block's number in its arena. It is used again once the block has been freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BlockId(pub(super) u32);
+
+impl BlockId {
+    const BITS: u32 = 20;
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Where an entry starts: its block, and its offset there in words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address(u64);
+
+const OFFSET_BITS: u32 = (BLOCK_SIZE / WORD).ilog2();
+const _: () = assert!(crate::sync::MAX_BLOCKS <= 1 << BlockId::BITS);
+
+impl Address {
+    pub const BITS: u32 = BlockId::BITS + OFFSET_BITS;
+
+    #[inline(always)]
+    pub(super) fn new(block: BlockId, offset: usize) -> Self {
+        debug_assert!(offset < BLOCK_SIZE && offset.is_multiple_of(WORD));
+        Self(u64::from(block.0) << OFFSET_BITS | (offset / WORD) as u64)
+    }
+
+    /// Takes the low [`Self::BITS`] bits.
+    #[inline(always)]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits & ((1 << Self::BITS) - 1))
+    }
+
+    #[inline(always)]
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn block(self) -> BlockId {
+        BlockId((self.0 >> OFFSET_BITS) as u32)
+    }
+
+    #[inline(always)]
+    pub(super) fn offset(self) -> usize {
+        (self.0 & ((1 << OFFSET_BITS) - 1)) as usize * WORD
+    }
+}

@@ -1,0 +1,273 @@
+//! A block, and the unique rights to it that mark the stages of its life.
+//!
+//! | right | lets its holder | ends when |
+//! |---|---|---|
+//! | [`Tail`] | append entries | dropped, which seals the block |
+//! | [`Draft`](super::Draft) | write one entry's value | dropped, linked or not |
+//! | [`Deed`] | read all entries, once sealed and without drafts | turned into `Retired` |
+//! | [`Retired`] | have the arena free the block, once it has no pins | freed |
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::{Address, Arena, BLOCK_SIZE, BlockId, Entry, Layout, Space};
+use crate::os::Mapping;
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering, Witness, lock};
+
+/// What the layers above keep with each block.
+pub trait Notes: Send + Sync {
+    /// The block got its first counted pin.
+    fn pinned(&self);
+    /// The block lost its last counted pin.
+    fn unpinned(&self);
+}
+
+pub struct Block<N> {
+    id: BlockId,
+    start: *mut u8,
+    capacity: usize,
+    /// Taken out when the block is freed; handles on the block itself may live on.
+    mapping: Mutex<Option<Mapping>>,
+    /// A packed [`Seal`], or zero while the tail exists.
+    seal: AtomicU64,
+    pub(super) drafts_ended: AtomicUsize,
+    /// Counted pins. Those in hazard slots are not among them.
+    pub(super) pins: AtomicUsize,
+    pub(super) witness: Witness,
+    notes: N,
+}
+
+// SAFETY: `start` points into `mapping`, and the rights above govern all access through it.
+unsafe impl<N: Send> Send for Block<N> {}
+// SAFETY: as above.
+unsafe impl<N: Sync> Sync for Block<N> {}
+
+/// How far a block was filled when it was sealed.
+#[derive(Clone, Copy)]
+struct Seal {
+    bytes: usize,
+    entries: usize,
+}
+
+impl Seal {
+    fn pack(self) -> u64 {
+        1 << 63 | (self.entries as u64) << 32 | self.bytes as u64
+    }
+
+    fn unpack(bits: u64) -> Option<Self> {
+        (bits != 0)
+            .then_some(Self { bytes: bits as u32 as usize, entries: (bits << 1 >> 33) as usize })
+    }
+}
+
+impl<N> Block<N> {
+    pub(super) fn open(id: BlockId, mapping: Mapping, notes: N) -> (Deed<N>, Tail<N>) {
+        assert!(u32::try_from(mapping.len()).is_ok());
+        let block = Arc::new(Self {
+            id,
+            start: mapping.start(),
+            capacity: mapping.len(),
+            mapping: Mutex::new(Some(mapping)),
+            seal: AtomicU64::new(0),
+            drafts_ended: AtomicUsize::new(0),
+            pins: AtomicUsize::new(0),
+            witness: Witness::default(),
+            notes,
+        });
+        (Deed(Arc::clone(&block)), Tail { block, filled: Seal { bytes: 0, entries: 0 } })
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> BlockId {
+        self.id
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    #[inline(always)]
+    pub fn notes(&self) -> &N {
+        &self.notes
+    }
+
+    pub fn has_counted_pins(&self) -> bool {
+        // Acquire pairs with `Count::drop`: the holder's reads come before the block is freed.
+        self.pins.load(Ordering::Acquire) > 0
+    }
+
+    /// Makes a block of small pages resident in one call. A huge page takes one fault anyway.
+    pub fn populate(&self) {
+        if self.capacity != BLOCK_SIZE {
+            lock(&self.mapping).iter().for_each(Mapping::populate);
+        }
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.settled().is_some()
+    }
+
+    /// How many entries were appended, once it is settled.
+    pub fn entries(&self) -> Option<usize> {
+        self.settled().map(|seal| seal.entries)
+    }
+
+    pub(super) fn start(&self) -> *mut u8 {
+        self.start
+    }
+
+    /// The seal, if there is one and every draft has ended.
+    fn settled(&self) -> Option<Seal> {
+        // Acquire pairs with `Tail::drop`, and the second with `Draft::drop`.
+        Seal::unpack(self.seal.load(Ordering::Acquire))
+            .filter(|seal| seal.entries == self.drafts_ended.load(Ordering::Acquire))
+    }
+}
+
+/// The right to append to a block.
+pub struct Tail<N> {
+    block: Arc<Block<N>>,
+    filled: Seal,
+}
+
+impl<N> Tail<N> {
+    #[inline(always)]
+    pub fn block(&self) -> &Arc<Block<N>> {
+        &self.block
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.filled.bytes
+    }
+
+    pub fn entries(&self) -> usize {
+        self.filled.entries
+    }
+
+    /// An address reaches only the first [`BLOCK_SIZE`] bytes, so nothing starts beyond them.
+    #[inline(always)]
+    pub fn room(&self) -> usize {
+        if self.filled.bytes < BLOCK_SIZE { self.block.capacity - self.filled.bytes } else { 0 }
+    }
+
+    /// Sets room aside for an entry. The caller has checked [`Self::room`].
+    #[inline]
+    pub fn append<'a>(&mut self, arena: &'a Arena<N>, layout: &Layout) -> Space<'a, N> {
+        assert!(layout.size() <= self.room());
+        let block = arena.pointer_to(&self.block);
+        let offset = self.filled.bytes;
+        self.filled = Seal { bytes: offset + layout.size(), entries: self.filled.entries + 1 };
+        // SAFETY: the room lies inside the block, nobody else was given it, and the seal will
+        // count this entry.
+        unsafe { Space::new(arena, block, offset, layout) }
+    }
+}
+
+impl<N> Drop for Tail<N> {
+    fn drop(&mut self) {
+        // Release pairs with `Block::settled`.
+        self.block.seal.store(self.filled.pack(), Ordering::Release);
+    }
+}
+
+/// Ownership of a block whose entries may be in the index.
+pub struct Deed<N>(Arc<Block<N>>);
+
+impl<N> Deed<N> {
+    /// Gives the deed back if the block is unsealed or has a draft.
+    pub fn settle(self) -> Result<Settled<N>, Self> {
+        match self.0.settled() {
+            Some(seal) => Ok(Settled { deed: self, bytes: seal.bytes }),
+            None => Err(self),
+        }
+    }
+}
+
+impl<N> Deref for Deed<N> {
+    type Target = Arc<Block<N>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+/// The deed of a block that nobody will write to again.
+pub struct Settled<N> {
+    deed: Deed<N>,
+    bytes: usize,
+}
+
+impl<N> Settled<N> {
+    pub fn deed(&self) -> &Deed<N> {
+        &self.deed
+    }
+
+    pub fn into_deed(self) -> Deed<N> {
+        self.deed
+    }
+
+    /// Every entry that was appended, linked or not.
+    pub fn entries(&self) -> Entries<'_, N> {
+        Entries { block: self, offset: 0 }
+    }
+
+    /// # Safety
+    ///
+    /// No index slot that a lookup would accept leads into the block, and each unlinking happens
+    /// before this call.
+    pub unsafe fn retire(self) -> Retired<N> {
+        Retired { block: self.deed.0, bytes: self.bytes }
+    }
+}
+
+pub struct Entries<'a, N> {
+    block: &'a Settled<N>,
+    offset: usize,
+}
+
+impl<'a, N> Iterator for Entries<'a, N> {
+    type Item = (Address, Entry<'a>);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let (block, offset) = (&self.block.deed, self.offset);
+        if offset >= self.block.bytes {
+            return None;
+        }
+        block.witness.read(offset);
+        // SAFETY: entries lie end to end up to the seal, and `Block::settled` saw their drafts
+        // end. The block cannot be retired while its deed is borrowed.
+        let entry = unsafe { Entry::at(block.start.add(offset)) };
+        self.offset += entry.layout().size();
+        Some((Address::new(block.id, offset), entry))
+    }
+}
+
+/// A block that no new reader can reach. Earlier ones may still have it pinned.
+pub struct Retired<N> {
+    block: Arc<Block<N>>,
+    bytes: usize,
+}
+
+impl<N> Retired<N> {
+    /// # Safety
+    ///
+    /// The block has no pin of either kind.
+    pub(super) unsafe fn into_mapping(self) -> Mapping {
+        self.block.witness.write_all();
+        if cfg!(debug_assertions) {
+            // Sanitizers cannot see reuse inside a mapping, so make a late read give nonsense.
+            // SAFETY: the bytes lie in the mapping, and nobody else can reach them any more.
+            unsafe { self.block.start.write_bytes(0xDB, self.bytes) };
+        }
+        lock(&self.block.mapping).take().expect("a block is retired once")
+    }
+}
+
+impl<N> Deref for Retired<N> {
+    type Target = Arc<Block<N>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.block
+    }
+}

@@ -1,0 +1,227 @@
+//! Hazard slots: how a thread says what it is reading without writing to a shared cache line.
+//!
+//! A reader stores an address in a slot of its own record, passes the light fence, and checks that
+//! the thing is still reachable. Whoever frees things makes them unreachable, passes the heavy
+//! fence, and reads all slots. One of the two sees the other's write.
+//!
+//! Records are shared by all pools and never freed. A thread takes one on first use and leaves it
+//! for another thread when it ends, so there are as many as there ever were threads at once.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+use std::{iter, ptr};
+
+use crate::sync::{
+    AtomicBool, AtomicPtr, AtomicUsize, BLOCK_HAZARDS, Ordering, global, heavy_fence, light_fence,
+};
+
+/// The value of a slot that protects nothing.
+const FREE: usize = 0;
+
+#[repr(C, align(128))]
+struct Record {
+    /// Protects the index table during a visit, and is not `FREE` exactly then.
+    table: AtomicUsize,
+    /// Dense, starting at zero.
+    number: usize,
+    /// The last is used only within a visit, so one is always free.
+    blocks: [AtomicUsize; BLOCK_HAZARDS],
+    taken: AtomicBool,
+    older: Option<&'static Record>,
+}
+
+global!(static NEWEST: AtomicPtr<Record> = AtomicPtr::new(ptr::null_mut()));
+// Kept apart from its destructor, so that reading it needs no check of the thread's state.
+global!(thread MINE: Cell<Option<&'static Record>> = Cell::new(None));
+global!(thread AT_EXIT: ReturnRecord = ReturnRecord(Cell::new(None)));
+
+struct ReturnRecord(Cell<Option<&'static Record>>);
+
+impl Drop for ReturnRecord {
+    fn drop(&mut self) {
+        let _ = MINE.try_with(|mine| mine.set(None));
+        if let Some(record) = self.0.get() {
+            record.give_back();
+        }
+    }
+}
+
+impl Record {
+    fn newest() -> Option<&'static Self> {
+        // SAFETY: the list holds only leaked boxes. Acquire pairs with the push in `take`.
+        unsafe { NEWEST.load(Ordering::Acquire).as_ref() }
+    }
+
+    fn all() -> impl Iterator<Item = &'static Self> {
+        iter::successors(Self::newest(), |record| record.older)
+    }
+
+    fn take() -> &'static Self {
+        // Acquire pairs with `give_back`: the record's last owner has finished with it.
+        let claim = |record: &&Self| {
+            !record.taken.load(Ordering::Relaxed) && !record.taken.swap(true, Ordering::Acquire)
+        };
+        if let Some(record) = Self::all().find(claim) {
+            return record;
+        }
+        loop {
+            let older = Self::newest();
+            let record = Box::into_raw(Box::new(Self {
+                table: AtomicUsize::new(FREE),
+                number: older.map_or(0, |older| older.number + 1),
+                blocks: std::array::from_fn(|_| AtomicUsize::new(FREE)),
+                taken: AtomicBool::new(true),
+                older,
+            }));
+            let older = older.map_or(ptr::null_mut(), |older| ptr::from_ref(older).cast_mut());
+            // Release pairs with `newest`.
+            match NEWEST.compare_exchange(older, record, Ordering::Release, Ordering::Relaxed) {
+                // SAFETY: the box is now leaked for good.
+                Ok(_) => return unsafe { &*record },
+                // SAFETY: no other thread has seen the box.
+                Err(_) => drop(unsafe { Box::from_raw(record) }),
+            }
+        }
+    }
+
+    fn give_back(&self) {
+        // Release pairs with `take`.
+        self.taken.store(false, Ordering::Release);
+    }
+}
+
+/// A small number that no other living thread has. `None` before the thread's first visit and
+/// while it ends.
+#[inline(always)]
+pub fn thread_number() -> Option<usize> {
+    MINE.with(Cell::get).map(|record| record.number)
+}
+
+/// One operation on an index, during which the table that it began with is not freed.
+pub struct Visit {
+    record: &'static Record,
+    /// The record is not the thread's own, and goes back when the visit ends.
+    borrowed: bool,
+    same_thread: PhantomData<*const ()>,
+}
+
+impl Visit {
+    /// Protects what `current` points to, which is never null, and returns that pointer.
+    #[inline(always)]
+    pub fn begin<T>(current: &AtomicPtr<T>) -> (Self, *mut T) {
+        let (record, borrowed) = match MINE.with(Cell::get) {
+            Some(record) if record.table.load(Ordering::Relaxed) == FREE => (record, false),
+            _ => Self::find_record(),
+        };
+        let visit = Self { record, borrowed, same_thread: PhantomData };
+        let mut table = current.load(Ordering::Relaxed);
+        loop {
+            // Release pairs with `Hazards::read`, for what earlier visits read.
+            record.table.store(table.addr(), Ordering::Release);
+            light_fence();
+            // Acquire pairs with the store that made the table current.
+            let again = current.load(Ordering::Acquire);
+            if again == table {
+                return (visit, again);
+            }
+            table = again;
+        }
+    }
+
+    /// A thread's first visit adopts a record. A visit inside another, or from a thread-local
+    /// destructor, borrows one.
+    #[cold]
+    fn find_record() -> (&'static Record, bool) {
+        let record = Record::take();
+        let adopted = MINE.with(Cell::get).is_none()
+            && AT_EXIT.try_with(|exit| exit.0.set(Some(record))).is_ok();
+        if adopted {
+            MINE.with(|mine| mine.set(Some(record)));
+        }
+        (record, !adopted)
+    }
+
+    /// Announces `address` in a free slot. The caller passes the light fence, or holds a lock that
+    /// orders this before any attempt to free.
+    #[inline(always)]
+    pub(super) fn announce(&self, address: usize) -> Hazard {
+        let [slots @ .., last] = &self.record.blocks;
+        // Acquire pairs with `Hazard::drop`, which may have run on another thread.
+        let free = slots.iter().find(|slot| slot.load(Ordering::Acquire) == FREE);
+        let slot = free.unwrap_or_else(|| {
+            assert_eq!(last.load(Ordering::Relaxed), FREE, "the last hazard slot was kept");
+            last
+        });
+        // Release pairs with `Hazards::read`, for what the slot protected before.
+        slot.store(address, Ordering::Release);
+        Hazard(slot)
+    }
+
+    /// Whether `hazard` has to be dropped before the next call of `announce`.
+    #[inline(always)]
+    pub(super) fn is_last(&self, hazard: &Hazard) -> bool {
+        ptr::eq(hazard.0, &self.record.blocks[BLOCK_HAZARDS - 1])
+    }
+}
+
+impl Drop for Visit {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release pairs with `Hazards::read`: our reads of the table come before it is freed.
+        self.record.table.store(FREE, Ordering::Release);
+        if self.borrowed {
+            self.record.give_back();
+        }
+    }
+}
+
+/// An occupied slot. It may outlive its visit and move to another thread.
+pub(super) struct Hazard(&'static AtomicUsize);
+
+impl Drop for Hazard {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release pairs with `Hazards::read`: our reads of the block come before it is freed.
+        self.0.store(FREE, Ordering::Release);
+    }
+}
+
+/// The addresses that all threads had announced at one time.
+pub struct Hazards(Vec<usize>);
+
+impl Hazards {
+    /// Includes every address that a reader can still reach, among those that were made
+    /// unreachable before this call. `None` if that cannot be established.
+    pub fn confirmed() -> Option<Self> {
+        heavy_fence().then(Self::read)
+    }
+
+    /// Cheap, but may lack the latest announcements: good for advice, not for freeing.
+    pub fn read() -> Self {
+        let slots = Record::all().flat_map(|record| record.blocks.iter().chain([&record.table]));
+        // Acquire pairs with every store to a slot.
+        let addresses = slots.map(|slot| slot.load(Ordering::Acquire));
+        let mut addresses: Vec<_> = addresses.filter(|&address| address != FREE).collect();
+        addresses.sort_unstable();
+        addresses.dedup();
+        Self(addresses)
+    }
+
+    pub fn contains<T>(&self, pointer: *const T) -> bool {
+        self.0.binary_search(&pointer.addr()).is_ok()
+    }
+
+    pub(super) fn addresses(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().copied()
+    }
+}
+
+/// Frees the slots that `mem::forget` left pointing into `addresses`, so that they do not pin
+/// whatever is mapped there next. No live `Hazard` may point there.
+pub(super) fn clear_forgotten(addresses: std::ops::Range<usize>) {
+    for slot in Record::all().flat_map(|record| &record.blocks) {
+        if addresses.contains(&slot.load(Ordering::Relaxed)) {
+            slot.store(FREE, Ordering::Relaxed);
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! The arena: blocks of memory, the entries packed into them, and the pins that readers hold.
+//!
+//! A block is written once, front to back, and freed whole. The arena knows nothing of keys,
+//! tenants or heat.
+
+mod address;
+mod block;
+mod buffer;
+mod draft;
+mod entry;
+mod hazard;
+mod pin;
+
+use std::io;
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+
+use bytemuck::Zeroable;
+
+pub use address::{Address, BlockId};
+pub use block::{Block, Deed, Notes, Retired, Settled, Tail};
+pub use buffer::Buffer;
+pub use draft::{Draft, Space};
+pub use entry::{Contents, Entry, Label, Layout, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
+pub use hazard::{Hazards, Visit, thread_number};
+pub use pin::{Held, Lent, Pin, Pinned};
+
+use crate::os::{HUGE_PAGE, Mapping, Pages};
+use crate::sync::{
+    AtomicPtr, MAX_BLOCKS, Mutex, Ordering, ZeroedArray, light_fence, lock, prepare_fences,
+};
+
+/// The size of a full block. Small tenants use smaller ones, and a large entry has its own.
+pub const BLOCK_SIZE: usize = HUGE_PAGE;
+
+/// What a block id stands for. Its address is what hazard slots announce.
+///
+/// Both pointers are set before any entry of the block is linked, and cleared once none can be
+/// reached. So the index's orderings cover them, and they are themselves relaxed.
+struct Place<N> {
+    /// A copy of the block's own field, to spare readers a dependent load.
+    start: AtomicPtr<u8>,
+    /// From `Arc::into_raw`.
+    block: AtomicPtr<Block<N>>,
+}
+
+// SAFETY: null pointers are all zeroes.
+unsafe impl<N> Zeroable for Place<N> {}
+
+impl<N> Default for Place<N> {
+    fn default() -> Self {
+        Self { start: AtomicPtr::default(), block: AtomicPtr::default() }
+    }
+}
+
+#[derive(Default)]
+struct Ids {
+    /// The highest so far. Zero is never used, so no address is all zeroes.
+    highest: u32,
+    freed: Vec<BlockId>,
+}
+
+pub struct Arena<N> {
+    places: ZeroedArray<Place<N>>,
+    ids: Mutex<Ids>,
+    blocks: std::marker::PhantomData<Arc<Block<N>>>,
+}
+
+impl<N> Arena<N> {
+    pub fn new() -> io::Result<Self> {
+        prepare_fences();
+        let places = ZeroedArray::new(MAX_BLOCKS, Pages::Small)?;
+        Ok(Self { places, ids: Mutex::default(), blocks: std::marker::PhantomData })
+    }
+
+    /// Makes a block of `mapping`. The caller keeps fewer than [`MAX_BLOCKS`] at a time.
+    pub fn open(&self, mapping: Mapping, notes: N) -> (Deed<N>, Tail<N>) {
+        let mut ids = lock(&self.ids);
+        let id = ids.freed.pop().unwrap_or_else(|| {
+            ids.highest += 1;
+            assert!((ids.highest as usize) < MAX_BLOCKS, "too many blocks");
+            BlockId(ids.highest)
+        });
+        let (deed, tail) = Block::open(id, mapping, notes);
+        let place = self.place(id);
+        place.start.store(deed.start(), Ordering::Relaxed);
+        place.block.store(Arc::into_raw(Arc::clone(&deed)).cast_mut(), Ordering::Relaxed);
+        (deed, tail)
+    }
+
+    /// Frees those of `retired` that have no pin, and leaves the others there.
+    pub fn free(&self, retired: &mut Vec<Retired<N>>) -> Vec<(Arc<Block<N>>, Mapping)> {
+        let Some(hazards) = Hazards::confirmed() else { return Vec::new() };
+        // Hazards are read before counts, because a pin changes from the first kind to the second.
+        let unpinned = |block: &mut Retired<N>| !self.is_pinned(block, &hazards);
+        let free = |retired: Retired<N>| {
+            let (id, block) = (retired.id(), self.pointer_to(&retired));
+            self.place(id).block.store(ptr::null_mut(), Ordering::Relaxed);
+            lock(&self.ids).freed.push(id);
+            // SAFETY: the place's share of the block moves to the caller. The block was
+            // unreachable before the heavy fence, so a reader that has not announced it yet will
+            // find its slot changed and leave it alone.
+            unsafe { (Arc::from_raw(block.as_ptr()), retired.into_mapping()) }
+        };
+        retired.extract_if(.., unpinned).map(free).collect()
+    }
+
+    pub fn holds(&self, block: &Block<N>) -> bool {
+        ptr::eq(self.place(block.id()).block.load(Ordering::Relaxed), block)
+    }
+
+    pub fn is_pinned(&self, block: &Block<N>, hazards: &Hazards) -> bool {
+        hazards.contains(self.place(block.id())) || block.has_counted_pins()
+    }
+
+    /// The blocks of this arena among `hazards`. Some may have been freed already.
+    pub fn announced(&self, hazards: &Hazards) -> impl Iterator<Item = BlockId> {
+        let places = self.addresses();
+        let ours = hazards.addresses().filter(move |address| places.contains(address));
+        ours.map(|address| {
+            BlockId(((address - self.addresses().start) / size_of::<Place<N>>()) as u32)
+        })
+    }
+
+    /// Starts loading the entry at `address`, which may be stale.
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address) {
+        let start = self.start_of(address);
+        crate::os::prefetch(start);
+        crate::os::prefetch(start.wrapping_add(64));
+    }
+
+    /// # Safety
+    ///
+    /// `address` was read from an index slot with acquire ordering or under its lock, and the
+    /// entry stays linked for as long as the result is used.
+    #[inline(always)]
+    pub unsafe fn linked_entry(&self, address: Address) -> Entry<'_> {
+        // SAFETY: a block with a linked entry is in its place and cannot be retired.
+        unsafe {
+            self.block_at(address).as_ref().witness.read(address.offset());
+            Entry::at(self.start_of(address))
+        }
+    }
+
+    #[inline(always)]
+    fn place(&self, id: BlockId) -> &Place<N> {
+        &self.places[id.index()]
+    }
+
+    #[inline(always)]
+    fn start_of(&self, address: Address) -> *mut u8 {
+        self.place(address.block()).start.load(Ordering::Relaxed).wrapping_add(address.offset())
+    }
+
+    /// # Safety
+    ///
+    /// The block is in its place.
+    #[inline(always)]
+    unsafe fn block_at(&self, address: Address) -> NonNull<Block<N>> {
+        let block = self.place(address.block()).block.load(Ordering::Relaxed);
+        debug_assert!(!block.is_null(), "the block was freed");
+        // SAFETY: passed on to the caller.
+        unsafe { NonNull::new_unchecked(block) }
+    }
+
+    /// The arena's own pointer to `block`, which has to be one of its blocks.
+    #[inline]
+    fn pointer_to(&self, block: &Block<N>) -> NonNull<Block<N>> {
+        let ours = NonNull::new(self.place(block.id()).block.load(Ordering::Relaxed));
+        ours.filter(|ours| ptr::eq(ours.as_ptr(), block)).expect("a block of another arena")
+    }
+
+    fn addresses(&self) -> std::ops::Range<usize> {
+        let places = self.places.as_ptr_range();
+        places.start.addr()..places.end.addr()
+    }
+}
+
+impl<N: Notes> Arena<N> {
+    /// Pins the entry at `address`, unless it has been unlinked meanwhile.
+    ///
+    /// # Safety
+    ///
+    /// `still_linked` returns true only if it finds `address` in the index, by a load with acquire
+    /// ordering or under a lock.
+    #[inline(always)]
+    pub unsafe fn pin(
+        &self,
+        visit: &Visit,
+        address: Address,
+        still_linked: impl FnOnce() -> bool,
+    ) -> Option<Pinned<'_, N>> {
+        let hazard = visit.announce(ptr::from_ref(self.place(address.block())).addr());
+        light_fence();
+        if !still_linked() {
+            return None;
+        }
+        // SAFETY: the entry was linked after our fence, so the heavy fence before its block is
+        // freed comes later and `free` sees the hazard. Finding the link orders the entry's bytes
+        // and its place before these reads.
+        unsafe {
+            let pin = Pin::announced(visit, self.block_at(address), hazard);
+            Some(Pinned::new(pin, self.start_of(address)))
+        }
+    }
+}
+
+impl<N> Drop for Arena<N> {
+    fn drop(&mut self) {
+        hazard::clear_forgotten(self.addresses());
+        let highest = lock(&self.ids).highest as usize;
+        for place in self.places.iter().take(highest + 1) {
+            let block = place.block.load(Ordering::Relaxed);
+            if !block.is_null() {
+                // SAFETY: this is the place's own share. Counted pins have theirs.
+                drop(unsafe { Arc::from_raw(block) });
+            }
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! A pair of fences that together act as two `fence(SeqCst)`, with the whole cost on one side.
+//!
+//! Readers pass the light fence on every lookup; the washer passes the heavy one before it frees
+//! a block. Where Linux's `membarrier` is available, the heavy fence makes every running thread of
+//! the process execute a full barrier, so the light one only has to restrain the compiler.
+//! Elsewhere both are ordinary fences.
+
+use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering, compiler_fence, fence};
+
+/// Set at most once, inside `prepare_fences`, which happens before any use of either fence.
+static ASYMMETRIC: AtomicBool = AtomicBool::new(false);
+
+/// Chooses the kind of fence. Must return before a structure that relies on them is shared.
+pub fn prepare_fences() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| ASYMMETRIC.store(membarrier::register(), Ordering::Relaxed));
+}
+
+/// The reader's half. Pairs with [`heavy_fence`].
+#[inline(always)]
+pub fn light_fence() {
+    if ASYMMETRIC.load(Ordering::Relaxed) {
+        compiler_fence(Ordering::SeqCst);
+    } else {
+        fence(Ordering::SeqCst);
+    }
+}
+
+/// The washer's half. Pairs with [`light_fence`].
+///
+/// Returns false if the kernel refused (a seccomp filter installed after start-up can do that).
+/// Nothing may be freed then.
+#[must_use]
+pub fn heavy_fence() -> bool {
+    fence(Ordering::SeqCst);
+    let reached_all = !ASYMMETRIC.load(Ordering::Relaxed) || membarrier::issue();
+    fence(Ordering::SeqCst);
+    reached_all
+}
+
+#[cfg(target_os = "linux")]
+mod membarrier {
+    const PRIVATE_EXPEDITED: libc::c_int = 1 << 3;
+    const REGISTER_PRIVATE_EXPEDITED: libc::c_int = 1 << 4;
+
+    fn call(command: libc::c_int) -> bool {
+        // SAFETY: `membarrier` takes three integers and touches no memory of ours.
+        unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
+    }
+
+    pub fn register() -> bool {
+        call(REGISTER_PRIVATE_EXPEDITED) && issue()
+    }
+
+    pub fn issue() -> bool {
+        call(PRIVATE_EXPEDITED)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod membarrier {
+    pub fn register() -> bool {
+        false
+    }
+
+    pub fn issue() -> bool {
+        false
+    }
+}

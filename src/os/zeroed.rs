@@ -1,0 +1,50 @@
+//! An array of atomics that costs only the pages written to, and returns them on drop.
+
+use std::io;
+use std::ops::Deref;
+use std::ptr::NonNull;
+
+use bytemuck::Zeroable;
+
+use super::{Mapping, Pages};
+
+pub struct ZeroedArray<T> {
+    items: NonNull<[T]>,
+    mapping: Mapping,
+}
+
+// SAFETY: the array owns its items and hands out only shared references, like a `Box<[T]>`.
+unsafe impl<T: Send> Send for ZeroedArray<T> {}
+// SAFETY: as above.
+unsafe impl<T: Sync> Sync for ZeroedArray<T> {}
+
+impl<T: Zeroable> ZeroedArray<T> {
+    pub fn new(len: usize, pages: Pages) -> io::Result<Self> {
+        const { assert!(align_of::<T>() <= 4096 && !std::mem::needs_drop::<T>()) };
+        let bytes = len.checked_mul(size_of::<T>()).ok_or(io::ErrorKind::OutOfMemory)?;
+        let mapping = Mapping::new(bytes.max(1), pages)?;
+        let first = NonNull::new(mapping.start().cast()).ok_or(io::ErrorKind::OutOfMemory)?;
+        Ok(Self { items: NonNull::slice_from_raw_parts(first, len), mapping })
+    }
+
+    /// Lets the system take back the pages under the first `len` items.
+    ///
+    /// # Safety
+    ///
+    /// `T` consists of atomics alone, and their users tolerate a change to zero at any time.
+    pub unsafe fn discard_front(&self, len: usize) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.mapping.discard_front(len * size_of::<T>()) }
+    }
+}
+
+impl<T> Deref for ZeroedArray<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        // SAFETY: the mapping is page-aligned, long enough and alive, and it began as zeroes,
+        // which `Zeroable` makes valid items.
+        unsafe { self.items.as_ref() }
+    }
+}

@@ -1,0 +1,61 @@
+//! Everything that the arena and the index synchronise with. The loom models compile those two
+//! layers unchanged against a module of their own in place of this one.
+
+use std::sync::PoisonError;
+
+pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering};
+pub use std::sync::{Mutex, MutexGuard};
+
+pub use crate::os::{ZeroedArray, heavy_fence, light_fence, prepare_fences};
+
+/// The most blocks that one arena holds.
+pub const MAX_BLOCKS: usize = 1 << 20;
+/// Hazard slots for blocks in each thread's record, which then fills two cache lines.
+pub const BLOCK_HAZARDS: usize = 12;
+/// The smallest index table, in home buckets.
+pub const MIN_BUCKETS: usize = 64;
+/// Buckets past the last home bucket, which take its overflow.
+pub const TAIL_BUCKETS: usize = 64;
+
+/// Declares a static, or a thread-local, whose initial value is a constant.
+macro_rules! global {
+    (static $name:ident: $type:ty = $value:expr) => {
+        static $name: $type = $value;
+    };
+    (thread $name:ident: $type:ty = $value:expr) => {
+        std::thread_local!(static $name: $type = const { $value });
+    };
+}
+pub(crate) use global;
+
+/// No user code runs under the library's locks, so a poisoned one means a failed assertion that
+/// has been reported already. Going on keeps destructors from panicking in turn.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Waits a moment for another thread: spins at first, then gives up the core, in case that
+/// thread has none.
+#[inline]
+pub fn pause(attempt: u32) {
+    if attempt < 64 {
+        std::hint::spin_loop();
+    } else {
+        std::thread::yield_now();
+    }
+}
+
+/// Marks each plain access to a block's bytes, which loom cannot otherwise see.
+#[derive(Default)]
+pub struct Witness {}
+
+impl Witness {
+    #[inline(always)]
+    pub fn read(&self, _offset: usize) {}
+
+    #[inline(always)]
+    pub fn write(&self, _offset: usize) {}
+
+    #[inline(always)]
+    pub fn write_all(&self) {}
+}
