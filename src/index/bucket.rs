@@ -1,0 +1,261 @@
+//! One cache line of the index: a control word and seven slots.
+
+use bytemuck::Zeroable;
+
+use crate::arena::Address;
+use crate::sync::{AtomicU64, Ordering, pause};
+
+pub const SLOTS: usize = 7;
+
+/// The bits of a key's hash that the index keeps, which is enough to place the key in a table of
+/// any size without reading its entry. The low byte, never zero, is the tag; the rest is the stem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fingerprint(u32);
+
+impl Fingerprint {
+    pub const BITS: u32 = Slot::STEM_BITS + 8;
+    /// One past the highest fingerprint.
+    pub const END: u64 = 1 << Self::BITS;
+    /// How many fingerprints share a stem.
+    pub const PER_STEM: u64 = 1 << 8;
+
+    #[inline(always)]
+    pub fn of(hash: u64) -> Self {
+        let bits = (hash >> (64 - Self::BITS)) as u32;
+        Self(bits + u32::from(bits as u8 == 0))
+    }
+
+    #[inline(always)]
+    pub fn rank(self) -> u64 {
+        self.0.into()
+    }
+
+    #[inline(always)]
+    pub fn tag(self) -> u8 {
+        self.0 as u8
+    }
+
+    #[inline(always)]
+    fn stem(self) -> u64 {
+        self.rank() >> 8
+    }
+}
+
+/// An entry's stem, address and heat, from the high bits to the low.
+///
+/// The control word says which slots are in use. An unused one holds [`Slot::EMPTY`], so that a
+/// reader whose control word is stale cannot take it for an entry: no address is all zeroes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot(u64);
+
+impl Slot {
+    pub const HEAT_BITS: u32 = 3;
+    const STEM_BITS: u32 = 64 - Address::BITS - Self::HEAT_BITS;
+    const HEAT_MASK: u64 = (1 << Self::HEAT_BITS) - 1;
+    pub const EMPTY: Self = Self(0);
+
+    #[inline(always)]
+    pub fn new(fingerprint: Fingerprint, address: Address, heat: u8) -> Self {
+        let high = fingerprint.stem() << Address::BITS | address.to_bits();
+        Self(high << Self::HEAT_BITS).with_heat(heat)
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> Address {
+        Address::from_bits(self.0 >> Self::HEAT_BITS)
+    }
+
+    #[inline(always)]
+    pub fn heat(self) -> u8 {
+        (self.0 & Self::HEAT_MASK) as u8
+    }
+
+    #[inline(always)]
+    pub fn with_heat(self, heat: u8) -> Self {
+        debug_assert!(u64::from(heat) <= Self::HEAT_MASK);
+        Self(self.0 & !Self::HEAT_MASK | u64::from(heat) & Self::HEAT_MASK)
+    }
+
+    #[inline(always)]
+    pub fn has_stem_of(self, fingerprint: Fingerprint) -> bool {
+        self.stem() == fingerprint.stem() && self != Self::EMPTY
+    }
+
+    /// Whether the two differ in heat at most.
+    #[inline(always)]
+    pub fn is_same_link(self, other: Self) -> bool {
+        (self.0 ^ other.0) & !Self::HEAT_MASK == 0
+    }
+
+    pub fn fingerprint(self, tag: u8) -> Fingerprint {
+        Fingerprint((self.stem() << 8) as u32 | u32::from(tag))
+    }
+
+    #[inline(always)]
+    fn stem(self) -> u64 {
+        self.0 >> (64 - Self::STEM_BITS)
+    }
+}
+
+/// A tag for each slot in the low seven bytes, zero where it is unused. Above them, how many
+/// entries passed this bucket for a later one, and then the lock.
+#[derive(Clone, Copy)]
+pub struct Control(u64);
+
+impl Control {
+    const LOCKED: u64 = 1 << 63;
+    const ONE_PASSED: u64 = 1 << 56;
+    /// A count that gets this high stays there until the next resize.
+    const PASSED: u64 = 0x7f << 56;
+
+    /// The slots whose tag is `tag`, found without a branch.
+    #[inline(always)]
+    pub fn slots_tagged(self, tag: u8) -> impl Iterator<Item = usize> {
+        const LOW_BITS: u64 = 0x007f_7f7f_7f7f_7f7f;
+        const HIGH_BITS: u64 = 0x0080_8080_8080_8080;
+        let difference = self.0 ^ (u64::from(tag) * 0x0001_0101_0101_0101);
+        let mut equal = !(((difference & LOW_BITS) + LOW_BITS) | difference) & HIGH_BITS;
+        std::iter::from_fn(move || {
+            let position = (equal != 0).then(|| equal.trailing_zeros() as usize / 8)?;
+            equal &= equal - 1;
+            Some(position)
+        })
+    }
+
+    #[inline(always)]
+    pub fn free_slot(self) -> Option<usize> {
+        self.slots_tagged(0).next()
+    }
+
+    /// Whether a search has to go on to the next bucket.
+    #[inline(always)]
+    pub fn was_passed(self) -> bool {
+        self.0 & Self::PASSED != 0
+    }
+
+    fn tag(self, position: usize) -> u8 {
+        (self.0 >> (8 * position)) as u8
+    }
+}
+
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Bucket {
+    control: AtomicU64,
+    slots: [AtomicU64; SLOTS],
+}
+
+// SAFETY: zero is a valid value of each atomic, and together they are an empty bucket.
+unsafe impl Zeroable for Bucket {}
+
+impl Bucket {
+    #[inline(always)]
+    pub fn control(&self) -> Control {
+        // Acquire pairs with the unlock that published the tags.
+        Control(self.control.load(Ordering::Acquire))
+    }
+
+    #[inline(always)]
+    pub fn slot(&self, position: usize) -> Slot {
+        // Acquire pairs with `set_slot`.
+        Slot(self.slots[position].load(Ordering::Acquire))
+    }
+
+    /// Release pairs with `slot`, so that whoever sees an address sees the entry there. The
+    /// caller has locked the home bucket of the slot's entry.
+    #[inline(always)]
+    pub fn set_slot(&self, position: usize, slot: Slot) {
+        self.slots[position].store(slot.0, Ordering::Release);
+    }
+
+    /// The one write that needs no lock. It fails if the slot has changed, which loses only heat.
+    #[inline]
+    pub fn reheat(&self, position: usize, seen: Slot, heat: u8) -> bool {
+        let (old, new) = (seen.0, seen.with_heat(heat).0);
+        self.slots[position]
+            .compare_exchange(old, new, Ordering::Relaxed, Ordering::Relaxed)
+            .is_ok()
+    }
+
+    /// Buckets of one table are locked in ascending order, and an old table's before a new one's.
+    #[inline(always)]
+    pub fn lock(&self) -> LockedBucket<'_> {
+        let mut attempt = 0;
+        loop {
+            let control = self.control.load(Ordering::Relaxed);
+            let locked = control | Control::LOCKED;
+            // Acquire pairs with the last unlock.
+            if control != locked
+                && (self.control)
+                    .compare_exchange(control, locked, Ordering::Acquire, Ordering::Relaxed)
+                    .is_ok()
+            {
+                return LockedBucket { bucket: self, control: Control(control) };
+            }
+            pause(attempt);
+            attempt = attempt.saturating_add(1);
+        }
+    }
+}
+
+/// Changes to the control word are gathered here, and published by the store that unlocks.
+pub struct LockedBucket<'a> {
+    bucket: &'a Bucket,
+    control: Control,
+}
+
+impl LockedBucket<'_> {
+    #[inline(always)]
+    pub fn control(&self) -> Control {
+        self.control
+    }
+
+    #[inline(always)]
+    pub fn slot(&self, position: usize) -> Slot {
+        self.bucket.slot(position)
+    }
+
+    pub fn used_slots(&self) -> impl Iterator<Item = (Fingerprint, Slot)> {
+        (0..SLOTS).filter(|&position| self.control.tag(position) != 0).map(|position| {
+            let slot = self.slot(position);
+            (slot.fingerprint(self.control.tag(position)), slot)
+        })
+    }
+
+    /// Takes a free slot, or else notes that an entry is passing.
+    #[inline(always)]
+    pub fn put_or_pass(&mut self, tag: u8, slot: Slot) -> bool {
+        let Some(position) = self.control.free_slot() else {
+            if self.control.0 & Control::PASSED != Control::PASSED {
+                self.control.0 += Control::ONE_PASSED;
+            }
+            return false;
+        };
+        self.bucket.set_slot(position, slot);
+        self.control.0 |= u64::from(tag) << (8 * position);
+        true
+    }
+
+    /// Notes that an entry which passed this bucket is gone.
+    #[inline(always)]
+    pub fn unpass(&mut self) {
+        debug_assert!(self.control.was_passed());
+        if self.control.0 & Control::PASSED != Control::PASSED {
+            self.control.0 -= Control::ONE_PASSED;
+        }
+    }
+
+    #[inline(always)]
+    pub fn clear(&mut self, position: usize) {
+        self.bucket.set_slot(position, Slot::EMPTY);
+        self.control.0 &= !(0xff << (8 * position));
+    }
+}
+
+impl Drop for LockedBucket<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release pairs with `Bucket::lock` and `Bucket::control`.
+        self.bucket.control.store(self.control.0, Ordering::Release);
+    }
+}

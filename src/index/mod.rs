@@ -1,0 +1,99 @@
+//! The index: a hash map from a scope and a key to an entry's address in the arena.
+//!
+//! A reader takes no lock. A writer locks the key's home bucket. The index owns the arena, because
+//! a block may be freed only when nothing here leads into it, and it offers the layers above no
+//! way to get that wrong.
+
+mod bucket;
+mod home;
+mod key;
+mod resize;
+mod sweep;
+mod table;
+
+use std::io;
+
+use ahash::RandomState;
+
+pub use key::{Key, TableFull, Touch};
+pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
+pub use sweep::Swept;
+
+use self::bucket::{Fingerprint, Slot};
+use self::home::Home;
+use self::resize::{OwnedTable, Plan, Tables};
+use self::table::Table;
+use crate::arena::{Arena, Notes, Pinned, ScopeId, Visit};
+use crate::os::Pages;
+use crate::sync::{AtomicPtr, MIN_BUCKETS, Mutex};
+
+/// How many bits of heat the index keeps for each entry.
+pub const HEAT_BITS: u32 = Slot::HEAT_BITS;
+
+pub struct Index<N> {
+    hasher: RandomState,
+    current: AtomicPtr<Table>,
+    arena: Arena<N>,
+    plan: Box<Mutex<Plan>>,
+    tables: Box<Mutex<Tables>>,
+}
+
+/// How far a [`Index::scan`] has come. It means the same in tables of every size.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cursor(u64);
+
+impl<N> Index<N> {
+    pub fn new(hasher: RandomState) -> io::Result<Self> {
+        let table = OwnedTable::new(MIN_BUCKETS, Pages::Small)?;
+        Ok(Self {
+            hasher,
+            current: AtomicPtr::new(table.pointer()),
+            arena: Arena::new()?,
+            plan: Box::new(Mutex::new(Plan::new(MIN_BUCKETS))),
+            tables: Box::new(Mutex::new(Tables::new(table))),
+        })
+    }
+
+    #[inline(always)]
+    pub fn arena(&self) -> &Arena<N> {
+        &self.arena
+    }
+
+    #[inline(always)]
+    fn visit<T>(&self, work: impl FnOnce(&Visit, &Table) -> T) -> T {
+        let (visit, table) = Visit::begin(&self.current);
+        // SAFETY: the visit keeps this table, and so every newer one, until `work` has returned.
+        work(&visit, unsafe { &*table })
+    }
+}
+
+impl<N: Notes> Index<N> {
+    /// Pins the entries of `scope`, or of all scopes, in one more bucket. `None` at the end.
+    ///
+    /// Across a whole scan, a key that has an entry throughout comes up exactly once.
+    pub fn scan(&self, cursor: &mut Cursor, scope: Option<ScopeId>) -> Option<Vec<Pinned<'_, N>>> {
+        let from = Some(cursor.0).filter(|&rank| rank < Fingerprint::END)?;
+        self.visit(|visit, mut table| {
+            // Each table that has handed `from` over may still hold the ranks after its mark.
+            let mut end = Fingerprint::END;
+            let home = loop {
+                if let Some((successor, moved)) = table.successor_for(from) {
+                    (table, end) = (successor, end.min(moved));
+                } else if let Some(home) = Home::lock_in(table, from) {
+                    break home;
+                }
+            };
+            cursor.0 = end.min(table.first_rank(table.home(from) + 1));
+            let pin = |slot: Slot| {
+                // SAFETY: the links were found under the lock that we still hold.
+                unsafe {
+                    let ours = scope.is_none_or(|scope| {
+                        self.arena.linked_entry(slot.address()).scope() == scope
+                    });
+                    ours.then(|| self.arena.pin(visit, slot.address(), || true))?
+                }
+            };
+            Some(home.links(from..cursor.0).into_iter().filter_map(pin).collect())
+        })
+    }
+}

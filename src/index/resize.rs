@@ -1,0 +1,222 @@
+//! Growing and shrinking, a few buckets at a time, while readers and writers go on.
+//!
+//! The index does not count its entries. It is told how many to expect before they are inserted,
+//! and sizes itself by that.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ptr::NonNull;
+
+use super::Index;
+use super::bucket::{Bucket, Fingerprint, SLOTS};
+use super::home::Home;
+use super::table::Table;
+use crate::arena::Hazards;
+use crate::os::{HUGE_PAGE, Pages};
+use crate::sync::{MIN_BUCKETS, MutexGuard, Ordering, lock};
+
+/// Shares of the slots in use, in percent.
+mod load {
+    /// Below this the table shrinks.
+    pub const SPARSE: usize = 40;
+    /// What a new table starts with.
+    pub const TARGET: usize = 66;
+    /// Above this the table grows.
+    pub const CROWDED: usize = 80;
+    /// Above this, inserts wait for the growth.
+    pub const LIMIT: usize = 90;
+}
+
+/// Index bytes for each expected entry in a table that has just been resized.
+pub const BYTES_PER_ENTRY: usize = (64 * 100usize).div_ceil(SLOTS * load::TARGET);
+/// The most entries to expect, which leaves eight fingerprints for each bucket.
+pub const MAX_ENTRIES: usize =
+    (Fingerprint::END / 8 * (SLOTS * load::TARGET) as u64 / 100) as usize;
+
+/// Up to this many home buckets a table doubles, and it shrinks no further.
+const SMALL: usize = 8 * MIN_BUCKETS;
+/// Home buckets that are locked and copied together.
+const STRIDE: usize = 32;
+/// An old table returns its pages after every so many buckets.
+const DISCARD_EVERY: usize = 4096;
+
+fn entries_at(percent: usize, homes: usize) -> usize {
+    (homes as u64 * (SLOTS * percent) as u64 / 100) as usize
+}
+
+/// What is expected, and what there is to hold it.
+pub(super) struct Plan {
+    expected: usize,
+    /// Home buckets of the current table, and of the one that replaces it.
+    homes: (usize, Option<usize>),
+    pages: Pages,
+}
+
+impl Plan {
+    pub(super) fn new(homes: usize) -> Self {
+        Self { expected: 0, homes: (homes, None), pages: Pages::Small }
+    }
+
+    fn is_over_limit(&self) -> bool {
+        let (old, new) = self.homes;
+        self.expected > entries_at(load::LIMIT, new.map_or(old, |new| new.min(old)))
+    }
+
+    fn better_size(&self) -> Option<usize> {
+        let (homes, _) = self.homes;
+        let ideal = (self.expected as u64 * 100).div_ceil((SLOTS * load::TARGET) as u64) as usize;
+        if self.expected > entries_at(load::CROWDED, homes) {
+            // A small table costs nothing, so spare it the many small steps.
+            Some(ideal.max((2 * homes).min(SMALL)))
+        } else {
+            let ideal = ideal.max(SMALL);
+            (self.expected < entries_at(load::SPARSE, homes) && ideal < homes).then_some(ideal)
+        }
+    }
+}
+
+/// A table on the heap. Not a `Box`, since other threads hold references to it as it moves.
+pub(super) struct OwnedTable(NonNull<Table>);
+
+// SAFETY: a table is `Send` and `Sync`, and this owns one.
+unsafe impl Send for OwnedTable {}
+
+impl OwnedTable {
+    pub(super) fn new(homes: usize, pages: Pages) -> io::Result<Self> {
+        Ok(Self(NonNull::from(Box::leak(Box::new(Table::new(homes, pages)?)))))
+    }
+
+    pub(super) fn pointer(&self) -> *mut Table {
+        self.0.as_ptr()
+    }
+
+    fn get(&self) -> &Table {
+        // SAFETY: it lives until we are dropped.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Drop for OwnedTable {
+    fn drop(&mut self) {
+        // SAFETY: it came from a box. It is dropped with the index, or when no visit can reach it.
+        drop(unsafe { Box::from_raw(self.pointer()) });
+    }
+}
+
+/// All tables. Whoever holds their lock does the resizing.
+pub(super) struct Tables {
+    /// Replaced, but perhaps still being visited. The oldest comes first.
+    replaced: VecDeque<OwnedTable>,
+    current: OwnedTable,
+    successor: Option<OwnedTable>,
+}
+
+impl Tables {
+    pub(super) fn new(current: OwnedTable) -> Self {
+        Self { replaced: VecDeque::new(), current, successor: None }
+    }
+
+    /// A visit may go on from its table to any newer one, so they are freed strictly by age.
+    fn free_replaced(&mut self) {
+        if !self.replaced.is_empty()
+            && let Some(hazards) = Hazards::confirmed()
+        {
+            while self.replaced.pop_front_if(|table| !hazards.contains(table.pointer())).is_some() {
+            }
+        }
+    }
+}
+
+impl<N> Index<N> {
+    /// Says how many entries there can be at most until the next call, and which pages suit new
+    /// tables. Returns whether [`Self::resize`] has work to do.
+    pub fn expect(&self, entries: usize, pages: Pages) -> bool {
+        let mut plan = lock(&self.plan);
+        (plan.expected, plan.pages) = (entries, pages);
+        plan.homes.1.is_some() || plan.better_size().is_some()
+    }
+
+    /// The bytes of the tables. During a resize the new one fills as the old one empties.
+    pub fn bytes(&self) -> usize {
+        let (old, new) = lock(&self.plan).homes;
+        old.max(new.unwrap_or(0)) * size_of::<Bucket>()
+    }
+
+    /// Returns once the expected entries are sure to fit.
+    pub fn make_room(&self) -> io::Result<()> {
+        while lock(&self.plan).is_over_limit() {
+            self.advance(lock(&self.tables), DISCARD_EVERY)?;
+        }
+        Ok(())
+    }
+
+    /// Moves about `buckets` buckets, if a resize is due and no other thread is at it. Returns
+    /// whether it did any work.
+    pub fn resize(&self, buckets: usize) -> io::Result<bool> {
+        self.tables.try_lock().map_or(Ok(false), |tables| self.advance(tables, buckets))
+    }
+
+    fn advance(&self, mut tables: MutexGuard<'_, Tables>, buckets: usize) -> io::Result<bool> {
+        if tables.successor.is_none() {
+            tables.successor = self.begin(tables.current.get())?;
+        }
+        let Some(successor) = &tables.successor else {
+            tables.free_replaced();
+            return Ok(false);
+        };
+        let (old, new) = (tables.current.get(), successor.get());
+        let from = old.home(old.moved());
+        while old.moved() < Fingerprint::END && old.home(old.moved()) - from < buckets {
+            move_stride(old, new, buckets.min(STRIDE));
+        }
+        let finished = old.moved() == Fingerprint::END;
+        if finished || old.home(old.moved()) / DISCARD_EVERY > from / DISCARD_EVERY {
+            old.discard_moved();
+        }
+        if let Some(new) = tables.successor.take_if(|_| finished) {
+            // Release pairs with `Visit::begin`.
+            self.current.store(new.pointer(), Ordering::Release);
+            lock(&self.plan).homes = (new.get().homes(), None);
+            let old = std::mem::replace(&mut tables.current, new);
+            tables.replaced.push_back(old);
+            tables.free_replaced();
+        }
+        Ok(true)
+    }
+
+    fn begin(&self, current: &Table) -> io::Result<Option<OwnedTable>> {
+        let mut plan = lock(&self.plan);
+        let Some(homes) = plan.better_size() else { return Ok(None) };
+        let large = homes * size_of::<Bucket>() >= HUGE_PAGE;
+        let successor = OwnedTable::new(homes, if large { plan.pages } else { Pages::Small })?;
+        plan.homes.1 = Some(homes);
+        // SAFETY: `Tables` frees tables by age, or all together when no visit is left.
+        unsafe { current.set_successor(successor.pointer()) };
+        Ok(Some(successor))
+    }
+}
+
+/// Copies the links of the next `stride` homes to `new`, and hands their fingerprints over.
+fn move_stride(old: &Table, new: &Table, stride: usize) {
+    let from = old.moved();
+    let to = old.first_rank(old.home(from) + stride).next_multiple_of(Fingerprint::PER_STEM);
+    let (first, last) = (old.home(from), old.home(to - 1));
+    let mut locked = Vec::with_capacity(2 * stride);
+    for (number, bucket) in old.buckets().iter().enumerate().skip(first) {
+        let bucket = bucket.lock();
+        let is_last = number >= last && !bucket.control().was_passed();
+        locked.push(bucket);
+        if is_last {
+            break;
+        }
+    }
+    for (fingerprint, slot) in locked.iter().flat_map(|bucket| bucket.used_slots()) {
+        if (from..to).contains(&fingerprint.rank()) {
+            // Below the load limit, with random hashes, the tail never fills. If it did, the entry
+            // would merely be lost, as if evicted.
+            let placed = Home::lock(new, fingerprint.rank()).add(fingerprint, slot);
+            debug_assert!(placed);
+        }
+    }
+    old.hand_over(to);
+}
