@@ -1,1 +1,93 @@
-//! blockwash
+//! One memory budget for every tenant and every cache of a storage engine.
+//!
+//! Entries of any length are packed into blocks of up to 2 MiB. A hash map indexes them, and a
+//! washer rescues the hot ones and frees the rest, a block at a time, within each tenant's minimum
+//! and maximum.
+//!
+//! ```
+//! use blockwash::{Pool, Quota};
+//!
+//! let pool = Pool::new(1 << 30)?;
+//! let acme = pool.add_tenant("acme", Quota::new(64 << 20, 1 << 30))?;
+//! let pages = acme.cache("pages")?;
+//!
+//! pages.insert(b"page 7", b"rows")?;
+//! if let Some(page) = pages.get(b"page 7") {
+//!     assert_eq!(&page[..], b"rows");
+//! }
+//! pages.remove(b"page 7");
+//! # Ok::<(), blockwash::Error>(())
+//! ```
+//!
+//! [`Pool`], [`Tenant`] and [`Cache`] are cheap to clone, `Send + Sync + 'static`, and can be
+//! dropped in any order.
+//!
+//! # Promises
+//!
+//! 1. **Never wrong.** A lookup may miss. It never returns torn bytes, another key's or tenant's
+//!    value, or a value older than an insert, remove or invalidation that has returned.
+//! 2. **The budget is real.** Blocks, index, history and bookkeeping all count.
+//! 3. **Quotas hold.** No tenant exceeds its maximum, and no other tenant's traffic takes one below
+//!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
+//! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
+//!    nothing. On a hot key it writes to no shared cache line.
+//! 5. **A held value stays valid**, and keeps only its own block from being freed.
+//! 6. **No safe call causes undefined behaviour**, `mem::forget` included.
+//!
+//! # Where to look
+//!
+//! | to | use |
+//! |---|---|
+//! | store integers, text or `Pod` structs | [`Tenant::typed_cache`], [`Data`] |
+//! | load each missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
+//! | read or decompress straight into the pool | [`Entry::get_or_fill`], [`Entry::reserve`] |
+//! | look up many keys, or fetch many in one request | [`Cache::get_many`], [`Entry::claim`] |
+//! | keep a value without borrowing its cache | [`Ref::to_handle`] |
+//! | scan without displacing anything, or pre-warm | [`Hint`] |
+//! | drop one file's entries, or everything | [`Cache::drop_group`], [`Pool::clear`] |
+//! | set a priority, time to live, floor, cap or listener | [`Tenant::cache_builder`] |
+//! | count a memtable against its tenant | [`Tenant::charge`] |
+//! | change limits under load | [`Tenant::set_quota`], [`Pool::set_budget`] |
+//! | see where memory and misses go | [`Pool::stats`] |
+//! | test without threads or sleeps | [`PoolBuilder`], [`ManualClock`] |
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `bytes` | `bytes::Bytes` from a [`Handle`], without a copy |
+//! | `serde` | `Serialize` for the statistics |
+//! | `metrics` | `PoolStats::export`, to the `metrics` crate |
+//! | `tracing` | events for rare things, under the target `blockwash` |
+
+// The layers, lowest first. Each uses only those before it, and only the first three are unsafe.
+mod os;
+
+mod arena;
+
+mod index;
+
+mod policy;
+
+mod washer;
+
+mod pool;
+
+mod typed;
+
+// What any layer may use.
+mod clock;
+mod error;
+mod event;
+mod sync;
+
+pub use clock::{Clock, ManualClock};
+pub use error::{Error, LoadError};
+pub use policy::{Hint, Quota};
+pub use pool::{
+    Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, Pool, PoolBuilder,
+    PoolStats, Ref, Reservation, Tenant, TenantStats, Wait, WasherStats,
+};
+pub use washer::Cause;

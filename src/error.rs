@@ -1,0 +1,200 @@
+//! What can go wrong.
+
+use std::io;
+use std::sync::Arc;
+
+/// Why a pool, tenant or cache refused a call. All sizes are in bytes.
+///
+/// ```
+/// use blockwash::{Error, Pool, Quota};
+///
+/// let pool = Pool::new(64 << 20)?;
+/// let refused = pool.add_tenant("acme", Quota::new(128 << 20, 256 << 20));
+/// assert!(matches!(refused, Err(Error::MinimumsExceedBudget { .. })));
+/// # Ok::<(), Error>(())
+/// ```
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The budget is below [`Pool::MIN_BUDGET`](crate::Pool::MIN_BUDGET).
+    #[error("a budget of {budget} bytes is too small: a pool needs at least {least}")]
+    #[non_exhaustive]
+    BudgetTooSmall {
+        /// The budget asked for.
+        budget: usize,
+        /// The smallest that works.
+        least: usize,
+    },
+
+    /// The budget is above [`Pool::MAX_BUDGET`](crate::Pool::MAX_BUDGET).
+    #[error("a budget of {budget} bytes is too large: a pool manages at most {most}")]
+    #[non_exhaustive]
+    BudgetTooLarge {
+        /// The budget asked for.
+        budget: usize,
+        /// The largest that works.
+        most: usize,
+    },
+
+    /// A tenant's minimum is above its maximum, or a cache's floor is above its cap.
+    #[error("a minimum of {min} bytes is above the maximum of {max}")]
+    #[non_exhaustive]
+    MinimumAboveMaximum {
+        /// The minimum or floor.
+        min: usize,
+        /// The maximum or cap.
+        max: usize,
+    },
+
+    /// A tenant's maximum or a cache's cap is below
+    /// [`Quota::SMALLEST_MAX`](crate::Quota::SMALLEST_MAX).
+    #[error("a maximum of {max} bytes is too small to work: it has to be at least {least}")]
+    #[non_exhaustive]
+    MaximumTooSmall {
+        /// The maximum or cap.
+        max: usize,
+        /// The smallest that works.
+        least: usize,
+    },
+
+    /// The pool could not honour all tenants' minimums.
+    #[error("the tenants' minimums add up to {minimums} bytes, more than the budget of {budget}")]
+    #[non_exhaustive]
+    MinimumsExceedBudget {
+        /// Their sum, had the call succeeded.
+        minimums: usize,
+        /// The pool's budget.
+        budget: usize,
+    },
+
+    /// A tenant could not honour all its caches' floors.
+    #[error(
+        "the caches' floors add up to {floors} bytes, more than their tenant's maximum of {max}"
+    )]
+    #[non_exhaustive]
+    FloorsExceedMaximum {
+        /// Their sum, had the call succeeded.
+        floors: usize,
+        /// The tenant's maximum.
+        max: usize,
+    },
+
+    /// A setting has a value that makes no sense.
+    #[error("{setting} has to be {expected}")]
+    #[non_exhaustive]
+    InvalidSetting {
+        /// Which setting.
+        setting: &'static str,
+        /// The values that it takes.
+        expected: &'static str,
+    },
+
+    /// The pool has a tenant of this name.
+    #[error("there is already a tenant named {name:?}")]
+    #[non_exhaustive]
+    DuplicateTenant {
+        /// The name.
+        name: String,
+    },
+
+    /// The tenant has a cache of this name.
+    #[error("there is already a cache named {name:?}")]
+    #[non_exhaustive]
+    DuplicateCache {
+        /// The name.
+        name: String,
+    },
+
+    /// The cache exists with other key or value types.
+    #[error("the cache {name:?} holds {existing}, not {requested}")]
+    #[non_exhaustive]
+    TypeMismatch {
+        /// The cache's name.
+        name: String,
+        /// The key and value types that it was made with.
+        existing: String,
+        /// The ones asked for.
+        requested: String,
+    },
+
+    /// The bytes written to a reservation are not a value of the cache's type.
+    #[error("these {len} bytes are not a valid {value_type}")]
+    #[non_exhaustive]
+    InvalidValue {
+        /// How many bytes there were.
+        len: usize,
+        /// The cache's value type.
+        value_type: &'static str,
+    },
+
+    /// The tenant or the cache has been removed.
+    #[error("the tenant or cache has been removed")]
+    Removed,
+
+    /// An entry or a charge would not fit even if nothing else were cached.
+    #[error("{size} bytes can never fit: the limit here is {limit}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// What it would take.
+        size: usize,
+        /// The tightest of the entry size limit, the cap, the maximum and the budget.
+        limit: usize,
+    },
+
+    /// Nothing more could be washed. The same call may succeed later.
+    #[error(
+        "no room for {size} bytes: what is left is pinned, charged or within other tenants' minimums"
+    )]
+    #[non_exhaustive]
+    NoRoom {
+        /// The room that was needed.
+        size: usize,
+    },
+
+    /// The operating system refused memory or a thread.
+    #[error("could not {action}: {cause}")]
+    #[non_exhaustive]
+    System {
+        /// What was tried.
+        action: &'static str,
+        /// The system's answer.
+        cause: Arc<io::Error>,
+    },
+}
+
+impl Error {
+    pub(crate) fn mapping(cause: io::Error) -> Self {
+        Self::System { action: "map memory", cause: Arc::new(cause) }
+    }
+}
+
+/// Why a call that loads missing values has none to return. A full cache is never the reason.
+///
+/// ```
+/// use blockwash::{LoadError, Pool, Quota};
+///
+/// let pool = Pool::new(64 << 20)?;
+/// let pages = pool.add_tenant("acme", Quota::new(0, 64 << 20))?.cache("pages")?;
+/// let failed = pages.get_or_load(b"page 7", || Err::<Vec<u8>, _>("disk on fire"));
+/// assert_eq!(failed.unwrap_err(), LoadError::Loader("disk on fire"));
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LoadError<E> {
+    /// This call's own loader failed. Nobody gets another caller's error.
+    #[error(transparent)]
+    Loader(E),
+
+    /// A loader asked for the key that it is loading, which would wait for ever.
+    #[error("a loader asked for the key that it is loading")]
+    Recursive,
+
+    /// Another caller's load took longer than this one was willing to wait.
+    #[error("gave up waiting for another caller's load")]
+    TimedOut,
+
+    /// The loader produced bytes that are not a value of the cache's type.
+    #[error("the loaded bytes are not a value of the cache's type")]
+    InvalidValue,
+}

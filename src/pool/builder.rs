@@ -1,0 +1,177 @@
+//! The settings of a new cache.
+
+use std::any::{TypeId, type_name};
+use std::fmt;
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use super::cache::{Cache, checked_priority};
+use super::data::Data;
+use super::tenant::Tenant;
+use crate::Error;
+use crate::arena::MAX_ALIGN;
+use crate::policy::Bounds;
+use crate::washer::{Cause, Listener};
+
+/// Makes a cache with settings, from [`Tenant::cache_builder`].
+///
+/// ```
+/// use std::time::Duration;
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let sessions = (tenant.cache_builder::<u64, [u8]>("sessions"))
+///     .priority(10)
+///     .time_to_live(Duration::from_secs(600))
+///     .cap(8 << 20)
+///     .create()?;
+/// assert_eq!(sessions.priority(), 10);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[must_use]
+pub struct CacheBuilder<'t, K: ?Sized = [u8], V: ?Sized = [u8]> {
+    tenant: &'t Tenant,
+    settings: Settings,
+    remove_on_drop: bool,
+    types: PhantomData<fn(&K, &V)>,
+}
+
+pub(super) struct Settings {
+    pub name: String,
+    pub types: Types,
+    pub priority: u32,
+    pub time_to_live: Option<Duration>,
+    pub bounds: Bounds,
+    pub listener: Option<Listener>,
+}
+
+/// A cache's key and value types.
+#[derive(Clone, Copy)]
+pub(super) struct Types {
+    pub id: TypeId,
+    names: [&'static str; 2],
+    aligns: [usize; 2],
+}
+
+impl Types {
+    pub fn of<K: Data + ?Sized, V: Data + ?Sized>() -> Self {
+        Self {
+            id: TypeId::of::<fn(&K, &V)>(),
+            names: [type_name::<K>(), type_name::<V>()],
+            aligns: [K::ALIGN, V::ALIGN],
+        }
+    }
+
+    pub fn align(&self) -> usize {
+        self.aligns[0].max(self.aligns[1])
+    }
+}
+
+impl fmt::Display for Types {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} -> {}", self.names[0], self.names[1])
+    }
+}
+
+impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
+    pub(super) fn new(tenant: &'t Tenant, name: &str) -> Self {
+        let settings = Settings {
+            name: name.to_owned(),
+            types: Types::of::<K, V>(),
+            priority: 1,
+            time_to_live: None,
+            bounds: Bounds::NONE,
+            listener: None,
+        };
+        Self { tenant, settings, remove_on_drop: false, types: PhantomData }
+    }
+
+    /// How much its entries count beside those of the tenant's other caches. The default is 1.
+    ///
+    /// An entry with at least twice the priority that is usual among the tenant's bytes survives
+    /// probation unused, and after that cools more slowly by that factor. An entry in use stays at
+    /// any priority. Priorities mean nothing between tenants.
+    pub fn priority(mut self, priority: u32) -> Self {
+        self.settings.priority = priority;
+        self
+    }
+
+    /// Serves each entry only for so long after it was inserted, by the pool's
+    /// [`Clock`](crate::Clock).
+    pub fn time_to_live(mut self, life: Duration) -> Self {
+        self.settings.time_to_live = Some(life);
+        self
+    }
+
+    /// Bytes that the tenant's other caches cannot take from this one, unless they would
+    /// otherwise have no room at all.
+    ///
+    /// A cache with a floor or a cap has blocks of its own, and the figure is for those.
+    pub fn floor(mut self, bytes: usize) -> Self {
+        self.settings.bounds.floor = bytes;
+        self
+    }
+
+    /// The most bytes that it may take.
+    pub fn cap(mut self, bytes: usize) -> Self {
+        self.settings.bounds.cap = bytes;
+        self
+    }
+
+    /// The most that it may take, as a share of what its tenant may, whatever that becomes.
+    pub fn cap_percent(mut self, percent: u8) -> Self {
+        self.settings.bounds.cap_percent = percent;
+        self
+    }
+
+    /// Calls `listener` once for each entry that leaves the cache, other than with the pool itself.
+    ///
+    /// It runs under no lock, on the thread that unlinked the entry: a writer, or the washer.
+    /// Expired and dropped entries are reported when their block is washed. A panic in it is
+    /// caught and counted. It may use the pool, but if it owns a handle on the pool, a tenant or a
+    /// cache, then the pool lives until this cache is removed and its blocks are washed.
+    pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
+        self.settings.listener = Some(Box::new(move |entry, cause| {
+            if let (Some(key), Some(value)) = (K::from_bytes(entry.key), V::from_bytes(entry.value))
+            {
+                listener(key, value, cause);
+            }
+        }));
+        self
+    }
+
+    /// Removes the cache when the handle that [`create`](Self::create) returns and all its clones
+    /// have been dropped. That suits a cache whose entries mean nothing without state kept beside
+    /// it.
+    pub fn remove_on_drop(mut self) -> Self {
+        self.remove_on_drop = true;
+        self
+    }
+
+    /// Adds the cache to its tenant.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::DuplicateCache`] if the name is taken, since the settings could not apply then;
+    /// [`Tenant::typed_cache`] opens an existing cache. Otherwise an error that names the setting
+    /// at fault, [`Error::Removed`], or [`Error::NoRoom`] for the cache's own bookkeeping.
+    pub fn create(self) -> Result<Cache<K, V>, Error> {
+        let Self { tenant, settings, remove_on_drop, .. } = self;
+        checked_priority(settings.priority)?;
+        let usable = |align: &usize| align.is_power_of_two() && *align <= MAX_ALIGN;
+        if !settings.types.aligns.iter().all(usable) {
+            let (setting, expected) = ("`Data::ALIGN`", "a power of two, at most 4096");
+            return Err(Error::InvalidSetting { setting, expected });
+        }
+        settings.bounds.check()?;
+        Ok(Cache::new(tenant.add_cache(settings)?, tenant, remove_on_drop))
+    }
+}
+
+impl<K: ?Sized, V: ?Sized> fmt::Debug for CacheBuilder<'_, K, V> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("CacheBuilder")
+            .field("name", &self.settings.name)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,187 @@
+//! The loads that are under way, one for each key.
+//!
+//! A flight that is attached to the table may still cache its value. A write to its key detaches
+//! it, under the key's bucket lock. Its leader takes that lock once after attaching and again to
+//! publish, so every write falls clearly before the load, during it, or after it.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, PoisonError};
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use super::raw::RawKey;
+use crate::sync::{Mutex, lock};
+use crate::washer::Scope;
+
+const SHARDS: usize = 256;
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Shard {
+    /// The length of `flights`, so that a write can usually skip the mutex. The bucket lock
+    /// orders it for the one key that matters.
+    len: AtomicUsize,
+    flights: Mutex<Vec<Arc<Flight>>>,
+}
+
+pub struct Flights([Shard; SHARDS]);
+
+pub enum Role {
+    Leader(Arc<Flight>),
+    Waiter(Arc<Flight>),
+}
+
+impl Flights {
+    pub fn new() -> Self {
+        Self(std::array::from_fn(|_| Shard::default()))
+    }
+
+    #[inline(always)]
+    fn shard(&self, hash: u64) -> &Shard {
+        &self.0[hash as usize % SHARDS]
+    }
+
+    /// Joins the key's flight, or starts one that will cache into `scope`.
+    pub fn join(&self, scope: &Arc<Scope>, key: RawKey<'_, '_>) -> Role {
+        let shard = self.shard(key.hash());
+        let mut flights = lock(&shard.flights);
+        if let Some(at) = flights.iter().position(|flight| flight.is_for(key)) {
+            // A load that began before its group was dropped may be fetching an old value.
+            if !flights[at].scope.is_dropped() {
+                return Role::Waiter(Arc::clone(&flights[at]));
+            }
+            flights.swap_remove(at);
+        }
+        let flight = Arc::new(Flight {
+            hash: key.hash(),
+            key: key.bytes().into(),
+            scope: Arc::clone(scope),
+            loading_thread: AtomicUsize::new(0),
+            state: Mutex::default(),
+            landed: Condvar::new(),
+        });
+        flights.push(Arc::clone(&flight));
+        shard.len.store(flights.len(), Relaxed);
+        Role::Leader(flight)
+    }
+
+    /// Returns whether `flight` was still attached.
+    pub fn detach(&self, flight: &Arc<Flight>) -> bool {
+        self.shard(flight.hash).take(|other| Arc::ptr_eq(other, flight)).is_some()
+    }
+
+    /// Detaches the key's flight, for the caller to abandon once it holds no lock.
+    #[inline(always)]
+    pub fn detach_key(&self, key: RawKey<'_, '_>) -> Option<Arc<Flight>> {
+        let shard = self.shard(key.hash());
+        if shard.len.load(Relaxed) == 0 { None } else { shard.take(|flight| flight.is_for(key)) }
+    }
+}
+
+impl Shard {
+    #[inline(never)]
+    fn take(&self, wanted: impl Fn(&Arc<Flight>) -> bool) -> Option<Arc<Flight>> {
+        let mut flights = lock(&self.flights);
+        let at = flights.iter().position(wanted)?;
+        let flight = flights.swap_remove(at);
+        self.len.store(flights.len(), Relaxed);
+        Some(flight)
+    }
+}
+
+/// A loaded value, whose type its cache knows. `None` tells waiters to start over.
+pub type Outcome = Option<Arc<dyn Any + Send + Sync>>;
+
+#[derive(Default)]
+struct State {
+    outcome: Option<Outcome>,
+    /// Each waiting future owns one place.
+    wakers: Vec<Option<Waker>>,
+}
+
+pub struct Flight {
+    hash: u64,
+    pub key: Box<[u8]>,
+    pub scope: Arc<Scope>,
+    /// Which thread is inside the loader just now, or zero.
+    loading_thread: AtomicUsize,
+    state: Mutex<State>,
+    landed: Condvar,
+}
+
+/// Differs between any two living threads, and is never zero.
+fn this_thread() -> usize {
+    thread_local!(static MARK: u8 = const { 0 });
+    MARK.with(|mark| std::ptr::from_ref(mark).addr())
+}
+
+impl Flight {
+    fn is_for(&self, key: RawKey<'_, '_>) -> bool {
+        self.hash == key.hash()
+            && self.scope.root().id() == key.scope()
+            && *self.key == *key.bytes()
+    }
+
+    /// Runs the loader, or one poll of it.
+    pub fn run<T>(&self, loader: impl FnOnce() -> T) -> T {
+        struct Leave<'a>(&'a AtomicUsize);
+        impl Drop for Leave<'_> {
+            fn drop(&mut self) {
+                self.0.store(0, Relaxed);
+            }
+        }
+        self.loading_thread.store(this_thread(), Relaxed);
+        let _leave = Leave(&self.loading_thread);
+        loader()
+    }
+
+    pub fn is_running_on_this_thread(&self) -> bool {
+        self.loading_thread.load(Relaxed) == this_thread()
+    }
+
+    pub fn abandon(&self) {
+        self.land(None);
+    }
+
+    /// Wakes the waiters. Only the first outcome counts.
+    pub fn land(&self, outcome: Outcome) {
+        let mut state = lock(&self.state);
+        if state.outcome.is_some() {
+            return;
+        }
+        state.outcome = Some(outcome);
+        let wakers = std::mem::take(&mut state.wakers);
+        drop(state);
+        self.landed.notify_all();
+        wakers.into_iter().flatten().for_each(Waker::wake);
+    }
+
+    /// `None` if the time ran out.
+    pub fn wait(&self, limit: Option<Duration>) -> Option<Outcome> {
+        let (state, pending) = (lock(&self.state), |state: &mut State| state.outcome.is_none());
+        let state = match limit {
+            None => self.landed.wait_while(state, pending).unwrap_or_else(PoisonError::into_inner),
+            Some(limit) => {
+                let waited = self.landed.wait_timeout_while(state, limit, pending);
+                waited.unwrap_or_else(PoisonError::into_inner).0
+            }
+        };
+        state.outcome.clone()
+    }
+
+    /// Puts `waker` in the caller's place, which it gets on its first call. `None` gives it up.
+    pub fn poll(&self, place: &mut Option<usize>, mut waker: Option<Waker>) -> Poll<Outcome> {
+        // A waker is user code. The one replaced is dropped after the guard, as an argument.
+        let mut state = lock(&self.state);
+        if let Some(outcome) = &state.outcome {
+            return Poll::Ready(outcome.clone());
+        }
+        let at = *place.get_or_insert_with(|| {
+            state.wakers.push(None);
+            state.wakers.len() - 1
+        });
+        std::mem::swap(&mut state.wakers[at], &mut waker);
+        Poll::Pending
+    }
+}

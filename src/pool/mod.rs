@@ -1,0 +1,259 @@
+//! The public API: a pool, its tenants, and their caches.
+
+#![forbid(unsafe_code)]
+
+mod batch;
+mod builder;
+mod cache;
+mod charge;
+mod data;
+mod entry;
+#[cfg(feature = "metrics")]
+mod export;
+mod flight;
+mod handle;
+mod load;
+mod raw;
+mod reservation;
+mod stats;
+mod table;
+mod tenant;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use builder::CacheBuilder;
+pub use cache::Cache;
+pub use charge::Charge;
+pub use data::Data;
+pub use entry::Entry;
+pub use handle::{Handle, Ref};
+pub use load::{Claim, Load, Wait};
+pub use reservation::Reservation;
+pub use stats::{CacheStats, PoolStats, TenantStats, WasherStats};
+pub use tenant::Tenant;
+
+use self::flight::Flights;
+use self::tenant::TenantState;
+use crate::clock::Monotonic;
+use crate::event::event;
+use crate::policy::{self, Quota};
+use crate::sync::{Mutex, lock};
+use crate::washer::{Background, Washer};
+use crate::{Clock, Error};
+
+/// One memory budget, shared by tenants.
+///
+/// It is cheap to clone. Its thread ends and its memory is returned when the last handle on it,
+/// on one of its tenants or on one of its caches is dropped.
+///
+/// ```
+/// use blockwash::{Pool, Quota};
+///
+/// let pool = Pool::new(1 << 30)?;
+/// let acme = pool.add_tenant("acme", Quota::new(64 << 20, 1 << 30))?;
+/// acme.cache("pages")?.insert(b"page 7", b"rows")?;
+/// println!("{}", pool.stats());
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Pool(Arc<Shared>);
+
+struct Shared {
+    /// Comes first, so that the thread has ended before anything else is dropped.
+    _background: Option<Background>,
+    washer: Arc<Washer>,
+    flights: Arc<Flights>,
+    tenants: Mutex<BTreeMap<Box<str>, Arc<TenantState>>>,
+}
+
+impl Pool {
+    /// The smallest budget: 4 MiB.
+    pub const MIN_BUDGET: usize = policy::MIN_BUDGET;
+    /// The largest budget: 1 TiB.
+    pub const MAX_BUDGET: usize = policy::MAX_BUDGET;
+    /// The most bytes of key and value in one entry: 1 GiB.
+    pub const MAX_ENTRY_SIZE: usize = crate::arena::MAX_ENTRY_SIZE;
+
+    /// A pool of `budget` bytes, with default settings. It takes memory only as it fills.
+    ///
+    /// # Errors
+    ///
+    /// As for [`PoolBuilder::build`].
+    pub fn new(budget: usize) -> Result<Self, Error> {
+        Self::builder(budget).build()
+    }
+
+    /// Starts a pool of `budget` bytes that has other settings too.
+    pub fn builder(budget: usize) -> PoolBuilder {
+        PoolBuilder { budget, background_washer: true, clock: Box::new(Monotonic(Instant::now())) }
+    }
+
+    /// Adds a tenant. It shares nothing with an earlier tenant of that name.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::DuplicateTenant`], [`Error::MinimumAboveMaximum`], [`Error::MaximumTooSmall`],
+    /// [`Error::MinimumsExceedBudget`], or [`Error::NoRoom`] for its own bookkeeping.
+    pub fn add_tenant(&self, name: &str, quota: Quota) -> Result<Tenant, Error> {
+        let duplicate = || Error::DuplicateTenant { name: name.to_owned() };
+        if self.tenant(name).is_some() {
+            return Err(duplicate());
+        }
+        quota.check()?;
+        // This may wash, and so call listeners. The name is claimed only afterwards.
+        let state = Arc::new(TenantState::open(self.washer(), name, quota)?);
+        let ours = Arc::ptr_eq(
+            lock(&self.0.tenants).entry(name.into()).or_insert_with(|| Arc::clone(&state)),
+            &state,
+        );
+        if !ours {
+            state.close(self.washer());
+            return Err(duplicate());
+        }
+        event!(INFO, "tenant added", tenant = name, min = quota.min(), max = quota.max());
+        Ok(Tenant::new(state, self))
+    }
+
+    /// The tenant of this name.
+    pub fn tenant(&self, name: &str) -> Option<Tenant> {
+        lock(&self.0.tenants).get(name).map(|state| Tenant::new(Arc::clone(state), self))
+    }
+
+    /// Removes a tenant with all its caches, and frees its name and its minimum. Returns whether
+    /// there was one.
+    ///
+    /// Handles on its caches miss from then on, and their inserts fail with [`Error::Removed`].
+    pub fn remove_tenant(&self, name: &str) -> bool {
+        let Some(state) = lock(&self.0.tenants).remove(name) else { return false };
+        state.close(self.washer());
+        event!(INFO, "tenant removed", tenant = name);
+        true
+    }
+
+    /// Drops the entries of all caches, as [`Cache::clear`] does.
+    pub fn clear(&self) {
+        self.tenants().iter().for_each(|tenant| tenant.clear());
+    }
+
+    /// The budget, in bytes.
+    pub fn budget(&self) -> usize {
+        self.washer().budget()
+    }
+
+    /// Changes the budget. After a cut it washes, and returns pages to the system, until the pool
+    /// is within it, as far as pins and charges allow.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`] or [`Error::MinimumsExceedBudget`].
+    /// Nothing changes then.
+    pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
+        self.washer().set_budget(policy::checked_budget(budget)?)?;
+        event!(INFO, "budget changed", budget = budget);
+        Ok(())
+    }
+
+    /// Does now what the background washer would: frees the blocks that hold nothing any more,
+    /// and resizes the index.
+    pub fn wash(&self) {
+        while self.washer().do_chore() {}
+    }
+
+    /// The time on the pool's [`Clock`].
+    pub fn now(&self) -> Duration {
+        self.washer().clock.now()
+    }
+
+    /// The figures of the pool and of everything in it.
+    pub fn stats(&self) -> PoolStats {
+        PoolStats::new(&self.tenants(), self.washer())
+    }
+
+    /// Panics unless the pool's books and its blocks agree. For this project's tests and fuzzers,
+    /// on a pool that no other thread is using; not part of the stable API.
+    #[doc(hidden)]
+    pub fn validate(&self) {
+        self.washer().validate();
+    }
+
+    fn tenants(&self) -> Vec<Arc<TenantState>> {
+        lock(&self.0.tenants).values().cloned().collect()
+    }
+
+    fn washer(&self) -> &Arc<Washer> {
+        &self.0.washer
+    }
+
+    fn flights(&self) -> &Arc<Flights> {
+        &self.0.flights
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Pool").field("budget", &self.budget()).finish_non_exhaustive()
+    }
+}
+
+/// Makes a pool with settings, from [`Pool::builder`].
+///
+/// ```
+/// use blockwash::{ManualClock, Pool};
+///
+/// let pool = Pool::builder(64 << 20).background_washer(false).clock(ManualClock::new()).build()?;
+/// assert_eq!(pool.budget(), 64 << 20);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[must_use]
+pub struct PoolBuilder {
+    budget: usize,
+    background_washer: bool,
+    clock: Box<dyn Clock>,
+}
+
+impl PoolBuilder {
+    /// Whether a thread keeps room ready. The default is true.
+    ///
+    /// Without it writers do all the washing, and the same calls from one thread always leave the
+    /// same entries cached.
+    pub fn background_washer(mut self, enabled: bool) -> Self {
+        self.background_washer = enabled;
+        self
+    }
+
+    /// The clock that times to live go by.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.clock = Box::new(clock);
+        self
+    }
+
+    /// Makes the pool.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`], or [`Error::System`] if address space
+    /// or the thread is refused.
+    pub fn build(self) -> Result<Pool, Error> {
+        let budget = policy::checked_budget(self.budget)?;
+        let washer = Washer::new(budget, self.clock, self.background_washer);
+        let washer = Arc::new(washer.map_err(Error::mapping)?);
+        Ok(Pool(Arc::new(Shared {
+            _background: self.background_washer.then(|| Background::start(&washer)).transpose()?,
+            washer,
+            flights: Arc::new(Flights::new()),
+            tenants: Mutex::default(),
+        })))
+    }
+}
+
+impl fmt::Debug for PoolBuilder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("PoolBuilder"))
+            .field("budget", &self.budget)
+            .field("background_washer", &self.background_washer)
+            .finish_non_exhaustive()
+    }
+}

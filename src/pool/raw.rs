@@ -1,0 +1,388 @@
+//! A cache of bytes. The typed API is a thin layer over this.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+
+use super::flight::{Flight, Flights};
+use crate::Error;
+use crate::arena::{Draft, Entry, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space};
+use crate::clock::nanos;
+use crate::index::{Key, TableFull};
+use crate::policy::{Heat, Hint};
+use crate::sync::{Mutex, MutexGuard, lock};
+use crate::washer::{BlockNotes, Cause, Live, Row, Scope, Shelf, Source, Stamp, Washer};
+
+pub type Found<'a> = Pinned<'a, BlockNotes>;
+pub type RawKey<'a, 'k> = Key<'a, 'k, BlockNotes>;
+
+/// Columns of [`RawCache::counts`].
+const HITS: usize = 0;
+const MISSES: usize = 1;
+const INSERTS: usize = 2;
+
+pub struct RawCache {
+    /// That of `scope`, for readers, who then need not touch the scope itself.
+    stamp: AtomicU64,
+    pub washer: Arc<Washer>,
+    counts: Row,
+    /// `None` until the first write, and again after each clearing.
+    scope: ArcSwapOption<Scope>,
+    pub source: Arc<Source>,
+    pub shelf: Arc<Shelf>,
+    pub flights: Arc<Flights>,
+    time_to_live: Option<Duration>,
+    align_log: u8,
+    refusals: AtomicU64,
+    /// Its lock is held while the scope is being changed.
+    removed: Mutex<bool>,
+}
+
+/// What an insert says besides key and value.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    pub group: Option<u64>,
+    pub hint: Hint,
+}
+
+/// When a draft may be linked.
+#[derive(Clone, Copy)]
+pub enum Condition<'f> {
+    Always,
+    Absent,
+    /// Nothing has been inserted or removed for the key since this load began.
+    Undisturbed(&'f Arc<Flight>),
+}
+
+/// A key that is ready to be looked up, in the scope that was current when it was hashed.
+#[derive(Clone, Copy)]
+pub struct Probe<'a, 'k> {
+    pub key: RawKey<'a, 'k>,
+    stamp: Stamp,
+}
+
+impl RawCache {
+    pub fn new(
+        washer: &Arc<Washer>,
+        flights: &Arc<Flights>,
+        shelf: Arc<Shelf>,
+        source: Source,
+        time_to_live: Option<Duration>,
+        align: usize,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            stamp: AtomicU64::new(Stamp::NONE.0),
+            washer: Arc::clone(washer),
+            counts: washer.scopes.counters.row().map_err(Error::mapping)?,
+            scope: ArcSwapOption::empty(),
+            source: Arc::new(source),
+            shelf,
+            flights: Arc::clone(flights),
+            time_to_live,
+            align_log: align.ilog2() as u8,
+            refusals: AtomicU64::new(0),
+            removed: Mutex::new(false),
+        })
+    }
+
+    #[inline(always)]
+    pub fn stamp(&self) -> Stamp {
+        Stamp(self.stamp.load(Ordering::Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn probe<'k>(&self, key: &'k [u8]) -> Probe<'_, 'k> {
+        // Acquire pairs with `open_scope`: the entries of the id's last owner are unlinked by then.
+        let stamp = Stamp(self.stamp.load(Ordering::Acquire));
+        Probe { key: self.washer.index.key(stamp.id(), key), stamp }
+    }
+
+    /// A lookup that counts as a hit or a miss.
+    #[inline(always)]
+    pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Found<'a>> {
+        let found = self.find(probe, hint != Hint::Scan);
+        self.counts.add(if found.is_some() { HITS } else { MISSES }, 1);
+        found
+    }
+
+    #[inline(always)]
+    pub fn find<'a>(&'a self, probe: Probe<'a, '_>, add_heat: bool) -> Option<Found<'a>> {
+        let found = probe.key.get(|touch| {
+            if add_heat {
+                BlockNotes::hit(&touch);
+            }
+        })?;
+        self.is_servable(found.entry(), probe.stamp).then_some(found)
+    }
+
+    /// For a pinned entry that was found under `stamp`'s id.
+    #[inline(always)]
+    pub fn is_servable(&self, entry: Entry<'_>, stamp: Stamp) -> bool {
+        // If the cache has been cleared meanwhile, the id may be another tenant's by now.
+        self.stamp() == stamp && (entry.is_plain() || self.lapse(entry, || self.now()).is_none())
+    }
+
+    /// Why a linked entry may not be served, if there is a reason.
+    #[inline]
+    fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
+        self.washer.lapse(entry.layout().label(), now)
+    }
+
+    /// Calls the user's clock, so not under a lock. Only entries that expire need it.
+    #[inline]
+    fn now(&self) -> u64 {
+        self.time_to_live.map_or(0, |_| self.washer.now())
+    }
+
+    /// Runs `write` with the scope that a new entry would go to.
+    #[inline(always)]
+    pub fn with_scope<T>(
+        &self,
+        group: Option<u64>,
+        write: impl FnOnce(&Arc<Scope>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let current = self.scope.load();
+        let opened;
+        let scope = match &*current {
+            Some(scope) => scope,
+            None => {
+                opened = self.open_scope()?;
+                &opened
+            }
+        };
+        let group = group.map(|name| scope.group(name)).transpose().map_err(Error::mapping)?;
+        write(group.as_ref().unwrap_or(scope))
+    }
+
+    #[inline(always)]
+    pub fn key<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
+        self.washer.index.key(scope.root().id(), key)
+    }
+
+    /// Finds room for an entry, washing if need be, and chooses its first heat.
+    #[inline(always)]
+    pub fn allocate(
+        &self,
+        scope: &Arc<Scope>,
+        key: RawKey<'_, '_>,
+        value_len: usize,
+        hint: Hint,
+    ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
+        key.prefetch_bucket();
+        let label = Label {
+            scope: scope.root().id(),
+            group: scope.parent().map(|_| scope.id()),
+            deadline: self.time_to_live.map(|life| self.now().saturating_add(nanos(life))),
+            align_log: self.align_log,
+        };
+        let key_len = key.bytes().len();
+        let layout = Layout::new(label, key_len, value_len).ok_or_else(|| Error::TooLarge {
+            size: key_len.saturating_add(value_len),
+            limit: MAX_ENTRY_SIZE,
+        })?;
+        self.washer.admit(&self.shelf, scope, &layout, self.washer.policy_hash(key), hint)
+    }
+
+    /// Returns whether the entry was linked.
+    pub fn store(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<bool, Error> {
+        Ok(self.insert::<false>(key, value, options, condition)?.0)
+    }
+
+    pub fn store_and_pin(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+    ) -> Result<Option<Found<'_>>, Error> {
+        Ok(self.insert::<true>(key, value, options, Condition::Always)?.1)
+    }
+
+    #[inline(always)]
+    fn insert<const PIN: bool>(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<(bool, Option<Found<'_>>), Error> {
+        let inserted = self.with_scope(options.group, |scope| {
+            let key = self.key(scope, key);
+            let (space, heat) = self.allocate(scope, key, value.len(), options.hint)?;
+            Ok(self.link::<PIN>(scope, key, space.fill(key.bytes(), value), heat, condition))
+        });
+        inserted.inspect_err(|_| self.refuse(key, condition))
+    }
+
+    /// Counts a refusal. If it was of an overwrite, the old value must not outlive it.
+    #[cold]
+    pub fn refuse(&self, key: &[u8], condition: Condition<'_>) {
+        self.refusals.fetch_add(1, Ordering::Relaxed);
+        if matches!(condition, Condition::Always) {
+            self.remove(key);
+        }
+    }
+
+    /// Returns whether the entry was linked, and with `PIN` the entry either way.
+    #[inline(always)]
+    pub fn link<'a, const PIN: bool>(
+        &'a self,
+        scope: &Scope,
+        key: RawKey<'a, '_>,
+        draft: Draft<'a, BlockNotes>,
+        heat: Heat,
+        condition: Condition<'_>,
+    ) -> (bool, Option<Found<'a>>) {
+        let size = draft.layout().size();
+        let now = if matches!(condition, Condition::Absent) { self.now() } else { 0 };
+        let outcome = key.write(|writer| {
+            let old = writer.current();
+            let allowed = match condition {
+                Condition::Always => true,
+                Condition::Absent => {
+                    old.as_ref().is_none_or(|(old, _)| self.lapse(old.entry(), || now).is_some())
+                }
+                Condition::Undisturbed(flight) => self.flights.detach(flight),
+            };
+            if !allowed {
+                return Err(draft);
+            }
+            let overtaken = self.flights.detach_key(key);
+            let heat = old.as_ref().map_or(heat, |&(_, old)| heat.replacing(Heat::from_bits(old)));
+            draft.block().notes().add_warmth(heat, size);
+            let (linked, pinned) = if PIN {
+                let (linked, pinned) = writer.link_and_pin(draft, heat.to_bits());
+                (linked, Some(pinned))
+            } else {
+                (writer.link(draft, heat.to_bits()), None)
+            };
+            Ok((linked, pinned, old, overtaken))
+        });
+        match outcome {
+            Ok((linked, pinned, old, overtaken)) => {
+                match linked {
+                    Ok(()) => {
+                        scope.count(Live::entry(size));
+                        self.counts.add(INSERTS, 1);
+                    }
+                    // The key had no entry, so this is as if it had been washed at once.
+                    Err(TableFull) => _ = self.refusals.fetch_add(1, Ordering::Relaxed),
+                }
+                self.after_write(scope.root(), old, overtaken, Cause::Replaced);
+                (linked.is_ok(), pinned)
+            }
+            Err(draft) => {
+                self.washer.mark_dead(draft.block(), size);
+                (false, PIN.then(|| draft.into_pinned()))
+            }
+        }
+    }
+
+    /// Returns whether the key had a value.
+    pub fn remove(&self, key: &[u8]) -> bool {
+        let removed = self.with_scope(None, |scope| {
+            let key = self.key(scope, key);
+            let (old, overtaken) = key.write(|writer| {
+                let outcome = (writer.current(), self.flights.detach_key(key));
+                writer.unlink();
+                outcome
+            });
+            Ok(self.after_write(scope, old, overtaken, Cause::Removed))
+        });
+        removed.unwrap_or(false)
+    }
+
+    /// The part of a write that runs without its lock. Returns whether `old` was still servable.
+    #[inline(always)]
+    fn after_write(
+        &self,
+        scope: &Scope,
+        old: Option<(Found<'_>, u8)>,
+        overtaken: Option<Arc<Flight>>,
+        cause: Cause,
+    ) -> bool {
+        if let Some((old, heat)) = &old {
+            self.washer.count_unlinked(scope, old, Heat::from_bits(*heat));
+        }
+        if let Some(flight) = overtaken {
+            flight.abandon();
+        }
+        let Some((old, _)) = old else { return false };
+        let lapse = self.lapse(old.entry(), || self.now());
+        self.source.notify(old.entry().contents(), lapse.unwrap_or(cause));
+        lapse.is_none()
+    }
+
+    /// Like `find`, but under the key's lock, and so ordered with every write to it.
+    pub fn find_in_order(&self, scope: &Scope, key: &[u8]) -> Option<Found<'_>> {
+        let (found, _) = self.key(scope, key).write(|writer| writer.current())?;
+        self.is_servable(found.entry(), scope.root().stamp()).then_some(found)
+    }
+
+    pub fn drop_group(&self, name: u64) {
+        let group = self.scope.load().as_ref().and_then(|scope| scope.drop_group(name));
+        if let Some(group) = group {
+            self.washer.write_off(&group);
+        }
+    }
+
+    /// Drops all entries. The next write opens a new scope.
+    pub fn clear(&self) {
+        self.end_scope(lock(&self.removed));
+    }
+
+    /// Drops all entries and refuses new ones.
+    pub fn close(&self) {
+        let mut removed = lock(&self.removed);
+        *removed = true;
+        self.end_scope(removed);
+    }
+
+    fn end_scope(&self, turning: MutexGuard<'_, bool>) {
+        self.stamp.store(Stamp::NONE.0, Ordering::Relaxed);
+        let Some(old) = self.scope.swap(None) else { return };
+        old.mark_dropped();
+        drop(turning);
+        self.washer.write_off(&old);
+    }
+
+    #[cold]
+    fn open_scope(&self) -> Result<Arc<Scope>, Error> {
+        let removed = lock(&self.removed);
+        if *removed {
+            return Err(Error::Removed);
+        }
+        if let Some(scope) = self.scope.load_full() {
+            return Ok(scope);
+        }
+        let scope = self.washer.scopes.open(&self.source).map_err(Error::mapping)?;
+        // Release pairs with `probe`.
+        self.stamp.store(scope.stamp().0, Ordering::Release);
+        self.scope.store(Some(Arc::clone(&scope)));
+        Ok(scope)
+    }
+
+    pub fn usage(&self) -> super::stats::Usage {
+        let [hits, misses, inserts] = self.counts.sums();
+        let live = self.scope.load().as_ref().map(|scope| scope.live()).unwrap_or_default();
+        super::stats::Usage {
+            bytes: live.bytes as usize,
+            entries: live.entries as usize,
+            hits,
+            misses,
+            inserts,
+            refusals: self.refusals.load(Ordering::Relaxed),
+            evictions: self.source.evictions.load(Ordering::Relaxed),
+            rescued_bytes: self.source.rescued_bytes.load(Ordering::Relaxed),
+            listener_panics: self.source.listener_panics.load(Ordering::Relaxed),
+            pinned_bytes: 0,
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Room for a value that its writer fills in place.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use super::data::Data;
+use super::handle::Ref;
+use super::load::{Load, invalid_value};
+use super::raw::{Condition, Found, Options, RawCache};
+use crate::Error;
+use crate::arena::{Buffer, Draft, Held, Pin};
+use crate::policy::{Heat, Hint};
+use crate::washer::{BlockNotes, Scope};
+
+/// The bytes of a value to be, all zero at first. Read or decompress into them, then
+/// [`publish`](Self::publish). Dropping a reservation publishes nothing.
+///
+/// It pins its block meanwhile. A time to live counts from when it was made.
+///
+/// ```
+/// use std::io::Read;
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// # let mut file = &b"rows and more"[..];
+/// let pages = tenant.cache("pages")?;
+/// let mut page = pages.entry(b"page 7").reserve(4)?;
+/// file.read_exact(&mut page)?;
+/// page.publish()?;
+/// assert_eq!(&pages.get(b"page 7").unwrap()[..], b"rows");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use]
+pub struct Reservation<'a, V: ?Sized = [u8]>(Room<'a, V>);
+
+enum Room<'a, V: ?Sized> {
+    Pool(InPool<'a>, Option<Load<'a, V>>),
+    /// A load goes ahead even without room.
+    Heap(Buffer, Load<'a, V>),
+}
+
+struct InPool<'a> {
+    cache: &'a RawCache,
+    /// `None` only while it is being published.
+    draft: Option<Draft<'a, BlockNotes>>,
+    scope: Arc<Scope>,
+    key: Box<[u8]>,
+    heat: Heat,
+    _pin: Pin<'a, BlockNotes>,
+}
+
+impl<'a> InPool<'a> {
+    fn new(
+        cache: &'a RawCache,
+        scope: &Arc<Scope>,
+        key: &[u8],
+        len: usize,
+        hint: Hint,
+    ) -> Result<Self, Error> {
+        let (space, heat) = cache.allocate(scope, cache.key(scope, key), len, hint)?;
+        let draft = space.zero(key);
+        let (scope, _pin) = (Arc::clone(scope), draft.pin_block());
+        Ok(Self { cache, draft: Some(draft), scope, key: key.into(), heat, _pin })
+    }
+
+    fn value(&self) -> &[u8] {
+        self.draft.as_ref().map_or(&[], |draft| draft.contents().value)
+    }
+
+    fn publish(mut self, condition: Condition<'_>) -> Option<Found<'a>> {
+        let (cache, scope) = (self.cache, &self.scope);
+        let key = cache.key(scope, &self.key);
+        let (_, pinned) = cache.link::<true>(scope, key, self.draft.take()?, self.heat, condition);
+        if matches!(condition, Condition::Always) && cache.stamp() != scope.root().stamp() {
+            // The cache was cleared meanwhile, and may have got another value for the key since.
+            cache.remove(&self.key);
+        }
+        pinned
+    }
+}
+
+impl Drop for InPool<'_> {
+    fn drop(&mut self) {
+        if let Some(draft) = &self.draft {
+            self.cache.washer.mark_dead(draft.block(), draft.layout().size());
+        }
+    }
+}
+
+impl<'a, V: Data + ?Sized> Reservation<'a, V> {
+    pub(super) fn for_insert(
+        cache: &'a RawCache,
+        key: &[u8],
+        len: usize,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let reserve = |scope: &_| InPool::new(cache, scope, key, len, options.hint);
+        let room = cache.with_scope(options.group, reserve);
+        Ok(Self(Room::Pool(room.inspect_err(|_| cache.refuse(key, Condition::Always))?, None)))
+    }
+
+    pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Self {
+        let room = load.flight.as_ref().and_then(|flight| {
+            let room = InPool::new(load.cache, &flight.scope, &flight.key, len, load.hint);
+            room.inspect_err(|_| load.cache.refuse(&flight.key, Condition::Undisturbed(flight)))
+                .ok()
+        });
+        Self(match room {
+            Some(room) => Room::Pool(room, Some(load)),
+            None => Room::Heap(Buffer::zeroed(len, V::ALIGN), load),
+        })
+    }
+
+    /// Makes these bytes the key's value, as an insert or the end of a load would, and returns it.
+    ///
+    /// If the entry's group was dropped or its cache cleared after the reservation was made, the
+    /// value is returned but not cached.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidValue`] if the bytes are not a `V`.
+    pub fn publish(self) -> Result<Ref<'a, V>, Error> {
+        let len = self.len();
+        let value = match self.0 {
+            Room::Pool(room, load) if V::from_bytes(room.value()).is_none() => {
+                if load.is_none() {
+                    room.cache.refuse(&room.key, Condition::Always);
+                }
+                None
+            }
+            Room::Pool(room, None) => room.publish(Condition::Always).and_then(Ref::new),
+            Room::Pool(room, Some(load)) => (load.flight.as_ref())
+                .and_then(|flight| room.publish(Condition::Undisturbed(flight)))
+                .and_then(Ref::new)
+                .map(|value| load.land(value)),
+            Room::Heap(buffer, load) => {
+                Held::from_buffer(buffer, V::from_bytes).map(|value| load.land(Ref::held(value)))
+            }
+        };
+        value.ok_or_else(|| invalid_value::<V>(len))
+    }
+}
+
+impl<V: ?Sized> Deref for Reservation<'_, V> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            Room::Pool(room, _) => room.value(),
+            Room::Heap(buffer, _) => buffer.bytes(),
+        }
+    }
+}
+
+impl<V: ?Sized> DerefMut for Reservation<'_, V> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.0 {
+            Room::Pool(room, _) => room.draft.as_mut().map_or(&mut [], Draft::value_mut),
+            Room::Heap(buffer, _) => buffer.bytes_mut(),
+        }
+    }
+}
+
+impl<V: ?Sized> fmt::Debug for Reservation<'_, V> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Reservation").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,283 @@
+//! Snapshots of what a pool holds and has done.
+//!
+//! A snapshot does not stop the pool, so under load its figures are from slightly different moments.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::raw::RawCache;
+use super::tenant::TenantState;
+use crate::policy::Quota;
+use crate::washer::{TenantReport, Washer, Work};
+
+/// The figures that a cache and a tenant both have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct Usage {
+    pub bytes: usize,
+    pub entries: usize,
+    pub hits: u64,
+    pub misses: u64,
+    pub inserts: u64,
+    pub refusals: u64,
+    pub evictions: u64,
+    pub rescued_bytes: u64,
+    pub pinned_bytes: usize,
+    pub listener_panics: u64,
+}
+
+impl Usage {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            bytes: self.bytes + other.bytes,
+            entries: self.entries + other.entries,
+            hits: self.hits.wrapping_add(other.hits),
+            misses: self.misses.wrapping_add(other.misses),
+            inserts: self.inserts.wrapping_add(other.inserts),
+            refusals: self.refusals.wrapping_add(other.refusals),
+            evictions: self.evictions.wrapping_add(other.evictions),
+            rescued_bytes: self.rescued_bytes.wrapping_add(other.rescued_bytes),
+            pinned_bytes: self.pinned_bytes + other.pinned_bytes,
+            listener_panics: self.listener_panics.wrapping_add(other.listener_panics),
+        }
+    }
+
+    /// What happened, without what is held.
+    pub fn counts_only(self) -> Self {
+        Self { bytes: 0, entries: 0, pinned_bytes: 0, ..self }
+    }
+}
+
+/// Defines methods that each return a field of the same name.
+macro_rules! figures {
+    (in $part:ident; $($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
+        $($(#[$doc])* pub fn $name(&self) -> $type { self.$part.$name })*
+    };
+    ($($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
+        $($(#[$doc])* pub fn $name(&self) -> $type { self.$name })*
+    };
+}
+
+macro_rules! usage_figures {
+    () => {
+        figures! {
+            in usage;
+            /// Entries held. Expired ones count until they are washed; dropped ones do not.
+            entries: usize,
+            /// Lookups that found a value.
+            hits: u64,
+            /// Lookups that found none.
+            misses: u64,
+            /// Values stored, by inserts and by loads.
+            inserts: u64,
+            /// Values that could not be stored.
+            refusals: u64,
+            /// Entries washed out to make room, or because they had expired.
+            evictions: u64,
+            /// Bytes that the washer copied out of blocks to keep them.
+            rescued_bytes: u64,
+            /// Calls of an eviction listener that panicked.
+            listener_panics: u64,
+        }
+
+        /// Hits as a share of all lookups, or zero if there were none.
+        pub fn hit_ratio(&self) -> f64 {
+            self.hits() as f64 / (self.hits() as f64 + self.misses() as f64).max(1.0)
+        }
+    };
+}
+
+/// One cache's figures. Counts run from when it was made.
+///
+/// ```
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let pages = tenant.cache("pages")?;
+/// pages.insert(b"page 7", b"rows")?;
+/// assert!(pages.get(b"page 7").is_some() && pages.get(b"page 8").is_none());
+/// assert_eq!((pages.stats().entries(), pages.stats().hit_ratio()), (1, 0.5));
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct CacheStats {
+    name: String,
+    priority: u32,
+    #[cfg_attr(feature = "serde", serde(flatten))]
+    pub(super) usage: Usage,
+}
+
+impl CacheStats {
+    pub(super) fn new(cache: &RawCache, tenant: &TenantReport) -> Self {
+        Self {
+            name: cache.source.name.to_string(),
+            priority: cache.source.priority.load(Relaxed),
+            usage: Usage { pinned_bytes: tenant.pinned_by(&cache.source), ..cache.usage() },
+        }
+    }
+
+    /// The cache's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    figures! {
+        /// Its priority.
+        priority: u32,
+    }
+    figures! {
+        in usage;
+        /// The bytes of its entries: keys, values, headers and padding.
+        bytes: usize,
+        /// The bytes that it has written to blocks that are now pinned.
+        pinned_bytes: usize,
+    }
+    usage_figures!();
+}
+
+/// One tenant's figures. Counts are sums over its caches, removed ones included.
+///
+/// ```
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let pages = tenant.cache("pages")?;
+/// let leaked = pages.entry(b"page 7").insert_and_get(b"rows")?.to_handle();
+/// assert!(tenant.stats().pinned_bytes() > 0);
+/// drop(leaked);
+/// assert_eq!(tenant.stats().pinned_bytes(), 0);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct TenantStats {
+    name: String,
+    quota: Quota,
+    #[cfg_attr(feature = "serde", serde(flatten))]
+    pub(super) usage: Usage,
+    charged_bytes: usize,
+    caches: Vec<CacheStats>,
+}
+
+impl TenantStats {
+    pub(super) fn new(tenant: &TenantState, washer: &Washer) -> Self {
+        let (report, (caches, departed)) =
+            (washer.tenant_report(tenant.shelf.tenant()), tenant.caches());
+        let caches: Vec<_> = caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
+        let sum = caches.iter().fold(departed, |sum, cache| sum.plus(cache.usage));
+        Self {
+            name: tenant.name.to_string(),
+            quota: report.quota,
+            usage: Usage { bytes: report.bytes, pinned_bytes: report.pinned_bytes, ..sum },
+            charged_bytes: report.charged_bytes,
+            caches,
+        }
+    }
+
+    /// The tenant's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its caches, in the order of their names.
+    pub fn caches(&self) -> &[CacheStats] {
+        &self.caches
+    }
+
+    figures! {
+        /// Its minimum and maximum.
+        quota: Quota,
+        /// The part of [`bytes`](Self::bytes) that is [`Charge`](crate::Charge)s.
+        charged_bytes: usize,
+    }
+    figures! {
+        in usage;
+        /// All that counts against its quota: whole blocks, its part of the index and of the
+        /// history, its bookkeeping, and charges.
+        bytes: usize,
+        /// The bytes of its blocks that cannot be freed, because a value in them is held. If this
+        /// never falls, a handle has been leaked.
+        pinned_bytes: usize,
+    }
+    usage_figures!();
+}
+
+/// What washing has cost so far, on all threads.
+///
+/// ```
+/// let pool = blockwash::Pool::new(64 << 20)?;
+/// assert_eq!(pool.stats().washer().blocks_freed(), 0);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize), serde(transparent))]
+pub struct WasherStats {
+    work: Work,
+}
+
+impl WasherStats {
+    figures! {
+        in work;
+        /// Blocks gone through. Those that were nearly all hot stayed.
+        blocks_washed: u64,
+        /// Those among them that a caller washed because no room was ready.
+        blocks_washed_by_writers: u64,
+        /// Blocks freed.
+        blocks_freed: u64,
+        /// The bytes of those.
+        freed_bytes: u64,
+        /// Entries looked at.
+        entries_examined: u64,
+        /// Bytes copied out of blocks to keep them.
+        rescued_bytes: u64,
+    }
+}
+
+/// A pool's figures, with those of its tenants and caches. It prints as a table.
+///
+/// ```
+/// use blockwash::{Pool, Quota};
+///
+/// let pool = Pool::new(64 << 20)?;
+/// pool.add_tenant("acme", Quota::new(0, 64 << 20))?.cache("pages")?.insert(b"page 7", b"rows")?;
+/// let stats = pool.stats();
+/// assert!(stats.bytes() <= stats.budget());
+/// assert_eq!(stats.tenants()[0].caches()[0].entries(), 1);
+/// println!("{stats}");
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct PoolStats {
+    budget: usize,
+    bytes: usize,
+    index_bytes: usize,
+    washer: WasherStats,
+    tenants: Vec<TenantStats>,
+}
+
+impl PoolStats {
+    pub(super) fn new(tenants: &[Arc<TenantState>], washer: &Washer) -> Self {
+        let report = washer.report();
+        Self {
+            budget: report.budget,
+            bytes: report.bytes,
+            index_bytes: report.index_bytes,
+            washer: WasherStats { work: report.work },
+            tenants: tenants.iter().map(|tenant| TenantStats::new(tenant, washer)).collect(),
+        }
+    }
+
+    /// Its tenants, in the order of their names.
+    pub fn tenants(&self) -> &[TenantStats] {
+        &self.tenants
+    }
+
+    figures! {
+        /// The budget.
+        budget: usize,
+        /// All that counts against the budget, freed blocks that are kept for reuse included.
+        bytes: usize,
+        /// The part of [`bytes`](Self::bytes) that is the index.
+        index_bytes: usize,
+        /// The washer's work.
+        washer: WasherStats,
+    }
+}

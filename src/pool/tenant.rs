@@ -1,0 +1,289 @@
+//! A tenant: a quota, and the caches that share it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use super::Pool;
+use super::builder::{CacheBuilder, Settings, Types};
+use super::cache::Cache;
+use super::charge::{Charge, Purpose};
+use super::data::Data;
+use super::raw::RawCache;
+use super::stats::{TenantStats, Usage};
+use crate::Error;
+use crate::event::event;
+use crate::policy::{Bounds, Quota};
+use crate::sync::{Mutex, lock};
+use crate::washer::{Shelf, Source, Washer};
+
+/// What the bookkeeping of a tenant, and of a cache, is charged as, besides its name.
+const TENANT_BYTES: usize = 3 << 10;
+const CACHE_BYTES: usize = 1 << 10;
+
+/// One party's share of a pool, from [`Pool::add_tenant`].
+///
+/// It is cheap to clone. It stays in its pool when every clone is dropped;
+/// [`Pool::remove_tenant`] ends it.
+///
+/// ```
+/// use blockwash::{Pool, Quota};
+///
+/// let pool = Pool::new(1 << 30)?;
+/// let acme = pool.add_tenant("acme", Quota::new(64 << 20, 512 << 20))?;
+/// let other = pool.add_tenant("other", Quota::new(0, 1 << 30))?;
+/// acme.cache("pages")?.insert(b"page 7", b"rows")?;
+/// assert!(acme.cache("pages")?.contains(b"page 7"));
+/// assert!(!other.cache("pages")?.contains(b"page 7"));
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Tenant {
+    state: Arc<TenantState>,
+    pool: Pool,
+}
+
+/// What the pool keeps of a tenant. It must not refer back to the pool.
+pub(super) struct TenantState {
+    pub name: Box<str>,
+    /// Where the blocks of all caches without floor or cap are.
+    pub shelf: Arc<Shelf>,
+    caches: Mutex<Caches>,
+}
+
+#[derive(Default)]
+struct Caches {
+    by_name: BTreeMap<Box<str>, Member>,
+    /// The counts of removed caches, so that the tenant's never go down.
+    departed: Usage,
+    /// `None` once the tenant has been removed.
+    bookkeeping: Option<Charge>,
+}
+
+/// A cache in its tenant. Dropping this ends the cache, so it is never dropped under a lock.
+struct Member {
+    cache: Arc<RawCache>,
+    types: Types,
+    _own_shelf: Option<OwnShelf>,
+    _bookkeeping: Charge,
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.cache.close();
+    }
+}
+
+struct OwnShelf(Arc<Washer>, Arc<Shelf>);
+
+impl Drop for OwnShelf {
+    fn drop(&mut self) {
+        self.0.close_shelf(&self.1);
+    }
+}
+
+impl TenantState {
+    pub fn open(washer: &Arc<Washer>, name: &str, quota: Quota) -> Result<Self, Error> {
+        let shelf = washer.add_tenant(quota)?;
+        let bookkeeping =
+            Charge::new(washer, &shelf, Purpose::Bookkeeping, TENANT_BYTES + 2 * name.len())
+                .inspect_err(|_| washer.close_shelf(&shelf))?;
+        let caches = Caches { bookkeeping: Some(bookkeeping), ..Caches::default() };
+        Ok(Self { name: name.into(), shelf, caches: Mutex::new(caches) })
+    }
+
+    pub fn close(&self, washer: &Washer) {
+        let caches = std::mem::take(&mut *lock(&self.caches));
+        drop(caches);
+        washer.close_shelf(&self.shelf);
+    }
+
+    pub fn clear(&self) {
+        self.caches().0.iter().for_each(|cache| cache.clear());
+    }
+
+    /// Its caches in the order of their names, and what the removed ones had counted.
+    pub fn caches(&self) -> (Vec<Arc<RawCache>>, Usage) {
+        let caches = lock(&self.caches);
+        (caches.by_name.values().map(|member| Arc::clone(&member.cache)).collect(), caches.departed)
+    }
+}
+
+impl Tenant {
+    pub(super) fn new(state: Arc<TenantState>, pool: &Pool) -> Self {
+        Self { state, pool: pool.clone() }
+    }
+
+    /// The cache of this name, from bytes to bytes. It is made, with default settings, if there
+    /// is none.
+    ///
+    /// # Errors
+    ///
+    /// As for [`typed_cache`](Self::typed_cache).
+    pub fn cache(&self, name: &str) -> Result<Cache, Error> {
+        self.typed_cache(name)
+    }
+
+    /// The cache of this name, from `K` to `V`. It is made, with default settings, if there is
+    /// none.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TypeMismatch`] if it exists with other types, or an error of
+    /// [`CacheBuilder::create`].
+    pub fn typed_cache<K: Data + ?Sized, V: Data + ?Sized>(
+        &self,
+        name: &str,
+    ) -> Result<Cache<K, V>, Error> {
+        loop {
+            if let Some(cache) = self.existing_cache(name, Types::of::<K, V>())? {
+                return Ok(Cache::new(cache, self, false));
+            }
+            match self.cache_builder(name).create() {
+                // Another thread has just made it.
+                Err(Error::DuplicateCache { .. }) => {}
+                created => return created,
+            }
+        }
+    }
+
+    /// Starts a new cache that has settings.
+    pub fn cache_builder<K: Data + ?Sized, V: Data + ?Sized>(
+        &self,
+        name: &str,
+    ) -> CacheBuilder<'_, K, V> {
+        CacheBuilder::new(self, name)
+    }
+
+    /// Drops a cache's entries and frees its name. Returns whether there was one.
+    ///
+    /// Handles on it miss from then on, and their inserts fail with [`Error::Removed`].
+    pub fn remove_cache(&self, name: &str) -> bool {
+        self.remove_cache_if(name, |_| true)
+    }
+
+    pub(super) fn remove_cache_if(
+        &self,
+        name: &str,
+        is_it: impl Fn(&Arc<RawCache>) -> bool,
+    ) -> bool {
+        let mut caches = lock(&self.state.caches);
+        let found = caches.by_name.get(name).is_some_and(|member| is_it(&member.cache));
+        let Some(member) = found.then(|| caches.by_name.remove(name)).flatten() else {
+            return false;
+        };
+        caches.departed = caches.departed.plus(member.cache.usage().counts_only());
+        drop(caches);
+        true
+    }
+
+    /// Drops the entries of all its caches, as [`Cache::clear`] does.
+    pub fn clear(&self) {
+        self.state.clear();
+    }
+
+    /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for
+    /// them, until the result is dropped.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::TooLarge`], [`Error::NoRoom`] or [`Error::Removed`].
+    pub fn charge(&self, bytes: usize) -> Result<Charge, Error> {
+        Charge::new(self.pool.washer(), &self.state.shelf, Purpose::Engine, bytes)
+    }
+
+    /// The name that it has in its pool.
+    pub fn name(&self) -> &str {
+        &self.state.name
+    }
+
+    /// The pool that it belongs to.
+    pub fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    /// Its minimum and maximum. Both are zero once it has been removed.
+    pub fn quota(&self) -> Quota {
+        self.pool.washer().quota(self.state.shelf.tenant())
+    }
+
+    /// Changes its minimum and maximum, and washes until it is within them, as far as pins and
+    /// charges allow.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`Pool::add_tenant`] for a quota, [`Error::FloorsExceedMaximum`] or
+    /// [`Error::Removed`]. Nothing changes then.
+    pub fn set_quota(&self, quota: Quota) -> Result<(), Error> {
+        quota.check()?;
+        self.pool.washer().set_quota(&self.state.shelf, quota)?;
+        event!(INFO, "quota changed", tenant = self.name(), min = quota.min(), max = quota.max());
+        Ok(())
+    }
+
+    /// How many bytes of blocks its [`Handle`](crate::Handle)s may pin before new ones are copies.
+    ///
+    /// That is half of the sum of its minimum and an equal part of what no minimum covers, and at
+    /// most half of its maximum. So handles cannot keep any tenant from its minimum.
+    pub fn pin_limit(&self) -> usize {
+        self.state.shelf.pins().limit()
+    }
+
+    /// Its figures at this moment.
+    pub fn stats(&self) -> TenantStats {
+        TenantStats::new(&self.state, self.pool.washer())
+    }
+
+    fn existing_cache(&self, name: &str, types: Types) -> Result<Option<Arc<RawCache>>, Error> {
+        match lock(&self.state.caches).by_name.get(name) {
+            Some(member) if member.types.id != types.id => Err(Error::TypeMismatch {
+                name: name.to_owned(),
+                existing: member.types.to_string(),
+                requested: types.to_string(),
+            }),
+            member => Ok(member.map(|member| Arc::clone(&member.cache))),
+        }
+    }
+
+    pub(super) fn add_cache(&self, settings: Settings) -> Result<Arc<RawCache>, Error> {
+        let Settings { name, types, priority, time_to_live, bounds, listener } = settings;
+        let (washer, common) = (self.pool.washer(), &self.state.shelf);
+        // Charging may wash, and so call listeners. The name is claimed only after that.
+        lock(&self.state.caches).check_vacant(&name)?;
+        let own_shelf = (bounds != Bounds::NONE)
+            .then(|| Ok(OwnShelf(Arc::clone(washer), washer.add_shelf(common, bounds)?)))
+            .transpose()?;
+        let bytes = CACHE_BYTES + 2 * name.len() + own_shelf.as_ref().map_or(0, |_| TENANT_BYTES);
+        let _bookkeeping = Charge::new(washer, common, Purpose::Bookkeeping, bytes)?;
+        let shelf = Arc::clone(own_shelf.as_ref().map_or(common, |own| &own.1));
+        let source = Source::new(&name, priority, listener);
+        let cache =
+            RawCache::new(washer, self.pool.flights(), shelf, source, time_to_live, types.align());
+        let cache = Arc::new(cache?);
+        let member =
+            Member { cache: Arc::clone(&cache), types, _own_shelf: own_shelf, _bookkeeping };
+
+        let mut caches = lock(&self.state.caches);
+        caches.check_vacant(&name)?;
+        caches.by_name.insert(name.into(), member);
+        Ok(cache)
+    }
+}
+
+impl Caches {
+    fn check_vacant(&self, name: &str) -> Result<(), Error> {
+        if self.bookkeeping.is_none() {
+            Err(Error::Removed)
+        } else if self.by_name.contains_key(name) {
+            Err(Error::DuplicateCache { name: name.to_owned() })
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl fmt::Debug for Tenant {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Tenant").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,5 @@
+//! Caches for particular jobs, each with its own rule for when an entry is valid.
+//!
+//! They use the public API and nothing else of this crate.
+
+#![forbid(unsafe_code)]

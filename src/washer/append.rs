@@ -1,0 +1,155 @@
+//! Finding a place for a new entry.
+
+use std::sync::Arc;
+
+use super::Washer;
+use super::books::{Books, Refusal, Request};
+use super::notes::BlockNotes;
+use super::scope::Scope;
+use super::shelf::{Open, Shelf};
+use crate::Error;
+use crate::arena::{BlockId, Layout, Space};
+use crate::policy::{Heat, Hint, MAX_PACKED, MOST_SHARES, Queue};
+use crate::sync::MutexGuard;
+
+/// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
+/// before the old table reaches its limit.
+const BUCKETS_PER_ENTRY: usize = 2;
+
+impl Open {
+    #[inline]
+    fn has_room_for(&self, size: usize) -> bool {
+        size <= self.tail.room().min(MAX_PACKED)
+    }
+}
+
+impl Washer {
+    /// Room for an entry in the queue that its key's history or the hint calls for, and its first
+    /// heat. Washes if there is none.
+    #[inline]
+    pub fn admit(
+        &self,
+        shelf: &Shelf,
+        scope: &Arc<Scope>,
+        layout: &Layout,
+        policy_hash: u64,
+        hint: Hint,
+    ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
+        let (queue, heat) = match hint {
+            Hint::Normal => shelf.history.place(policy_hash),
+            Hint::Scan => (Queue::Scan, Heat::COLD),
+            Hint::Prewarm => (Queue::Protected, Heat::COLD),
+        };
+        let space =
+            self.with_room(shelf, |request| self.append(shelf, queue, scope, layout, request))?;
+        Ok((space, heat))
+    }
+
+    /// One attempt, which washes nothing.
+    #[inline(always)]
+    pub(super) fn append(
+        &self,
+        shelf: &Shelf,
+        queue: Queue,
+        scope: &Arc<Scope>,
+        layout: &Layout,
+        request: &mut Request,
+    ) -> Result<Space<'_, BlockNotes>, Refusal> {
+        let (lane, mut desk) = shelf.lock_own_lane(queue);
+        match &mut *desk {
+            Some(open) if open.has_room_for(layout.size()) && open.allowance >= MOST_SHARES => {
+                Ok(self.append_to(open, scope, layout))
+            }
+            _ => self.append_slowly((shelf, lane, queue), desk, scope, layout, request),
+        }
+    }
+
+    #[inline(always)]
+    fn append_to(
+        &self,
+        open: &mut Open,
+        scope: &Arc<Scope>,
+        layout: &Layout,
+    ) -> Space<'_, BlockNotes> {
+        let block = open.tail.block();
+        let shares = block.notes().enrol(block.id(), scope, layout.size());
+        open.allowance -= shares;
+        open.shares_used += shares;
+        open.tail.append(self.index.arena(), layout)
+    }
+
+    /// Pays for more entries in the lane's block, replaces that block, or opens one for this
+    /// entry alone.
+    #[cold]
+    fn append_slowly(
+        &self,
+        (shelf, lane, queue): (&Shelf, usize, Queue),
+        mut desk: MutexGuard<'_, Option<Open>>,
+        scope: &Arc<Scope>,
+        layout: &Layout,
+        request: &mut Request,
+    ) -> Result<Space<'_, BlockNotes>, Refusal> {
+        let (size, mut books) = (layout.size(), self.books());
+        let (mut open, is_shared, is_new) = match desk.take_if(|open| open.has_room_for(size)) {
+            Some(mut open) => match books.top_up(&mut open, size, request) {
+                Ok(()) => (open, true, false),
+                Err(refusal) => {
+                    *desk = Some(open);
+                    return Err(refusal);
+                }
+            },
+            None => {
+                let shape = books.shape(shelf.id, size, request);
+                if let Some(full) = desk.take_if(|_| shape.is_shared) {
+                    books.seal(full);
+                }
+                let (open, is_new) = books.open((shelf.id, lane, queue), shape, size, request)?;
+                (open, shape.is_shared, is_new)
+            }
+        };
+        let resizing = books.index_wants_resize;
+        self.ask_for_chores(&mut books, request);
+        drop(books);
+
+        if let Err(cause) = self.index.make_room() {
+            self.books().seal(open);
+            return Err(Error::mapping(cause).into());
+        }
+        let (paid_for, block) = (open.allowance, Arc::clone(open.tail.block()));
+        let space = self.append_to(&mut open, scope, layout);
+        if is_shared {
+            *desk = Some(open);
+        } else {
+            self.books().seal(open);
+        }
+        drop(desk);
+        if is_new {
+            block.populate();
+        }
+        if resizing {
+            // A failure shows in `make_room`, if it comes to matter.
+            let _ = self.index.resize(paid_for * BUCKETS_PER_ENTRY);
+        }
+        Ok(space)
+    }
+
+    /// Has the background washer get as much room ready as `request` just took.
+    fn ask_for_chores(&self, books: &mut Books, request: &Request) {
+        if let Some(id) = request.shelf.filter(|_| request.keeps_headroom && self.has_thread) {
+            let bytes = books.ready_room(id, request.bytes);
+            if books.shortage(&Request::new(Some(id), bytes)).is_some() {
+                books.wanted.insert(id, bytes);
+            }
+        }
+        self.wake_for_chores(books);
+    }
+
+    /// Seals `block`, if it is still open on `shelf`.
+    pub(super) fn seal(&self, shelf: &Shelf, block: BlockId) {
+        let Some((lane, queue)) = self.books().lane_of(block) else { return };
+        let mut desk = shelf.lock_lane(lane, queue);
+        if let Some(open) = desk.take_if(|open| open.tail.block().id() == block) {
+            self.books().seal(open);
+        }
+    }
+}

@@ -1,0 +1,384 @@
+//! The books: who is charged for what, and which block is where in which queue.
+//!
+//! One lock covers them. It is taken a few times in a block's life, not for each entry. A thread
+//! that also holds a lane's lock took that one first.
+
+mod blocks;
+mod queues;
+mod report;
+mod tenants;
+mod validate;
+mod victim;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+pub use report::{PoolReport, TenantReport, Work};
+pub use victim::{Choice, Victim};
+
+use self::blocks::BlockBook;
+use self::queues::ShelfBook;
+use super::background::Shift;
+use super::counters::Counters;
+use super::notes::BlockNotes;
+use super::shelf::{Pins, ShelfId, TenantId};
+use crate::Error;
+use crate::arena::{BlockId, Retired};
+use crate::index::{self, Index};
+use crate::os::{Mapping, Pages};
+use crate::policy::{self, Quota, WorthClock};
+use crate::sync::MAX_BLOCKS;
+
+/// Below this budget, a partly used huge page in the index would be too large a part of it.
+const HUGE_TABLES_FROM: usize = 128 << 20;
+
+/// What a shelf, a tenant or the pool is charged. Each includes those below it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Account {
+    bytes: usize,
+    /// Entries in its blocks, dead or alive, and those that its open blocks have paid for.
+    entries: usize,
+    /// The part of `bytes` that is blocks being washed.
+    washing: usize,
+    /// The part of `bytes` that is blocks retired but not yet freed.
+    retired: usize,
+}
+
+impl Account {
+    fn staying(&self) -> usize {
+        self.bytes - self.washing - self.retired
+    }
+}
+
+/// Orders blocks by dead bytes, and equally dead ones by age. The last goes first.
+type Garbage = BTreeSet<(u8, std::cmp::Reverse<u64>, BlockId)>;
+
+struct TenantBook {
+    quota: Quota,
+    account: Account,
+    /// Bytes charged for each [`Purpose`].
+    charges: [usize; 3],
+    shelves: BTreeMap<u64, ShelfBook>,
+    garbage: Garbage,
+    pins: Arc<Pins>,
+}
+
+/// What bytes outside blocks are charged for.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Bookkeeping,
+    Engine,
+    /// Room that a request has gathered but not yet used.
+    Escrow,
+}
+
+/// The limit that stands in a request's way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Shelf(ShelfId),
+    Tenant(TenantId),
+    Pool,
+}
+
+/// A request for room, over the attempts and washes that it takes.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// `None` asks for room in the pool alone.
+    pub shelf: Option<ShelfId>,
+    /// What the last attempt needed.
+    pub bytes: usize,
+    /// Whether to leave the headroom free, which a rescue does not.
+    pub keeps_headroom: bool,
+    /// Whether to hold on to the room freed so far, so that others cannot starve this request.
+    pub gathers: bool,
+    pub escrow: usize,
+}
+
+impl Request {
+    pub fn new(shelf: Option<ShelfId>, bytes: usize) -> Self {
+        Self { shelf, bytes, keeps_headroom: true, gathers: false, escrow: 0 }
+    }
+}
+
+/// Why an attempt got no room.
+pub enum Refusal {
+    /// Washing may help.
+    Short,
+    Failed(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+pub struct Books {
+    index: Arc<Index<BlockNotes>>,
+    counters: Arc<Counters>,
+    pub budget: usize,
+    pool: Account,
+    minimums: usize,
+    escrow: usize,
+    ghost_bytes: usize,
+    /// Includes removed tenants until they are charged nothing.
+    tenants: BTreeMap<TenantId, TenantBook>,
+    open_tenants: usize,
+    open_shelves: usize,
+    unreserved: Arc<AtomicUsize>,
+    /// By block id.
+    blocks: Vec<Option<BlockBook>>,
+    block_count: usize,
+    garbage: Garbage,
+    retired: Vec<Retired<BlockNotes>>,
+    /// The memory of freed blocks. It is resident, and counts as free room.
+    spares: VecDeque<Mapping>,
+    spare_bytes: usize,
+    /// Numbers tenants, shelves and the queueing of blocks.
+    serial: u64,
+    clock: WorthClock,
+    /// Where the last search for a victim ended, and whom it chose.
+    search: (TenantId, TenantId),
+    pub work: Work,
+    /// Threads that are calling listeners, and have a retired block pinned for it.
+    pub notifying: usize,
+    /// Shelves that the background washer should get room ready for, and how much.
+    pub wanted: BTreeMap<ShelfId, usize>,
+    pub index_wants_resize: bool,
+    pub shift: Shift,
+    /// Threads that wait for progress.
+    pub waiting: usize,
+    washes: usize,
+}
+
+impl Books {
+    pub fn new(budget: usize, index: Arc<Index<BlockNotes>>, counters: Arc<Counters>) -> Self {
+        Self {
+            index,
+            counters,
+            budget,
+            pool: Account::default(),
+            minimums: 0,
+            escrow: 0,
+            ghost_bytes: 0,
+            tenants: BTreeMap::new(),
+            open_tenants: 0,
+            open_shelves: 0,
+            unreserved: Arc::default(),
+            blocks: Vec::new(),
+            block_count: 0,
+            garbage: Garbage::new(),
+            retired: Vec::new(),
+            spares: VecDeque::new(),
+            spare_bytes: 0,
+            serial: 0,
+            clock: WorthClock::default(),
+            search: Default::default(),
+            work: Work::default(),
+            notifying: 0,
+            wanted: BTreeMap::new(),
+            index_wants_resize: false,
+            shift: Shift::default(),
+            waiting: 0,
+            washes: 0,
+        }
+    }
+
+    fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+
+    fn shelf(&self, id: ShelfId) -> Option<&ShelfBook> {
+        self.tenants.get(&id.tenant)?.shelves.get(&id.number)
+    }
+
+    /// A shelf's book is kept for as long as anything is charged to it.
+    fn charged_shelf(&mut self, id: ShelfId) -> &mut ShelfBook {
+        let tenant = self.tenants.get_mut(&id.tenant);
+        tenant.and_then(|tenant| tenant.shelves.get_mut(&id.number)).expect("a shelf with charges")
+    }
+
+    /// Changes the accounts of a shelf, its tenant and the pool alike.
+    fn post(&mut self, id: ShelfId, change: impl Fn(&mut Account)) {
+        let entries = self.pool.entries;
+        change(&mut self.pool);
+        change(&mut self.charged_shelf(id).account);
+        self.tenants.entry(id.tenant).and_modify(|tenant| change(&mut tenant.account));
+        if self.pool.entries != entries {
+            self.tell_index();
+        }
+    }
+
+    pub fn tell_index(&mut self) {
+        self.index_wants_resize = self.index.expect(self.pool.entries, self.table_pages());
+    }
+
+    fn table_pages(&self) -> Pages {
+        if self.budget >= HUGE_TABLES_FROM { Pages::Huge } else { Pages::Small }
+    }
+
+    /// What the pool uses beyond its tenants' accounts. Entries pay for the index and the ghosts
+    /// in advance, so those count here only while they are larger than that.
+    fn unassigned(&self) -> usize {
+        let prepaid = self.pool.entries * policy::ENTRY_SHARE;
+        (self.index.bytes() + self.ghost_bytes).saturating_sub(prepaid) + self.counters.bytes()
+    }
+
+    fn used(&self) -> usize {
+        self.pool.bytes + self.unassigned()
+    }
+
+    fn levels(shelf: Option<ShelfId>) -> impl Iterator<Item = Level> {
+        let own = shelf.map(|id| [Level::Shelf(id), Level::Tenant(id.tenant)]);
+        own.into_iter().flatten().chain([Level::Pool])
+    }
+
+    /// A level's account and limit. `None` for one that is gone.
+    fn standing(&self, level: Level) -> Option<(Account, usize)> {
+        let tenant =
+            |id| self.tenants.get(&id).map(|book| (book, book.quota.max().min(self.budget)));
+        match level {
+            Level::Pool => Some((Account { bytes: self.used(), ..self.pool }, self.budget)),
+            Level::Tenant(id) => tenant(id).map(|(book, limit)| (book.account, limit)),
+            Level::Shelf(id) => {
+                let (book, limit) = tenant(id.tenant)?;
+                book.shelves.get(&id.number).map(|book| (book.account, book.bounds.limit(limit)))
+            }
+        }
+    }
+
+    /// The room under each level's limit, which is negative where that is exceeded.
+    fn room(&self, request: &Request) -> impl Iterator<Item = (Level, i64)> {
+        let levels =
+            Self::levels(request.shelf).filter_map(|level| Some((level, self.standing(level)?)));
+        let keeps_headroom = request.keeps_headroom;
+        levels.filter_map(move |(level, (account, limit))| {
+            let outer = match level {
+                Level::Shelf(id) => self.standing(Level::Tenant(id.tenant))?.1,
+                Level::Tenant(_) => self.budget,
+                Level::Pool => usize::MAX,
+            };
+            // Blocks and entries have limits too, which only odd pools of many gigabytes reach.
+            let crowded = level == Level::Pool
+                && keeps_headroom
+                && (self.block_count + 4096 > MAX_BLOCKS || account.entries > index::MAX_ENTRIES);
+            let headroom = if keeps_headroom {
+                policy::headroom(limit, account.bytes, account.entries)
+            } else {
+                0
+            };
+            let room = limit as i64 - (account.bytes + headroom) as i64;
+            // A limit that is no tighter than the next one up is left to that one.
+            (limit < outer).then_some((level, if crowded { room.min(-1) } else { room }))
+        })
+    }
+
+    /// The innermost level that lacks room for `request`, and by how much.
+    pub fn shortage(&self, request: &Request) -> Option<(Level, usize)> {
+        let lacking = request.bytes.saturating_sub(request.escrow) as i64;
+        let mut short = self.room(request).filter(|&(_, room)| room < lacking);
+        short.next().map(|(level, room)| (level, (lacking - room) as usize))
+    }
+
+    fn free_room(&self, request: &Request) -> usize {
+        self.room(request).map(|(_, room)| room.max(0) as usize).min().unwrap_or(0)
+    }
+
+    /// Checks that the caller may now charge `bytes` to the shelf.
+    fn grant(&mut self, id: ShelfId, bytes: usize, request: &mut Request) -> Result<(), Refusal> {
+        self.release_escrow(request);
+        request.bytes = bytes;
+        if self.shelf(id).is_none_or(|shelf| shelf.is_closed) {
+            return Err(Error::Removed.into());
+        }
+        if self.shortage(request).is_none() {
+            return Ok(());
+        }
+        self.check_possible(id, bytes)?;
+        request.gathers |= bytes > 2 * policy::MAX_PACKED + crate::arena::BLOCK_SIZE;
+        if request.gathers {
+            request.escrow = self.free_room(request).min(bytes);
+            self.escrow += request.escrow;
+            self.add_charge(id, Purpose::Escrow, request.escrow);
+        }
+        Err(Refusal::Short)
+    }
+
+    pub fn release_escrow(&mut self, request: &mut Request) {
+        if let Some(id) = request.shelf {
+            let escrow = std::mem::take(&mut request.escrow);
+            self.escrow -= escrow;
+            self.refund(id, Purpose::Escrow, escrow);
+        }
+    }
+
+    /// Refuses a request that no amount of washing would satisfy, before it has evicted anything.
+    fn check_possible(&self, id: ShelfId, size: usize) -> Result<(), Error> {
+        let limit = self.standing(Level::Shelf(id)).map_or(0, |(_, limit)| limit);
+        if size > limit {
+            return Err(Error::TooLarge { size, limit });
+        }
+        let fixed = |tenant: &TenantBook| {
+            let pinned = tenant.pins.bytes.load(std::sync::atomic::Ordering::Relaxed);
+            tenant.charges[Purpose::Bookkeeping as usize]
+                + tenant.charges[Purpose::Engine as usize]
+                + pinned
+        };
+        let own = &self.tenants[&id.tenant];
+        let mut most = own.quota.max().min(self.budget).saturating_sub(fixed(own));
+        // Looking at every tenant is worth it only if much would be washed in vain.
+        if size > policy::free_batch(self.budget).max(policy::MAX_PACKED) {
+            let others = self.tenants.iter().filter(|&(&tenant, _)| tenant != id.tenant);
+            let kept = others
+                .map(|(_, other)| other.account.bytes.min(other.quota.min()).max(fixed(other)));
+            most = most.min(self.budget.saturating_sub(fixed(own) + kept.sum::<usize>()));
+        }
+        if size > most { Err(Error::NoRoom { size }) } else { Ok(()) }
+    }
+
+    pub fn charge(
+        &mut self,
+        id: ShelfId,
+        purpose: Purpose,
+        bytes: usize,
+        request: &mut Request,
+    ) -> Result<(), Refusal> {
+        self.grant(id, bytes.min(policy::MAX_BUDGET + 1), request)?;
+        self.add_charge(id, purpose, bytes);
+        self.trim_spares();
+        Ok(())
+    }
+
+    fn add_charge(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
+        self.post(id, |account| account.bytes += bytes);
+        self.tenants
+            .entry(id.tenant)
+            .and_modify(|tenant| tenant.charges[purpose as usize] += bytes);
+    }
+
+    pub fn refund(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
+        if bytes > 0 {
+            self.post(id, |account| account.bytes -= bytes);
+            self.tenants
+                .entry(id.tenant)
+                .and_modify(|tenant| tenant.charges[purpose as usize] -= bytes);
+            self.forget_if_empty(id);
+        }
+    }
+
+    /// The room to get ready for a shelf that has just been charged `charge` for a block.
+    pub fn ready_room(&self, id: ShelfId, charge: usize) -> usize {
+        policy::ready_room(self.outlook(id).limit, charge)
+    }
+
+    pub fn is_washing_several(&self) -> bool {
+        self.washes > 1
+    }
+
+    /// Whether some other thread is about to free room, or to give back room that it gathered.
+    pub fn others_are_busy(&self) -> bool {
+        self.pool.washing > 0 || self.escrow > 0 || self.notifying > 0
+    }
+}

@@ -1,0 +1,227 @@
+//! A shelf's queues, and the state of the policy that runs them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Account, Books, Level};
+use crate::arena::BlockId;
+use crate::policy::{
+    self, Balance, Bounds, Mix, Outlook, Queue, Regret, Scale, TICKS_PER_SHELF, Tick,
+};
+use crate::washer::history::{Readings, SAMPLES};
+use crate::washer::shelf::{Shelf, ShelfId};
+
+#[derive(Default)]
+pub(super) struct QueueBook {
+    /// By the serial number of their queueing.
+    pub blocks: BTreeMap<u64, BlockId>,
+    pub capacity: usize,
+    /// The serial numbers of the blocks opened last.
+    young: VecDeque<u64>,
+}
+
+pub(super) struct ShelfBook {
+    pub shelf: Arc<Shelf>,
+    pub bounds: Bounds,
+    pub is_closed: bool,
+    pub account: Account,
+    pub queues: [QueueBook; Queue::ALL.len()],
+    /// Of its sealed blocks.
+    pub mix: Mix,
+    pub balance: Balance,
+    pub regret: Regret,
+    pub evicted_bytes: u64,
+    pub ghost_bytes: usize,
+    /// See `BlockNotes::reused`.
+    pub reused: Arc<AtomicU64>,
+    pub in_turnover: bool,
+    /// No turnover can begin until `reused` has come this far.
+    next_turnover_check: u64,
+    far_clock: f64,
+    far_sampling: u32,
+}
+
+impl ShelfBook {
+    pub fn new(shelf: Arc<Shelf>, bounds: Bounds) -> Self {
+        Self {
+            shelf,
+            bounds,
+            is_closed: false,
+            account: Account::default(),
+            queues: Default::default(),
+            mix: Mix::default(),
+            balance: Balance::default(),
+            regret: Regret::default(),
+            evicted_bytes: 0,
+            ghost_bytes: 0,
+            reused: Arc::default(),
+            in_turnover: false,
+            next_turnover_check: 0,
+            far_clock: 0.0,
+            far_sampling: 0,
+        }
+    }
+
+    pub fn queue(&self, queue: Queue) -> &QueueBook {
+        &self.queues[queue as usize]
+    }
+
+    pub fn queued_blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.queues.iter().flat_map(|queue| queue.blocks.values().copied())
+    }
+
+    pub fn block_count(&self) -> usize {
+        self.queues.iter().map(|queue| queue.blocks.len()).sum()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.queues.iter().map(|queue| queue.capacity).sum()
+    }
+
+    fn entry_size(&self) -> f64 {
+        self.capacity().max(policy::MIN_BLOCK) as f64 / self.account.entries.max(1) as f64
+    }
+}
+
+impl Books {
+    pub(super) fn outlook(&self, id: ShelfId) -> Outlook {
+        let (account, limit) = self.standing(Level::Shelf(id)).unwrap_or_default();
+        let bytes = self.shelf(id).map_or(0, ShelfBook::capacity);
+        let unused = self.budget.saturating_sub(self.pool.bytes) / self.open_shelves.max(1);
+        Outlook { bytes, share: limit.min(account.bytes + unused), limit, budget: self.budget }
+    }
+
+    /// Puts a block at the back of `queue`.
+    pub(super) fn enqueue(&mut self, block: BlockId, queue: Queue) {
+        let (serial, now, id) = (self.next_serial(), self.clock, self.block(block).shelf);
+        let born = self.charged_shelf(id).balance.now(Queue::Probation);
+        let book = self.block_mut(block);
+        (book.queue, book.serial, book.queued, book.born) = (queue, serial, now, born);
+        book.block.notes().is_protected.store(queue == Queue::Protected, Relaxed);
+        book.block.notes().touch();
+        let capacity = book.block.capacity();
+        let queue = &mut self.charged_shelf(id).queues[queue as usize];
+        queue.blocks.insert(serial, block);
+        queue.capacity += capacity;
+    }
+
+    pub(super) fn dequeue(&mut self, block: BlockId) {
+        self.set_grade(block, 0);
+        let book = self.block(block);
+        book.block.notes().is_young.store(false, Relaxed);
+        let (id, queue, serial, capacity) =
+            (book.shelf, book.queue, book.serial, book.block.capacity());
+        let queue = &mut self.charged_shelf(id).queues[queue as usize];
+        queue.blocks.remove(&serial);
+        queue.capacity -= capacity;
+    }
+
+    /// Makes a block that was just opened the youngest of its queue.
+    pub(super) fn count_as_young(&mut self, block: BlockId, lanes: usize) {
+        let book = self.block(block);
+        book.block.notes().is_young.store(true, Relaxed);
+        let (id, queue, serial) = (book.shelf, book.queue, book.serial);
+        let shelf = self.charged_shelf(id);
+        let most = policy::young_blocks(shelf.block_count(), lanes);
+        let queue = &mut shelf.queues[queue as usize];
+        queue.young.push_back(serial);
+        let grown = queue.young.drain(..queue.young.len().saturating_sub(most));
+        let grown: Vec<_> = grown.filter_map(|serial| queue.blocks.get(&serial).copied()).collect();
+        for block in grown {
+            self.block(block).block.notes().is_young.store(false, Relaxed);
+        }
+    }
+
+    /// Learns from the keys that have come back to a shelf since the last call.
+    pub(super) fn learn(&mut self, id: ShelfId) {
+        let (mut clock, budget, reach) =
+            (self.clock, self.budget as f64, self.outlook(id).limit as f64);
+        let shelf = self.charged_shelf(id);
+        let [probation, protected, far] = shelf.shelf.history.take_returns();
+        shelf.balance.adapt(&probation, &protected, shelf.account.entries);
+        let ticks = TICKS_PER_SHELF as f64;
+        let near = Scale {
+            keys: 1.0,
+            entry_size: shelf.entry_size(),
+            tick_bytes: shelf.capacity() as f64 / ticks,
+            budget,
+        };
+        let sampled =
+            Scale { keys: f64::from(shelf.far_sampling).exp2(), tick_bytes: reach / ticks, ..near };
+        for (returns, scale) in [(probation, near), (protected, near), (far, sampled)] {
+            shelf.regret.add(&mut clock, &returns, scale);
+        }
+        self.clock = clock;
+    }
+
+    /// Moves the shelf's clocks on after a wash, and tells its writers.
+    pub(super) fn count_evicted(&mut self, id: ShelfId, queue: Queue, bytes: usize) {
+        let reach = self.outlook(id).limit.max(1) as f64;
+        let oldest = self.oldest(id, Queue::Protected).map(|block| self.block(block).born);
+        let shelf = self.charged_shelf(id);
+        shelf.evicted_bytes += bytes as u64;
+        shelf.balance.count_evicted(queue, bytes, shelf.capacity());
+        if queue != Queue::Scan {
+            shelf.far_clock =
+                (shelf.far_clock + TICKS_PER_SHELF as f64 * bytes as f64 / reach) % 1e9;
+        }
+        shelf.far_sampling = (reach / shelf.entry_size() / SAMPLES as f64).log2().round() as u32;
+        let [probation, protected] =
+            [Queue::Probation, Queue::Protected].map(|queue| shelf.balance.now(queue));
+        shelf.shelf.history.publish(Readings {
+            clocks: [probation, protected, Tick(shelf.far_clock as u32)],
+            lap: oldest.map_or(u32::MAX, |born| probation.0.wrapping_sub(born.0)),
+            sampling: shelf.far_sampling,
+        });
+    }
+
+    /// Replaces a shelf's ghosts when its entries have changed in number by about half. That
+    /// forgets them, but never needs room for two tables at once.
+    pub(super) fn fit_ghosts(&mut self, id: ShelfId, may_grow: bool) {
+        let pages = self.table_pages();
+        let shelf = self.charged_shelf(id);
+        let wanted = policy::ghosts(shelf.account.entries, shelf.account.bytes);
+        let (now, slack) = (shelf.ghost_bytes / size_of::<policy::Ghost>(), 64);
+        if (may_grow && 2 * wanted > 3 * now) || 2 * now > 3 * wanted + slack {
+            let before = shelf.ghost_bytes;
+            shelf.ghost_bytes = shelf.shelf.history.replace_ghosts(wanted, pages);
+            let after = shelf.ghost_bytes;
+            self.ghost_bytes = self.ghost_bytes - before + after;
+        }
+    }
+
+    fn oldest(&self, id: ShelfId, queue: Queue) -> Option<BlockId> {
+        self.shelf(id)?.queue(queue).blocks.values().next().copied()
+    }
+
+    /// A turnover begins when probation is being reused while most protected blocks see no hit,
+    /// and lasts while the oldest of them sees none.
+    pub(super) fn watch_for_turnover(&mut self, id: ShelfId) {
+        let Some(shelf) = self.shelf(id) else { return };
+        let (reused, protected) =
+            (shelf.reused.load(Relaxed), &shelf.queue(Queue::Protected).blocks);
+        if !shelf.in_turnover && reused < shelf.next_turnover_check {
+            return;
+        }
+        let idle = policy::idle_after(shelf.capacity(), shelf.account.entries);
+        let quorum = if shelf.in_turnover {
+            1
+        } else {
+            policy::turnover_quorum(protected.len(), shelf.block_count())
+        };
+        let idleness = protected
+            .values()
+            .take(quorum)
+            .map(|&block| self.block(block).block.notes().idleness());
+        let busy = if protected.len() > quorum.max(1) {
+            idleness.into_iter().find(|&bytes| bytes <= idle)
+        } else {
+            Some(idle)
+        };
+        let shelf = self.charged_shelf(id);
+        shelf.in_turnover = busy.is_none();
+        shelf.next_turnover_check = reused + busy.map_or(0, |bytes| idle - bytes);
+    }
+}

@@ -1,0 +1,206 @@
+//! The washer: carries out the policy, on a background thread or on a writer that found no room.
+//!
+//! Locks are taken in this order, any of which may be skipped: a lane, the books, a block's
+//! roster, a scope's blocks. An index bucket is locked with none of the first two held, or last.
+
+#![forbid(unsafe_code)]
+
+mod append;
+mod background;
+mod books;
+mod counters;
+mod history;
+mod notes;
+mod room;
+mod scope;
+mod shelf;
+mod source;
+mod wash;
+
+use std::hash::{BuildHasher, Hasher};
+use std::io;
+use std::sync::{Arc, Condvar};
+
+use ahash::RandomState;
+
+pub use background::Background;
+pub use books::{PoolReport, Purpose, TenantReport, Work};
+pub use counters::Row;
+pub use notes::BlockNotes;
+pub use scope::{Live, Scope, Stamp};
+pub use shelf::Shelf;
+pub use source::{Cause, Listener, Source};
+
+use self::books::Books;
+use self::room::Asker;
+use self::scope::Scopes;
+use self::shelf::TenantId;
+use crate::Error;
+use crate::arena::{Block, Hazards, Label, Pinned};
+use crate::clock::{Clock, nanos};
+use crate::index::{Index, Key};
+use crate::policy::{Bounds, Heat, Quota};
+use crate::sync::{Mutex, MutexGuard, lock};
+
+/// Hashes keys for the policy in a pool whose results have to repeat.
+const FIXED_HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
+
+pub struct Washer {
+    pub index: Arc<Index<BlockNotes>>,
+    pub scopes: Arc<Scopes>,
+    pub clock: Box<dyn Clock>,
+    has_thread: bool,
+    books: Box<Mutex<Books>>,
+    /// Signalled, with the books, when a wash ends or a block is freed.
+    progress: Box<Condvar>,
+    /// Signalled, with the books, to wake the background thread.
+    chores: Box<Condvar>,
+}
+
+impl Washer {
+    pub fn new(budget: usize, clock: Box<dyn Clock>, has_thread: bool) -> io::Result<Self> {
+        let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::new(Scopes::new()?));
+        let books = Books::new(budget, Arc::clone(&index), Arc::clone(&scopes.counters));
+        let books = Box::new(Mutex::new(books));
+        Ok(Self {
+            index,
+            scopes,
+            clock,
+            has_thread,
+            books,
+            progress: Box::default(),
+            chores: Box::default(),
+        })
+    }
+
+    fn books(&self) -> MutexGuard<'_, Books> {
+        lock(&self.books)
+    }
+
+    /// Calls the user's clock.
+    pub fn now(&self) -> u64 {
+        nanos(self.clock.now())
+    }
+
+    /// The hash that ghosts and lots go by. The index's is random, and so cannot be aimed at; a
+    /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
+    #[inline(always)]
+    pub fn policy_hash(&self, key: Key<'_, '_, BlockNotes>) -> u64 {
+        if self.has_thread {
+            return key.hash();
+        }
+        let mut hasher = FIXED_HASHER.build_hasher();
+        hasher.write(key.bytes());
+        hasher.write_u32(key.scope().to_bits());
+        hasher.finish()
+    }
+
+    /// Why an entry with this label may no longer be served, if there is a reason.
+    #[inline]
+    pub fn lapse(&self, label: &Label, now: impl FnOnce() -> u64) -> Option<Cause> {
+        if label.group.is_some_and(|group| self.scopes.is_dropped(group)) {
+            Some(Cause::Dropped)
+        } else {
+            label.deadline.filter(|&deadline| deadline <= now()).map(|_| Cause::Expired)
+        }
+    }
+
+    /// Counts an entry of `scope` that a writer has unlinked.
+    #[inline]
+    pub fn count_unlinked(&self, scope: &Scope, entry: &Pinned<'_, BlockNotes>, heat: Heat) {
+        let (layout, block) = (entry.entry().layout(), entry.block());
+        let group =
+            layout.label().group.map(|group| Arc::clone(&block.notes().roster()[&group].scope));
+        group.as_deref().unwrap_or(scope).count(Live::entry(layout.size()).negated());
+        block.notes().remove_warmth(heat, layout.size());
+        // A dropped group's bytes have been written off already.
+        if group.is_none_or(|group| !group.is_dropped()) {
+            self.mark_dead(block, layout.size());
+        }
+    }
+
+    /// The caller keeps `block` from being freed, and holds no lock.
+    #[inline]
+    pub fn mark_dead(&self, block: &Block<BlockNotes>, bytes: usize) {
+        if block.notes().add_dead(bytes) {
+            let mut books = self.books();
+            books.regrade(block.id());
+            self.wake_for_chores(&mut books);
+        }
+    }
+
+    /// Marks the room of a scope that has been dropped, so that it is washed first.
+    pub fn write_off(&self, scope: &Scope) {
+        // In parts, so that writers who need a block can get at the books in between.
+        for blocks in scope.blocks().chunks(256) {
+            let mut books = self.books();
+            blocks.iter().for_each(|&block| books.write_off(block, scope));
+            self.wake_for_chores(&mut books);
+        }
+    }
+
+    /// Returns the tenant's common shelf.
+    pub fn add_tenant(&self, quota: Quota) -> Result<Arc<Shelf>, Error> {
+        self.books().add_tenant(quota)
+    }
+
+    pub fn add_shelf(&self, common: &Shelf, bounds: Bounds) -> Result<Arc<Shelf>, Error> {
+        self.books().add_shelf(common.tenant(), bounds)
+    }
+
+    /// For a shelf whose scopes have all been dropped. Closing the common one ends its tenant.
+    pub fn close_shelf(&self, shelf: &Shelf) {
+        let blocks = self.books().close_shelf(shelf.id);
+        blocks.into_iter().for_each(|block| self.seal(shelf, block));
+        self.wake_for_chores(&mut self.books());
+    }
+
+    pub fn quota(&self, tenant: TenantId) -> Quota {
+        self.books().quota(tenant)
+    }
+
+    pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
+        let shelves = self.books().set_quota(common.tenant(), quota)?;
+        shelves.into_iter().rev().for_each(|shelf| self.make_room(Some(shelf), 0, Asker::Limit));
+        Ok(())
+    }
+
+    pub fn budget(&self) -> usize {
+        self.books().budget
+    }
+
+    pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
+        let shelves = self.books().set_budget(budget)?;
+        self.make_room(None, 0, Asker::Limit);
+        shelves.into_iter().for_each(|shelf| self.make_room(Some(shelf), 0, Asker::Limit));
+        Ok(())
+    }
+
+    pub fn charge(&self, shelf: &Shelf, purpose: Purpose, bytes: usize) -> Result<(), Error> {
+        self.with_room(shelf, |request| self.books().charge(shelf.id, purpose, bytes, request))
+    }
+
+    pub fn refund(&self, shelf: &Shelf, purpose: Purpose, bytes: usize) {
+        self.books().refund(shelf.id, purpose, bytes);
+    }
+
+    pub fn report(&self) -> PoolReport {
+        self.books().report()
+    }
+
+    pub fn tenant_report(&self, tenant: TenantId) -> TenantReport {
+        self.books().tenant_report(tenant, &Hazards::read())
+    }
+
+    /// Waits for the background thread to finish the wash that it may be in.
+    pub fn validate(&self) {
+        loop {
+            let books = self.books();
+            if !books.others_are_busy() {
+                return books.validate();
+            }
+            drop(books);
+            std::thread::yield_now();
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Washing until a request has its room. Writers and the background thread do the same.
+
+use std::sync::PoisonError;
+use std::time::Duration;
+
+use super::Washer;
+use super::books::{Books, Choice, Level, Refusal, Request};
+use super::shelf::{Shelf, ShelfId};
+use super::source::listener_depth;
+use crate::Error;
+use crate::arena::Hazards;
+use crate::event::event;
+use crate::policy::{self, Patience};
+use crate::sync::MutexGuard;
+
+/// After so many rounds a request keeps the room that it frees.
+const GATHER_AFTER: u32 = 16;
+/// Pins last nanoseconds as a rule, so it takes several looks to find everything pinned.
+const LOOKS: u32 = 8;
+/// How often, and how long at a time, a request waits for other threads without seeing progress.
+const MOST_WAITS: u32 = 2000;
+const WAIT: Duration = Duration::from_millis(1);
+
+/// Who wants the room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asker {
+    /// An insert or a charge.
+    Writer,
+    /// A limit has been lowered.
+    Limit,
+    /// Room is being got ready.
+    Chore,
+}
+
+/// The state of one request between its rounds.
+struct Effort {
+    asker: Asker,
+    patience: Patience,
+    rounds: u32,
+    looks: u32,
+    waits: u32,
+}
+
+impl Effort {
+    fn new(asker: Asker) -> Self {
+        Self { asker, patience: Patience::default(), rounds: 0, looks: 0, waits: 0 }
+    }
+}
+
+enum Round {
+    HasRoom,
+    GoOn,
+    Stuck,
+}
+
+impl Washer {
+    /// Repeats `attempt` until it is no longer short of room, and washes in between.
+    #[inline(always)]
+    pub(super) fn with_room<T>(
+        &self,
+        shelf: &Shelf,
+        mut attempt: impl FnMut(&mut Request) -> Result<T, Refusal>,
+    ) -> Result<T, Error> {
+        let (mut request, mut effort) =
+            (Request::new(Some(shelf.id), 0), Effort::new(Asker::Writer));
+        let outcome = loop {
+            match attempt(&mut request) {
+                Ok(done) => break Ok(done),
+                Err(Refusal::Failed(error)) => break Err(error),
+                Err(Refusal::Short) if self.wash_for(&mut request, &mut effort) => {}
+                Err(Refusal::Short) => break Err(Error::NoRoom { size: request.bytes }),
+            }
+        };
+        if request.escrow > 0 {
+            self.books().release_escrow(&mut request);
+        }
+        outcome
+    }
+
+    /// One round for a writer. Returns whether another attempt may succeed.
+    #[cold]
+    fn wash_for(&self, request: &mut Request, effort: &mut Effort) -> bool {
+        effort.rounds += 1;
+        request.gathers |= effort.rounds > GATHER_AFTER;
+        match self.round(request, effort) {
+            Round::HasRoom | Round::GoOn => true,
+            Round::Stuck if std::mem::take(&mut request.keeps_headroom) => true,
+            Round::Stuck => {
+                event!(DEBUG, "no room: nothing is left to wash", bytes = request.bytes);
+                false
+            }
+        }
+    }
+
+    /// Washes until there are `bytes` of room for the shelf, or else in the pool, as far as it can.
+    pub(super) fn make_room(&self, shelf: Option<ShelfId>, bytes: usize, asker: Asker) {
+        let (mut request, mut effort) = (Request::new(shelf, bytes), Effort::new(asker));
+        // Writers may take the room as fast as it is made. They then wash for themselves.
+        let most_rounds = if asker == Asker::Chore { 256 } else { usize::MAX };
+        for _ in 0..most_rounds {
+            if !matches!(self.round(&mut request, &mut effort), Round::GoOn) {
+                break;
+            }
+        }
+        self.free_retired(self.books(), &Hazards::read());
+    }
+
+    /// Frees retired blocks, or washes one block, or waits briefly for another thread to.
+    fn round(&self, request: &mut Request, effort: &mut Effort) -> Round {
+        let (mut books, hazards) = (self.books(), Hazards::read());
+        let Some((level, deficit)) = books.shortage(request) else { return Round::HasRoom };
+        let batch = if level == Level::Pool { policy::free_batch(books.budget) } else { 0 };
+        let freeable = books.freeable(&hazards);
+        if freeable > 0 && freeable >= batch {
+            return self.free_for(books, &hazards, effort);
+        }
+        // A listener that inserts may wash, but the listeners that this calls may not.
+        let choice = if listener_depth() > 1 {
+            Choice::Nothing
+        } else {
+            let own_traffic =
+                request.shelf.filter(|_| effort.asker == Asker::Writer).map(|id| id.tenant);
+            books.choose((level, deficit), own_traffic, effort.patience, &hazards)
+        };
+        match choice {
+            Choice::Wash(victim) => {
+                drop(books);
+                (effort.looks, effort.waits) = (0, 0);
+                self.wash(victim, &mut effort.patience, effort.asker);
+                Round::GoOn
+            }
+            Choice::Seal(shelf, block) => {
+                drop(books);
+                self.seal(&shelf, block);
+                Round::GoOn
+            }
+            Choice::Wait | Choice::Nothing if freeable > 0 => {
+                self.free_for(books, &hazards, effort)
+            }
+            Choice::Wait => self.wait(books, effort),
+            Choice::Nothing => {
+                // Two requests must not each hold half of what both need.
+                books.release_escrow(request);
+                if books.others_are_busy() && listener_depth() == 0 {
+                    return self.wait(books, effort);
+                }
+                drop(books);
+                Self::look_again(effort)
+            }
+        }
+    }
+
+    fn free_for(
+        &self,
+        books: MutexGuard<'_, Books>,
+        hazards: &Hazards,
+        effort: &mut Effort,
+    ) -> Round {
+        if self.free_retired(books, hazards) { Round::GoOn } else { Self::look_again(effort) }
+    }
+
+    fn look_again(effort: &mut Effort) -> Round {
+        effort.looks += 1;
+        if effort.looks > LOOKS || effort.asker == Asker::Chore {
+            return Round::Stuck;
+        }
+        std::thread::yield_now();
+        Round::GoOn
+    }
+
+    fn wait(&self, mut books: MutexGuard<'_, Books>, effort: &mut Effort) -> Round {
+        effort.waits += 1;
+        if effort.waits > MOST_WAITS || effort.asker == Asker::Chore {
+            return Round::Stuck;
+        }
+        books.waiting += 1;
+        let (mut books, _) =
+            self.progress.wait_timeout(books, WAIT).unwrap_or_else(PoisonError::into_inner);
+        books.waiting -= 1;
+        Round::GoOn
+    }
+
+    /// Returns whether any block was freed.
+    pub(super) fn free_retired(&self, mut books: MutexGuard<'_, Books>, hazards: &Hazards) -> bool {
+        if books.freeable(hazards) == 0 {
+            return false;
+        }
+        let freed = books.free_retired();
+        self.announce_progress(books);
+        !freed.is_empty()
+    }
+
+    pub(super) fn announce_progress(&self, mut books: MutexGuard<'_, Books>) {
+        self.wake_for_chores(&mut books);
+        let anyone_waits = books.waiting > 0;
+        drop(books);
+        if anyone_waits {
+            self.progress.notify_all();
+        }
+    }
+}
