@@ -1,0 +1,109 @@
+//! The bytes of a trace: decompressed, decoded and readable more than once.
+
+use std::fs::File;
+use std::io::{self, BufReader, Cursor, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use tempfile::{NamedTempFile, TempPath};
+
+use super::lines::Lines;
+
+/// The path that stands for standard input.
+pub const STANDARD_INPUT: &str = "-";
+
+/// Traces packed with `zstd --long` need more than the decoder allows by default.
+const ZSTD_WINDOW_LOG: u32 = if usize::BITS < 64 { 30 } else { 31 };
+
+pub enum Input {
+    File(PathBuf),
+    /// What came through a pipe, which could be read only once.
+    Copy(TempPath),
+}
+
+impl Input {
+    pub fn open(path: &Path) -> Result<Self> {
+        if path == Path::new(STANDARD_INPUT) {
+            return Self::copy(io::stdin().lock());
+        }
+        let metadata = path.metadata()?;
+        ensure!(!metadata.is_dir(), "this is a folder; name the traces in it");
+        if metadata.is_file() {
+            Ok(Self::File(path.to_owned()))
+        } else {
+            Self::copy(File::open(path)?)
+        }
+    }
+
+    fn copy(mut pipe: impl Read) -> Result<Self> {
+        let mut copy = NamedTempFile::new().context("cannot make a temporary file")?;
+        io::copy(&mut pipe, &mut copy).context("cannot copy it to a temporary file")?;
+        Ok(Self::Copy(copy.into_temp_path()))
+    }
+
+    /// The content from its start, decompressed if it is zstd.
+    pub fn bytes(&self) -> Result<Box<dyn Read>> {
+        let mut file = match self {
+            Self::File(path) => File::open(path)?,
+            Self::Copy(path) => File::open(path)?,
+        };
+        let magic = read_head(&mut file, 4)?;
+        // The second form is the skippable frame with which pzstd begins.
+        let is_zstd =
+            matches!(magic[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]);
+        let whole = Cursor::new(magic).chain(file);
+        if !is_zstd {
+            return Ok(Box::new(whole));
+        }
+        let mut decoder = zstd::Decoder::new(whole)?;
+        decoder.window_log_max(ZSTD_WINDOW_LOG)?;
+        Ok(Box::new(Zstd(decoder)))
+    }
+
+    /// The first bytes of the content.
+    pub fn head(&self) -> Result<Vec<u8>> {
+        read_head(&mut self.bytes()?, 240).context("at its start")
+    }
+
+    /// The lines after the first `skip`. UTF-16 becomes UTF-8. Anything else passes as it is,
+    /// since a key's bytes tell it from the others in any code page.
+    pub fn lines(&self, skip: u64) -> Result<Lines> {
+        let unmarked = match self.head()?[..] {
+            [1..=0x7f, 0, 1..=0x7f, 0, ..] => Some(UTF_16LE),
+            [0, 1..=0x7f, 0, 1..=0x7f, ..] => Some(UTF_16BE),
+            _ => None,
+        };
+        let text = DecodeReaderBytesBuilder::new()
+            .encoding(unmarked)
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(self.bytes()?);
+        let mut lines = Lines::new(Box::new(BufReader::with_capacity(1 << 16, text)));
+        while lines.number() < skip && lines.advance()? {}
+        Ok(lines)
+    }
+}
+
+fn read_head(reader: &mut impl Read, len: u64) -> io::Result<Vec<u8>> {
+    let mut head = Vec::new();
+    reader.take(len).read_to_end(&mut head)?;
+    Ok(head)
+}
+
+/// Puts zstd's terse errors, such as "incomplete frame", in context.
+struct Zstd<R>(R);
+
+impl<R: Read> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).map_err(|error| {
+            let fault = match error.kind() {
+                io::ErrorKind::Interrupted => return error,
+                io::ErrorKind::UnexpectedEof => "truncated",
+                _ => "damaged",
+            };
+            io::Error::other(format!("the zstd data is {fault} ({error})"))
+        })
+    }
+}

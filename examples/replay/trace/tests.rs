@@ -1,0 +1,213 @@
+//! Whole files in, requests or messages out.
+
+use std::fs;
+
+use clap::Parser;
+use proptest::prelude::*;
+
+use super::*;
+use crate::options::Options;
+
+const TABLE: &str = "time,key,size\n1,10,512\n2,11,1024\n3,10,512\n";
+const REQUESTS: [(u64, u32); 3] = [(10, 512), (11, 1024), (10, 512)];
+
+fn read(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Result<Vec<(u64, u32)>> {
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join(name);
+    fs::write(&path, content)?;
+    let options = Options::try_parse_from(["replay"].into_iter().chain(flags.split_whitespace()))?;
+    let trace = TraceFile::open(&path, &options.hints, options.entry_size.is_empty())?;
+    trace.requests()?.map(|request| request.map(|r| (r.key, r.size))).collect()
+}
+
+#[track_caller]
+fn keys_of(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Vec<u64> {
+    read(name, content, flags).unwrap().into_iter().map(|(key, _)| key).collect()
+}
+
+#[track_caller]
+fn assert_fails(name: &str, content: impl AsRef<[u8]>, flags: &str, cause: &str) {
+    let message = format!("{:#}", read(name, content, flags).unwrap_err());
+    assert!(message.contains(&format!("{name}: ")) && message.contains(cause), "{message}");
+}
+
+fn oracle_general(requests: &[(u64, u32)]) -> Vec<u8> {
+    // This time begins with the bytes of a UTF-16 byte-order mark.
+    let time = 0x5000_feff_u32.to_le_bytes();
+    let record = |(key, size): &(u64, u32)| {
+        [&time[..], &key.to_le_bytes(), &size.to_le_bytes(), &(-1i64).to_le_bytes()].concat()
+    };
+    requests.iter().flat_map(record).collect()
+}
+
+fn compressed(content: impl AsRef<[u8]>) -> Vec<u8> {
+    zstd::encode_all(content.as_ref(), 1).unwrap()
+}
+
+#[test]
+fn every_format_is_known_by_its_content_plain_or_compressed() {
+    for content in [
+        TABLE.into(),
+        oracle_general(&REQUESTS),
+        b"10 2 0 0\n10 1 0 1\n".into(),
+        b"10\n11\n10".into(),
+    ] {
+        assert_eq!(keys_of("trace", &content, ""), [10, 11, 10]);
+        assert_eq!(keys_of("trace", compressed(&content), ""), [10, 11, 10]);
+    }
+    assert_eq!(read("trace", oracle_general(&REQUESTS), "").unwrap(), REQUESTS);
+}
+
+#[test]
+fn every_frame_of_a_zstd_file_is_read() {
+    let skippable = vec![0x50, 0x2a, 0x4d, 0x18, 0, 0, 0, 0];
+    let frames = [skippable, compressed("1\n"), compressed("2\n")].concat();
+    assert_eq!(keys_of("t.zst", frames, ""), [1, 2]);
+}
+
+#[test]
+fn encodings_and_line_ends_read_alike() {
+    for end in ["\n", "\r\n", "\r", "\n\n", " \r\n"] {
+        for mark in ["", "\u{feff}"] {
+            let text = format!("{mark}{}", TABLE.replace('\n', end));
+            let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for content in [little, big, text.into_bytes()] {
+                assert_eq!(read("t.csv", &content, "").unwrap(), REQUESTS, "{content:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn ordinary_variations_of_a_table_read_alike() {
+    for text in [
+        TABLE.replace(',', ";"),
+        TABLE.replace(',', "\t"),
+        TABLE.replace(',', " | "),
+        TABLE.replace(',', "   "),
+        TABLE.replace('\n', ",\n"),
+        TABLE.to_uppercase(),
+        TABLE.replace("key,size", "Object ID,Size (bytes)"),
+        TABLE.replace("time", "id"),
+        TABLE.replace("10,512", "\"10\",512.0"),
+        TABLE.replace("\n2,", "\n\"two,\n\nlines\","),
+        TABLE.replace("\n2,", "\n,,\n# a remark\n2,"),
+        TABLE.replace("\n2,", "\n\u{feff}time,key,size\n2,"),
+        TABLE.replace("1024", "1.024E+03"),
+        format!("{TABLE}Total,,2048\n"),
+        format!("```csv\n{TABLE}```\n"),
+        format!("# {TABLE}"),
+        format!("sep=,\n{TABLE}\x1a"),
+        format!("Cache key trace,,\nExported 2020-01-01\n\n{TABLE}"),
+    ] {
+        assert_eq!(read("t.csv", &text, "").unwrap(), REQUESTS, "{text}");
+    }
+}
+
+#[test]
+fn columns_are_chosen_by_name_or_number() {
+    let unfamiliar = TABLE.replace("key,size", "what,weight");
+    let headerless = TABLE.replace("time,key,size\n", "");
+    for (text, flags) in [
+        (&unfamiliar, "--key-column WHAT --size-column weight"),
+        (&unfamiliar, "--key-column 2 --size-column 3"),
+        (&headerless, "--key-column 2 --size-column 3"),
+        (&TABLE.replace(',', ":"), "--delimiter :"),
+    ] {
+        assert_eq!(read("t.csv", text, flags).unwrap(), REQUESTS, "{flags}");
+    }
+    assert_fails("t.csv", TABLE, "--key-column lbn", "no column `lbn` among `time`, `key`, `size`");
+    assert_fails("t.csv", TABLE, "--size-column 4", "no column 4, only 3");
+}
+
+#[test]
+fn compound_key_depends_on_every_part() {
+    let keys = keys_of("t.csv", "disk,lbn\n1,2\n2,1\n2,2\n1,2\n", "--key-column disk,lbn");
+    assert!(keys[0] == keys[3] && keys[0] != keys[1] && keys[0] != keys[2] && keys[1] != keys[2]);
+}
+
+#[test]
+fn text_keys_are_equal_only_when_their_bytes_are() {
+    let keys = keys_of("t.txt", b"7\n007\ncaf\xe9\ncaf\xe8\n#tag\n-7\n\"caf\xe9\"\n", "");
+    assert_eq!(keys[2], keys[6]);
+    assert_eq!(keys.iter().collect::<std::collections::HashSet<_>>().len(), 6);
+}
+
+#[test]
+fn header_above_a_single_column_is_no_request() {
+    assert_eq!(keys_of("t.csv", "Key\n1\n2\n", ""), [1, 2]);
+    assert_eq!(keys_of("t.txt", "# one key per line\n1\n2\n", ""), [1, 2]);
+}
+
+#[test]
+fn ambiguity_stops_with_the_flag_that_settles_it() {
+    for (text, cause, flags) in [
+        ("1,10,512\n2,11,512\n", "--key-column", "--key-column 2"),
+        ("1 10 512 7\n2 11 512 7\n", "--key-column", "--key-column 2"),
+        ("a,b\n1,10\n2,11\n", "--key-column", "--key-column b"),
+        ("lbn,offset\n10,0\n11,0\n", "--key-column", "--key-column lbn"),
+        ("key,size,bytes\n10,1,1\n11,1,1\n", "--size-column", "--size-column bytes"),
+        ("key,size_kb\n10,1\n11,1\n", "--entry-size", "--entry-size 1KiB"),
+        ("key,size\n10,1.000\n11,1\n", "--entry-size", "--entry-size 1KiB"),
+        ("Monday\n10\n11\n", "--skip-lines 1", "--skip-lines 1"),
+    ] {
+        assert_fails("trace", text, "", cause);
+        assert_eq!(keys_of("trace", text, flags), [10, 11], "{text}");
+    }
+    assert_fails("trace", "GET /a\nGET /b\n", "", "--format keys");
+    assert_eq!(keys_of("trace", "GET /a\nGET /b\n", "--format keys").len(), 2);
+}
+
+#[test]
+fn broken_text_is_reported_with_its_line_and_cause() {
+    for (name, text, cause) in [
+        ("t.lis", "1 1 0 0\r\n\r\n2 x 0 1\r\n", "line 3: `x` is not a whole number"),
+        ("trace", "1 1 0 0\n2 1 0 1\n3 1", "line 3: an ARC line has 4 fields"),
+        ("t.lis", "1 99999999999 0 0\n", "line 1: a count of 99999999999"),
+        ("t.lis", "18446744073709551615 2 0 0\n", "line 1: the last block"),
+        ("t.csv", &format!("{TABLE}4,12"), "line 5: expected 3 fields, found 2"),
+        ("t.csv", &format!("{TABLE}4,12,1,024"), "line 5: expected 3 fields, found 4"),
+        ("t.csv", &format!("{TABLE}4,,8"), "line 5: the key in `key` is empty"),
+        ("t.csv", &format!("{TABLE}4,12,-1"), "line 5: the size `-1`"),
+        ("t.csv", &format!("{TABLE}4,\"12,8\n5,13,8\n"), "line 5: a quote is never closed"),
+        ("t.csv", &format!("{TABLE}\"{}", "4,12,8\n".repeat(200_000)), "line 5: a quote is not"),
+        ("t.txt", "1\n2\n3\0\0\0", "line 3: byte 0x00 is not text"),
+        ("t.txt", &"1".repeat(2 << 20), "line 1: it is longer than"),
+        ("t.txt", "", "it is empty"),
+        ("t.txt", "\n# nothing\n", "there are no requests"),
+    ] {
+        assert_fails(name, text, "", cause);
+    }
+}
+
+#[test]
+fn broken_binary_is_reported_with_its_record_and_cause() {
+    let mut records = oracle_general(&[(1, 8); 20]);
+    assert_fails("trace", &records[..50], "", "record 3: the file is truncated");
+    assert_fails("t.oracleGeneral.bin", &records[..5], "", "record 1: the file is truncated");
+    records[15 * 24 - 1] = 0x55;
+    assert_fails("trace", &records, "", "record 15: ");
+    assert_fails("t.gz", [0x1f, 0x8b, 8, 0], "", "`gzip -dc`");
+    assert_fails("t.bin", [0; 480], "", "is not text");
+}
+
+#[test]
+fn truncated_zstd_is_not_taken_for_a_short_trace() {
+    let text: String = (0..200_000).map(|key| format!("{key}\n")).collect();
+    let records = oracle_general(&(0..50_000).map(|key| (key, 8)).collect::<Vec<_>>());
+    for whole in [compressed(text), compressed(records)] {
+        for len in [6, whole.len() / 2, whole.len() - 1] {
+            assert_fails("t.zst", &whole[..len], "", "the zstd data is truncated");
+        }
+    }
+}
+
+proptest! {
+    #[test]
+    fn any_text_is_read_or_refused_by_name(text in "(key|size|sep=|[01a#\",;\t \r\n]|\n){0,40}") {
+        if let Err(error) = read("t.csv", text, "") {
+            prop_assert!(error.to_string().ends_with("t.csv"));
+        }
+    }
+}
