@@ -1,0 +1,75 @@
+//! Memory as the kernel counts it: the pool's peak against its budget, and the cost of an entry.
+//!
+//! Each case runs in a fresh process, since a peak never falls and an allocator keeps what an
+//! earlier case freed. `cargo bench --bench memory -- overhead` runs a part. Linux only.
+
+#[path = "../contenders/mod.rs"]
+mod contenders;
+#[path = "../load/mod.rs"]
+mod load;
+mod overhead;
+mod resident;
+mod swing;
+
+use std::env;
+use std::process::{Command, ExitCode};
+
+use crate::contenders::{Blockwash, Foyer, Moka, QuickCache, Segcache};
+use crate::swing::Order;
+
+/// Set in a child process to the case that it is to run.
+const CASE_VARIABLE: &str = "BLOCKWASH_MEMORY_CASE";
+
+/// A name, and a function that returns the rest of the row.
+type Case = (&'static str, fn() -> String);
+
+const SWINGS: &[Case] = &[
+    ("swing/phases/1-thread", || swing::measure(Order::Phases, 1)),
+    ("swing/phases/4-threads", || swing::measure(Order::Phases, 4)),
+    ("swing/mixed/1-thread", || swing::measure(Order::Mixed, 1)),
+    ("swing/mixed/4-threads", || swing::measure(Order::Mixed, 4)),
+];
+
+const OVERHEADS: &[Case] = &[
+    ("overhead/blockwash", overhead::measure::<Blockwash>),
+    ("overhead/quick_cache", overhead::measure::<QuickCache>),
+    ("overhead/moka", overhead::measure::<Moka>),
+    ("overhead/foyer", overhead::measure::<Foyer>),
+    ("overhead/segcache", overhead::measure::<Segcache>),
+];
+
+fn budget() -> usize {
+    if load::is_measuring() { 256 << 20 } else { 48 << 20 }
+}
+
+fn main() -> ExitCode {
+    if !cfg!(target_os = "linux") {
+        println!("This benchmark reads /proc, so it runs on Linux only.");
+        return ExitCode::SUCCESS;
+    }
+    if let Ok(wanted) = env::var(CASE_VARIABLE) {
+        let mut cases = SWINGS.iter().chain(OVERHEADS);
+        let (name, measure) = cases.find(|(name, _)| *name == wanted).expect("a known case");
+        println!("{name:<24}{}", measure());
+        return ExitCode::SUCCESS;
+    }
+
+    let mut exit = ExitCode::SUCCESS;
+    for (heading, cases) in [(swing::heading(), SWINGS), (overhead::heading(), OVERHEADS)] {
+        let selected: Vec<_> = cases.iter().filter(|(name, _)| load::is_selected(name)).collect();
+        if !selected.is_empty() {
+            let (title, columns) = heading;
+            println!("\n{title}\n{:<24}{columns}", "");
+        }
+        for (name, _) in selected {
+            let mut child = Command::new(env::current_exe().unwrap());
+            let status =
+                child.args(env::args_os().skip(1)).env(CASE_VARIABLE, name).status().unwrap();
+            if !status.success() {
+                println!("{name:<24}failed: {status}");
+                exit = ExitCode::FAILURE;
+            }
+        }
+    }
+    exit
+}

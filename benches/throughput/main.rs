@@ -1,0 +1,74 @@
+//! Operations a second on two threads, beside the peers and the floor.
+//!
+//! `cargo bench --bench throughput -- 'zipf/(blockwash|quick)'` runs a part. A benchmark's name is
+//! `workload/contender`, and only the caches that the filter selects are built.
+
+#[path = "../contenders/mod.rs"]
+mod contenders;
+mod crew;
+mod floor;
+#[path = "../load/mod.rs"]
+mod load;
+mod ratios;
+mod workload;
+
+use std::time::Duration;
+
+use criterion::{Criterion, SamplingMode, Throughput};
+
+use crate::contenders::{Blockwash, Contender, Foyer, Moka, QuickCache, Segcache};
+use crate::crew::{BATCH, Crew, THREADS};
+use crate::ratios::Ratios;
+use crate::workload::{WORKLOADS, Workload};
+
+type Entrant = (&'static str, fn(&Workload) -> Crew);
+
+fn entrants(workload: &Workload) -> Vec<Entrant> {
+    fn entrant<C: Contender>() -> Entrant {
+        (C::NAME, Workload::crew::<C>)
+    }
+    let mut entrants = vec![entrant::<Blockwash>()];
+    // On a machine with cores to spare, the background washer would be a third worker for free.
+    entrants.extend(workload.writes().then(entrant::<Blockwash<false>>));
+    entrants.extend([
+        entrant::<QuickCache>(),
+        entrant::<Moka>(),
+        entrant::<Foyer>(),
+        entrant::<Segcache>(),
+    ]);
+    entrants.extend(floor::for_workload(workload).map(|build| (floor::NAME, build)));
+    entrants
+}
+
+fn main() {
+    let mut criterion = Criterion::default()
+        .sample_size(15)
+        .warm_up_time(Duration::from_millis(400))
+        .measurement_time(Duration::from_millis(1500))
+        .nresamples(10_000)
+        .configure_from_args();
+    let mut ratios = Ratios::default();
+
+    for workload in WORKLOADS {
+        let mut group = criterion.benchmark_group(workload.name);
+        group.sampling_mode(SamplingMode::Flat);
+        group.throughput(Throughput::Elements((THREADS * BATCH) as u64));
+        for (name, build) in entrants(workload) {
+            // Criterion calls the closure once for each sample, and never if it is filtered out.
+            let mut crew = None;
+            group.bench_function(name, |bencher| {
+                let crew = crew.get_or_insert_with(|| build(workload));
+                bencher.iter_custom(|batches| crew.run(batches));
+            });
+            if let Some(crew) = crew {
+                ratios.record(workload.name, name, crew.score());
+            }
+        }
+        group.finish();
+    }
+
+    criterion.final_summary();
+    if load::is_measuring() {
+        ratios.print();
+    }
+}

@@ -1,0 +1,59 @@
+//! The closing table. On a noisy machine, ratios within one run hold up better than rates.
+
+use crate::contenders::{Contender, QuickCache};
+use crate::crew::{Score, THREADS};
+
+const COLUMN: usize = 18;
+
+#[derive(Default)]
+pub struct Ratios {
+    workloads: Vec<&'static str>,
+    contenders: Vec<&'static str>,
+    scores: Vec<(&'static str, &'static str, Score)>,
+}
+
+impl Ratios {
+    pub fn record(&mut self, workload: &'static str, contender: &'static str, score: Score) {
+        for (names, name) in [(&mut self.workloads, workload), (&mut self.contenders, contender)] {
+            if !names.contains(&name) {
+                names.push(name);
+            }
+        }
+        self.scores.push((workload, contender, score));
+    }
+
+    pub fn print(&self) {
+        if self.scores.is_empty() {
+            return;
+        }
+        println!("\nMillion operations a second on {THREADS} threads (and times quick_cache's)");
+        print_row("", self.contenders.iter().map(|name| name.to_string()));
+        for workload in &self.workloads {
+            print_row(workload, self.contenders.iter().map(|name| self.cell(workload, name)));
+        }
+        for (workload, contender, score) in &self.scores {
+            if score.failed_share > 0.0 {
+                let percent = score.failed_share * 100.0;
+                println!("{workload}/{contender}: {percent:.3}% missed or were refused");
+            }
+        }
+    }
+
+    fn cell(&self, workload: &str, contender: &str) -> String {
+        match (self.rate(workload, contender), self.rate(workload, QuickCache::NAME)) {
+            (Some(rate), Some(base)) => format!("{:.2} ({:.2}x)", rate / 1e6, rate / base),
+            (Some(rate), None) => format!("{:.2}", rate / 1e6),
+            (None, _) => "-".to_owned(),
+        }
+    }
+
+    fn rate(&self, workload: &str, contender: &str) -> Option<f64> {
+        let (.., score) = self.scores.iter().find(|(w, c, _)| (*w, *c) == (workload, contender))?;
+        Some(score.operations_per_second)
+    }
+}
+
+fn print_row(label: &str, cells: impl Iterator<Item = String>) {
+    let cells: String = cells.map(|cell| format!("{cell:>COLUMN$}")).collect();
+    println!("{label:<12}{cells}");
+}
