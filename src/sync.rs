@@ -50,6 +50,9 @@ pub fn pause(attempt: u32) {
 pub struct Witness {}
 
 impl Witness {
+    /// False lets a reader skip the work of finding the witness.
+    pub const IS_WATCHING: bool = false;
+
     #[inline(always)]
     pub fn read(&self, _offset: usize) {}
 

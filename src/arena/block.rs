@@ -92,7 +92,7 @@ impl<N> Block<N> {
     }
 
     pub fn has_counted_pins(&self) -> bool {
-        // Acquire pairs with `Count::drop`: the holder's reads come before the block is freed.
+        // Acquire pairs with `release_count`: the holder's reads come before the block is freed.
         self.pins.load(Ordering::Acquire) > 0
     }
 

@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 use std::slice;
 
-use super::{Address, Arena, Block, Contents, Entry, Layout, Notes, Pin, Pinned};
+use super::{Address, Arena, Block, Entry, Layout, Notes, Pin, Pinned};
 use crate::sync::Ordering;
 
 /// Room for an entry. It still holds whatever was there before, so it cannot be read or linked.
@@ -95,9 +95,9 @@ impl<'a, N> Draft<'a, N> {
     }
 
     #[inline(always)]
-    pub fn contents(&self) -> Contents<'_> {
+    pub fn entry(&self) -> Entry<'_> {
         // SAFETY: the entry is complete, and changing it takes `&mut self`.
-        unsafe { Entry::at(self.start()) }.contents()
+        unsafe { Entry::at(self.start()) }
     }
 
     #[inline(always)]

@@ -6,7 +6,8 @@
 //!
 //! The first four are a word each. The header says which of the optional ones follow: `lengths`
 //! when the header's own fields are too narrow, the others when the entry has them. Key and value
-//! start at the entry's alignment, and the whole is a multiple of a word long.
+//! start at the entry's alignment, which is at least a word, and the whole is a multiple of a word
+//! long.
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;
@@ -48,7 +49,7 @@ impl Header {
     const SCOPE: Field = (0, 26);
     const KEY_LEN: Field = (26, 12);
     const VALUE_LEN: Field = (38, 19);
-    const ALIGN_LOG: Field = (57, 4);
+    const EXTRA_ALIGN: Field = (57, 4);
     const HAS_LENGTHS: Field = (61, 1);
     const HAS_GROUP: Field = (62, 1);
     const HAS_DEADLINE: Field = (63, 1);
@@ -57,6 +58,11 @@ impl Header {
     #[inline(always)]
     fn get(self, (shift, width): Field) -> usize {
         (self.0 >> shift & ((1 << width) - 1)) as usize
+    }
+
+    #[inline(always)]
+    fn without(self, (shift, width): Field) -> u64 {
+        self.0 & !(((1 << width) - 1) << shift)
     }
 
     #[inline(always)]
@@ -72,8 +78,15 @@ pub struct Label {
     pub scope: ScopeId,
     pub group: Option<ScopeId>,
     pub deadline: Option<u64>,
-    /// Key and value are aligned to two to this power.
-    pub align_log: u8,
+    /// Key and value are aligned to a word times two to this power.
+    pub extra_align: u8,
+}
+
+impl Label {
+    /// The `extra_align` that gives at least `align`, a power of two.
+    pub fn extra_align_for(align: usize) -> u8 {
+        (align / WORD).max(1).ilog2() as u8
+    }
 }
 
 /// All that is needed to lay an entry out.
@@ -88,7 +101,7 @@ impl Layout {
     /// `None` if the entry would be larger than [`MAX_ENTRY_SIZE`].
     #[inline]
     pub fn new(label: Label, key_len: usize, value_len: usize) -> Option<Self> {
-        assert!(u32::from(label.align_log) <= MAX_ALIGN.ilog2());
+        assert!(label.extra_align <= Label::extra_align_for(MAX_ALIGN));
         (key_len.checked_add(value_len)? <= MAX_ENTRY_SIZE).then_some(Self {
             label,
             key_len,
@@ -115,7 +128,7 @@ impl Layout {
     /// depend on where the entry lies.
     #[inline(always)]
     pub fn size(&self) -> usize {
-        let padding = (1usize << self.label.align_log).saturating_sub(WORD);
+        let padding = (WORD << self.label.extra_align) - WORD;
         let body = self.aligned(self.key_len) + self.value_len;
         (self.prefix_len() + padding + body).next_multiple_of(WORD)
     }
@@ -134,7 +147,8 @@ impl Layout {
 
     #[inline(always)]
     fn aligned(&self, position: usize) -> usize {
-        align_up(position, self.label.align_log.into())
+        let mask = (WORD << self.label.extra_align) - 1;
+        (position + mask) & !mask
     }
 
     /// Where key and value lie in an entry that starts at `start`.
@@ -151,10 +165,10 @@ impl Layout {
     /// `start` is word-aligned, and `self.size()` bytes there are the caller's to write.
     #[inline]
     pub(super) unsafe fn write_prefix(&self, start: *mut u8) {
-        let Label { scope, group, deadline, align_log } = self.label;
+        let Label { scope, group, deadline, extra_align } = self.label;
         let mut header = Header(0)
             .with(Header::SCOPE, scope.0 as usize)
-            .with(Header::ALIGN_LOG, align_log.into());
+            .with(Header::EXTRA_ALIGN, extra_align.into());
         let lengths =
             self.needs_lengths().then_some(((self.key_len as u64) << 32) | self.value_len as u64);
         if lengths.is_none() {
@@ -176,12 +190,6 @@ impl Layout {
         // SAFETY: `size` counts the header.
         unsafe { start.cast::<u64>().write(header.0) };
     }
-}
-
-#[inline(always)]
-fn align_up(position: usize, align_log: usize) -> usize {
-    let mask = (1 << align_log) - 1;
-    (position + mask) & !mask
 }
 
 /// An entry that nobody writes to or frees during `'a`.
@@ -243,34 +251,61 @@ impl<'a> Entry<'a> {
             scope: self.scope(),
             group: optional(Header::HAS_GROUP).map(ScopeId::from_bits),
             deadline: optional(Header::HAS_DEADLINE),
-            align_log: header.get(Header::ALIGN_LOG) as u8,
+            extra_align: header.get(Header::EXTRA_ALIGN) as u8,
         };
         Layout { label, key_len, value_len }
     }
 
     #[inline(always)]
     pub fn contents(self) -> Contents<'a> {
-        if self.is_plain() {
-            // What `layout` and `parts` come to without optional words, at a fraction of the cost.
-            let align_log = self.header.get(Header::ALIGN_LOG);
-            let key_len = self.header.get(Header::KEY_LEN);
-            let key =
-                self.start.as_ptr().cast::<u8>().map_addr(|at| align_up(at + WORD, align_log));
-            let value = key.wrapping_add(align_up(key_len, align_log));
-            // SAFETY: these are the places and lengths that the entry was written with.
-            unsafe {
-                Contents {
-                    key: slice::from_raw_parts(key, key_len),
-                    value: slice::from_raw_parts(value, self.header.get(Header::VALUE_LEN)),
-                }
-            }
+        if self.is_plain() && self.header.get(Header::EXTRA_ALIGN) == 0 {
+            // SAFETY: that is what we just checked.
+            unsafe { self.plain_contents(self.header.get(Header::KEY_LEN)) }
         } else {
-            self.contents_after_optional_words()
+            self.contents_by_layout()
         }
     }
 
-    #[inline]
-    fn contents_after_optional_words(self) -> Contents<'a> {
+    /// The value, if this is the entry of `key` in `scope`.
+    #[inline(always)]
+    pub fn value_of(self, scope: ScopeId, key: &[u8]) -> Option<&'a [u8]> {
+        // For the usual entry one comparison checks the whole header, and no address depends on
+        // it. The processor can then load key and value while it still waits for the header.
+        let usual = u64::from(scope.0) | (key.len() as u64) << Header::KEY_LEN.0;
+        let is_usual =
+            key.len() >> Header::KEY_LEN.1 == 0 && self.header.without(Header::VALUE_LEN) == usual;
+        let contents = if is_usual {
+            // SAFETY: the header has this key length, and zeroes in all the fields that matter.
+            unsafe { self.plain_contents(key.len()) }
+        } else {
+            Some(self).filter(|entry| entry.scope() == scope)?.contents_by_layout()
+        };
+        equal(contents.key, key).then_some(contents.value)
+    }
+
+    /// What `contents_by_layout` comes to for the usual entry.
+    ///
+    /// # Safety
+    ///
+    /// The entry has no optional word, no extra alignment, and a key of `key_len` bytes.
+    #[inline(always)]
+    unsafe fn plain_contents(self, key_len: usize) -> Contents<'a> {
+        // SAFETY: these are the places and lengths that such an entry is written with.
+        unsafe {
+            let key = self.start.add(1);
+            let value = key.add(key_len.div_ceil(WORD));
+            Contents {
+                key: slice::from_raw_parts(key.as_ptr().cast(), key_len),
+                value: slice::from_raw_parts(
+                    value.as_ptr().cast(),
+                    self.header.get(Header::VALUE_LEN),
+                ),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn contents_by_layout(self) -> Contents<'a> {
         let layout = self.layout();
         let (key, value) = layout.parts(self.start.as_ptr().cast());
         // SAFETY: these are the places and lengths that the entry was written with.
@@ -281,4 +316,20 @@ impl<'a> Entry<'a> {
             }
         }
     }
+}
+
+/// Compares short keys, the usual kind, without a call.
+#[inline(always)]
+fn equal(left: &[u8], right: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends_equal<const LEN: usize>(left: &[u8], right: &[u8]) -> bool {
+        (left.first_chunk::<LEN>() == right.first_chunk())
+            & (left.last_chunk::<LEN>() == right.last_chunk())
+    }
+    left.len() == right.len()
+        && match right.len() {
+            8..=16 => ends_equal::<8>(left, right),
+            17..=32 => ends_equal::<16>(left, right),
+            _ => left == right,
+        }
 }

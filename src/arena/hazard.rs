@@ -9,23 +9,26 @@
 
 use std::cell::Cell;
 use std::marker::PhantomData;
-use std::{iter, ptr};
+use std::ptr::{self, NonNull};
+use std::{iter, mem};
 
 use crate::sync::{
-    AtomicBool, AtomicPtr, AtomicUsize, BLOCK_HAZARDS, Ordering, global, heavy_fence, light_fence,
+    AtomicBool, AtomicPtr, BLOCK_HAZARDS, Ordering, global, heavy_fence, light_fence,
 };
 
 /// The value of a slot that protects nothing.
-const FREE: usize = 0;
+const FREE: *mut () = ptr::null_mut();
+
+type Slot = AtomicPtr<()>;
 
 #[repr(C, align(128))]
 struct Record {
     /// Protects the index table during a visit, and is not `FREE` exactly then.
-    table: AtomicUsize,
+    table: Slot,
     /// Dense, starting at zero.
     number: usize,
     /// The last is used only within a visit, so one is always free.
-    blocks: [AtomicUsize; BLOCK_HAZARDS],
+    blocks: [Slot; BLOCK_HAZARDS],
     taken: AtomicBool,
     older: Option<&'static Record>,
 }
@@ -67,9 +70,9 @@ impl Record {
         loop {
             let older = Self::newest();
             let record = Box::into_raw(Box::new(Self {
-                table: AtomicUsize::new(FREE),
+                table: Slot::new(FREE),
                 number: older.map_or(0, |older| older.number + 1),
-                blocks: std::array::from_fn(|_| AtomicUsize::new(FREE)),
+                blocks: std::array::from_fn(|_| Slot::new(FREE)),
                 taken: AtomicBool::new(true),
                 older,
             }));
@@ -84,10 +87,21 @@ impl Record {
         }
     }
 
+    #[cold]
+    fn later_free_slot(&self) -> &Slot {
+        self.blocks[1..].iter().find(|slot| is_free(slot)).expect("the last slot is never kept")
+    }
+
     fn give_back(&self) {
         // Release pairs with `take`.
         self.taken.store(false, Ordering::Release);
     }
+}
+
+#[inline(always)]
+fn is_free(slot: &Slot) -> bool {
+    // Acquire pairs with `Hazard::drop`, which may have run on another thread.
+    slot.load(Ordering::Acquire) == FREE
 }
 
 /// A small number that no other living thread has. `None` before the thread's first visit and
@@ -109,21 +123,38 @@ impl Visit {
     /// Protects what `current` points to, which is never null, and returns that pointer.
     #[inline(always)]
     pub fn begin<T>(current: &AtomicPtr<T>) -> (Self, *mut T) {
-        let (record, borrowed) = match MINE.with(Cell::get) {
-            Some(record) if record.table.load(Ordering::Relaxed) == FREE => (record, false),
-            _ => Self::find_record(),
-        };
-        let visit = Self { record, borrowed, same_thread: PhantomData };
+        let (record, borrowed) =
+            Self::own_record().map_or_else(Self::find_record, |own| (own, false));
+        Self { record, borrowed, same_thread: PhantomData }.protect(current)
+    }
+
+    /// Like [`Self::begin`], but gives up in the rare cases that need more than a few instructions.
+    #[inline(always)]
+    pub fn try_begin<T>(current: &AtomicPtr<T>) -> Option<(Self, *mut T)> {
+        Some(
+            Self { record: Self::own_record()?, borrowed: false, same_thread: PhantomData }
+                .protect(current),
+        )
+    }
+
+    #[inline(always)]
+    fn own_record() -> Option<&'static Record> {
+        MINE.with(Cell::get).filter(|record| record.table.load(Ordering::Relaxed) == FREE)
+    }
+
+    #[inline(always)]
+    fn protect<T>(self, current: &AtomicPtr<T>) -> (Self, *mut T) {
         let mut table = current.load(Ordering::Relaxed);
         loop {
             // Release pairs with `Hazards::read`, for what earlier visits read.
-            record.table.store(table.addr(), Ordering::Release);
+            self.record.table.store(table.cast(), Ordering::Release);
             light_fence();
             // Acquire pairs with the store that made the table current.
             let again = current.load(Ordering::Acquire);
             if again == table {
-                return (visit, again);
+                return (self, again);
             }
+            std::hint::cold_path();
             table = again;
         }
     }
@@ -141,19 +172,14 @@ impl Visit {
         (record, !adopted)
     }
 
-    /// Announces `address` in a free slot. The caller passes the light fence, or holds a lock that
+    /// Announces `target` in a free slot. The caller passes the light fence, or holds a lock that
     /// orders this before any attempt to free.
     #[inline(always)]
-    pub(super) fn announce(&self, address: usize) -> Hazard {
-        let [slots @ .., last] = &self.record.blocks;
-        // Acquire pairs with `Hazard::drop`, which may have run on another thread.
-        let free = slots.iter().find(|slot| slot.load(Ordering::Acquire) == FREE);
-        let slot = free.unwrap_or_else(|| {
-            assert_eq!(last.load(Ordering::Relaxed), FREE, "the last hazard slot was kept");
-            last
-        });
+    pub(super) fn announce<T>(&self, target: &T) -> Hazard {
+        let first = &self.record.blocks[0];
+        let slot = if is_free(first) { first } else { self.record.later_free_slot() };
         // Release pairs with `Hazards::read`, for what the slot protected before.
-        slot.store(address, Ordering::Release);
+        slot.store(ptr::from_ref(target).cast_mut().cast(), Ordering::Release);
         Hazard(slot)
     }
 
@@ -176,7 +202,34 @@ impl Drop for Visit {
 }
 
 /// An occupied slot. It may outlive its visit and move to another thread.
-pub(super) struct Hazard(&'static AtomicUsize);
+pub(super) struct Hazard(&'static Slot);
+
+impl Hazard {
+    #[inline(always)]
+    pub fn into_raw(self) -> NonNull<()> {
+        NonNull::from(mem::ManuallyDrop::new(self).0).cast()
+    }
+
+    /// # Safety
+    ///
+    /// `raw` is from [`Self::into_raw`], and is not used again.
+    #[inline(always)]
+    pub unsafe fn from_raw(raw: NonNull<()>) -> Self {
+        // SAFETY: it points to a slot, and those are never freed.
+        Self(unsafe { raw.cast().as_ref() })
+    }
+
+    /// What was announced.
+    ///
+    /// # Safety
+    ///
+    /// `raw` is from [`Self::into_raw`], and has not been turned back.
+    #[inline(always)]
+    pub unsafe fn peek(raw: NonNull<()>) -> *const () {
+        // SAFETY: as above. Nobody else writes to an occupied slot.
+        unsafe { raw.cast::<Slot>().as_ref() }.load(Ordering::Relaxed)
+    }
+}
 
 impl Drop for Hazard {
     #[inline(always)]
@@ -200,8 +253,9 @@ impl Hazards {
     pub fn read() -> Self {
         let slots = Record::all().flat_map(|record| record.blocks.iter().chain([&record.table]));
         // Acquire pairs with every store to a slot.
-        let addresses = slots.map(|slot| slot.load(Ordering::Acquire));
-        let mut addresses: Vec<_> = addresses.filter(|&address| address != FREE).collect();
+        let pointers = slots.map(|slot| slot.load(Ordering::Acquire));
+        let mut addresses: Vec<_> =
+            pointers.filter(|&pointer| pointer != FREE).map(<*mut ()>::addr).collect();
         addresses.sort_unstable();
         addresses.dedup();
         Self(addresses)
@@ -220,7 +274,7 @@ impl Hazards {
 /// whatever is mapped there next. No live `Hazard` may point there.
 pub(super) fn clear_forgotten(addresses: std::ops::Range<usize>) {
     for slot in Record::all().flat_map(|record| &record.blocks) {
-        if addresses.contains(&slot.load(Ordering::Relaxed)) {
+        if addresses.contains(&slot.load(Ordering::Relaxed).addr()) {
             slot.store(FREE, Ordering::Relaxed);
         }
     }

@@ -10,6 +10,7 @@ mod draft;
 mod entry;
 mod hazard;
 mod pin;
+mod pinned;
 
 use std::io;
 use std::ptr::{self, NonNull};
@@ -23,11 +24,12 @@ pub use buffer::Buffer;
 pub use draft::{Draft, Space};
 pub use entry::{Contents, Entry, Label, Layout, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
 pub use hazard::{Hazards, Visit, thread_number};
-pub use pin::{Held, Lent, Pin, Pinned};
+pub use pin::Pin;
+pub use pinned::{Held, Pinned};
 
 use crate::os::{HUGE_PAGE, Mapping, Pages};
 use crate::sync::{
-    AtomicPtr, MAX_BLOCKS, Mutex, Ordering, ZeroedArray, light_fence, lock, prepare_fences,
+    AtomicPtr, MAX_BLOCKS, Mutex, Ordering, Witness, ZeroedArray, light_fence, lock, prepare_fences,
 };
 
 /// The size of a full block. Small tenants use smaller ones, and a large entry has its own.
@@ -138,9 +140,21 @@ impl<N> Arena<N> {
     pub unsafe fn linked_entry(&self, address: Address) -> Entry<'_> {
         // SAFETY: a block with a linked entry is in its place and cannot be retired.
         unsafe {
-            self.block_at(address).as_ref().witness.read(address.offset());
+            if Witness::IS_WATCHING {
+                self.block(address).witness.read(address.offset());
+            }
             Entry::at(self.start_of(address))
         }
+    }
+
+    /// # Safety
+    ///
+    /// Something keeps the block from being freed for as long as the result is used.
+    #[inline]
+    pub unsafe fn block(&self, address: Address) -> &Block<N> {
+        let block = self.place(address.block()).block.load(Ordering::Relaxed);
+        // SAFETY: passed on to the caller.
+        unsafe { block.as_ref() }.expect("the block was freed")
     }
 
     #[inline(always)]
@@ -151,17 +165,6 @@ impl<N> Arena<N> {
     #[inline(always)]
     fn start_of(&self, address: Address) -> *mut u8 {
         self.place(address.block()).start.load(Ordering::Relaxed).wrapping_add(address.offset())
-    }
-
-    /// # Safety
-    ///
-    /// The block is in its place.
-    #[inline(always)]
-    unsafe fn block_at(&self, address: Address) -> NonNull<Block<N>> {
-        let block = self.place(address.block()).block.load(Ordering::Relaxed);
-        debug_assert!(!block.is_null(), "the block was freed");
-        // SAFETY: passed on to the caller.
-        unsafe { NonNull::new_unchecked(block) }
     }
 
     /// The arena's own pointer to `block`, which has to be one of its blocks.
@@ -191,7 +194,7 @@ impl<N: Notes> Arena<N> {
         address: Address,
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
-        let hazard = visit.announce(ptr::from_ref(self.place(address.block())).addr());
+        let hazard = visit.announce(self.place(address.block()));
         light_fence();
         if !still_linked() {
             return None;
@@ -200,7 +203,7 @@ impl<N: Notes> Arena<N> {
         // freed comes later and `free` sees the hazard. Finding the link orders the entry's bytes
         // and its place before these reads.
         unsafe {
-            let pin = Pin::announced(visit, self.block_at(address), hazard);
+            let pin = Pin::announced(visit, hazard);
             Some(Pinned::new(pin, self.start_of(address)))
         }
     }

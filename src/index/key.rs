@@ -5,8 +5,8 @@ use std::hash::{BuildHasher, Hasher};
 use super::Index;
 use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
-use super::table::Sighting;
-use crate::arena::{Address, Block, Draft, Entry, Notes, Pinned, ScopeId, Visit};
+use super::table::{Sighting, Table};
+use crate::arena::{Address, Arena, Block, Draft, Entry, Notes, Pinned, ScopeId, Visit};
 
 /// Bound to its index, so that an entry is always linked where a sweep will look for it.
 pub struct Key<'a, 'k, N> {
@@ -29,8 +29,9 @@ impl<N> Index<N> {
     pub fn key<'k>(&self, scope: ScopeId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
         let mut hasher = self.hasher.build_hasher();
         hasher.write(bytes);
-        hasher.write_u32(scope.to_bits());
-        Key { index: self, scope, bytes, hash: hasher.finish() }
+        // Mixed in beside the hasher, not through it, which keeps it off the critical path.
+        let scope_hash = u64::from(scope.to_bits()).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        Key { index: self, scope, bytes, hash: hasher.finish() ^ scope_hash }
     }
 }
 
@@ -55,14 +56,11 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         Fingerprint::of(self.hash)
     }
 
-    /// Starts loading the key's bucket.
+    /// Starts loading the key's home and the buckets after it, `buckets` in all.
     #[inline(always)]
-    pub fn prefetch_bucket(&self) {
+    pub fn prefetch_buckets(&self, buckets: usize) {
         let rank = self.fingerprint().rank();
-        self.index.visit(|_, table| {
-            let table = table.owner_of(rank);
-            crate::os::prefetch(&table.buckets()[table.home(rank)]);
-        });
+        self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, buckets));
     }
 
     /// Starts loading what is probably the key's entry. Best once its bucket has arrived.
@@ -77,45 +75,66 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         });
     }
 
+    /// Finds and pins the key's entry if it is behind the first likely slot of its home bucket,
+    /// as most are. `None` says nothing; [`Self::get`] has the answer.
+    ///
+    /// A lookup spends its time waiting for memory. The fewer its instructions, the more of the
+    /// next one overlaps that wait, so this part is kept free of loops and calls.
+    #[inline(always)]
+    pub fn glance(&self, touch: impl Fn(Touch<'_, 'a, N>)) -> Option<Pinned<'a, N>> {
+        let (visit, table) = Visit::try_begin(&self.index.current)?;
+        // SAFETY: the visit keeps the table, and ends after our last use of it.
+        let table = unsafe { &*table };
+        self.examine(&visit, table, table.glance(self.fingerprint())?, touch).ok()?
+    }
+
     /// Finds and pins the key's entry, without a lock. `touch` gets to raise its heat.
     #[inline(always)]
-    pub fn get(&self, touch: impl Fn(Touch<'_, N>)) -> Option<Pinned<'a, N>> {
-        let fingerprint = self.fingerprint();
-        let rank = fingerprint.rank();
-        self.index.visit(
-            #[inline(always)]
-            |visit, mut table| loop {
-                table = table.owner_of(rank);
-                let outcome = table.search(
-                    fingerprint,
-                    #[inline(always)]
-                    |seen| {
-                        let Sighting { bucket, position, slot } = seen;
-                        // The mark moves by whole stems, so this holds for whichever key it is.
-                        let linked =
-                            || bucket.slot(position).is_same_link(slot) && rank >= table.moved();
-                        // SAFETY: `linked` reads the slot again with acquire ordering, and checks
-                        // that this table still speaks for it.
-                        let Some(pinned) =
-                            (unsafe { self.index.arena.pin(visit, slot.address(), linked) })
-                        else {
-                            return Some(Err(Changed));
-                        };
-                        if !self.is_key_of(pinned.entry()) {
-                            return None;
-                        }
-                        touch(Touch { seen, pinned: &pinned });
-                        Some(Ok(pinned))
-                    },
-                );
-                match outcome {
-                    Some(Ok(pinned)) => return Some(pinned),
-                    None if rank >= table.moved() => return None,
-                    // A writer has finished something, so trying again is lock-free.
-                    Some(Err(Changed)) | None => {}
-                }
-            },
-        )
+    pub fn get(&self, touch: impl Fn(Touch<'_, 'a, N>) + Copy) -> Option<Pinned<'a, N>> {
+        self.index.visit(|visit, table| self.search(visit, table, touch))
+    }
+
+    #[inline(always)]
+    fn search(
+        &self,
+        visit: &Visit,
+        mut table: &Table,
+        touch: impl Fn(Touch<'_, 'a, N>) + Copy,
+    ) -> Option<Pinned<'a, N>> {
+        let (fingerprint, rank) = (self.fingerprint(), self.fingerprint().rank());
+        loop {
+            table = table.owner_of(rank);
+            match table
+                .search(fingerprint, |seen| self.examine(visit, table, seen, touch).transpose())
+            {
+                Some(Ok(found)) => return Some(found),
+                None if rank >= table.moved() => return None,
+                // A writer has finished something, so trying again is lock-free.
+                Some(Err(Changed)) | None => {}
+            }
+        }
+    }
+
+    /// Pins the entry behind a slot with this key's stem, and keeps it if it is this key's.
+    #[inline(always)]
+    fn examine(
+        &self,
+        visit: &Visit,
+        table: &Table,
+        seen: Sighting<'_>,
+        touch: impl Fn(Touch<'_, 'a, N>),
+    ) -> Result<Option<Pinned<'a, N>>, Changed> {
+        let (Sighting { bucket, position, slot }, arena) = (seen, &self.index.arena);
+        // The mark moves by whole stems, so this holds for whichever key it is.
+        let linked = || {
+            bucket.slot(position).is_same_link(slot) && self.fingerprint().rank() >= table.moved()
+        };
+        // SAFETY: `linked` reads the slot again with acquire ordering, and checks that this table
+        // still speaks for it.
+        let pinned = unsafe { arena.pin(visit, slot.address(), linked) }.ok_or(Changed)?;
+        let Some(found) = pinned.if_key_is(self.scope, self.bytes) else { return Ok(None) };
+        touch(Touch { seen, arena, entry: found.entry() });
+        Ok(Some(found))
     }
 
     /// Runs `change` with the key's home bucket locked. It has to be brief.
@@ -150,16 +169,14 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
 
     #[inline(always)]
     fn is_key_of(&self, entry: Entry<'_>) -> bool {
-        entry.scope() == self.scope && equal(entry.contents().key, self.bytes)
+        entry.value_of(self.scope, self.bytes).is_some()
     }
 
     /// The slot that would link `draft`, which has to be an entry of this key.
     #[inline(always)]
     pub(super) fn slot_for(&self, draft: &Draft<'_, N>, heat: u8) -> Slot {
         assert!(std::ptr::eq(draft.arena(), &self.index.arena));
-        assert!(
-            draft.layout().label().scope == self.scope && equal(draft.contents().key, self.bytes)
-        );
+        assert!(self.is_key_of(draft.entry()));
         Slot::new(self.fingerprint(), draft.address(), heat)
     }
 }
@@ -167,29 +184,15 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
 /// The slot changed between two looks at it.
 struct Changed;
 
-/// Compares short keys, the usual kind, without a call.
-#[inline(always)]
-fn equal(left: &[u8], right: &[u8]) -> bool {
-    #[inline(always)]
-    fn ends_equal<const LEN: usize>(left: &[u8], right: &[u8]) -> bool {
-        (left.first_chunk::<LEN>() == right.first_chunk())
-            & (left.last_chunk::<LEN>() == right.last_chunk())
-    }
-    left.len() == right.len()
-        && match right.len() {
-            8..=16 => ends_equal::<8>(left, right),
-            17..=32 => ends_equal::<16>(left, right),
-            _ => left == right,
-        }
-}
-
 /// A reader's chance to raise the heat of the entry that it found.
-pub struct Touch<'a, N: Notes> {
-    seen: Sighting<'a>,
-    pinned: &'a Pinned<'a, N>,
+pub struct Touch<'t, 'a, N> {
+    seen: Sighting<'t>,
+    arena: &'a Arena<N>,
+    /// Its block is pinned.
+    entry: Entry<'t>,
 }
 
-impl<N: Notes> Touch<'_, N> {
+impl<N> Touch<'_, '_, N> {
     #[inline(always)]
     pub fn heat(&self) -> u8 {
         self.seen.slot.heat()
@@ -203,12 +206,13 @@ impl<N: Notes> Touch<'_, N> {
 
     #[inline(always)]
     pub fn block(&self) -> &Block<N> {
-        self.pinned.block()
+        // SAFETY: `examine` has pinned the block of this slot.
+        unsafe { self.arena.block(self.seen.slot.address()) }
     }
 
     #[inline(always)]
     pub fn entry(&self) -> Entry<'_> {
-        self.pinned.entry()
+        self.entry
     }
 }
 

@@ -105,6 +105,22 @@ impl Table {
         unsafe { self.buckets.discard_front(self.home(self.moved())) }
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, rank: u64, buckets: usize) {
+        let home = self.buckets().as_ptr().wrapping_add(self.home(rank));
+        (0..buckets).for_each(|ahead| crate::os::prefetch(home.wrapping_add(ahead)));
+    }
+
+    /// The first slot that [`Self::search`] would offer, if that is in the home bucket.
+    #[inline(always)]
+    pub fn glance(&self, fingerprint: Fingerprint) -> Option<Sighting<'_>> {
+        let bucket = &self.buckets()[self.home(fingerprint.rank())];
+        crate::os::prefetch(ptr::from_ref(bucket).wrapping_add(1));
+        let position = bucket.control().slots_tagged(fingerprint.tag()).next()?;
+        let slot = bucket.slot(position);
+        slot.has_stem_of(fingerprint).then_some(Sighting { bucket, position, slot })
+    }
+
     /// Offers each slot that may be the fingerprint's to `accept`, until it returns something.
     ///
     /// An entry that stays in its slot throughout is offered. The outcome counts only if the

@@ -23,6 +23,8 @@ pub fn light_fence() {
     if ASYMMETRIC.load(Ordering::Relaxed) {
         compiler_fence(Ordering::SeqCst);
     } else {
+        #[cfg(target_os = "linux")]
+        std::hint::cold_path();
         fence(Ordering::SeqCst);
     }
 }

@@ -1,6 +1,6 @@
 //! Many lookups at once, with their memory accesses overlapped.
 
-use super::raw::{Found, Probe, RawCache};
+use super::raw::{Probe, RawCache, Value};
 use crate::policy::Hint;
 
 /// Keys that are on their way through the two prefetches at a time.
@@ -25,7 +25,7 @@ impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Batch<'a, 'k, I> {
     fn refill(&mut self) {
         for place in &mut self.window {
             *place = self.keys.next().map(|key| self.cache.probe(key));
-            place.inspect(|probe| probe.key.prefetch_bucket());
+            place.inspect(|probe| probe.key.prefetch_buckets(2));
         }
         self.window.iter().flatten().for_each(|probe| probe.key.prefetch_entry());
         self.next = 0;
@@ -33,7 +33,7 @@ impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Batch<'a, 'k, I> {
 }
 
 impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Iterator for Batch<'a, 'k, I> {
-    type Item = Option<Found<'a>>;
+    type Item = Option<Value<'a>>;
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {

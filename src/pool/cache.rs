@@ -90,12 +90,12 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
         keys: impl IntoIterator<Item = &'k K>,
     ) -> impl Iterator<Item = Option<Ref<'_, V>>> {
         Batch::new(&self.raw, keys.into_iter().map(K::as_bytes))
-            .map(|found| found.and_then(Ref::new))
+            .map(|found| found.and_then(Ref::view))
     }
 
     /// Whether the key has a value. Adds no heat, and counts as neither hit nor miss.
     pub fn contains(&self, key: &K) -> bool {
-        self.raw.find(self.raw.probe(key.as_bytes()), false).is_some()
+        self.raw.find(key.as_bytes(), false).is_some()
     }
 
     /// Copies `value` into the pool as the key's value. If there is no room, this call washes.
@@ -173,7 +173,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
         iter::from_fn(move || raw.washer.index.scan(&mut cursor, Some(stamp.id())))
             .flatten()
             .filter(move |found| raw.is_servable(found.entry(), stamp))
-            .filter_map(|found| Ref::key(found.clone()).zip(Ref::new(found)))
+            .filter_map(|found| found.hold_key(K::from_bytes).map(Ref).zip(Ref::new(found)))
     }
 
     /// Drops the entries that were stored in this [group](Entry::group), and keeps loads into it

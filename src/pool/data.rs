@@ -2,9 +2,6 @@
 
 use bytemuck::Pod;
 
-use crate::arena::{Buffer, Held};
-use crate::washer::BlockNotes;
-
 /// A type that a cache can store as bytes, and view again where they lie.
 ///
 /// It is implemented for `str`, for every [`Pod`] type (so for integers and arrays of them), and
@@ -93,9 +90,4 @@ impl Data for str {
     fn from_bytes(bytes: &[u8]) -> Option<&Self> {
         str::from_utf8(bytes).ok()
     }
-}
-
-/// A copy of a value's bytes outside the pool.
-pub(super) fn on_heap<V: Data + ?Sized>(bytes: &[u8]) -> Option<Held<BlockNotes, V>> {
-    Held::from_buffer(Buffer::copy_of(bytes, V::ALIGN), V::from_bytes)
 }

@@ -69,7 +69,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// See [`Cache::get`](crate::Cache::get).
     #[inline(always)]
     pub fn get(&self) -> Option<Ref<'a, V>> {
-        Ref::new(self.cache.get(self.cache.probe(self.key), self.options.hint)?)
+        self.cache.get(self.cache.probe(self.key), self.options.hint).and_then(Ref::view)
     }
 
     /// See [`Cache::insert`](crate::Cache::insert).
@@ -85,7 +85,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     ///
     /// As for [`insert`](Self::insert), but a refusal removes nothing.
     pub fn insert_if_absent(self, value: &V) -> Result<bool, Error> {
-        if self.cache.find(self.cache.probe(self.key), false).is_some() {
+        if self.cache.find(self.key, false).is_some() {
             return Ok(false);
         }
         self.cache.store(self.key, value.as_bytes(), self.options, Condition::Absent)

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::ops::Deref;
 
-use super::data::{Data, on_heap};
-use crate::arena::{Held, Lent, Pinned};
+use super::data::Data;
+use super::raw::Value;
+use crate::arena::{Buffer, Held, Pinned};
 use crate::washer::BlockNotes;
 
 /// A value, read in place and borrowed from its cache.
@@ -22,33 +23,22 @@ use crate::washer::BlockNotes;
 /// assert_eq!(&page[..], b"rows");
 /// # Ok::<(), blockwash::Error>(())
 /// ```
-pub struct Ref<'a, V: ?Sized = [u8]>(Hold<'a, V>);
-
-enum Hold<'a, V: ?Sized> {
-    Lent(Lent<'a, BlockNotes, V>),
-    /// The result of a load, which is shared with other callers or was not cached.
-    Held(Held<BlockNotes, V>),
-}
+pub struct Ref<'a, V: ?Sized = [u8]>(pub(super) Held<'a, BlockNotes, V>);
 
 impl<'a, V: Data + ?Sized> Ref<'a, V> {
     #[inline(always)]
     pub(super) fn new(pinned: Pinned<'a, BlockNotes>) -> Option<Self> {
-        pinned.map(|entry| V::from_bytes(entry.contents().value)).map(|lent| Self(Hold::Lent(lent)))
+        Self::view(pinned.into_value())
     }
 
-    pub(super) fn key(pinned: Pinned<'a, BlockNotes>) -> Option<Self> {
-        pinned.map(|entry| V::from_bytes(entry.contents().key)).map(|lent| Self(Hold::Lent(lent)))
+    #[inline(always)]
+    pub(super) fn view(bytes: Value<'a>) -> Option<Self> {
+        bytes.map(V::from_bytes).map(Self)
     }
 
-    pub(super) fn held(held: Held<BlockNotes, V>) -> Self {
-        Self(Hold::Held(held))
-    }
-
-    pub(super) fn hold(&self) -> Held<BlockNotes, V> {
-        match &self.0 {
-            Hold::Lent(lent) => lent.hold(),
-            Hold::Held(held) => held.clone(),
-        }
+    /// A copy of a value's bytes outside the pool.
+    pub(super) fn copy_of(bytes: &[u8]) -> Option<Self> {
+        Held::from_buffer(Buffer::copy_of(bytes, V::ALIGN), V::from_bytes).map(Self)
     }
 
     /// An owned handle on the same value.
@@ -56,9 +46,11 @@ impl<'a, V: Data + ?Sized> Ref<'a, V> {
     /// It pins the value's block, unless its tenant would then have more than
     /// [its share](crate::Tenant::pin_limit) pinned. In that case it is a copy on the heap.
     pub fn to_handle(&self) -> Handle<V> {
-        let held = self.hold();
+        let held = self.0.share();
         let over_limit = held.block().is_some_and(|block| block.notes().tenant_pins_too_much());
-        Handle(over_limit.then(|| on_heap(held.as_bytes())).flatten().unwrap_or(held))
+        Handle(
+            over_limit.then(|| Ref::copy_of(held.as_bytes())).flatten().map_or(held, |copy| copy.0),
+        )
     }
 }
 
@@ -67,10 +59,7 @@ impl<V: ?Sized> Deref for Ref<'_, V> {
 
     #[inline(always)]
     fn deref(&self) -> &V {
-        match &self.0 {
-            Hold::Lent(lent) => lent,
-            Hold::Held(held) => held,
-        }
+        &self.0
     }
 }
 
@@ -100,7 +89,7 @@ impl<V: fmt::Debug + ?Sized> fmt::Debug for Ref<'_, V> {
 /// std::thread::spawn(move || assert_eq!(&page[..], b"rows")).join().unwrap();
 /// # Ok::<(), blockwash::Error>(())
 /// ```
-pub struct Handle<V: ?Sized = [u8]>(Held<BlockNotes, V>);
+pub struct Handle<V: ?Sized = [u8]>(Held<'static, BlockNotes, V>);
 
 impl<V: ?Sized> Handle<V> {
     /// Whether this is a copy on the heap, which pins nothing and is outside the pool's budget.
@@ -111,7 +100,7 @@ impl<V: ?Sized> Handle<V> {
 
 impl<V: ?Sized> Clone for Handle<V> {
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        Self(self.0.share())
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::data::{Data, on_heap};
+use super::data::Data;
 use super::flight::{Flight, Outcome, Role};
 use super::handle::Ref;
 use super::raw::{Condition, Options, RawCache};
@@ -116,7 +116,7 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
                 .link::<true>(&flight.scope, key, space.fill(&flight.key, bytes), heat, condition)
                 .1
         });
-        let value = cached.map_or_else(|| on_heap(bytes).map(Ref::held), Ref::new);
+        let value = cached.map_or_else(|| Ref::copy_of(bytes), Ref::new);
         Ok(self.land(value.ok_or_else(|| invalid_value::<V>(bytes.len()))?))
     }
 
@@ -131,7 +131,7 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
             self.cache.flights.detach(flight);
             // Nobody can join any more, so if we are the only owner then nobody is waiting.
             if Arc::strong_count(flight) > 1 {
-                flight.land(Some(Arc::new(value.hold())));
+                flight.land(Some(Arc::new(value.0.share())));
             }
         }
         value
@@ -206,7 +206,7 @@ impl<'a, V: Data + ?Sized> Wait<'a, V> {
     }
 
     fn value(outcome: Outcome) -> Option<Ref<'a, V>> {
-        outcome?.downcast_ref::<Held<BlockNotes, V>>().cloned().map(Ref::held)
+        outcome?.downcast_ref::<Held<'static, BlockNotes, V>>().map(|value| Ref(value.share()))
     }
 }
 

@@ -8,14 +8,15 @@ use arc_swap::ArcSwapOption;
 
 use super::flight::{Flight, Flights};
 use crate::Error;
-use crate::arena::{Draft, Entry, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space};
+use crate::arena::{Draft, Entry, Held, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space};
 use crate::clock::nanos;
-use crate::index::{Key, TableFull};
+use crate::index::{Index, Key, TableFull};
 use crate::policy::{Heat, Hint};
 use crate::sync::{Mutex, MutexGuard, lock};
 use crate::washer::{BlockNotes, Cause, Live, Row, Scope, Shelf, Source, Stamp, Washer};
 
 pub type Found<'a> = Pinned<'a, BlockNotes>;
+pub type Value<'a> = Held<'a, BlockNotes, [u8]>;
 pub type RawKey<'a, 'k> = Key<'a, 'k, BlockNotes>;
 
 /// Columns of [`RawCache::counts`].
@@ -26,6 +27,8 @@ const INSERTS: usize = 2;
 pub struct RawCache {
     /// That of `scope`, for readers, who then need not touch the scope itself.
     stamp: AtomicU64,
+    /// The washer's, one load nearer.
+    index: Arc<Index<BlockNotes>>,
     pub washer: Arc<Washer>,
     counts: Row,
     /// `None` until the first write, and again after each clearing.
@@ -34,7 +37,7 @@ pub struct RawCache {
     pub shelf: Arc<Shelf>,
     pub flights: Arc<Flights>,
     time_to_live: Option<Duration>,
-    align_log: u8,
+    extra_align: u8,
     refusals: AtomicU64,
     /// Its lock is held while the scope is being changed.
     removed: Mutex<bool>,
@@ -74,6 +77,7 @@ impl RawCache {
     ) -> Result<Self, Error> {
         Ok(Self {
             stamp: AtomicU64::new(Stamp::NONE.0),
+            index: Arc::clone(&washer.index),
             washer: Arc::clone(washer),
             counts: washer.scopes.counters.row().map_err(Error::mapping)?,
             scope: ArcSwapOption::empty(),
@@ -81,7 +85,7 @@ impl RawCache {
             shelf,
             flights: Arc::clone(flights),
             time_to_live,
-            align_log: align.ilog2() as u8,
+            extra_align: Label::extra_align_for(align),
             refusals: AtomicU64::new(0),
             removed: Mutex::new(false),
         })
@@ -96,22 +100,35 @@ impl RawCache {
     pub fn probe<'k>(&self, key: &'k [u8]) -> Probe<'_, 'k> {
         // Acquire pairs with `open_scope`: the entries of the id's last owner are unlinked by then.
         let stamp = Stamp(self.stamp.load(Ordering::Acquire));
-        Probe { key: self.washer.index.key(stamp.id(), key), stamp }
+        Probe { key: self.index.key(stamp.id(), key), stamp }
     }
 
     /// A lookup that counts as a hit or a miss.
     #[inline(always)]
-    pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Found<'a>> {
-        let found = self.find(probe, hint != Hint::Scan);
-        self.counts.add(if found.is_some() { HITS } else { MISSES }, 1);
-        found
+    pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
+        if hint != Hint::Scan
+            && let Some(found) = probe.key.glance(BlockNotes::hit)
+            && self.is_servable(found.entry(), probe.stamp)
+        {
+            self.counts.add(HITS, 1);
+            return Some(found.into_value());
+        }
+        self.search(probe.key.bytes(), hint)
     }
 
-    #[inline(always)]
-    pub fn find<'a>(&'a self, probe: Probe<'a, '_>, add_heat: bool) -> Option<Found<'a>> {
+    #[inline(never)]
+    fn search(&self, key: &[u8], hint: Hint) -> Option<Value<'_>> {
+        let found = self.find(key, hint != Hint::Scan);
+        self.counts.add(if found.is_some() { HITS } else { MISSES }, 1);
+        found.map(Pinned::into_value)
+    }
+
+    #[inline]
+    pub fn find(&self, key: &[u8], add_heat: bool) -> Option<Found<'_>> {
+        let probe = self.probe(key);
         let found = probe.key.get(|touch| {
             if add_heat {
-                BlockNotes::hit(&touch);
+                BlockNotes::hit(touch);
             }
         })?;
         self.is_servable(found.entry(), probe.stamp).then_some(found)
@@ -121,7 +138,12 @@ impl RawCache {
     #[inline(always)]
     pub fn is_servable(&self, entry: Entry<'_>, stamp: Stamp) -> bool {
         // If the cache has been cleared meanwhile, the id may be another tenant's by now.
-        self.stamp() == stamp && (entry.is_plain() || self.lapse(entry, || self.now()).is_none())
+        self.stamp() == stamp && (entry.is_plain() || self.is_current(entry))
+    }
+
+    #[inline(never)]
+    fn is_current(&self, entry: Entry<'_>) -> bool {
+        self.lapse(entry, || self.now()).is_none()
     }
 
     /// Why a linked entry may not be served, if there is a reason.
@@ -158,7 +180,7 @@ impl RawCache {
 
     #[inline(always)]
     pub fn key<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
-        self.washer.index.key(scope.root().id(), key)
+        self.index.key(scope.root().id(), key)
     }
 
     /// Finds room for an entry, washing if need be, and chooses its first heat.
@@ -170,12 +192,12 @@ impl RawCache {
         value_len: usize,
         hint: Hint,
     ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
-        key.prefetch_bucket();
+        key.prefetch_buckets(4);
         let label = Label {
             scope: scope.root().id(),
             group: scope.parent().map(|_| scope.id()),
             deadline: self.time_to_live.map(|life| self.now().saturating_add(nanos(life))),
-            align_log: self.align_log,
+            extra_align: self.extra_align,
         };
         let key_len = key.bytes().len();
         let layout = Layout::new(label, key_len, value_len).ok_or_else(|| Error::TooLarge {

@@ -64,7 +64,7 @@ impl<'a> InPool<'a> {
     }
 
     fn value(&self) -> &[u8] {
-        self.draft.as_ref().map_or(&[], |draft| draft.contents().value)
+        self.draft.as_ref().map_or(&[], |draft| draft.entry().contents().value)
     }
 
     fn publish(mut self, condition: Condition<'_>) -> Option<Found<'a>> {
@@ -134,7 +134,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
                 .and_then(Ref::new)
                 .map(|value| load.land(value)),
             Room::Heap(buffer, load) => {
-                Held::from_buffer(buffer, V::from_bytes).map(|value| load.land(Ref::held(value)))
+                Held::from_buffer(buffer, V::from_bytes).map(|value| load.land(Ref(value)))
             }
         };
         value.ok_or_else(|| invalid_value::<V>(len))

@@ -77,14 +77,14 @@ impl BlockNotes {
 
     /// Records a hit. Once an entry's heat is saturated, that writes nothing.
     #[inline(always)]
-    pub fn hit(touch: &Touch<'_, Self>) {
+    pub fn hit(touch: Touch<'_, '_, Self>) {
         if !Heat::from_bits(touch.heat()).is_saturated() {
             Self::warm_up(touch);
         }
     }
 
-    #[inline(never)]
-    fn warm_up(touch: &Touch<'_, Self>) {
+    #[cold]
+    fn warm_up(touch: Touch<'_, '_, Self>) {
         let (notes, heat) = (touch.block().notes(), Heat::from_bits(touch.heat()));
         if notes.ignores_hit() || !touch.set_heat(heat.after_hit().to_bits()) {
             return;
