@@ -197,4 +197,8 @@ pub enum LoadError<E> {
     /// The loader produced bytes that are not a value of the cache's type.
     #[error("the loaded bytes are not a value of the cache's type")]
     InvalidValue,
+
+    /// Neither the pool nor the heap has room for a value of the length to be filled.
+    #[error("no memory for a value of that length")]
+    OutOfMemory,
 }

@@ -7,19 +7,25 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    pub fn zeroed(len: usize, align: usize) -> Self {
-        Self::new(len, align, |storage| storage.resize(storage.len() + len, 0))
+    /// `None` if the allocator refuses, since `len` may come from a corrupt file.
+    pub fn zeroed(len: usize, align: usize) -> Option<Self> {
+        let mut storage = Vec::new();
+        storage.try_reserve_exact(len.checked_add(align)?).ok()?;
+        let mut buffer = Self::padded(storage, align);
+        buffer.storage.resize(buffer.start + len, 0);
+        Some(buffer)
     }
 
     pub fn copy_of(bytes: &[u8], align: usize) -> Self {
-        Self::new(bytes.len(), align, |storage| storage.extend_from_slice(bytes))
+        let mut buffer = Self::padded(Vec::with_capacity(bytes.len() + align), align);
+        buffer.storage.extend_from_slice(bytes);
+        buffer
     }
 
-    fn new(len: usize, align: usize, append: impl FnOnce(&mut Vec<u8>)) -> Self {
-        let mut storage = Vec::<u8>::with_capacity(len.saturating_add(align));
+    /// `storage` is empty, and has all the capacity that it will need.
+    fn padded(mut storage: Vec<u8>, align: usize) -> Self {
         let start = storage.as_ptr().addr().wrapping_neg() % align;
         storage.resize(start, 0);
-        append(&mut storage);
         Self { storage, start }
     }
 

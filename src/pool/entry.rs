@@ -8,6 +8,7 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use super::data::Data;
+use super::flight::Flight;
 use super::handle::Ref;
 use super::load::{Claim, Load, invalid_value};
 use super::raw::{Condition, Options, RawCache};
@@ -72,6 +73,18 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
         self.cache.get(self.cache.probe(self.key), self.options.hint).and_then(Ref::view)
     }
 
+    /// Like [`get`](Self::get), but a value that `accept` refuses is a miss, and gains no heat.
+    #[inline]
+    pub fn get_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Ref<'a, V>> {
+        let view = |value| Ref::view(value).filter(|value| accept(value));
+        self.cache.get_if(self.key, self.options.hint, view)
+    }
+
+    /// The key's value. Adds no heat, and counts as neither hit nor miss.
+    pub fn peek(&self) -> Option<Ref<'a, V>> {
+        self.cache.find(self.key, false).and_then(Ref::new)
+    }
+
     /// See [`Cache::insert`](crate::Cache::insert).
     #[inline]
     pub fn insert(self, value: &V) -> Result<(), Error> {
@@ -124,8 +137,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
         loader: impl FnOnce() -> Result<T, E>,
     ) -> Result<Ref<'a, V>, LoadError<E>> {
         self.get_or_lead(|load| {
-            let value =
-                Load::<V>::run(load.flight.as_deref(), loader).map_err(LoadError::Loader)?;
+            let value = run(load.flight.as_deref(), loader).map_err(LoadError::Loader)?;
             load.finish(value.borrow()).map_err(|_| LoadError::InvalidValue)
         })
     }
@@ -140,8 +152,8 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     ) -> Result<Ref<'a, V>, LoadError<E>> {
         self.get_or_lead(|load| {
             let flight = load.flight.clone();
-            let mut room = load.reserve(len);
-            Load::<V>::run(flight.as_deref(), || fill(&mut room)).map_err(LoadError::Loader)?;
+            let mut room = load.reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+            run(flight.as_deref(), || fill(&mut room)).map_err(LoadError::Loader)?;
             drop(flight);
             room.publish().map_err(|_| LoadError::InvalidValue)
         })
@@ -152,27 +164,49 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
         self,
         loader: impl Future<Output = Result<T, E>>,
     ) -> Result<Ref<'a, V>, LoadError<E>> {
+        let load = match self.hit_or_lead_async().await? {
+            Ok(value) => return Ok(value),
+            Err(load) => load,
+        };
+        let value = run_async(load.flight.as_deref(), loader).await.map_err(LoadError::Loader)?;
+        load.finish(value.borrow()).map_err(|_| LoadError::InvalidValue)
+    }
+
+    /// Like [`get_or_fill`](Self::get_or_fill), on any async runtime.
+    pub async fn get_or_fill_async<E>(
+        self,
+        len: usize,
+        fill: impl AsyncFnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<Ref<'a, V>, LoadError<E>> {
+        let load = match self.hit_or_lead_async().await? {
+            Ok(value) => return Ok(value),
+            Err(load) => load,
+        };
+        let flight = load.flight.clone();
+        let mut room = load.reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+        run_async(flight.as_deref(), fill(&mut room)).await.map_err(LoadError::Loader)?;
+        drop(flight);
+        room.publish().map_err(|_| LoadError::InvalidValue)
+    }
+
+    /// The value, or else the duty to load it.
+    async fn hit_or_lead_async<E>(&self) -> Result<Result<Ref<'a, V>, Load<'a, V>>, LoadError<E>> {
         if let Some(value) = self.get() {
-            return Ok(value);
+            return Ok(Ok(value));
         }
-        let load = loop {
+        loop {
             let wait = match self.claim_after_miss() {
-                Claim::Hit(value) => return Ok(value),
-                Claim::Load(load) => break load,
+                Claim::Hit(value) => return Ok(Ok(value)),
+                Claim::Load(load) => return Ok(Err(load)),
                 Claim::Wait(wait) => wait,
             };
             if wait.flight.is_running_on_this_thread() {
                 return Err(LoadError::Recursive);
             }
             if let Some(value) = wait.await {
-                return Ok(value);
+                return Ok(Ok(value));
             }
-        };
-        let (mut loader, flight) = (pin!(loader), load.flight.as_deref());
-        let loaded =
-            poll_fn(|context| Load::<V>::run(flight, || loader.as_mut().poll(context))).await;
-        load.finish(loaded.map_err(LoadError::Loader)?.borrow())
-            .map_err(|_| LoadError::InvalidValue)
+        }
     }
 
     #[inline(always)]
@@ -208,6 +242,19 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     fn claim_after_miss(&self) -> Claim<'a, V> {
         Claim::after_miss(self.cache, self.key, self.options)
     }
+}
+
+/// Runs user code, so that a request for the same key from inside it can be recognised.
+fn run<T>(flight: Option<&Flight>, loader: impl FnOnce() -> T) -> T {
+    match flight {
+        Some(flight) => flight.run(loader),
+        None => loader(),
+    }
+}
+
+async fn run_async<T>(flight: Option<&Flight>, loader: impl Future<Output = T>) -> T {
+    let mut loader = pin!(loader);
+    poll_fn(|context| run(flight, || loader.as_mut().poll(context))).await
 }
 
 impl<V: ?Sized> fmt::Debug for Entry<'_, '_, V> {

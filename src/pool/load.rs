@@ -122,7 +122,11 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
 
     /// Room for a value of `len` bytes, to be filled in place. It is on the heap if the pool has
     /// none.
-    pub fn reserve(self, len: usize) -> Reservation<'a, V> {
+    ///
+    /// # Errors
+    ///
+    /// [`Error::System`] if the heap has none either.
+    pub fn reserve(self, len: usize) -> Result<Reservation<'a, V>, Error> {
         Reservation::for_load(self, len)
     }
 
@@ -135,14 +139,6 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
             }
         }
         value
-    }
-
-    /// Runs user code, so that a request for the same key from inside it can be recognised.
-    pub(super) fn run<T>(flight: Option<&Flight>, loader: impl FnOnce() -> T) -> T {
-        match flight {
-            Some(flight) => flight.run(loader),
-            None => loader(),
-        }
     }
 }
 

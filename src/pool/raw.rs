@@ -1,5 +1,6 @@
 //! A cache of bytes. The typed API is a thin layer over this.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use super::flight::{Flight, Flights};
 use crate::Error;
 use crate::arena::{Draft, Entry, Held, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space};
 use crate::clock::nanos;
-use crate::index::{Index, Key, TableFull};
+use crate::index::{Index, Key, TableFull, Touch};
 use crate::policy::{Heat, Hint};
 use crate::sync::{Mutex, MutexGuard, lock};
 use crate::washer::{BlockNotes, Cause, Live, Row, Scope, Shelf, Source, Stamp, Washer};
@@ -114,6 +115,27 @@ impl RawCache {
             return Some(found.into_value());
         }
         self.search(probe.key.bytes(), hint)
+    }
+
+    /// A lookup that is a hit only if `accept` makes something of the value.
+    #[inline]
+    pub fn get_if<'a, T>(
+        &'a self,
+        key: &[u8],
+        hint: Hint,
+        accept: impl FnOnce(Value<'a>) -> Option<T>,
+    ) -> Option<T> {
+        let (probe, heat) = (self.probe(key), Cell::new(0));
+        let note_heat = |touch: Touch<'_, '_, BlockNotes>| heat.set(touch.heat());
+        let found = probe.key.glance(note_heat).or_else(|| probe.key.get(note_heat));
+        let found = found.filter(|found| self.is_servable(found.entry(), probe.stamp));
+        let accepted = found.and_then(|found| accept(found.into_value()));
+        self.counts.add(if accepted.is_some() { HITS } else { MISSES }, 1);
+        // `accept` is user code, and could not run while the slot was at hand.
+        if accepted.is_some() && hint != Hint::Scan && !Heat::from_bits(heat.get()).is_saturated() {
+            self.find(key, true);
+        }
+        accepted
     }
 
     #[inline(never)]

@@ -99,16 +99,17 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         Ok(Self(Room::Pool(room.inspect_err(|_| cache.refuse(key, Condition::Always))?, None)))
     }
 
-    pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Self {
+    pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Result<Self, Error> {
         let room = load.flight.as_ref().and_then(|flight| {
             let room = InPool::new(load.cache, &flight.scope, &flight.key, len, load.hint);
             room.inspect_err(|_| load.cache.refuse(&flight.key, Condition::Undisturbed(flight)))
                 .ok()
         });
-        Self(match room {
+        let refused = || Error::mapping(std::io::ErrorKind::OutOfMemory.into());
+        Ok(Self(match room {
             Some(room) => Room::Pool(room, Some(load)),
-            None => Room::Heap(Buffer::zeroed(len, V::ALIGN), load),
-        })
+            None => Room::Heap(Buffer::zeroed(len, V::ALIGN).ok_or_else(refused)?, load),
+        }))
     }
 
     /// Makes these bytes the key's value, as an insert or the end of a load would, and returns it.
