@@ -269,17 +269,23 @@ impl<'a> Entry<'a> {
     /// The value, if this is the entry of `key` in `scope`.
     #[inline(always)]
     pub fn value_of(self, scope: ScopeId, key: &[u8]) -> Option<&'a [u8]> {
-        // For the usual entry one comparison checks the whole header, and no address depends on
-        // it. The processor can then load key and value while it still waits for the header.
-        let usual = u64::from(scope.0) | (key.len() as u64) << Header::KEY_LEN.0;
-        let is_usual =
-            key.len() >> Header::KEY_LEN.1 == 0 && self.header.without(Header::VALUE_LEN) == usual;
-        let contents = if is_usual {
-            // SAFETY: the header has this key length, and zeroes in all the fields that matter.
-            unsafe { self.plain_contents(key.len()) }
-        } else {
-            Some(self).filter(|entry| entry.scope() == scope)?.contents_by_layout()
-        };
+        let contents = Some(self).filter(|entry| entry.scope() == scope)?.contents();
+        equal(contents.key, key).then_some(contents.value)
+    }
+
+    /// Like [`Self::value_of`], but also `None` for an entry with optional words or extra alignment.
+    ///
+    /// One comparison checks the whole header, and no address depends on it. The processor can
+    /// then load key and value while it still waits for the header.
+    #[inline(always)]
+    pub fn plain_value_of(self, scope: ScopeId, key: &[u8]) -> Option<&'a [u8]> {
+        let expected = u64::from(scope.0) | (key.len() as u64) << Header::KEY_LEN.0;
+        if key.len() >> Header::KEY_LEN.1 != 0 || self.header.without(Header::VALUE_LEN) != expected
+        {
+            return None;
+        }
+        // SAFETY: the header has this key length, and zeroes in all the fields that matter.
+        let contents = unsafe { self.plain_contents(key.len()) };
         equal(contents.key, key).then_some(contents.value)
     }
 
@@ -304,7 +310,7 @@ impl<'a> Entry<'a> {
         }
     }
 
-    #[inline(never)]
+    #[inline]
     fn contents_by_layout(self) -> Contents<'a> {
         let layout = self.layout();
         let (key, value) = layout.parts(self.start.as_ptr().cast());

@@ -87,11 +87,6 @@ impl Record {
         }
     }
 
-    #[cold]
-    fn later_free_slot(&self) -> &Slot {
-        self.blocks[1..].iter().find(|slot| is_free(slot)).expect("the last slot is never kept")
-    }
-
     fn give_back(&self) {
         // Release pairs with `take`.
         self.taken.store(false, Ordering::Release);
@@ -176,11 +171,15 @@ impl Visit {
     /// orders this before any attempt to free.
     #[inline(always)]
     pub(super) fn announce<T>(&self, target: &T) -> Hazard {
-        let first = &self.record.blocks[0];
-        let slot = if is_free(first) { first } else { self.record.later_free_slot() };
-        // Release pairs with `Hazards::read`, for what the slot protected before.
-        slot.store(ptr::from_ref(target).cast_mut().cast(), Ordering::Release);
-        Hazard(slot)
+        let free = self.record.blocks.iter().find(|slot| is_free(slot));
+        Hazard::new(free.expect("the last slot is never kept"), target)
+    }
+
+    /// Like [`Self::announce`], but tries only the first two slots, and never the last.
+    #[inline(always)]
+    pub(super) fn try_announce<T>(&self, target: &T) -> Option<Hazard> {
+        let mut slots = self.record.blocks[..BLOCK_HAZARDS - 1].iter().take(2);
+        Some(Hazard::new(slots.find(|slot| is_free(slot))?, target))
     }
 
     /// Whether `hazard` has to be dropped before the next call of `announce`.
@@ -205,6 +204,13 @@ impl Drop for Visit {
 pub(super) struct Hazard(&'static Slot);
 
 impl Hazard {
+    #[inline(always)]
+    fn new<T>(slot: &'static Slot, target: &T) -> Self {
+        // Release pairs with `Hazards::read`, for what the slot protected before.
+        slot.store(ptr::from_ref(target).cast_mut().cast(), Ordering::Release);
+        Self(slot)
+    }
+
     #[inline(always)]
     pub fn into_raw(self) -> NonNull<()> {
         NonNull::from(mem::ManuallyDrop::new(self).0).cast()

@@ -27,6 +27,7 @@ pub use hazard::{Hazards, Visit, thread_number};
 pub use pin::Pin;
 pub use pinned::{Held, Pinned};
 
+use self::hazard::Hazard;
 use crate::os::{HUGE_PAGE, Mapping, Pages};
 use crate::sync::{
     AtomicPtr, MAX_BLOCKS, Mutex, Ordering, Witness, ZeroedArray, light_fence, lock, prepare_fences,
@@ -159,7 +160,8 @@ impl<N> Arena<N> {
 
     #[inline(always)]
     fn place(&self, id: BlockId) -> &Place<N> {
-        &self.places[id.index()]
+        // SAFETY: there are that many places. The remainder changes nothing and costs nothing.
+        unsafe { self.places.get_unchecked(id.index() % MAX_BLOCKS) }
     }
 
     #[inline(always)]
@@ -195,17 +197,49 @@ impl<N: Notes> Arena<N> {
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
         let hazard = visit.announce(self.place(address.block()));
+        let is_last = visit.is_last(&hazard);
+        // SAFETY: passed on to the caller.
+        let pinned = unsafe { self.confirm(hazard, address, still_linked) }?;
+        Some(if is_last { pinned.into_counted() } else { pinned })
+    }
+
+    /// Like [`Self::pin`], but also gives up if the thread holds several pins already.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::pin`].
+    #[inline(always)]
+    pub unsafe fn pin_quickly(
+        &self,
+        visit: &Visit,
+        address: Address,
+        still_linked: impl FnOnce() -> bool,
+    ) -> Option<Pinned<'_, N>> {
+        let hazard = visit.try_announce(self.place(address.block()))?;
+        // SAFETY: passed on to the caller.
+        unsafe { self.confirm(hazard, address, still_linked) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::pin`], and `hazard` announces the place of `address`.
+    #[inline(always)]
+    unsafe fn confirm(
+        &self,
+        hazard: Hazard,
+        address: Address,
+        still_linked: impl FnOnce() -> bool,
+    ) -> Option<Pinned<'_, N>> {
+        let place = self.place(address.block());
         light_fence();
         if !still_linked() {
             return None;
         }
+        let start = place.start.load(Ordering::Relaxed).wrapping_add(address.offset());
         // SAFETY: the entry was linked after our fence, so the heavy fence before its block is
         // freed comes later and `free` sees the hazard. Finding the link orders the entry's bytes
         // and its place before these reads.
-        unsafe {
-            let pin = Pin::announced(visit, hazard);
-            Some(Pinned::new(pin, self.start_of(address)))
-        }
+        Some(unsafe { Pinned::new(Pin::announced(hazard), start) })
     }
 }
 

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::hazard::Hazard;
-use super::{Block, Buffer, Notes, Place, Visit};
+use super::{Block, Buffer, Notes, Place};
 use crate::sync::Ordering;
 
 /// One word, with its kind in the low bits, so that a lookup's result stays in registers.
@@ -40,18 +40,10 @@ impl<N: Notes> Pin<'_, N> {
 
     /// # Safety
     ///
-    /// `hazard` came from `visit`, holds a place of the borrowed arena, and is known to protect
-    /// the block there.
+    /// `hazard` holds a place of the borrowed arena, and is known to protect the block there.
     #[inline(always)]
-    pub(super) unsafe fn announced(visit: &Visit, hazard: Hazard) -> Self {
-        let is_last = visit.is_last(&hazard);
-        let pin = Self::new(hazard.into_raw(), HAZARD);
-        if is_last { pin.into_counted() } else { pin }
-    }
-
-    #[cold]
-    fn into_counted(self) -> Self {
-        self.share()
+    pub(super) unsafe fn announced(hazard: Hazard) -> Self {
+        Self::new(hazard.into_raw(), HAZARD)
     }
 
     /// # Safety

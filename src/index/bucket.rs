@@ -81,6 +81,15 @@ impl Slot {
         self.stem() == fingerprint.stem() && self != Self::EMPTY
     }
 
+    /// Whether it has the stem and all the heat bits of `hot`, which is not zero.
+    #[inline(always)]
+    pub fn has_stem_and_heat(self, fingerprint: Fingerprint, hot: u8) -> bool {
+        let hot = u64::from(hot) & Self::HEAT_MASK;
+        assert_ne!(hot, 0, "an empty slot would match");
+        let stem_shift = 64 - Self::STEM_BITS;
+        self.0 & (u64::MAX << stem_shift | hot) == fingerprint.stem() << stem_shift | hot
+    }
+
     /// Whether the two differ in heat at most.
     #[inline(always)]
     pub fn is_same_link(self, other: Self) -> bool {

@@ -6,7 +6,7 @@ use super::Index;
 use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
 use super::table::{Sighting, Table};
-use crate::arena::{Address, Arena, Block, Draft, Entry, Notes, Pinned, ScopeId, Visit};
+use crate::arena::{Address, Arena, Block, Draft, Entry, Held, Notes, Pinned, ScopeId, Visit};
 
 /// Bound to its index, so that an entry is always linked where a sweep will look for it.
 pub struct Key<'a, 'k, N> {
@@ -75,17 +75,44 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         });
     }
 
-    /// Finds and pins the key's entry if it is behind the first likely slot of its home bucket,
-    /// as most are. `None` says nothing; [`Self::get`] has the answer.
+    /// Settles the two commonest lookups: that of an entry without optional words which has all the
+    /// heat bits of `hot` and is behind the first likely slot of its home bucket, and that of a key
+    /// which that bucket alone shows to be absent. Otherwise [`Self::get`] has the answer.
     ///
     /// A lookup spends its time waiting for memory. The fewer its instructions, the more of the
-    /// next one overlaps that wait, so this part is kept free of loops and calls.
+    /// next one overlaps that wait, so this is kept free of loops and calls.
     #[inline(always)]
-    pub fn glance(&self, touch: impl Fn(Touch<'_, 'a, N>)) -> Option<Pinned<'a, N>> {
-        let (visit, table) = Visit::try_begin(&self.index.current)?;
+    pub fn glance(&self, hot: u8) -> Glance<'a, N> {
+        let Some((visit, table)) = Visit::try_begin(&self.index.current) else {
+            return Glance::Unsure;
+        };
         // SAFETY: the visit keeps the table, and ends after our last use of it.
-        let table = unsafe { &*table };
-        self.examine(&visit, table, table.glance(self.fingerprint())?, touch).ok()?
+        let (table, fingerprint) = (unsafe { &*table }, self.fingerprint());
+        let bucket = table.home_bucket(fingerprint);
+        let control = bucket.control();
+        let Some(position) = control.slots_tagged(fingerprint.tag()).next() else {
+            let is_absent = !control.was_passed() && fingerprint.rank() >= table.moved();
+            return if is_absent { Glance::Absent } else { Glance::Unsure };
+        };
+        let seen = Sighting { bucket, position, slot: bucket.slot(position) };
+        if !seen.slot.has_stem_and_heat(fingerprint, hot) {
+            return Glance::Unsure;
+        }
+        let linked = || self.still_links(table, seen);
+        // SAFETY: `still_links` reads the slot again with acquire ordering.
+        let pinned = unsafe { self.index.arena.pin_quickly(&visit, seen.slot.address(), linked) };
+        match pinned.and_then(|pinned| pinned.into_plain_value_of(self.scope, self.bytes)) {
+            Some(value) => Glance::Found(value),
+            None => Glance::Unsure,
+        }
+    }
+
+    /// Whether a slot with this key's stem is unchanged, and `table` still speaks for it. The mark
+    /// moves by whole stems, so that holds for whichever key it is.
+    #[inline(always)]
+    fn still_links(&self, table: &Table, seen: Sighting<'_>) -> bool {
+        seen.bucket.slot(seen.position).is_same_link(seen.slot)
+            && self.fingerprint().rank() >= table.moved()
     }
 
     /// Finds and pins the key's entry, without a lock. `touch` gets to raise its heat.
@@ -124,14 +151,9 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         seen: Sighting<'_>,
         touch: impl Fn(Touch<'_, 'a, N>),
     ) -> Result<Option<Pinned<'a, N>>, Changed> {
-        let (Sighting { bucket, position, slot }, arena) = (seen, &self.index.arena);
-        // The mark moves by whole stems, so this holds for whichever key it is.
-        let linked = || {
-            bucket.slot(position).is_same_link(slot) && self.fingerprint().rank() >= table.moved()
-        };
-        // SAFETY: `linked` reads the slot again with acquire ordering, and checks that this table
-        // still speaks for it.
-        let pinned = unsafe { arena.pin(visit, slot.address(), linked) }.ok_or(Changed)?;
+        let (arena, linked) = (&self.index.arena, || self.still_links(table, seen));
+        // SAFETY: `still_links` reads the slot again with acquire ordering.
+        let pinned = unsafe { arena.pin(visit, seen.slot.address(), linked) }.ok_or(Changed)?;
         let Some(found) = pinned.if_key_is(self.scope, self.bytes) else { return Ok(None) };
         touch(Touch { seen, arena, entry: found.entry() });
         Ok(Some(found))
@@ -179,6 +201,13 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         assert!(self.is_key_of(draft.entry()));
         Slot::new(self.fingerprint(), draft.address(), heat)
     }
+}
+
+/// The outcome of [`Key::glance`].
+pub enum Glance<'a, N: Notes> {
+    Found(Held<'a, N, [u8]>),
+    Absent,
+    Unsure,
 }
 
 /// The slot changed between two looks at it.

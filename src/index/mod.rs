@@ -15,7 +15,7 @@ use std::io;
 
 use ahash::RandomState;
 
-pub use key::{Key, TableFull, Touch};
+pub use key::{Glance, Key, TableFull, Touch};
 pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
 pub use sweep::Swept;
 

@@ -111,14 +111,12 @@ impl Table {
         (0..buckets).for_each(|ahead| crate::os::prefetch(home.wrapping_add(ahead)));
     }
 
-    /// The first slot that [`Self::search`] would offer, if that is in the home bucket.
+    /// The fingerprint's home. The next bucket is on its way by the time it may be needed.
     #[inline(always)]
-    pub fn glance(&self, fingerprint: Fingerprint) -> Option<Sighting<'_>> {
+    pub fn home_bucket(&self, fingerprint: Fingerprint) -> &Bucket {
         let bucket = &self.buckets()[self.home(fingerprint.rank())];
         crate::os::prefetch(ptr::from_ref(bucket).wrapping_add(1));
-        let position = bucket.control().slots_tagged(fingerprint.tag()).next()?;
-        let slot = bucket.slot(position);
-        slot.has_stem_of(fingerprint).then_some(Sighting { bucket, position, slot })
+        bucket
     }
 
     /// Offers each slot that may be the fingerprint's to `accept`, until it returns something.

@@ -48,6 +48,7 @@ pub struct Heat(u8);
 
 impl Heat {
     pub const COLD: Self = Self(0);
+    pub const SATURATED: Self = Self(Self::HITS);
     const HITS: u8 = 0b011;
     const PROVEN: u8 = 0b100;
 

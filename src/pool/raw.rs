@@ -11,7 +11,7 @@ use super::flight::{Flight, Flights};
 use crate::Error;
 use crate::arena::{Draft, Entry, Held, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space};
 use crate::clock::nanos;
-use crate::index::{Index, Key, TableFull, Touch};
+use crate::index::{Glance, Index, Key, TableFull, Touch};
 use crate::policy::{Heat, Hint};
 use crate::sync::{Mutex, MutexGuard, lock};
 use crate::washer::{BlockNotes, Cause, Live, Row, Scope, Shelf, Source, Stamp, Washer};
@@ -107,12 +107,16 @@ impl RawCache {
     /// A lookup that counts as a hit or a miss.
     #[inline(always)]
     pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
-        if hint != Hint::Scan
-            && let Some(found) = probe.key.glance(BlockNotes::hit)
-            && self.is_servable(found.entry(), probe.stamp)
-        {
-            self.counts.add(HITS, 1);
-            return Some(found.into_value());
+        match probe.key.glance(Heat::SATURATED.to_bits()) {
+            Glance::Found(value) if self.stamp() == probe.stamp => {
+                self.counts.add(HITS, 1);
+                return Some(value);
+            }
+            Glance::Absent if self.stamp() == probe.stamp => {
+                self.counts.add(MISSES, 1);
+                return None;
+            }
+            _ => {}
         }
         self.search(probe.key.bytes(), hint)
     }
@@ -127,7 +131,7 @@ impl RawCache {
     ) -> Option<T> {
         let (probe, heat) = (self.probe(key), Cell::new(0));
         let note_heat = |touch: Touch<'_, '_, BlockNotes>| heat.set(touch.heat());
-        let found = probe.key.glance(note_heat).or_else(|| probe.key.get(note_heat));
+        let found = probe.key.get(note_heat);
         let found = found.filter(|found| self.is_servable(found.entry(), probe.stamp));
         let accepted = found.and_then(|found| accept(found.into_value()));
         self.counts.add(if accepted.is_some() { HITS } else { MISSES }, 1);

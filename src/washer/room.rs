@@ -1,16 +1,18 @@
 //! Washing until a request has its room. Writers and the background thread do the same.
 
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use super::Washer;
 use super::books::{Books, Choice, Level, Refusal, Request};
+use super::notes::BlockNotes;
+use super::scope::Scope;
 use super::shelf::{Shelf, ShelfId};
 use super::source::listener_depth;
 use crate::Error;
-use crate::arena::Hazards;
+use crate::arena::{Hazards, Layout, Space};
 use crate::event::event;
-use crate::policy::{self, Patience};
+use crate::policy::{self, Patience, Queue};
 use crate::sync::MutexGuard;
 
 /// After so many rounds a request keeps the room that it frees.
@@ -105,6 +107,45 @@ impl Washer {
         self.free_retired(self.books(), &Hazards::read());
     }
 
+    /// Room for the copy of an entry, out of the headroom. A wash cannot wash in turn, but it can
+    /// wait for another that has taken the headroom and is about to free a block.
+    #[inline]
+    pub(super) fn room_for_rescue(
+        &self,
+        shelf: &Shelf,
+        queue: Queue,
+        scope: &Arc<Scope>,
+        layout: &Layout,
+    ) -> Option<Space<'_, BlockNotes>> {
+        let mut request = Request { keeps_headroom: false, ..Request::new(Some(shelf.id), 0) };
+        for _ in 0..MOST_WAITS {
+            match self.append(shelf, queue, scope, layout, &mut request) {
+                Ok(space) => return Some(space),
+                Err(Refusal::Short) if self.await_other_wash(&request) => {}
+                Err(_) => break,
+            }
+        }
+        None
+    }
+
+    /// Returns false if there is no prospect of room for `request`.
+    #[cold]
+    fn await_other_wash(&self, request: &Request) -> bool {
+        if self.free_retired(self.books(), &Hazards::read()) {
+            return true;
+        }
+        let mut books = self.books();
+        if books.shortage(request).is_none() {
+            return true;
+        }
+        let any_can_go_on = books.washes > books.stalled_washes + 1;
+        if any_can_go_on {
+            books.stalled_washes += 1;
+            self.await_progress(books).stalled_washes -= 1;
+        }
+        any_can_go_on
+    }
+
     /// Frees retired blocks, or washes one block, or waits briefly for another thread to.
     fn round(&self, request: &mut Request, effort: &mut Effort) -> Round {
         let (mut books, hazards) = (self.books(), Hazards::read());
@@ -168,16 +209,21 @@ impl Washer {
         Round::GoOn
     }
 
-    fn wait(&self, mut books: MutexGuard<'_, Books>, effort: &mut Effort) -> Round {
+    fn wait(&self, books: MutexGuard<'_, Books>, effort: &mut Effort) -> Round {
         effort.waits += 1;
         if effort.waits > MOST_WAITS || effort.asker == Asker::Chore {
             return Round::Stuck;
         }
+        drop(self.await_progress(books));
+        Round::GoOn
+    }
+
+    fn await_progress<'a>(&self, mut books: MutexGuard<'a, Books>) -> MutexGuard<'a, Books> {
         books.waiting += 1;
         let (mut books, _) =
             self.progress.wait_timeout(books, WAIT).unwrap_or_else(PoisonError::into_inner);
         books.waiting -= 1;
-        Round::GoOn
+        books
     }
 
     /// Returns whether any block was freed.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ahash::RandomState;
 
 use super::Washer;
-use super::books::{Request, Victim};
+use super::books::Victim;
 use super::history::Ghosts;
 use super::notes::BlockNotes;
 use super::room::Asker;
@@ -234,14 +234,11 @@ impl<'a> Washing<'a> {
         heat: Heat,
     ) {
         let (washer, size) = (self.washer, layout.size());
-        let mut request = Request { keeps_headroom: false, ..Request::new(Some(self.shelf.id), 0) };
-        let Ok(space) =
-            washer.append(self.shelf, queue, &self.shares[at].scope, layout, &mut request)
+        let Some(space) = washer.room_for_rescue(self.shelf, queue, &self.shares[at].scope, layout)
         else {
-            // Leaving entries frees nothing, so it is only for when another wash is making room,
-            // or when the block was not chosen by a rule that allows its entries to be lost.
-            if self.wash == Wash::Compact || washer.books().is_washing_several() {
-                (self.in_place, self.next_queue) = (true, queue);
+            // A compaction may have been chosen from a tenant that must not lose entries.
+            if self.wash == Wash::Compact {
+                self.in_place = true;
                 return self.leave(entry, heat);
             }
             self.wash = Wash::Force;

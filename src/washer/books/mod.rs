@@ -149,7 +149,9 @@ pub struct Books {
     pub shift: Shift,
     /// Threads that wait for progress.
     pub waiting: usize,
-    washes: usize,
+    /// Washes under way, and those among them that wait for room to rescue into.
+    pub washes: usize,
+    pub stalled_washes: usize,
 }
 
 impl Books {
@@ -182,6 +184,7 @@ impl Books {
             shift: Shift::default(),
             waiting: 0,
             washes: 0,
+            stalled_washes: 0,
         }
     }
 
@@ -371,10 +374,6 @@ impl Books {
     /// The room to get ready for a shelf that has just been charged `charge` for a block.
     pub fn ready_room(&self, id: ShelfId, charge: usize) -> usize {
         policy::ready_room(self.outlook(id).limit, charge)
-    }
-
-    pub fn is_washing_several(&self) -> bool {
-        self.washes > 1
     }
 
     /// Whether some other thread is about to free room, or to give back room that it gathered.
