@@ -112,7 +112,12 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     /// Leaves the key without a value, and returns whether it had one. A load of the key that is
     /// under way will not be cached.
     pub fn remove(&self, key: &K) -> bool {
-        self.raw.remove(key.as_bytes())
+        self.raw.remove(key.as_bytes()).is_some()
+    }
+
+    /// Like [`remove`](Self::remove), but returns the value.
+    pub fn take(&self, key: &K) -> Option<Ref<'_, V>> {
+        self.raw.remove(key.as_bytes()).and_then(Ref::new)
     }
 
     /// The key's value, from the cache or else from `loader`.

@@ -138,3 +138,11 @@ impl From<Handle> for bytes::Bytes {
         Self::from_owner(handle)
     }
 }
+
+/// By way of [`Ref::to_handle`].
+#[cfg(feature = "bytes")]
+impl From<Ref<'_>> for bytes::Bytes {
+    fn from(value: Ref<'_>) -> Self {
+        value.to_handle().into()
+    }
+}

@@ -333,8 +333,8 @@ impl RawCache {
         }
     }
 
-    /// Returns whether the key had a value.
-    pub fn remove(&self, key: &[u8]) -> bool {
+    /// Returns the key's entry, if that was still servable.
+    pub fn remove(&self, key: &[u8]) -> Option<Found<'_>> {
         let removed = self.with_scope(None, |scope| {
             let key = self.key(scope, key);
             let (old, overtaken) = key.write(|writer| {
@@ -344,28 +344,28 @@ impl RawCache {
             });
             Ok(self.after_write(scope, old, overtaken, Cause::Removed))
         });
-        removed.unwrap_or(false)
+        removed.ok()?
     }
 
-    /// The part of a write that runs without its lock. Returns whether `old` was still servable.
+    /// The part of a write that runs without its lock. Returns `old` if it was still servable.
     #[inline(always)]
-    fn after_write(
+    fn after_write<'a>(
         &self,
         scope: &Scope,
-        old: Option<(Found<'_>, u8)>,
+        old: Option<(Found<'a>, u8)>,
         overtaken: Option<Arc<Flight>>,
         cause: Cause,
-    ) -> bool {
+    ) -> Option<Found<'a>> {
         if let Some((old, heat)) = &old {
             self.washer.count_unlinked(scope, old, Heat::from_bits(*heat));
         }
         if let Some(flight) = overtaken {
             flight.abandon();
         }
-        let Some((old, _)) = old else { return false };
+        let (old, _) = old?;
         let lapse = self.lapse(old.entry(), || self.now());
         self.source.notify(old.entry().contents(), lapse.unwrap_or(cause));
-        lapse.is_none()
+        lapse.is_none().then_some(old)
     }
 
     /// Like `find`, but under the key's lock, and so ordered with every write to it.

@@ -2,7 +2,7 @@
 //!
 //! Everything here is advice. Threads race on it without locks, and at worst lose a record.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
@@ -15,16 +15,37 @@ const WAYS: usize = 8;
 pub const SAMPLES: usize = 512;
 
 /// Ghosts of about the last shelf-full of evicted keys, in sets that keep their newest.
-pub struct Ghosts(ZeroedArray<[AtomicU32; WAYS]>);
+pub struct Ghosts {
+    sets: ZeroedArray<[AtomicU32; WAYS]>,
+    /// Dropped after the sets, so that they are counted for as long as they are resident.
+    _counted: Counted,
+}
+
+/// Bytes that are part of a total until this is dropped.
+struct Counted(Arc<AtomicUsize>, usize);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
+}
 
 impl Ghosts {
+    /// `None` if there is no memory for them, in which case a shelf does without.
+    pub fn new(len: usize, pages: Pages, total_bytes: &Arc<AtomicUsize>) -> Option<Self> {
+        let sets = ZeroedArray::new(len.div_ceil(WAYS).max(1), pages).ok()?;
+        let bytes = size_of_val(&*sets);
+        total_bytes.fetch_add(bytes, Relaxed);
+        Some(Self { sets, _counted: Counted(Arc::clone(total_bytes), bytes) })
+    }
+
     pub fn len(&self) -> usize {
-        self.0.len() * WAYS
+        self.sets.len() * WAYS
     }
 
     #[inline]
     fn set(&self, hash: u64) -> &[AtomicU32; WAYS] {
-        &self.0[(((hash >> 32) * self.0.len() as u64) >> 32) as usize]
+        &self.sets[(((hash >> 32) * self.sets.len() as u64) >> 32) as usize]
     }
 
     #[inline]
@@ -147,15 +168,11 @@ impl History {
         self.ghosts.load_full()
     }
 
-    /// Starts afresh with room for `len` ghosts, and returns their bytes. Without memory for them
-    /// the shelf does without.
-    pub fn replace_ghosts(&self, len: usize, pages: Pages) -> usize {
-        let sets = Some(len.div_ceil(WAYS)).filter(|&sets| sets > 0);
-        let ghosts = sets.and_then(|sets| ZeroedArray::new(sets, pages).ok()).map(Ghosts);
-        let bytes = ghosts.as_ref().map_or(0, |ghosts| ghosts.len() * size_of::<Ghost>());
-        self.far.get_or_init(|| Box::new([const { AtomicU32::new(0) }; SAMPLES]));
-        self.ghosts.store(ghosts.map(Arc::new));
-        bytes
+    pub fn set_ghosts(&self, ghosts: Option<Arc<Ghosts>>) {
+        if ghosts.is_some() {
+            self.far.get_or_init(|| Box::new([const { AtomicU32::new(0) }; SAMPLES]));
+        }
+        self.ghosts.store(ghosts);
     }
 
     pub fn publish(&self, readings: Readings) {

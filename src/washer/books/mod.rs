@@ -12,7 +12,7 @@ mod victim;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use report::{PoolReport, TenantReport, Work};
 pub use victim::{Choice, Victim};
@@ -121,7 +121,7 @@ pub struct Books {
     pool: Account,
     minimums: usize,
     escrow: usize,
-    ghost_bytes: usize,
+    ghost_bytes: Arc<AtomicUsize>,
     /// Includes removed tenants until they are charged nothing.
     tenants: BTreeMap<TenantId, TenantBook>,
     open_tenants: usize,
@@ -163,7 +163,7 @@ impl Books {
             pool: Account::default(),
             minimums: 0,
             escrow: 0,
-            ghost_bytes: 0,
+            ghost_bytes: Arc::default(),
             tenants: BTreeMap::new(),
             open_tenants: 0,
             open_shelves: 0,
@@ -226,7 +226,8 @@ impl Books {
     /// in advance, so those count here only while they are larger than that.
     fn unassigned(&self) -> usize {
         let prepaid = self.pool.entries * policy::ENTRY_SHARE;
-        (self.index.bytes() + self.ghost_bytes).saturating_sub(prepaid) + self.counters.bytes()
+        (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
+            + self.counters.bytes()
     }
 
     fn used(&self) -> usize {
@@ -324,7 +325,7 @@ impl Books {
             return Err(Error::TooLarge { size, limit });
         }
         let fixed = |tenant: &TenantBook| {
-            let pinned = tenant.pins.bytes.load(std::sync::atomic::Ordering::Relaxed);
+            let pinned = tenant.pins.bytes.load(Relaxed);
             tenant.charges[Purpose::Bookkeeping as usize]
                 + tenant.charges[Purpose::Engine as usize]
                 + pinned

@@ -1,16 +1,16 @@
 //! A shelf's queues, and the state of the policy that runs them.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use super::{Account, Books, Level};
 use crate::arena::BlockId;
 use crate::policy::{
     self, Balance, Bounds, Mix, Outlook, Queue, Regret, Scale, TICKS_PER_SHELF, Tick,
 };
-use crate::washer::history::{Readings, SAMPLES};
+use crate::washer::history::{Ghosts, Readings, SAMPLES};
 use crate::washer::shelf::{Shelf, ShelfId};
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ pub(super) struct ShelfBook {
     pub balance: Balance,
     pub regret: Regret,
     pub evicted_bytes: u64,
-    pub ghost_bytes: usize,
+    last_ghosts: Weak<Ghosts>,
     /// See `BlockNotes::reused`.
     pub reused: Arc<AtomicU64>,
     pub in_turnover: bool,
@@ -55,7 +55,7 @@ impl ShelfBook {
             balance: Balance::default(),
             regret: Regret::default(),
             evicted_bytes: 0,
-            ghost_bytes: 0,
+            last_ghosts: Weak::new(),
             reused: Arc::default(),
             in_turnover: false,
             next_turnover_check: 0,
@@ -180,15 +180,19 @@ impl Books {
     /// Replaces a shelf's ghosts when its entries have changed in number by about half. That
     /// forgets them, but never needs room for two tables at once.
     pub(super) fn fit_ghosts(&mut self, id: ShelfId, may_grow: bool) {
-        let pages = self.table_pages();
+        let (pages, total_bytes) = (self.table_pages(), Arc::clone(&self.ghost_bytes));
         let shelf = self.charged_shelf(id);
         let wanted = policy::ghosts(shelf.account.entries, shelf.account.bytes);
-        let (now, slack) = (shelf.ghost_bytes / size_of::<policy::Ghost>(), 64);
-        if (may_grow && 2 * wanted > 3 * now) || 2 * now > 3 * wanted + slack {
-            let before = shelf.ghost_bytes;
-            shelf.ghost_bytes = shelf.shelf.history.replace_ghosts(wanted, pages);
-            let after = shelf.ghost_bytes;
-            self.ghost_bytes = self.ghost_bytes - before + after;
+        let (history, slack) = (&shelf.shelf.history, 64);
+        let len = history.ghosts().map_or(0, |ghosts| ghosts.len());
+        if (may_grow && 2 * wanted > 3 * len) || 2 * len > 3 * wanted + slack {
+            history.set_ghosts(None);
+            // A wash may still be using the old table. The new one then has to wait for the next.
+            if may_grow && shelf.last_ghosts.strong_count() == 0 {
+                let ghosts = Ghosts::new(wanted, pages, &total_bytes).map(Arc::new);
+                shelf.last_ghosts = ghosts.as_ref().map(Arc::downgrade).unwrap_or_default();
+                history.set_ghosts(ghosts);
+            }
         }
     }
 

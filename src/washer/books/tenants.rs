@@ -134,8 +134,8 @@ impl Books {
         let Some(tenant) = self.tenants.get_mut(&id.tenant) else { return };
         let is_empty = |shelf: &ShelfBook| shelf.is_closed && shelf.account.bytes == 0;
         if tenant.shelves.get(&id.number).is_some_and(is_empty) {
-            self.ghost_bytes -=
-                tenant.shelves.remove(&id.number).map_or(0, |shelf| shelf.ghost_bytes);
+            // Stale handles may keep the shelf itself alive.
+            tenant.shelves.remove(&id.number).inspect(|book| book.shelf.history.set_ghosts(None));
             if tenant.shelves.is_empty() {
                 self.tenants.remove(&id.tenant);
             }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{Account, Books, Garbage, Level};
+use super::{Account, Books, Garbage};
 use crate::policy::{BLOCK_RECORD_BYTES, ENTRY_SHARE, Mix, Queue};
 use crate::washer::scope::{Live, Scope};
 
@@ -45,7 +45,7 @@ impl Books {
 
     /// Every block is retired, or else in the one place in a queue that its book says.
     fn validate_queues(&self) {
-        let (mut queued, mut ghost_bytes) = (0, 0);
+        let mut queued = 0;
         for shelf in self.tenants.values().flat_map(|tenant| tenant.shelves.values()) {
             let mut mix = Mix::default();
             for queue in Queue::ALL {
@@ -69,15 +69,12 @@ impl Books {
                 assert_eq!(shelf.queue(queue).capacity, capacity);
             }
             assert_eq!(shelf.mix, mix);
-            assert!(self.standing(Level::Shelf(shelf.shelf.id)).is_some());
-            ghost_bytes += shelf.ghost_bytes;
         }
         assert_eq!(queued + self.retired.len(), self.block_count);
         assert_eq!(
             self.pool.retired,
             self.retired.iter().map(|block| self.block(block.id()).charge).sum()
         );
-        assert_eq!(self.ghost_bytes, ghost_bytes);
     }
 
     /// Every link leads into a queued block that owns the entry's scope, and each scope has
