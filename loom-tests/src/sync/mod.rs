@@ -1,0 +1,31 @@
+//! Stands in for the library's `src/sync.rs`, name for name.
+
+mod atomic;
+mod fences;
+mod global;
+mod witness;
+mod zeroed;
+
+pub use atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+pub use fences::{heavy_fence, light_fence, prepare_fences};
+pub(crate) use global::global;
+pub use global::{Local, end_thread};
+pub use loom::sync::atomic::{Ordering, fence};
+pub use loom::sync::{Mutex, MutexGuard};
+pub use witness::Witness;
+pub use zeroed::ZeroedArray;
+
+pub const MAX_BLOCKS: usize = 6;
+/// One to keep a pin in, and the one that is used only within a visit.
+pub const BLOCK_HAZARDS: usize = 2;
+/// Two, so that a resize can be half done.
+pub const MIN_BUCKETS: usize = 2;
+pub const TAIL_BUCKETS: usize = 1;
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap()
+}
+
+pub fn pause(_attempt: u32) {
+    loom::thread::yield_now();
+}

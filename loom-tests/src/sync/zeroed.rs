@@ -1,0 +1,62 @@
+//! An array of loom atomics, whose drop must happen after every access to one of them.
+
+use std::ops::Deref;
+use std::{io, slice};
+
+use super::Ordering;
+use super::atomic::Word;
+use crate::os::Pages;
+
+/// `T` has to consist of this module's atomics alone, without padding.
+pub struct ZeroedArray<T>(Box<[T]>);
+
+impl<T> ZeroedArray<T> {
+    const WORDS_PER_ITEM: usize = {
+        assert!(size_of::<T>().is_multiple_of(size_of::<Word>()));
+        size_of::<T>() / size_of::<Word>()
+    };
+
+    pub fn new(len: usize, _pages: Pages) -> io::Result<Self>
+    where
+        T: Default,
+    {
+        Ok(Self((0..len).map(|_| T::default()).collect()))
+    }
+
+    /// Zeroes word by word, which allows more outcomes than losing a page at once.
+    pub unsafe fn discard_front(&self, len: usize) {
+        let items = self.0[..len].as_ptr();
+        // SAFETY: the items are words.
+        for word in
+            unsafe { slice::from_raw_parts::<Word>(items.cast(), len * Self::WORDS_PER_ITEM) }
+        {
+            // Release, because a thread sees these zeroes only after a page fault, which the
+            // kernel orders after the call that discarded the page.
+            word.access().swap(0, Ordering::Release);
+        }
+    }
+}
+
+impl<T> Deref for ZeroedArray<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        assert!(!self.0.is_empty(), "use of an array after its drop");
+        &self.0
+    }
+}
+
+impl<T> Drop for ZeroedArray<T> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            return;
+        }
+        // The box is taken so that a late `deref` finds it empty.
+        let mut items = std::mem::take(&mut self.0);
+        std::hint::black_box(&self.0);
+        let words = items.len() * Self::WORDS_PER_ITEM;
+        // SAFETY: the items are words.
+        let words = unsafe { slice::from_raw_parts_mut(items.as_mut_ptr().cast(), words) };
+        words.iter_mut().for_each(Word::free);
+    }
+}

@@ -1,0 +1,106 @@
+//! A growing index against everything that uses it. The first table has two home buckets, so a
+//! resize of one bucket stops half way, and one of two also discards and frees that table.
+
+use loom_tests::index::Cursor;
+use loom_tests::{model, race};
+
+use crate::rig::{NEW, OLD, Rig, value_of};
+
+/// An index that is due to grow, and a key of the bucket that moves first.
+fn due_to_grow() -> (Rig, u8) {
+    let rig = Rig::new();
+    rig.expect(12);
+    let [key] = rig.keys_at_home(0);
+    (rig, key)
+}
+
+#[test]
+fn get_does_not_miss_during_a_resize() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        rig.block_of(&[(key, OLD)]);
+        let ((), seen) = race(|| rig.resize(2), || rig.get(key));
+        assert_eq!(seen, Some(OLD));
+    });
+}
+
+/// A reader that began in the first table has announced only that one.
+#[test]
+fn get_follows_two_resizes() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        rig.block_of(&[(key, OLD)]);
+        let grow_twice = || {
+            rig.resize(2);
+            rig.expect(23);
+            rig.resize(8);
+        };
+        let ((), seen) = race(grow_twice, || rig.get(key));
+        assert_eq!(seen, Some(OLD));
+    });
+}
+
+#[test]
+fn insert_is_not_lost_in_a_resize() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        let (_, mut tail) = rig.open();
+        race(|| rig.resize(2), || rig.insert(&mut tail, key, NEW));
+        assert_eq!(rig.get(key), Some(NEW));
+    });
+}
+
+#[test]
+fn resize_does_not_undo_a_remove() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        rig.block_of(&[(key, OLD)]);
+        race(|| rig.resize(2), || rig.remove(key));
+        assert_eq!(rig.get(key), None);
+    });
+}
+
+/// The old table keeps its copy of the link after the entry's block has been freed.
+#[test]
+fn get_distrusts_a_link_left_in_the_old_table() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        let block = rig.block_of(&[(key, OLD)]);
+        let move_remove_and_free = || {
+            rig.resize(1);
+            rig.remove(key);
+            rig.free(rig.evict_all(block))
+        };
+        let (freed, seen) = race(move_remove_and_free, || rig.get(key));
+        assert!(matches!(seen, None | Some(OLD)));
+        rig.assert_freed(freed);
+    });
+}
+
+/// A sweep that overlooked a link would free the block under it.
+#[test]
+fn sweep_overlooks_nothing_during_a_resize() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        let block = rig.block_of(&[(key, OLD)]);
+        let ((), freed) = race(|| rig.resize(2), || rig.free(rig.evict_all(block)));
+        rig.assert_freed(freed);
+        assert_eq!(rig.get(key), None);
+    });
+}
+
+#[test]
+fn scan_finds_each_entry_once_during_a_resize() {
+    model(2, || {
+        let (rig, first) = due_to_grow();
+        let [second] = rig.keys_at_home(1);
+        rig.block_of(&[(first, OLD), (second, NEW)]);
+        let scan = || {
+            let mut cursor = Cursor::default();
+            let entries = std::iter::from_fn(|| rig.index.scan(&mut cursor, None)).flatten();
+            entries.map(|entry| value_of(&entry)).collect::<Vec<_>>()
+        };
+        let ((), seen) = race(|| rig.resize(1), scan);
+        assert_eq!(seen, [OLD, NEW]);
+    });
+}

@@ -1,0 +1,155 @@
+//! An index with one-byte keys and values, and the calls that the pool and the washer make on it.
+
+use std::sync::{Arc, Mutex};
+
+use ahash::RandomState;
+use loom_tests::arena::{
+    Block, Deed, Draft, Hazards, Label, Layout, Notes, Pinned, Retired, ScopeId, Tail,
+};
+use loom_tests::index::{Index, Key, Swept};
+use loom_tests::os::{Mapping, Pages};
+use loom_tests::sync::Witness;
+
+pub const KEY: u8 = 1;
+pub const OLD: u8 = 10;
+pub const NEW: u8 = 20;
+
+/// Stands for a block's bytes where they are read through a plain reference.
+pub struct Bytes(pub Witness);
+
+impl Notes for Bytes {
+    fn pinned(&self) {}
+    fn unpinned(&self) {}
+}
+
+pub struct Rig {
+    pub index: Index<Bytes>,
+    /// Kept to the end, so that a late read meets the witness and not freed memory. The mutex is
+    /// not loom's, so it orders nothing in the model.
+    blocks: Mutex<Vec<Arc<Block<Bytes>>>>,
+}
+
+fn scope() -> ScopeId {
+    ScopeId::from_bits(1)
+}
+
+pub fn value_of(entry: &Pinned<'_, Bytes>) -> u8 {
+    entry.entry().contents().value[0]
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        // The first use of a static orders its thread before later users, so make it here.
+        Hazards::read();
+        let index = Index::new(RandomState::with_seeds(1, 2, 3, 4)).unwrap();
+        Self { index, blocks: Mutex::default() }
+    }
+
+    pub fn key(&self, key: u8) -> Key<'_, 'static, Bytes> {
+        static KEYS: [u8; 256] = {
+            let (mut keys, mut key) = ([0; 256], 0);
+            while key < 256 {
+                keys[key] = key as u8;
+                key += 1;
+            }
+            keys
+        };
+        self.index.key(scope(), &KEYS[key.into()..=key.into()])
+    }
+
+    /// Keys whose home is bucket `home` of the first table's two.
+    pub fn keys_at_home<const COUNT: usize>(&self, home: u64) -> [u8; COUNT] {
+        let mut keys = (0..=u8::MAX).filter(|&key| self.key(key).hash() >> 63 == home);
+        std::array::from_fn(|_| keys.next().unwrap())
+    }
+
+    pub fn open(&self) -> (Deed<Bytes>, Tail<Bytes>) {
+        self.reopen(Mapping::new(4096, Pages::Small).unwrap())
+    }
+
+    pub fn reopen(&self, mapping: Mapping) -> (Deed<Bytes>, Tail<Bytes>) {
+        let bytes = Bytes(Witness::default());
+        bytes.0.write(0);
+        let (deed, tail) = self.index.arena().open(mapping, bytes);
+        self.blocks.lock().unwrap().push(Arc::clone(&deed));
+        (deed, tail)
+    }
+
+    /// A sealed block of these keys and values, all linked.
+    pub fn block_of(&self, entries: &[(u8, u8)]) -> Deed<Bytes> {
+        let (deed, mut tail) = self.open();
+        entries.iter().for_each(|&(key, value)| self.insert(&mut tail, key, value));
+        deed
+    }
+
+    pub fn draft(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) -> Draft<'_, Bytes> {
+        let label = Label { scope: scope(), group: None, deadline: None, align_log: 0 };
+        tail.append(self.index.arena(), &Layout::new(label, 1, 1).unwrap()).fill(&[key], &[value])
+    }
+
+    pub fn link(&self, key: u8, draft: Draft<'_, Bytes>) {
+        self.key(key).write(|writer| writer.link(draft, 0)).unwrap();
+    }
+
+    pub fn insert(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) {
+        self.link(key, self.draft(tail, key, value));
+    }
+
+    pub fn remove(&self, key: u8) {
+        self.key(key).write(|writer| writer.unlink());
+    }
+
+    pub fn pin(&self, key: u8) -> Option<Pinned<'_, Bytes>> {
+        self.key(key).get(|_| ())
+    }
+
+    pub fn get(&self, key: u8) -> Option<u8> {
+        self.pin(key).as_ref().map(value_of)
+    }
+
+    /// Sets a larger table as the goal, without starting on it.
+    pub fn expect(&self, entries: usize) {
+        assert!(self.index.expect(entries, Pages::Small));
+    }
+
+    /// Moves so many home buckets to the next table.
+    pub fn resize(&self, buckets: usize) {
+        assert!(self.index.resize(buckets).unwrap());
+    }
+
+    /// Sweeps a settled block, leaving nothing in it.
+    pub fn sweep<'a>(
+        &'a self,
+        deed: Deed<Bytes>,
+        decide: impl FnMut(Swept<'a, '_, Bytes>),
+    ) -> Retired<Bytes> {
+        let settled = deed.settle().ok().expect("the block is not settled");
+        self.index.sweep(settled, decide).ok().expect("an entry was left")
+    }
+
+    pub fn evict_all(&self, deed: Deed<Bytes>) -> Retired<Bytes> {
+        self.sweep(deed, |entry| _ = entry.evict())
+    }
+
+    pub fn rescue_all(&self, deed: Deed<Bytes>, to: &mut Tail<Bytes>) -> Retired<Bytes> {
+        self.sweep(deed, |entry| {
+            let contents = entry.entry().contents();
+            let copy = self.draft(to, contents.key[0], contents.value[0]);
+            let _ = entry.rescue(copy, 0);
+        })
+    }
+
+    /// Gives the block back if it is pinned.
+    pub fn free(&self, block: Retired<Bytes>) -> Result<Mapping, Retired<Bytes>> {
+        let mut retired = vec![block];
+        let freed = self.index.arena().free(&mut retired).pop();
+        let (block, mapping) = freed.ok_or_else(|| retired.pop().unwrap())?;
+        block.notes().0.write_all();
+        Ok(mapping)
+    }
+
+    /// Finishes what a racing [`Self::free`] could not, now that no pin is left.
+    pub fn assert_freed(&self, outcome: Result<Mapping, Retired<Bytes>>) {
+        assert!(outcome.or_else(|block| self.free(block)).is_ok(), "a pin was never released");
+    }
+}
