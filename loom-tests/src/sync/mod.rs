@@ -15,7 +15,7 @@ pub use loom::sync::{Mutex, MutexGuard};
 pub use witness::Witness;
 pub use zeroed::ZeroedArray;
 
-pub const MAX_BLOCKS: usize = 6;
+pub const MAX_BLOCKS: usize = 8;
 /// One to keep a pin in, and the one that is used only within a visit.
 pub const BLOCK_HAZARDS: usize = 2;
 /// Two, so that a resize can be half done.

@@ -10,6 +10,8 @@ use loom::cell::UnsafeCell;
 pub struct Witness(Mutex<BTreeMap<usize, UnsafeCell<()>>>);
 
 impl Witness {
+    pub const IS_WATCHING: bool = true;
+
     #[track_caller]
     pub fn read(&self, offset: usize) {
         let entries = self.0.lock().unwrap();

@@ -14,11 +14,11 @@ fn pinned_and_retired(rig: &Rig) -> (Pinned<'_, Bytes>, Retired<Bytes>) {
 }
 
 /// Changes the pin to a counted one.
-fn hold(entry: Pinned<'_, Bytes>) -> Held<Bytes, [u8]> {
-    entry.map(|entry| Some(entry.contents().value)).unwrap().hold()
+fn hold(entry: Pinned<'_, Bytes>) -> Held<'static, Bytes, [u8]> {
+    entry.into_value().share()
 }
 
-fn read(held: Held<Bytes, [u8]>) -> u8 {
+fn read(held: Held<'static, Bytes, [u8]>) -> u8 {
     held.block().unwrap().notes().0.read(0);
     held[0]
 }
@@ -51,7 +51,7 @@ fn block_stays_until_the_last_count_goes() {
         let rig = Rig::new();
         let (entry, block) = pinned_and_retired(&rig);
         let held = hold(entry);
-        let copy = held.clone();
+        let copy = held.share();
         let (freed, seen) = race(|| rig.free(block), || race(|| read(held), || read(copy)));
         assert_eq!(seen, (OLD, OLD));
         rig.assert_freed(freed);

@@ -24,6 +24,16 @@ fn get_does_not_miss_during_a_resize() {
     });
 }
 
+#[test]
+fn glance_does_not_report_absence_during_a_resize() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        rig.block_of(&[(key, OLD)]);
+        let (seen, ()) = race(|| rig.glance(key), || rig.resize(2));
+        assert!(matches!(seen, None | Some(Some(OLD))));
+    });
+}
+
 /// A reader that began in the first table has announced only that one.
 #[test]
 fn get_follows_two_resizes() {
@@ -93,7 +103,9 @@ fn sweep_overlooks_nothing_during_a_resize() {
 fn scan_finds_each_entry_once_during_a_resize() {
     model(2, || {
         let (rig, first) = due_to_grow();
-        let [second] = rig.keys_at_home(1);
+        // The new table has five homes, so the mark comes to lie inside the third, before this key.
+        rig.expect(23);
+        let [second] = rig.keys_within(51..60);
         rig.block_of(&[(first, OLD), (second, NEW)]);
         let scan = || {
             let mut cursor = Cursor::default();

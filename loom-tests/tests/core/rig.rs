@@ -1,18 +1,21 @@
 //! An index with one-byte keys and values, and the calls that the pool and the washer make on it.
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use ahash::RandomState;
 use loom_tests::arena::{
     Block, Deed, Draft, Hazards, Label, Layout, Notes, Pinned, Retired, ScopeId, Tail,
 };
-use loom_tests::index::{Index, Key, Swept};
+use loom_tests::index::{Glance, Index, Key, Swept};
 use loom_tests::os::{Mapping, Pages};
 use loom_tests::sync::Witness;
 
 pub const KEY: u8 = 1;
 pub const OLD: u8 = 10;
 pub const NEW: u8 = 20;
+/// Of every entry, so that a glance takes it.
+pub const HEAT: u8 = 1;
 
 /// Stands for a block's bytes where they are read through a plain reference.
 pub struct Bytes(pub Witness);
@@ -59,7 +62,13 @@ impl Rig {
 
     /// Keys whose home is bucket `home` of the first table's two.
     pub fn keys_at_home<const COUNT: usize>(&self, home: u64) -> [u8; COUNT] {
-        let mut keys = (0..=u8::MAX).filter(|&key| self.key(key).hash() >> 63 == home);
+        self.keys_within(50 * home..50 * (home + 1))
+    }
+
+    /// Keys that lie so many percent of the way through any table.
+    pub fn keys_within<const COUNT: usize>(&self, percent: Range<u64>) -> [u8; COUNT] {
+        let position = |key| ((self.key(key).hash() >> 32) * 100) >> 32;
+        let mut keys = (0..=u8::MAX).filter(|&key| percent.contains(&position(key)));
         std::array::from_fn(|_| keys.next().unwrap())
     }
 
@@ -83,12 +92,12 @@ impl Rig {
     }
 
     pub fn draft(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) -> Draft<'_, Bytes> {
-        let label = Label { scope: scope(), group: None, deadline: None, align_log: 0 };
+        let label = Label { scope: scope(), group: None, deadline: None, extra_align: 0 };
         tail.append(self.index.arena(), &Layout::new(label, 1, 1).unwrap()).fill(&[key], &[value])
     }
 
     pub fn link(&self, key: u8, draft: Draft<'_, Bytes>) {
-        self.key(key).write(|writer| writer.link(draft, 0)).unwrap();
+        self.key(key).write(|writer| writer.link(draft, HEAT)).unwrap();
     }
 
     pub fn insert(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) {
@@ -105,6 +114,15 @@ impl Rig {
 
     pub fn get(&self, key: u8) -> Option<u8> {
         self.pin(key).as_ref().map(value_of)
+    }
+
+    /// `None` if a glance cannot tell.
+    pub fn glance(&self, key: u8) -> Option<Option<u8>> {
+        match self.key(key).glance(HEAT) {
+            Glance::Found(value) => Some(Some(value[0])),
+            Glance::Absent => Some(None),
+            Glance::Unsure => None,
+        }
     }
 
     /// Sets a larger table as the goal, without starting on it.
@@ -135,7 +153,7 @@ impl Rig {
         self.sweep(deed, |entry| {
             let contents = entry.entry().contents();
             let copy = self.draft(to, contents.key[0], contents.value[0]);
-            let _ = entry.rescue(copy, 0);
+            let _ = entry.rescue(copy, HEAT);
         })
     }
 

@@ -15,6 +15,18 @@ fn get_never_reads_a_washed_block() {
     });
 }
 
+/// The glance is on this thread, because a thread's first lookup is never one.
+#[test]
+fn glance_never_reads_a_washed_block() {
+    model(2, || {
+        let rig = Rig::new();
+        let block = rig.block_of(&[(KEY, OLD)]);
+        let (seen, freed) = race(|| rig.glance(KEY), || rig.free(rig.evict_all(block)));
+        assert!(matches!(seen.flatten(), None | Some(OLD)));
+        rig.assert_freed(freed);
+    });
+}
+
 /// The new entry gets the old one's block id, offset and slot, so the two links look the same.
 #[test]
 fn get_reads_a_reused_block_as_its_new_entry() {
