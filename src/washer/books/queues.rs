@@ -34,6 +34,8 @@ pub(super) struct ShelfBook {
     pub regret: Regret,
     pub evicted_bytes: u64,
     last_ghosts: Weak<Ghosts>,
+    /// A table that is counted, but stays untouched until washing has made room for it.
+    unpaid_ghosts: Option<Arc<Ghosts>>,
     /// See `BlockNotes::reused`.
     pub reused: Arc<AtomicU64>,
     pub in_turnover: bool,
@@ -56,6 +58,7 @@ impl ShelfBook {
             regret: Regret::default(),
             evicted_bytes: 0,
             last_ghosts: Weak::new(),
+            unpaid_ghosts: None,
             reused: Arc::default(),
             in_turnover: false,
             next_turnover_check: 0,
@@ -183,16 +186,22 @@ impl Books {
         let (pages, total_bytes) = (self.table_pages(), Arc::clone(&self.ghost_bytes));
         let shelf = self.charged_shelf(id);
         let wanted = policy::ghosts(shelf.account.entries, shelf.account.bytes);
-        let (history, slack) = (&shelf.shelf.history, 64);
-        let len = history.ghosts().map_or(0, |ghosts| ghosts.len());
-        if (may_grow && 2 * wanted > 3 * len) || 2 * len > 3 * wanted + slack {
-            history.set_ghosts(None);
-            // A wash may still be using the old table. The new one then has to wait for the next.
-            if may_grow && shelf.last_ghosts.strong_count() == 0 {
-                let ghosts = Ghosts::new(wanted, pages, &total_bytes).map(Arc::new);
-                shelf.last_ghosts = ghosts.as_ref().map(Arc::downgrade).unwrap_or_default();
-                history.set_ghosts(ghosts);
-            }
+        let len = shelf.last_ghosts.upgrade().map_or(0, |ghosts| ghosts.len());
+        let is_unfit = (may_grow && 2 * wanted > 3 * len) || 2 * len > 3 * wanted + 64;
+        if is_unfit {
+            shelf.unpaid_ghosts = None;
+            shelf.shelf.history.set_ghosts(None);
+        }
+        // A wash may still be using the old table. The new one then has to wait for the next.
+        if is_unfit && may_grow && shelf.last_ghosts.strong_count() == 0 {
+            shelf.unpaid_ghosts = Ghosts::new(wanted, pages, &total_bytes).map(Arc::new);
+            shelf.last_ghosts =
+                shelf.unpaid_ghosts.as_ref().map(Arc::downgrade).unwrap_or_default();
+        }
+        if shelf.unpaid_ghosts.is_some() && self.used() <= self.budget {
+            self.trim_spares();
+            let shelf = self.charged_shelf(id);
+            shelf.shelf.history.set_ghosts(shelf.unpaid_ghosts.take());
         }
     }
 
