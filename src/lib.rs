@@ -90,4 +90,5 @@ pub use pool::{
     Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, Pool, PoolBuilder,
     PoolStats, Ref, Reservation, Tenant, TenantStats, Wait, WasherStats,
 };
+pub use typed::lsm;
 pub use washer::Cause;

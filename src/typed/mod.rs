@@ -3,3 +3,5 @@
 //! They use the public API and nothing else of this crate.
 
 #![forbid(unsafe_code)]
+
+pub mod lsm;

@@ -1,0 +1,85 @@
+//! The settings of a new cache.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use super::background::Spawner;
+use super::key::Key;
+use super::{bloom, location, log};
+use crate::{CacheBuilder, Data, Error, Tenant};
+
+/// Makes a cache of type `C` with settings, from that type's `builder`.
+///
+/// ```
+/// use blockwash::lsm::BloomCache;
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let filters = BloomCache::builder(&tenant).name("filters").priority(2).threshold(10).create()?;
+/// assert_eq!((filters.stats().name(), filters.stats().priority()), ("filters", 2));
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[must_use]
+pub struct Builder<'t, C> {
+    pub(super) tenant: &'t Tenant,
+    name: String,
+    priority: u32,
+    // Each of these can be set only for the caches that read it.
+    pub(super) spawner: Spawner,
+    pub(super) bloom: bloom::Settings,
+    pub(super) location: location::Settings,
+    pub(super) log: log::Settings,
+    cache: PhantomData<fn() -> C>,
+}
+
+impl<'t, C> Builder<'t, C> {
+    pub(super) fn new(tenant: &'t Tenant, name: &str, priority: u32) -> Self {
+        Self {
+            tenant,
+            name: name.to_owned(),
+            priority,
+            spawner: Spawner::default(),
+            bloom: bloom::Settings::default(),
+            location: location::Settings::default(),
+            log: log::Settings::default(),
+            cache: PhantomData,
+        }
+    }
+
+    /// The name that it has in its tenant and in the statistics.
+    pub fn name(mut self, name: &str) -> Self {
+        name.clone_into(&mut self.name);
+        self
+    }
+
+    /// See [`CacheBuilder::priority`].
+    pub fn priority(mut self, priority: u32) -> Self {
+        self.priority = priority;
+        self
+    }
+
+    pub(super) fn prefixed(mut self, prefix: &str) -> Self {
+        self.name.insert_str(0, prefix);
+        self
+    }
+
+    pub(super) fn pool_cache<V: Data + ?Sized>(&self) -> CacheBuilder<'t, Key, V> {
+        self.tenant.cache_builder(&self.name).priority(self.priority).remove_on_drop()
+    }
+}
+
+pub(super) fn require(
+    holds: bool,
+    setting: &'static str,
+    expected: &'static str,
+) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(Error::InvalidSetting { setting, expected }) }
+}
+
+impl<C> fmt::Debug for Builder<'_, C> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("Builder"))
+            .field("name", &self.name)
+            .field("priority", &self.priority)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,145 @@
+//! The bytes of write-ahead and replication logs.
+
+mod generations;
+mod line;
+mod read;
+mod stream;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+pub use self::line::LogBytes;
+pub use self::stream::LogStream;
+use super::builder::require;
+use super::key::Key;
+use super::{Builder, lock};
+use crate::{Cache, Charge, Error};
+
+pub(super) struct Settings {
+    cap_percent: u8,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { cap_percent: 20 }
+    }
+}
+
+impl Builder<'_, LogCache> {
+    /// The most that it may take, as a share of what its tenant may. The default is 20.
+    ///
+    /// A tenth of that is for the lines that are being appended to.
+    pub fn cap_percent(mut self, percent: u8) -> Self {
+        self.log.cap_percent = percent;
+        self
+    }
+
+    /// Opens the cache, or fails as [`LogCache::new`] does.
+    pub fn create(self) -> Result<LogCache, Error> {
+        let percent = self.log.cap_percent;
+        require((1..=100).contains(&percent), "`cap_percent`", "from 1 to 100")?;
+        let tail_percent = percent.div_ceil(10).min(percent - 1);
+        let lines = Lines {
+            cache: self.pool_cache().cap_percent(percent - tail_percent).create()?,
+            generations: AtomicU64::new(0),
+            tail_percent,
+            tails: Arc::new(()),
+        };
+        Ok(LogCache { lines: Arc::new(lines), streams: Arc::default() })
+    }
+}
+
+/// Log bytes by stream and position, in lines of 64 KiB, within a share of the tenant.
+///
+/// ```
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let logs = blockwash::lsm::LogCache::new(&tenant)?;
+/// logs.stream(1)?.append(0, b"put a");
+/// assert!(logs.stream(1)?.get(0).is_some() && logs.stream(2)?.get(0).is_none());
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct LogCache {
+    lines: Arc<Lines>,
+    streams: Arc<Mutex<HashMap<u64, LogStream>>>,
+}
+
+cache_basics!(LogCache, "lsm.log", 1, lines.cache);
+
+impl LogCache {
+    /// The way to one stream's bytes. Keep it: this call takes a lock. All handles on one id are
+    /// the same stream.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Tenant::charge`](crate::Tenant::charge), if a new stream's few hundred bytes of
+    /// state do not fit.
+    pub fn stream(&self, id: u64) -> Result<LogStream, Error> {
+        if let Some(stream) = lock(&self.streams).get(&id) {
+            return Ok(stream.clone());
+        }
+        // Charging may wash, and so call listeners.
+        let new = LogStream::new(&self.lines, id)?;
+        Ok(lock(&self.streams).entry(id).or_insert_with(|| new.clone()).clone())
+    }
+
+    /// Drops a stream's bytes and state, and frees its id. Handles on it cache nothing from then
+    /// on, and their reads all go to their loaders.
+    pub fn remove_stream(&self, id: u64) {
+        let Some(stream) = lock(&self.streams).get(&id).cloned() else { return };
+        // Closed before the id is free, or it would miss the truncations of its successor.
+        stream.close();
+        let mut streams = lock(&self.streams);
+        if streams.get(&id).is_some_and(|current| current.is(&stream)) {
+            streams.remove(&id);
+        }
+    }
+}
+
+impl fmt::Debug for LogCache {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("LogCache").field(&self.lines.cache).finish()
+    }
+}
+
+/// What a cache's streams share.
+struct Lines {
+    /// Each generation is a group.
+    cache: Cache<Key>,
+    generations: AtomicU64,
+    tail_percent: u8,
+    /// Has one more owner than there are tails.
+    tails: Arc<()>,
+}
+
+/// The right to keep one unfinished line outside the pool.
+struct TailRoom {
+    _place: Arc<()>,
+    _charge: Charge,
+}
+
+impl Lines {
+    fn unused_generation(&self) -> u64 {
+        self.generations.fetch_add(1, Relaxed)
+    }
+
+    fn store(&self, key: Option<[u64; 2]>, value: &[u8]) {
+        if let Some(key @ [generation, _]) = key {
+            // A refusal is counted in the statistics, and costs only a miss.
+            let _ = self.cache.entry(Key::of(&key)).group(generation).insert(value);
+        }
+    }
+
+    fn tail_room(&self) -> Option<TailRoom> {
+        let (tenant, bytes) = (self.cache.tenant(), line::HEADER + line::LINE as usize);
+        let limit = tenant.quota().max().min(tenant.pool().budget());
+        let most = limit / 100 * usize::from(self.tail_percent) / bytes;
+        let _place = Arc::clone(&self.tails);
+        if Arc::strong_count(&_place) - 1 > most {
+            return None;
+        }
+        Some(TailRoom { _place, _charge: tenant.charge(bytes).ok()? })
+    }
+}

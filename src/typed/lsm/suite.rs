@@ -1,0 +1,123 @@
+//! All eight caches of a tenant.
+
+use std::sync::Arc;
+
+use super::{
+    BlockCache, BlockIndexCache, BloomCache, Builder, FuseRowCache, LocationCache, LogCache,
+    RowCache, SchemaCache,
+};
+use crate::{Error, Tenant};
+
+/// A tenant's eight caches. It is cheap to clone, and they are removed with the last clone.
+///
+/// ```
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let caches = blockwash::lsm::Suite::new(&tenant)?;
+/// assert_eq!(tenant.stats().caches().len(), 8);
+/// assert_eq!(caches.indexes().stats().priority(), 10);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Suite(Arc<Caches>);
+
+impl Suite {
+    /// Opens all the caches, with default settings.
+    ///
+    /// # Errors
+    ///
+    /// As for [`CacheBuilder::create`](crate::CacheBuilder::create). None is left open then.
+    pub fn new(tenant: &Tenant) -> Result<Self, Error> {
+        Self::builder(tenant).create()
+    }
+
+    /// Drops all that is cached of an SSTable: its blocks, indexes, rows and filters. Loads and
+    /// filter builds that are under way are not cached. Fused rows stay valid.
+    ///
+    /// Call it once nothing reads the file any more, as when it is deleted. The id is then free
+    /// for another file.
+    pub fn drop_file(&self, file: u64) {
+        self.blocks().drop_file(file);
+        self.indexes().drop_file(file);
+        self.rows().drop_file(file);
+        self.filters().drop_file(file);
+    }
+}
+
+macro_rules! suite {
+    ($($name:ident: $cache:ident,)*) => {
+        #[derive(Debug)]
+        struct Caches {
+            $($name: $cache,)*
+        }
+
+        impl Suite {
+            /// Starts a suite that has other settings.
+            pub fn builder(tenant: &Tenant) -> SuiteBuilder<'_> {
+                SuiteBuilder { prefix: String::new(), $($name: $cache::builder(tenant),)* }
+            }
+
+            $(
+                #[doc = concat!("Its [`", stringify!($cache), "`].")]
+                #[inline]
+                pub fn $name(&self) -> &$cache {
+                    &self.0.$name
+                }
+            )*
+        }
+
+        /// Makes a [`Suite`] with settings, from [`Suite::builder`].
+        ///
+        /// ```
+        /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+        /// let caches = blockwash::lsm::Suite::builder(&tenant)
+        ///     .prefix("orders.")
+        ///     .filters(|filters| filters.threshold(20))
+        ///     .logs(|logs| logs.cap_percent(5))
+        ///     .create()?;
+        /// assert_eq!(caches.rows().stats().name(), "orders.lsm.row");
+        /// # Ok::<(), blockwash::Error>(())
+        /// ```
+        #[derive(Debug)]
+        #[must_use]
+        pub struct SuiteBuilder<'t> {
+            prefix: String,
+            $($name: Builder<'t, $cache>,)*
+        }
+
+        impl<'t> SuiteBuilder<'t> {
+            /// Goes before each cache's name, so that one tenant can have several suites.
+            pub fn prefix(mut self, prefix: &str) -> Self {
+                prefix.clone_into(&mut self.prefix);
+                self
+            }
+
+            $(
+                #[doc = concat!("Changes the settings of its [`", stringify!($cache), "`].")]
+                pub fn $name(
+                    mut self,
+                    change: impl FnOnce(Builder<'t, $cache>) -> Builder<'t, $cache>,
+                ) -> Self {
+                    self.$name = change(self.$name);
+                    self
+                }
+            )*
+
+            /// Opens the caches, or fails as [`Suite::new`] does.
+            pub fn create(self) -> Result<Suite, Error> {
+                let caches = Caches { $($name: self.$name.prefixed(&self.prefix).create()?,)* };
+                Ok(Suite(Arc::new(caches)))
+            }
+        }
+    };
+}
+
+suite! {
+    blocks: BlockCache,
+    indexes: BlockIndexCache,
+    rows: RowCache,
+    filters: BloomCache,
+    fused_rows: FuseRowCache,
+    schemas: SchemaCache,
+    logs: LogCache,
+    locations: LocationCache,
+}
