@@ -1,0 +1,14 @@
+//! The rule of each LSM cache, with its races.
+
+mod lsm {
+    mod block;
+    mod bloom;
+    mod fixture;
+    mod fuse;
+    mod index;
+    mod location;
+    mod log;
+    mod row;
+    mod schema;
+    mod suite;
+}
