@@ -1,0 +1,132 @@
+//! Three tenants read real, compressed SSTables through one pool: hot point reads, a large scan,
+//! and lookups of absent keys. The same work is then done without any cache.
+//!
+//! ```text
+//! cargo run --release --example storage_engine
+//! ```
+//!
+//! `engine/` is the part to copy, and `engine/get.rs` is its read path.
+
+mod engine;
+mod workload;
+
+use std::hint::black_box;
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use blockwash::lsm::Suite;
+use blockwash::{Pool, Quota};
+
+use crate::engine::Engine;
+use crate::workload::{Client, ROUNDS, Role};
+
+const BUDGET: usize = 32 << 20;
+/// No tenant has a minimum, so only the pool's policy keeps the scan from taking over.
+const QUOTA: Quota = Quota::new(0, BUDGET);
+
+fn main() -> Result<()> {
+    let folder = tempfile::tempdir()?;
+    let everyone = [Role::Points, Role::Absent, Role::Scan];
+
+    println!("Three tenants in a pool of {} MiB ...\n", BUDGET >> 20);
+    let pool = Pool::new(BUDGET)?;
+    let mut cached = run(folder.path(), Some(&pool), &everyone)?;
+    println!("{}\n\nThe same without caches ...\n", pool.stats());
+    compare(&cached, &run(folder.path(), None, &everyone)?)?;
+
+    let [points, absent, _] = &mut cached[..] else { unreachable!("there are three") };
+    let unscanned = run(folder.path(), Some(&Pool::new(BUDGET)?), &everyone[..2])?;
+    let (with, without) = (points.tally.hit_percent(), unscanned[0].tally.hit_percent());
+    println!(
+        "\nPoint gets that read no file: {with:.2}% beside the scan, {without:.2}% without it"
+    );
+    report_absent_keys(absent)?;
+    report_fuse_row_hits(points)
+}
+
+/// Loads a table for each role, and has the tenants take turns.
+fn run(folder: &Path, pool: Option<&Pool>, roles: &[Role]) -> Result<Vec<Client>> {
+    let mut clients = Vec::new();
+    for &role in roles {
+        let caches = pool.map(|pool| Suite::new(&pool.add_tenant(role.name(), QUOTA)?));
+        clients.push(Client::load(role, folder, caches.transpose()?)?);
+    }
+    for round in 0..ROUNDS {
+        clients.iter_mut().try_for_each(|client| client.play(round))?;
+    }
+    Ok(clients)
+}
+
+fn compare(cached: &[Client], uncached: &[Client]) -> Result<()> {
+    println!("                  -------- file reads --------   ---- gets or rows a second ----");
+    println!("tenant     reads   uncached    cached    saved    uncached      cached   speed-up");
+    for (cached, uncached) in cached.iter().zip(uncached) {
+        let (name, with, without) = (cached.role.name(), &cached.tally, &uncached.tally);
+        ensure!(with.has_same_answers_as(without), "the caches changed an answer for {name}");
+        println!(
+            "{name:<7}{:>9}{:>11}{:>10}{:>8.1}%{:>12.0}{:>12.0}{:>9.1} x",
+            with.reads,
+            without.file_reads,
+            with.file_reads,
+            100.0 - 100.0 * with.file_reads as f64 / without.file_reads as f64,
+            without.per_second(),
+            with.per_second(),
+            with.per_second() / without.per_second(),
+        );
+    }
+    Ok(())
+}
+
+/// Goes past the row caches, so that only the filters can save a block.
+fn report_absent_keys(client: &mut Client) -> Result<()> {
+    const LOOKUPS: u32 = 20_000;
+    let caches = client.caches.clone().context("a client with caches")?;
+    let block_lookups = || {
+        let stats = caches.blocks().stats();
+        stats.hits() + stats.misses()
+    };
+    let mut spared = 0;
+    for _ in 0..LOOKUPS {
+        let (key, before) = (client.absent_key(), block_lookups());
+        client.engine.get_from_blocks(&key, u64::MAX)?;
+        spared += u32::from(block_lookups() == before);
+    }
+    println!(
+        "Absent keys that read no block, cached or not, in {} levels: {:.2}%",
+        client.engine.levels(),
+        100.0 * f64::from(spared) / f64::from(LOOKUPS),
+    );
+    Ok(())
+}
+
+/// Times the same gets both ways, on so few keys that all their blocks stay cached.
+fn report_fuse_row_hits(client: &mut Client) -> Result<()> {
+    let keys: Vec<_> = (0..400).map(|_| client.popular_key()).collect();
+    let engine = &client.engine;
+    let time = |get: fn(&Engine, &[u8], u64) -> Result<_>| {
+        let (before, start) = (engine.file_reads(), Instant::now());
+        for key in keys.iter().cycle().take(20 * keys.len()) {
+            black_box(get(engine, key, u64::MAX)?);
+        }
+        let nanos = start.elapsed().as_nanos() as f64 / (20 * keys.len()) as f64;
+        anyhow::Ok((engine.file_reads() == before).then_some(nanos))
+    };
+    let (mut fused, mut blocks) = (Vec::new(), Vec::new());
+    for _ in 0..50 {
+        fused.extend(time(Engine::get)?);
+        blocks.extend(time(Engine::get_from_blocks)?);
+    }
+    let (fused, blocks) = median(fused).zip(median(blocks)).context("every pass read a file")?;
+    println!(
+        "A get in {} levels: {fused:.0} ns from a fused row, {blocks:.0} ns from cached blocks ({:.1} x)",
+        engine.levels(),
+        blocks / fused,
+    );
+    Ok(())
+}
+
+fn median(mut times: Vec<f64>) -> Option<f64> {
+    times.sort_by(f64::total_cmp);
+    times.get(times.len() / 2).copied()
+}
