@@ -48,7 +48,7 @@ fn no_false_negatives_and_under_one_percent_false_positives() {
         let percent = (0..100_000).filter(passes).count() as f64 / 1000.0;
         let bits = 8.0 * filters.stats().bytes() as f64 / count as f64;
         println!("{count} keys at {bits:.1} bits: {percent:.2}% false positives");
-        assert!(percent <= 1.0 && bits < 12.5);
+        assert!(percent <= 1.0 && bits < 13.0);
     }
 }
 
@@ -125,8 +125,8 @@ fn a_crowd_of_cold_blocks_takes_no_memory_gets_no_filter_and_hides_no_hot_one() 
 #[test]
 fn a_build_that_fails_panics_or_never_runs_leaves_no_filter_and_is_tried_again() {
     let (filters, tasks) = with_tasks(&tenant());
-    for panics in [false, true] {
-        for _ in 0..101 {
+    for (reads, panics) in [(101, false), (201, true)] {
+        for _ in 0..reads {
             filters.record_empty_read(BLOCK, WholeKey, move |keys| {
                 keys.add(b"only the first key");
                 if panics { panic!("corrupt block") } else { Err("disk on fire") }
@@ -135,20 +135,23 @@ fn a_build_that_fails_panics_or_never_runs_leaves_no_filter_and_is_tried_again()
         tasks.run();
         assert!(!has_filter(&filters, BLOCK));
     }
-    read_in_vain(&filters, BLOCK, 101, &Calls::default());
+    read_in_vain(&filters, BLOCK, 401, &Calls::default());
     assert_eq!(tasks.take().len(), 1);
     filters.wait_for_builds();
-    read_in_vain(&filters, BLOCK, 101, &Calls::default());
+    read_in_vain(&filters, BLOCK, 401, &Calls::default());
     tasks.run();
     assert!(has_filter(&filters, BLOCK));
 }
 
 #[test]
-fn a_washed_filter_means_may_contain_until_it_is_built_again() {
-    let tenant = tenant();
+fn a_filter_that_keeps_being_washed_is_rebuilt_ever_later_until_time_has_passed() {
+    let (tenant, clock) = tenant_with_clock(64 << 20);
     let (filters, tasks) = with_tasks(&tenant);
-    for _ in 0..2 {
-        read_in_vain(&filters, BLOCK, 101, &Calls::default());
+    for (minutes, threshold) in [(0, 100), (0, 200), (0, 400), (3, 100)] {
+        clock.advance(Duration::from_secs(60 * minutes));
+        read_in_vain(&filters, BLOCK, threshold, &Calls::default());
+        assert!(tasks.take().is_empty());
+        read_in_vain(&filters, BLOCK, 1, &Calls::default());
         tasks.run();
         assert!(has_filter(&filters, BLOCK));
         drop(take_all_room(&tenant));

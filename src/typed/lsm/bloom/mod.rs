@@ -15,7 +15,7 @@ use super::background::{Background, Spawner};
 use super::builder::require;
 use super::key::Key;
 use super::{Builder, MacroBlockId};
-use crate::{Cache, Claim, Error, Hint};
+use crate::{Cache, Claim, Entry, Error, Hint};
 
 /// Fixed, so that the same calls read the same blocks in every run. Keys that were chosen to
 /// collide gain only false positives.
@@ -131,6 +131,8 @@ impl Default for Settings {
 
 impl Builder<'_, BloomCache> {
     /// A filter is built after more than so many empty reads. The default is 100, and 0 is never.
+    ///
+    /// Each build of one filter doubles the figure for its next, and each half-life undoes that.
     pub fn threshold(mut self, empty_reads: u32) -> Self {
         self.bloom.threshold = empty_reads;
         self
@@ -252,8 +254,7 @@ impl BloomCache {
     ) -> Result<(), Error> {
         let (mut all, id) = (FilterKeys { prefix, hashes: Vec::new() }, filter_id(block, prefix));
         all.extend(keys);
-        let entry = self.0.cache.entry(Key::of(&id)).group(block.file());
-        entry.hint(Hint::Prewarm).insert(&all.into_filter())
+        self.0.entry(&id).insert(&all.into_filter())
     }
 
     /// Blocks until no build is waiting or under way. For tests and for shutting down: a build
@@ -271,13 +272,19 @@ impl BloomCache {
 }
 
 impl Shared {
+    /// A filter is dear to build and is wanted at once, so it skips probation.
+    fn entry<'k>(&self, id: &'k FilterId) -> Entry<'_, 'k, [Line]> {
+        self.cache.entry(Key::of(id)).group(id[0]).hint(Hint::Prewarm)
+    }
+
     fn build<E>(
         &self,
         id: FilterId,
         prefix: Prefix,
         list_keys: impl FnOnce(&mut FilterKeys) -> Result<(), E>,
     ) {
-        let Claim::Load(load) = self.cache.entry(Key::of(&id)).group(id[0]).claim() else { return };
+        let Claim::Load(load) = self.entry(&id).claim() else { return };
+        self.counters.note_build(HASHER.hash_one(id));
         let mut keys = FilterKeys { prefix, hashes: Vec::new() };
         // `drop_file` cancels first and drops the group second. So it either shows here, or comes
         // after the claim and keeps the load from being cached.

@@ -18,7 +18,9 @@ use crate::{Charge, Error};
 /// What a stream is charged as, with its place in the table of streams.
 const STREAM_BYTES: usize = size_of::<State>() + MOST_PARTS * size_of::<Part>() + 128;
 
-/// One stream of a [`LogCache`](super::LogCache). It is cheap to clone.
+/// One stream of a [`LogCache`](super::LogCache). It is cheap to clone, and keeps its cache open.
+///
+/// Tell it of appends and truncations in the order in which they happen to the log.
 ///
 /// ```
 /// use std::io::Read;
