@@ -363,7 +363,9 @@ impl RawCache {
             flight.abandon();
         }
         let (old, _) = old?;
-        let lapse = self.lapse(old.entry(), || self.now());
+        // A reservation can be published into a scope that has been cleared since it was made.
+        let cleared = scope.is_dropped().then_some(Cause::Dropped);
+        let lapse = cleared.or_else(|| self.lapse(old.entry(), || self.now()));
         self.source.notify(old.entry().contents(), lapse.unwrap_or(cause));
         lapse.is_none().then_some(old)
     }
