@@ -5,7 +5,8 @@
 //!
 //! Every block owns the scopes of its entries. So an id is not used again while any entry has it.
 
-use std::collections::{HashMap, HashSet};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -35,7 +36,9 @@ impl Stamp {
 #[derive(Default)]
 struct Ids {
     highest: usize,
-    freed: Vec<ScopeId>,
+    /// Lowest first. The order in which a block lets go of its scopes is random, and must not
+    /// reach the ids, which a pool without a thread hashes for its policy.
+    freed: BinaryHeap<Reverse<u32>>,
     serial: u64,
 }
 
@@ -74,7 +77,7 @@ impl Scopes {
     fn scope(self: &Arc<Self>, source: &Arc<Source>, kind: Kind) -> io::Result<Arc<Scope>> {
         let mut ids = lock(&self.ids);
         let id = match ids.freed.pop() {
-            Some(id) => id.to_bits().into(),
+            Some(Reverse(id)) => id.into(),
             None if ids.highest + 1 < ScopeId::COUNT => {
                 ids.highest += 1;
                 ids.highest as u64
@@ -274,6 +277,6 @@ impl Drop for Scope {
         }
         let (word, bit) = self.owner.flag(self.id());
         word.fetch_and(!bit, Relaxed);
-        lock(&self.owner.ids).freed.push(self.id());
+        lock(&self.owner.ids).freed.push(Reverse(self.id().to_bits()));
     }
 }
