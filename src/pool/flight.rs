@@ -98,6 +98,8 @@ struct State {
     outcome: Option<Outcome>,
     /// Each waiting future owns one place.
     wakers: Vec<Option<Waker>>,
+    /// Places that were given up, or a stuck load would grow with every caller that tried it.
+    vacant: Vec<usize>,
 }
 
 pub struct Flight {
@@ -178,9 +180,14 @@ impl Flight {
             return Poll::Ready(outcome.clone());
         }
         let at = *place.get_or_insert_with(|| {
-            state.wakers.push(None);
-            state.wakers.len() - 1
+            state.vacant.pop().unwrap_or_else(|| {
+                state.wakers.push(None);
+                state.wakers.len() - 1
+            })
         });
+        if waker.is_none() {
+            state.vacant.push(at);
+        }
         std::mem::swap(&mut state.wakers[at], &mut waker);
         Poll::Pending
     }
