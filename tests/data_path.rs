@@ -1,0 +1,13 @@
+//! Storing, reading and dropping entries, and what careless user code can do to a pool.
+
+mod workload;
+
+mod data_path {
+    mod entries;
+    mod handles;
+    mod invalidation;
+    mod listeners;
+    mod misuse;
+    mod reservations;
+    mod types;
+}
