@@ -257,7 +257,7 @@ impl Books {
     fn room(&self, request: &Request) -> impl Iterator<Item = (Level, i64)> {
         let levels =
             Self::levels(request.shelf).filter_map(|level| Some((level, self.standing(level)?)));
-        let keeps_headroom = request.keeps_headroom;
+        let Request { keeps_headroom, escrow, .. } = *request;
         levels.filter_map(move |(level, (account, limit))| {
             let outer = match level {
                 Level::Shelf(id) => self.standing(Level::Tenant(id.tenant))?.1,
@@ -269,7 +269,8 @@ impl Books {
                 && keeps_headroom
                 && (self.block_count + 4096 > MAX_BLOCKS || account.entries > index::MAX_ENTRIES);
             let headroom = if keeps_headroom {
-                policy::headroom(limit, account.bytes, account.entries)
+                // If the escrow counted, a request could have room with it and none without.
+                policy::headroom(limit, account.bytes - escrow, account.entries)
             } else {
                 0
             };
