@@ -144,6 +144,12 @@ impl<N> Tail<N> {
         self.filled.entries
     }
 
+    /// Where the next entry will start, as a number that is good only for prefetching.
+    #[inline(always)]
+    pub fn next_address(&self) -> usize {
+        self.block.start.addr() + self.filled.bytes
+    }
+
     /// An address reaches only the first [`BLOCK_SIZE`] bytes, so nothing starts beyond them.
     #[inline(always)]
     pub fn room(&self) -> usize {

@@ -106,16 +106,19 @@ impl Slot {
     }
 }
 
-/// A tag for each slot in the low seven bytes, zero where it is unused. Above them, how many
-/// entries passed this bucket for a later one, and then the lock.
+/// A tag for each slot in the low seven bytes, zero where it is unused. Above them, how far this
+/// home's displaced entries reach, how many there are, and then the lock.
 #[derive(Clone, Copy)]
 pub struct Control(u64);
 
 impl Control {
     const LOCKED: u64 = 1 << 63;
-    const ONE_PASSED: u64 = 1 << 56;
+    const REACH: u64 = 0b111 << 56;
+    /// What each value of the reach field stands for, in buckets.
+    const REACHES: [usize; 8] = [0, 1, 2, 3, 5, 8, 32, usize::MAX];
+    const ONE_DISPLACED: u64 = 1 << 59;
     /// A count that gets this high stays there until the next resize.
-    const PASSED: u64 = 0x7f << 56;
+    const DISPLACED: u64 = 0b1111 << 59;
 
     /// The slots whose tag is `tag`, found without a branch.
     #[inline(always)]
@@ -136,10 +139,15 @@ impl Control {
         self.slots_tagged(0).next()
     }
 
-    /// Whether a search has to go on to the next bucket.
+    /// How many of the following buckets may hold an entry whose home is this one.
     #[inline(always)]
-    pub fn was_passed(self) -> bool {
-        self.0 & Self::PASSED != 0
+    pub fn reach(self) -> usize {
+        Self::REACHES[((self.0 & Self::REACH) >> 56) as usize]
+    }
+
+    #[inline(always)]
+    pub fn has_displaced(self) -> bool {
+        self.0 & Self::REACH != 0
     }
 
     fn tag(self, position: usize) -> u8 {
@@ -231,26 +239,33 @@ impl LockedBucket<'_> {
         })
     }
 
-    /// Takes a free slot, or else notes that an entry is passing.
+    /// False if there is no free slot.
     #[inline(always)]
-    pub fn put_or_pass(&mut self, tag: u8, slot: Slot) -> bool {
-        let Some(position) = self.control.free_slot() else {
-            if self.control.0 & Control::PASSED != Control::PASSED {
-                self.control.0 += Control::ONE_PASSED;
-            }
-            return false;
-        };
+    pub fn put(&mut self, tag: u8, slot: Slot) -> bool {
+        let Some(position) = self.control.free_slot() else { return false };
         self.bucket.set_slot(position, slot);
         self.control.0 |= u64::from(tag) << (8 * position);
         true
     }
 
-    /// Notes that an entry which passed this bucket is gone.
-    #[inline(always)]
-    pub fn unpass(&mut self) {
-        debug_assert!(self.control.was_passed());
-        if self.control.0 & Control::PASSED != Control::PASSED {
-            self.control.0 -= Control::ONE_PASSED;
+    /// Notes that an entry of this home has been put `distance` buckets further on.
+    #[inline]
+    pub fn add_displaced(&mut self, distance: usize) {
+        while self.control.reach() < distance {
+            self.control.0 += 1 << 56;
+        }
+        if self.control.0 & Control::DISPLACED != Control::DISPLACED {
+            self.control.0 += Control::ONE_DISPLACED;
+        }
+    }
+
+    /// Notes that such an entry is gone. The reach falls only with the last of them.
+    #[inline]
+    pub fn remove_displaced(&mut self) {
+        match self.control.0 & Control::DISPLACED {
+            Control::DISPLACED => {}
+            Control::ONE_DISPLACED => self.control.0 &= !(Control::DISPLACED | Control::REACH),
+            _ => self.control.0 -= Control::ONE_DISPLACED,
         }
     }
 

@@ -3,7 +3,7 @@
 //! Those links may lie in later buckets. Such a bucket is locked too, briefly, to change its
 //! control word or to read a tag and its slot as one.
 
-use super::bucket::{Fingerprint, LockedBucket, Slot};
+use super::bucket::{Bucket, Fingerprint, LockedBucket, Slot};
 use super::table::Table;
 
 pub struct Home<'a> {
@@ -53,17 +53,19 @@ impl<'a> Home<'a> {
                 .map(|position| Link { bucket, position, slot: locked.slot(position) })
                 .find(|link| link.slot.has_stem_of(fingerprint) && accept(link.slot))
         };
-        let mut found = among(self.number, &self.first);
-        let (mut number, mut control) = (self.number, self.first.control());
-        while found.is_none() && control.was_passed() {
-            number += 1;
-            let bucket = self.table.buckets().get(number)?;
-            control = bucket.control();
-            if control.slots_tagged(fingerprint.tag()).next().is_some() {
-                found = among(number, &bucket.lock());
-            }
-        }
-        found
+        among(self.number, &self.first).or_else(|| {
+            let has_tag =
+                |bucket: &Bucket| bucket.control().slots_tagged(fingerprint.tag()).next().is_some();
+            let mut likely =
+                self.later(self.first.control().reach()).filter(|(_, bucket)| has_tag(bucket));
+            likely.find_map(|(number, bucket)| among(number, &bucket.lock()))
+        })
+    }
+
+    /// At most `count` of the buckets after the home, with their numbers.
+    #[inline(always)]
+    fn later(&self, count: usize) -> impl Iterator<Item = (usize, &'a Bucket)> + use<'a> {
+        (self.number + 1..).zip(&self.table.buckets()[self.number + 1..]).take(count)
     }
 
     /// Every link whose rank is in `ranks`, all of which have this home.
@@ -72,14 +74,8 @@ impl<'a> Home<'a> {
             ranks.contains(&fingerprint.rank()).then_some(slot)
         };
         let mut slots: Vec<_> = self.first.used_slots().filter_map(ours).collect();
-        let mut passed = self.first.control().was_passed();
-        for bucket in &self.table.buckets()[self.number + 1..] {
-            if !passed {
-                break;
-            }
-            let locked = bucket.lock();
-            slots.extend(locked.used_slots().filter_map(ours));
-            passed = locked.control().was_passed();
+        for (_, bucket) in self.later(self.first.control().reach()) {
+            slots.extend(bucket.lock().used_slots().filter_map(ours));
         }
         slots
     }
@@ -89,14 +85,14 @@ impl<'a> Home<'a> {
     #[must_use]
     pub fn add(&mut self, fingerprint: Fingerprint, slot: Slot) -> bool {
         let tag = fingerprint.tag();
-        let later = &self.table.buckets()[self.number + 1..];
-        if self.first.put_or_pass(tag, slot)
-            || later.iter().any(|bucket| bucket.lock().put_or_pass(tag, slot))
-        {
+        if self.first.put(tag, slot) {
             return true;
         }
-        self.unpass(self.table.buckets().len());
-        false
+        let takes = |bucket: &Bucket| {
+            bucket.control().free_slot().is_some() && bucket.lock().put(tag, slot)
+        };
+        let taker = self.later(usize::MAX).find(|(_, bucket)| takes(bucket));
+        taker.map(|(number, _)| self.first.add_displaced(number - self.number)).is_some()
     }
 
     /// `slot` has the link's fingerprint. A reader sees the old link or the new, never neither.
@@ -111,14 +107,7 @@ impl<'a> Home<'a> {
             self.first.clear(link.position);
         } else {
             self.table.buckets()[link.bucket].lock().clear(link.position);
-            self.unpass(link.bucket);
-        }
-    }
-
-    fn unpass(&mut self, end: usize) {
-        self.first.unpass();
-        for bucket in &self.table.buckets()[self.number + 1..end] {
-            bucket.lock().unpass();
+            self.first.remove_displaced();
         }
     }
 }

@@ -7,6 +7,7 @@ use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
 use super::table::{Sighting, Table};
 use crate::arena::{Address, Arena, Block, Draft, Entry, Held, Notes, Pinned, ScopeId, Visit};
+use crate::os;
 
 /// Bound to its index, so that an entry is always linked where a sweep will look for it.
 pub struct Key<'a, 'k, N> {
@@ -56,11 +57,18 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         Fingerprint::of(self.hash)
     }
 
-    /// Starts loading the key's home and the buckets after it, `buckets` in all.
+    /// Starts loading the buckets that a lookup of the key is likely to read.
     #[inline(always)]
-    pub fn prefetch_buckets(&self, buckets: usize) {
+    pub fn prefetch_to_read(&self) {
         let rank = self.fingerprint().rank();
-        self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, buckets));
+        self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 2, os::prefetch));
+    }
+
+    /// Starts loading the buckets that a write of the key is likely to change.
+    #[inline(always)]
+    pub fn prefetch_to_write(&self) {
+        let rank = self.fingerprint().rank();
+        self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
     /// Starts loading what is probably the key's entry. Best once its bucket has arrived.
@@ -91,7 +99,7 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         let bucket = table.home_bucket(fingerprint);
         let control = bucket.control();
         let Some(position) = control.slots_tagged(fingerprint.tag()).next() else {
-            let is_absent = !control.was_passed() && fingerprint.rank() >= table.moved();
+            let is_absent = !control.has_displaced() && fingerprint.rank() >= table.moved();
             return if is_absent { Glance::Absent } else { Glance::Unsure };
         };
         let seen = Sighting { bucket, position, slot: bucket.slot(position) };

@@ -16,22 +16,30 @@ use crate::os::{HUGE_PAGE, Pages};
 use crate::sync::{MIN_BUCKETS, MutexGuard, Ordering, lock};
 
 /// Shares of the slots in use, in percent.
-mod load {
+#[derive(Clone, Copy)]
+struct Load {
     /// Below this the table shrinks.
-    pub const SPARSE: usize = 40;
+    sparse: usize,
     /// What a new table starts with.
-    pub const TARGET: usize = 66;
+    target: usize,
     /// Above this the table grows.
-    pub const CROWDED: usize = 80;
-    /// Above this, inserts wait for the growth.
-    pub const LIMIT: usize = 90;
+    crowded: usize,
 }
 
-/// Index bytes for each expected entry in a table that has just been resized.
-pub const BYTES_PER_ENTRY: usize = (64 * 100usize).div_ceil(SLOTS * load::TARGET);
+impl Load {
+    /// When memory is short. Above this target, too many entries would miss their home bucket.
+    const SNUG: Self = Self { sparse: 56, target: 66, crowded: 74 };
+    /// When memory is to spare, which buys fewer resizes and shorter searches.
+    const LOOSE: Self = Self { sparse: 30, target: 50, crowded: 74 };
+    /// Above this, inserts wait for the growth.
+    const LIMIT: usize = 90;
+}
+
+/// Index bytes for each expected entry when memory is short.
+pub const BYTES_PER_ENTRY: usize = (64 * 100usize).div_ceil(SLOTS * Load::SNUG.target);
 /// The most entries to expect, which leaves eight fingerprints for each bucket.
 pub const MAX_ENTRIES: usize =
-    (Fingerprint::END / 8 * (SLOTS * load::TARGET) as u64 / 100) as usize;
+    (Fingerprint::END / 8 * (SLOTS * Load::LOOSE.target) as u64 / 100) as usize;
 
 /// Up to this many home buckets a table doubles, and it shrinks no further.
 const SMALL: usize = 8 * MIN_BUCKETS;
@@ -50,27 +58,29 @@ pub(super) struct Plan {
     /// Home buckets of the current table, and of the one that replaces it.
     homes: (usize, Option<usize>),
     pages: Pages,
+    load: Load,
 }
 
 impl Plan {
     pub(super) fn new(homes: usize) -> Self {
-        Self { expected: 0, homes: (homes, None), pages: Pages::Small }
+        Self { expected: 0, homes: (homes, None), pages: Pages::Small, load: Load::SNUG }
     }
 
     fn is_over_limit(&self) -> bool {
         let (old, new) = self.homes;
-        self.expected > entries_at(load::LIMIT, new.map_or(old, |new| new.min(old)))
+        self.expected > entries_at(Load::LIMIT, new.map_or(old, |new| new.min(old)))
     }
 
     fn better_size(&self) -> Option<usize> {
         let (homes, _) = self.homes;
-        let ideal = (self.expected as u64 * 100).div_ceil((SLOTS * load::TARGET) as u64) as usize;
-        if self.expected > entries_at(load::CROWDED, homes) {
+        let ideal =
+            (self.expected as u64 * 100).div_ceil((SLOTS * self.load.target) as u64) as usize;
+        if self.expected > entries_at(self.load.crowded, homes) {
             // A small table costs nothing, so spare it the many small steps.
             Some(ideal.max((2 * homes).min(SMALL)))
         } else {
             let ideal = ideal.max(SMALL);
-            (self.expected < entries_at(load::SPARSE, homes) && ideal < homes).then_some(ideal)
+            (self.expected < entries_at(self.load.sparse, homes) && ideal < homes).then_some(ideal)
         }
     }
 }
@@ -134,6 +144,14 @@ impl<N> Index<N> {
         let mut plan = lock(&self.plan);
         (plan.expected, plan.pages) = (entries, pages);
         plan.homes.1.is_some() || plan.better_size().is_some()
+    }
+
+    /// Says how much memory is unused. With plenty, the next table will be a roomier one.
+    pub fn offer(&self, unused_bytes: usize) {
+        let mut plan = lock(&self.plan);
+        let is_plenty = unused_bytes > plan.homes.0.max(SMALL) * size_of::<Bucket>() * 2;
+        // A table of a few pages is not worth the resizes that keeping it snug takes.
+        plan.load = if is_plenty || plan.homes.0 < 8 * SMALL { Load::LOOSE } else { Load::SNUG };
     }
 
     /// The bytes of the tables. During a resize the new one fills as the old one empties.
@@ -200,15 +218,17 @@ impl<N> Index<N> {
 fn move_stride(old: &Table, new: &Table, stride: usize) {
     let from = old.moved();
     let to = old.first_rank(old.home(from) + stride).next_multiple_of(Fingerprint::PER_STEM);
-    let (first, last) = (old.home(from), old.home(to - 1));
-    let mut locked = Vec::with_capacity(2 * stride);
+    let (first, last_home) = (old.home(from), old.home(to - 1));
+    let (mut locked, mut last) = (Vec::with_capacity(2 * stride), last_home);
     for (number, bucket) in old.buckets().iter().enumerate().skip(first) {
-        let bucket = bucket.lock();
-        let is_last = number >= last && !bucket.control().was_passed();
-        locked.push(bucket);
-        if is_last {
+        if number > last {
             break;
         }
+        let bucket = bucket.lock();
+        if number <= last_home {
+            last = last.max(number.saturating_add(bucket.control().reach()));
+        }
+        locked.push(bucket);
     }
     for (fingerprint, slot) in locked.iter().flat_map(|bucket| bucket.used_slots()) {
         if (from..to).contains(&fingerprint.rank()) {

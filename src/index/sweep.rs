@@ -31,7 +31,7 @@ impl<N: Notes> Index<N> {
         {
             let mut upcoming = block.entries().map(|(address, entry)| {
                 let key = self.key(entry.scope(), entry.contents().key);
-                key.prefetch_buckets(2);
+                key.prefetch_to_write();
                 (key, address, entry)
             });
             let mut window: VecDeque<_> = upcoming.by_ref().take(LOOKAHEAD).collect();

@@ -106,9 +106,9 @@ impl Table {
     }
 
     #[inline(always)]
-    pub fn prefetch(&self, rank: u64, buckets: usize) {
+    pub fn prefetch(&self, rank: u64, buckets: usize, prefetch: impl Fn(*const Bucket)) {
         let home = self.buckets().as_ptr().wrapping_add(self.home(rank));
-        (0..buckets).for_each(|ahead| crate::os::prefetch(home.wrapping_add(ahead)));
+        (0..buckets).for_each(|ahead| prefetch(home.wrapping_add(ahead)));
     }
 
     /// The fingerprint's home. The next bucket is on its way by the time it may be needed.
@@ -129,7 +129,9 @@ impl Table {
         fingerprint: Fingerprint,
         mut accept: impl FnMut(Sighting<'a>) -> Option<T>,
     ) -> Option<T> {
-        for bucket in &self.buckets()[self.home(fingerprint.rank())..] {
+        let home = self.home(fingerprint.rank());
+        let reach = self.buckets()[home].control().reach();
+        for bucket in self.buckets()[home..].iter().take(reach.saturating_add(1)) {
             let control = bucket.control();
             for position in control.slots_tagged(fingerprint.tag()) {
                 let slot = bucket.slot(position);
@@ -138,9 +140,6 @@ impl Table {
                 {
                     return Some(found);
                 }
-            }
-            if !control.was_passed() {
-                break;
             }
         }
         None

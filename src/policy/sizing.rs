@@ -12,17 +12,27 @@ pub const BLOCK_RECORD_BYTES: usize = 512;
 pub const ENTRY_SHARE: usize = crate::index::BYTES_PER_ENTRY + size_of::<super::Ghost>();
 /// Entry shares for a cache's first entry in a block, and for a group's, for their records.
 pub const SHARES_PER_CACHE: usize = 4;
-pub const SHARES_PER_GROUP: usize = 24;
+pub const SHARES_PER_GROUP: usize = 36;
 /// The most shares that one entry can take.
 pub const MOST_SHARES: usize = 1 + SHARES_PER_CACHE + SHARES_PER_GROUP;
 
+/// A block is full once its entries' shares come to this many times its own bytes.
+const MOST_SHARES_TO_BYTES: usize = 2;
+
 /// A shelf has at least this many blocks, so that one wash evicts a small part of it.
 const BLOCKS_PER_SHELF: usize = 32;
+/// Below this size, the fixed cost of opening and washing a block rivals that of its entries.
+const CHEAP_BLOCK: usize = 64 << 10;
 /// Blocks are no smaller than this part of the budget, so that the process has few mappings.
 const MOST_BLOCKS: usize = 1 << 15;
 
 fn floor_to_block(bytes: usize) -> usize {
     1 << bytes.clamp(MIN_BLOCK, BLOCK_SIZE).ilog2()
+}
+
+/// No shared block under `limit` is larger, so the headroom can take the rescues from any one.
+fn largest_block(limit: usize) -> usize {
+    floor_to_block(limit.saturating_sub(1) / BLOCKS_PER_SHELF)
 }
 
 /// What a shelf's next block depends on.
@@ -41,9 +51,11 @@ impl Outlook {
     /// The size of the next shared block. It starts small and at most doubles the shelf.
     pub fn block_size(&self, entry_size: usize) -> usize {
         let fine = self.share.saturating_sub(1) / BLOCKS_PER_SHELF;
-        let few_mappings = (self.budget / MOST_BLOCKS).min(self.limit / 8);
+        let few_mappings = self.budget / MOST_BLOCKS;
         let little_waste = entry_size.min(MAX_PACKED).saturating_mul(32).min(self.share / 16);
-        floor_to_block(fine.max(few_mappings).max(little_waste).min(self.bytes))
+        let few_washes = (self.share / 6).min(CHEAP_BLOCK);
+        let wanted = fine.max(few_mappings).max(little_waste).max(few_washes);
+        floor_to_block(wanted.min(self.bytes)).min(largest_block(self.limit))
     }
 
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
@@ -56,6 +68,10 @@ pub fn gets_own_block(entry_size: usize, block_size: usize) -> bool {
     entry_size > MAX_PACKED.min(block_size / 4)
 }
 
+pub fn has_most_shares(capacity: usize, shares: usize) -> bool {
+    shares * ENTRY_SHARE >= MOST_SHARES_TO_BYTES * capacity
+}
+
 /// Shares to pay for in advance, for a block that has `room` left and has used `used` so far.
 /// It guesses that more entries like this one will follow, but at most doubles the stake.
 pub fn allowance(room: usize, entry_size: usize, used: usize) -> usize {
@@ -65,10 +81,12 @@ pub fn allowance(room: usize, entry_size: usize, used: usize) -> usize {
 /// Room that ordinary inserts leave free under `limit`, so that a wash has a block to rescue into.
 /// `bytes` and `entries` are what is there now, and say what filling that block will be charged.
 pub fn headroom(limit: usize, bytes: usize, entries: usize) -> usize {
-    let block = floor_to_block(limit.saturating_sub(1) / BLOCKS_PER_SHELF) as u64;
+    let block = largest_block(limit) as u64;
     let shares = (entries * ENTRY_SHARE) as u64;
     let shares = block * shares / (bytes as u64).saturating_sub(shares).max(block);
-    (block + shares.min(2 * block)) as usize + BLOCK_RECORD_BYTES + 2 * MOST_SHARES * ENTRY_SHARE
+    (block + shares.min(MOST_SHARES_TO_BYTES as u64 * block)) as usize
+        + BLOCK_RECORD_BYTES
+        + 2 * MOST_SHARES * ENTRY_SHARE
 }
 
 /// Small blocks are freed this many bytes at a time, because each round interrupts every thread.

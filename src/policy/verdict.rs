@@ -92,31 +92,50 @@ impl Mix {
     pub fn pace(self, priority: f64) -> f32 {
         self.priority().map_or(1.0, |usual| (usual / priority).min(1.0) as f32)
     }
+
+    /// The pace for a cache that holds `bytes()` of the shelf. One that holds most of it loses its
+    /// advantage, or its unused entries would leave no room for the others' entries in use.
+    pub fn pace_of_cache(self, priority: u32, bytes: impl FnOnce() -> u64) -> f32 {
+        let pace = self.pace(priority.into());
+        if pace < 1.0 {
+            pace.max((bytes() as f32 / self.bytes as f32).powi(4)).min(1.0)
+        } else {
+            pace
+        }
+    }
 }
 
 /// Bounds the work that one request for room does on blocks that free little.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Patience {
-    fruitless: u32,
+    /// Bytes washed, less four times the bytes that this freed.
+    wasted: usize,
+    largest_block: usize,
 }
 
 impl Patience {
-    const IN_TURN: u32 = 8;
-    const OUT_OF_TURN: u32 = 8;
+    /// How many blocks may be wasted in their turn, and then out of it.
+    const IN_TURN: usize = 8;
+    const OUT_OF_TURN: usize = 8;
 
     pub fn count(&mut self, kept_bytes: usize, block_bytes: usize) {
-        let fruitless = kept_bytes as f64 > HOT_BLOCK * block_bytes as f64;
-        self.fruitless = if fruitless { self.fruitless + 1 } else { 0 };
+        self.wasted =
+            (self.wasted + block_bytes).saturating_sub(4 * block_bytes.saturating_sub(kept_bytes));
+        self.largest_block = self.largest_block.max(block_bytes);
+    }
+
+    fn wasted_blocks(self) -> usize {
+        self.wasted / self.largest_block.max(1)
     }
 
     /// Whether to look for a cold block instead of taking the oldest.
     pub fn is_thin(self) -> bool {
-        self.fruitless >= Self::IN_TURN
+        self.wasted_blocks() >= Self::IN_TURN
     }
 
     /// Whether to evict hot entries.
     pub fn is_spent(self) -> bool {
-        self.fruitless >= Self::IN_TURN + Self::OUT_OF_TURN
+        self.wasted_blocks() >= Self::IN_TURN + Self::OUT_OF_TURN
     }
 }
 

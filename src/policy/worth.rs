@@ -14,7 +14,7 @@ impl WorthClock {
     /// The part of the budget that has to come back for regret to halve.
     const HALF_LIFE: f64 = 0.25;
 
-    fn since(self, earlier: Self) -> f64 {
+    pub fn since(self, earlier: Self) -> f64 {
         self.0 - earlier.0
     }
 }
@@ -73,9 +73,10 @@ pub fn loss(
 }
 
 /// A new shelf has had no chance to show regret, so it is washed last while it is below an equal
-/// share. That allowance halves for each such share that it evicts, down to a sixteenth.
-pub fn is_on_trial(bytes: usize, equal_share: usize, evicted_bytes: u64) -> bool {
-    let halvings = (evicted_bytes as f64 / equal_share.max(1) as f64).min(4.0);
+/// share. That allowance halves for each such share that it evicts, and for each half-life in
+/// which it has needed no block, down to a sixteenth.
+pub fn is_on_trial(bytes: usize, equal_share: usize, evicted_bytes: u64, idle_for: f64) -> bool {
+    let halvings = (evicted_bytes as f64 / equal_share.max(1) as f64 + idle_for).min(4.0);
     (bytes as f64) < equal_share as f64 * (-halvings).exp2()
 }
 

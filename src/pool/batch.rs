@@ -25,7 +25,7 @@ impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Batch<'a, 'k, I> {
     fn refill(&mut self) {
         for place in &mut self.window {
             *place = self.keys.next().map(|key| self.cache.probe(key));
-            place.inspect(|probe| probe.key.prefetch_buckets(2));
+            place.inspect(|probe| probe.key.prefetch_to_read());
         }
         self.window.iter().flatten().for_each(|probe| probe.key.prefetch_entry());
         self.next = 0;

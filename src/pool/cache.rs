@@ -15,6 +15,7 @@ use super::raw::RawCache;
 use super::stats::CacheStats;
 use super::tenant::Tenant;
 use crate::index::Cursor;
+use crate::washer::Shelf;
 use crate::{Error, LoadError};
 
 /// A map from keys to values that forgets entries when their room is needed.
@@ -35,6 +36,8 @@ use crate::{Error, LoadError};
 /// ```
 pub struct Cache<K: ?Sized = [u8], V: ?Sized = [u8]> {
     raw: Arc<RawCache>,
+    /// That of `raw`, to be prefetched while `raw` itself is still on its way.
+    shelf: Arc<Shelf>,
     membership: Arc<Membership>,
     types: PhantomData<fn(&K, &V)>,
 }
@@ -59,6 +62,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     pub(super) fn new(raw: Arc<RawCache>, tenant: &Tenant, remove_on_drop: bool) -> Self {
         let owned = remove_on_drop.then(|| Arc::clone(&raw));
         Self {
+            shelf: Arc::clone(&raw.shelf),
             raw,
             membership: Arc::new(Membership { tenant: tenant.clone(), owned }),
             types: PhantomData,
@@ -106,6 +110,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     /// then left without a value, so that the old one cannot be mistaken for the new.
     #[inline]
     pub fn insert(&self, key: &K, value: &V) -> Result<(), Error> {
+        self.shelf.prefetch_first();
         self.entry(key).insert(value)
     }
 
@@ -177,7 +182,10 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
         let (raw, stamp, mut cursor) = (&*self.raw, self.raw.stamp(), Cursor::default());
         iter::from_fn(move || raw.washer.index.scan(&mut cursor, Some(stamp.id())))
             .flatten()
-            .filter(move |found| raw.is_servable(found.entry(), stamp))
+            // The caller may have written to a key since its bucket was scanned.
+            .filter_map(move |seen| {
+                raw.find(seen.entry().contents().key, false).filter(|_| raw.stamp() == stamp)
+            })
             .filter_map(|found| found.hold_key(K::from_bytes).map(Ref).zip(Ref::new(found)))
     }
 
@@ -236,6 +244,7 @@ impl<K: ?Sized, V: ?Sized> Clone for Cache<K, V> {
     fn clone(&self) -> Self {
         Self {
             raw: Arc::clone(&self.raw),
+            shelf: Arc::clone(&self.shelf),
             membership: Arc::clone(&self.membership),
             types: PhantomData,
         }

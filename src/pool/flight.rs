@@ -5,6 +5,7 @@
 //! publish, so every write falls clearly before the load, during it, or after it.
 
 use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, PoisonError};
 use std::task::{Poll, Waker};
@@ -156,7 +157,12 @@ impl Flight {
         let wakers = std::mem::take(&mut state.wakers);
         drop(state);
         self.landed.notify_all();
-        wakers.into_iter().flatten().for_each(Waker::wake);
+        // One waker's panic must not strand the other waiters.
+        let wake = |waker: Waker| catch_unwind(AssertUnwindSafe(|| waker.wake())).err();
+        let panics: Vec<_> = wakers.into_iter().flatten().filter_map(wake).collect();
+        if let Some(panic) = panics.into_iter().next().filter(|_| !std::thread::panicking()) {
+            resume_unwind(panic);
+        }
     }
 
     /// `None` if the time ran out.

@@ -15,7 +15,7 @@ use super::reservation::Reservation;
 use crate::Error;
 use crate::arena::Held;
 use crate::policy::Hint;
-use crate::washer::BlockNotes;
+use crate::washer::{BlockNotes, listener_depth};
 
 /// What [`Entry::claim`](crate::Entry::claim) found. It lets a caller fetch several missing values
 /// in one request.
@@ -61,6 +61,8 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
         });
         let load = |flight| Load { cache, flight, hint: options.hint, value: PhantomData };
         match role {
+            // The load that a listener would wait for may be the very one that is calling it.
+            Ok(Role::Waiter(_)) if listener_depth() > 0 => Self::Load(load(None)),
             Ok(Role::Waiter(flight)) => {
                 Self::Wait(Wait { flight, place: None, value: PhantomData })
             }
@@ -93,7 +95,7 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
 #[must_use]
 pub struct Load<'a, V: ?Sized = [u8]> {
     pub(super) cache: &'a RawCache,
-    /// `None` if the cache has been removed.
+    /// `None` for a load that will not be cached or shared.
     pub(super) flight: Option<Arc<Flight>>,
     pub(super) hint: Hint,
     value: PhantomData<fn(&V)>,

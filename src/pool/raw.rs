@@ -162,7 +162,7 @@ impl RawCache {
 
     /// For a pinned entry that was found under `stamp`'s id.
     #[inline(always)]
-    pub fn is_servable(&self, entry: Entry<'_>, stamp: Stamp) -> bool {
+    fn is_servable(&self, entry: Entry<'_>, stamp: Stamp) -> bool {
         // If the cache has been cleared meanwhile, the id may be another tenant's by now.
         self.stamp() == stamp && (entry.is_plain() || self.is_current(entry))
     }
@@ -209,6 +209,11 @@ impl RawCache {
         self.index.key(scope.root().id(), key)
     }
 
+    #[cold]
+    fn rehash<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
+        self.key(scope, key)
+    }
+
     /// Finds room for an entry, washing if need be, and chooses its first heat.
     #[inline(always)]
     pub fn allocate(
@@ -218,7 +223,11 @@ impl RawCache {
         value_len: usize,
         hint: Hint,
     ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
-        key.prefetch_buckets(4);
+        let policy_hash = self.washer.policy_hash(key);
+        key.prefetch_to_write();
+        self.shelf.prefetch_rest(policy_hash);
+        self.counts.prefetch();
+        scope.prefetch_count();
         let label = Label {
             scope: scope.root().id(),
             group: scope.parent().map(|_| scope.id()),
@@ -230,7 +239,7 @@ impl RawCache {
             size: key_len.saturating_add(value_len),
             limit: MAX_ENTRY_SIZE,
         })?;
-        self.washer.admit(&self.shelf, scope, &layout, self.washer.policy_hash(key), hint)
+        self.washer.admit(&self.shelf, scope, &layout, policy_hash, hint)
     }
 
     /// Returns whether the entry was linked.
@@ -261,8 +270,14 @@ impl RawCache {
         options: Options,
         condition: Condition<'_>,
     ) -> Result<(bool, Option<Found<'_>>), Error> {
+        // Hashed without the scope, so that the buckets can be fetched while that is.
+        let probe = self.probe(key);
         let inserted = self.with_scope(options.group, |scope| {
-            let key = self.key(scope, key);
+            let key = if scope.root().stamp() == probe.stamp {
+                probe.key
+            } else {
+                self.rehash(scope, key)
+            };
             let (space, heat) = self.allocate(scope, key, value.len(), options.hint)?;
             Ok(self.link::<PIN>(scope, key, space.fill(key.bytes(), value), heat, condition))
         });

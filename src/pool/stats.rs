@@ -128,7 +128,7 @@ impl CacheStats {
         in usage;
         /// The bytes of its entries: keys, values, headers and padding.
         bytes: usize,
-        /// The bytes that it has written to blocks that are now pinned.
+        /// The bytes of the pinned blocks that it has written to. Its siblings may count them too.
         pinned_bytes: usize,
     }
     usage_figures!();

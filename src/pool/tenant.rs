@@ -185,6 +185,9 @@ impl Tenant {
     /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for
     /// them, until the result is dropped.
     ///
+    /// A charge cannot be washed, so unlike entries it cannot borrow another tenant's unused
+    /// minimum.
+    ///
     /// # Errors
     ///
     /// [`Error::TooLarge`], [`Error::NoRoom`] or [`Error::Removed`].

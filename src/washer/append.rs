@@ -6,22 +6,14 @@ use super::Washer;
 use super::books::{Books, Refusal, Request};
 use super::notes::BlockNotes;
 use super::scope::Scope;
-use super::shelf::{Open, Shelf};
+use super::shelf::{Seat, Shelf};
 use crate::Error;
 use crate::arena::{BlockId, Layout, Space};
-use crate::policy::{Heat, Hint, MAX_PACKED, MOST_SHARES, Queue};
-use crate::sync::MutexGuard;
+use crate::policy::{Heat, Hint, Queue};
 
 /// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
 /// before the old table reaches its limit.
 const BUCKETS_PER_ENTRY: usize = 2;
-
-impl Open {
-    #[inline]
-    fn has_room_for(&self, size: usize) -> bool {
-        size <= self.tail.room().min(MAX_PACKED)
-    }
-}
 
 impl Washer {
     /// Room for an entry in the queue that its key's history or the hint calls for, and its first
@@ -55,27 +47,13 @@ impl Washer {
         layout: &Layout,
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let (lane, mut desk) = shelf.lock_own_lane(queue);
-        match &mut *desk {
-            Some(open) if open.has_room_for(layout.size()) && open.allowance >= MOST_SHARES => {
-                Ok(self.append_to(open, scope, layout))
+        let mut seat = shelf.own_seat(queue);
+        match &mut *seat.open {
+            Some(open) if open.has_room_for(layout.size()) && open.is_paid_up() => {
+                Ok(open.append(self.index.arena(), scope, layout))
             }
-            _ => self.append_slowly((shelf, lane, queue), desk, scope, layout, request),
+            _ => self.append_slowly((shelf, queue), seat, scope, layout, request),
         }
-    }
-
-    #[inline(always)]
-    fn append_to(
-        &self,
-        open: &mut Open,
-        scope: &Arc<Scope>,
-        layout: &Layout,
-    ) -> Space<'_, BlockNotes> {
-        let block = open.tail.block();
-        let shares = block.notes().enrol(block.id(), scope, layout.size());
-        open.allowance -= shares;
-        open.shares_used += shares;
-        open.tail.append(self.index.arena(), layout)
     }
 
     /// Pays for more entries in the lane's block, replaces that block, or opens one for this
@@ -83,14 +61,17 @@ impl Washer {
     #[cold]
     fn append_slowly(
         &self,
-        (shelf, lane, queue): (&Shelf, usize, Queue),
-        mut desk: MutexGuard<'_, Option<Open>>,
+        (shelf, queue): (&Shelf, Queue),
+        mut seat: Seat<'_>,
         scope: &Arc<Scope>,
         layout: &Layout,
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let (size, mut books) = (layout.size(), self.books());
-        let (mut open, is_shared, is_new) = match desk.take_if(|open| open.has_room_for(size)) {
+        let (size, lane, desk) = (layout.size(), seat.lane, &mut *seat.open);
+        let mut books = self.books();
+        let (mut open, is_shared, is_new) = match desk
+            .take_if(|open| open.can_be_topped_up_for(size))
+        {
             Some(mut open) => match books.top_up(&mut open, size, request) {
                 Ok(()) => (open, true, false),
                 Err(refusal) => {
@@ -115,14 +96,14 @@ impl Washer {
             self.books().seal(open);
             return Err(Error::mapping(cause).into());
         }
-        let (paid_for, block) = (open.allowance, Arc::clone(open.tail.block()));
-        let space = self.append_to(&mut open, scope, layout);
+        let (paid_for, block) = (open.allowance as usize, Arc::clone(open.tail.block()));
+        let space = open.append(self.index.arena(), scope, layout);
         if is_shared {
             *desk = Some(open);
         } else {
             self.books().seal(open);
         }
-        drop(desk);
+        drop(seat);
         if is_new {
             block.populate();
         }
@@ -147,8 +128,8 @@ impl Washer {
     /// Seals `block`, if it is still open on `shelf`.
     pub(super) fn seal(&self, shelf: &Shelf, block: BlockId) {
         let Some((lane, queue)) = self.books().lane_of(block) else { return };
-        let mut desk = shelf.lock_lane(lane, queue);
-        if let Some(open) = desk.take_if(|open| open.tail.block().id() == block) {
+        let mut seat = shelf.seat(lane, queue);
+        if let Some(open) = seat.open.take_if(|open| open.tail.block().id() == block) {
             self.books().seal(open);
         }
     }

@@ -1,8 +1,10 @@
 //! The background thread, and the chores that it does so that writers need not.
 
+use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use super::Washer;
 use super::books::Books;
@@ -11,9 +13,12 @@ use crate::Error;
 use crate::arena::Hazards;
 use crate::event::event;
 use crate::policy::{self, Patience};
+use crate::sync::MutexGuard;
 
 /// Index buckets moved in one chore.
 const RESIZE_STEP: usize = 4096;
+/// The first and the longest sleep before another try at unfinished chores.
+const RETRY: RangeInclusive<Duration> = Duration::from_millis(4)..=Duration::from_millis(500);
 
 /// Where the background thread is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -57,12 +62,14 @@ impl Drop for Background {
 
 impl Washer {
     fn work(&self) {
+        let mut retry = *RETRY.start();
         loop {
             let mut books = self.books();
             if books.shift == Shift::Working {
-                books.shift = Shift::Asleep;
-                let woken = self.chores.wait_while(books, |books| books.shift == Shift::Asleep);
-                books = woken.unwrap_or_else(PoisonError::into_inner);
+                // Nothing reports the end of a pin, so what pins hold up is tried again and again.
+                let nap = books.has_unfinished_chores().then_some(retry);
+                retry = nap.map_or(*RETRY.start(), |nap| (2 * nap).min(*RETRY.end()));
+                books = self.sleep(books, nap);
             }
             if books.shift == Shift::Dismissed {
                 return;
@@ -77,13 +84,29 @@ impl Washer {
         }
     }
 
+    fn sleep<'a>(
+        &self,
+        mut books: MutexGuard<'a, Books>,
+        nap: Option<Duration>,
+    ) -> MutexGuard<'a, Books> {
+        books.shift = Shift::Asleep;
+        if let Some(nap) = nap {
+            return self.chores.wait_timeout(books, nap).unwrap_or_else(PoisonError::into_inner).0;
+        }
+        self.chores.wait(books).unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(super) fn wake_for_chores(&self, books: &mut Books) {
         if !books.wanted.is_empty() || books.index_wants_resize || books.has_dead_blocks() {
-            match std::mem::replace(&mut books.shift, Shift::Called) {
-                Shift::Asleep => self.chores.notify_one(),
-                Shift::Dismissed => books.shift = Shift::Dismissed,
-                Shift::Called | Shift::Working => {}
-            }
+            self.call_background(books);
+        }
+    }
+
+    pub(super) fn call_background(&self, books: &mut Books) {
+        match std::mem::replace(&mut books.shift, Shift::Called) {
+            Shift::Asleep => self.chores.notify_one(),
+            Shift::Dismissed => books.shift = Shift::Dismissed,
+            Shift::Called | Shift::Working => {}
         }
     }
 
@@ -106,6 +129,8 @@ impl Washer {
         if self.free_retired(books, &hazards) {
             return true;
         }
+        let overdue = std::mem::take(&mut self.books().overdue);
+        overdue.into_iter().for_each(|shelf| self.enforce_limit(shelf));
         let resized = self.index.resize(RESIZE_STEP).unwrap_or(false);
         self.books().tell_index();
         resized

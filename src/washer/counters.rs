@@ -72,6 +72,11 @@ impl Row {
         self.add_first_or_shared(stripe.min(SHARED), column, amount);
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        crate::os::prefetch(self.cell(thread_number().unwrap_or(SHARED).min(SHARED), 0));
+    }
+
     #[cold]
     fn add_first_or_shared(&self, stripe: usize, column: usize, amount: u64) {
         let touched = &self.sheet.touched[stripe];

@@ -2,12 +2,13 @@
 //!
 //! Everything here is advice. Threads race on it without locks, and at worst lose a record.
 
+use std::ptr;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 
-use crate::os::{Pages, ZeroedArray};
+use crate::os::{Pages, ZeroedArray, prefetch, prefetch_to_write};
 use crate::policy::{Ghost, Heat, Queue, Returns, Tick};
 
 const WAYS: usize = 8;
@@ -45,12 +46,12 @@ impl Ghosts {
 
     #[inline]
     fn set(&self, hash: u64) -> &[AtomicU32; WAYS] {
-        &self.sets[(((hash >> 32) * self.sets.len() as u64) >> 32) as usize]
+        &self.sets[set_number(hash, self.sets.len())]
     }
 
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        crate::os::prefetch(self.set(hash));
+        prefetch_to_write(self.set(hash));
     }
 
     #[inline]
@@ -65,6 +66,11 @@ impl Ghosts {
             moving = older;
         }
     }
+}
+
+#[inline(always)]
+fn set_number(hash: u64, sets: usize) -> usize {
+    (((hash >> 32) * sets as u64) >> 32) as usize
 }
 
 /// Empties the slot if it has the key's ghost.
@@ -104,19 +110,30 @@ pub struct Readings {
 const FAR: usize = 2;
 
 #[derive(Default)]
+#[repr(C, align(64))]
 pub struct History {
     ghosts: ArcSwapOption<Ghosts>,
+    /// The addresses of the ghosts' record and of their sets, and how many sets, only to prefetch.
+    hints: [AtomicUsize; 3],
+    sampling: AtomicU32,
     /// A sample of evicted keys that reaches back as far as the shelf could grow. It shows what a
     /// working set much larger than the shelf would gain from more memory.
     far: OnceLock<Box<[AtomicU32; SAMPLES]>>,
     clocks: [AtomicU32; 3],
     lap: AtomicU32,
-    sampling: AtomicU32,
     /// Indexed like `clocks`. Written often, so kept apart from what is read on every insert.
     returns: Box<[Counts; 3]>,
 }
 
 impl History {
+    /// Starts loading what [`Self::place`] will read.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u64) {
+        let [record, sets, len] = self.hints.each_ref().map(|hint| hint.load(Relaxed));
+        prefetch(ptr::without_provenance::<Ghosts>(record));
+        prefetch(ptr::without_provenance::<[u32; WAYS]>(sets).wrapping_add(set_number(hash, len)));
+    }
+
     /// Where a key goes that is inserted without a hint.
     #[inline]
     pub fn place(&self, hash: u64) -> (Queue, Heat) {
@@ -169,7 +186,10 @@ impl History {
     }
 
     pub fn set_ghosts(&self, ghosts: Option<Arc<Ghosts>>) {
-        if ghosts.is_some() {
+        if let Some(ghosts) = &ghosts {
+            let hints =
+                [Arc::as_ptr(ghosts).addr(), ghosts.sets.as_ptr().addr(), ghosts.sets.len()];
+            self.hints.iter().zip(hints).for_each(|(hint, value)| hint.store(value, Relaxed));
             self.far.get_or_init(|| Box::new([const { AtomicU32::new(0) }; SAMPLES]));
         }
         self.ghosts.store(ghosts);

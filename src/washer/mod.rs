@@ -11,6 +11,7 @@ mod books;
 mod counters;
 mod history;
 mod notes;
+mod open;
 mod room;
 mod scope;
 mod shelf;
@@ -29,10 +30,9 @@ pub use counters::Row;
 pub use notes::BlockNotes;
 pub use scope::{Live, Scope, Stamp};
 pub use shelf::Shelf;
-pub use source::{Cause, Listener, Source};
+pub use source::{Cause, Listener, Source, listener_depth};
 
 use self::books::Books;
-use self::room::Asker;
 use self::scope::Scopes;
 use self::shelf::TenantId;
 use crate::Error;
@@ -161,7 +161,8 @@ impl Washer {
 
     pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
         let shelves = self.books().set_quota(common.tenant(), quota)?;
-        shelves.into_iter().rev().for_each(|shelf| self.make_room(Some(shelf), 0, Asker::Limit));
+        shelves.into_iter().rev().for_each(|shelf| self.enforce_limit(Some(shelf)));
+        self.call_background(&mut self.books());
         Ok(())
     }
 
@@ -171,8 +172,9 @@ impl Washer {
 
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
         let shelves = self.books().set_budget(budget)?;
-        self.make_room(None, 0, Asker::Limit);
-        shelves.into_iter().for_each(|shelf| self.make_room(Some(shelf), 0, Asker::Limit));
+        self.enforce_limit(None);
+        shelves.into_iter().for_each(|shelf| self.enforce_limit(Some(shelf)));
+        self.call_background(&mut self.books());
         Ok(())
     }
 

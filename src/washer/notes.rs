@@ -1,6 +1,6 @@
 //! What is kept with each block for readers and writers to update without the books' lock.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, hash_map};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicU64, AtomicUsize};
@@ -17,7 +17,7 @@ use crate::sync::{Mutex, MutexGuard, lock};
 /// A block is graded by its dead bytes, in quarters.
 pub const ALL_DEAD: u8 = 4;
 
-/// The bytes that one scope has written to a block.
+/// The bytes that one scope has written to a block. The count lags until the block is sealed.
 pub struct Tally {
     pub scope: Arc<Scope>,
     pub bytes: usize,
@@ -28,7 +28,7 @@ pub type Roster = HashMap<ScopeId, Tally, RandomState>;
 
 /// The byte counts are estimates that steer washing. No guarantee rests on them.
 pub struct BlockNotes {
-    capacity: usize,
+    pub(super) capacity: usize,
     /// The capacity until the block is sealed, then the bytes of its entries.
     filled: AtomicUsize,
     /// Of entries that have been hit.
@@ -189,23 +189,34 @@ impl BlockNotes {
         self.filled.store(filled, Relaxed);
     }
 
-    /// Enters a new entry in the roster. Returns the entry shares that it takes.
-    #[inline]
-    pub(super) fn enrol(&self, block: BlockId, scope: &Arc<Scope>, size: usize) -> usize {
-        let mut roster = lock(&self.roster);
+    /// Called only by whoever has the block's tail.
+    #[inline(always)]
+    pub(super) fn count_appended(&self) {
         self.appended.store(self.appended.load(Relaxed) + 1, Relaxed);
-        let mut shares = 1;
-        for scope in [Some(scope), scope.parent()].into_iter().flatten() {
-            if let Some(tally) = roster.get_mut(&scope.id()) {
-                tally.bytes += size;
-            } else {
-                scope.enter(block);
-                roster.insert(scope.id(), Tally { scope: Arc::clone(scope), bytes: size });
-                shares +=
-                    scope.parent().map_or(policy::SHARES_PER_CACHE, |_| policy::SHARES_PER_GROUP);
-            }
+    }
+
+    /// Enters `scope` in the roster, if it is not there yet. Returns the entry shares that takes.
+    pub(super) fn enrol(&self, block: BlockId, scope: &Arc<Scope>) -> usize {
+        let mut roster = self.roster();
+        let hash_map::Entry::Vacant(place) = roster.entry(scope.id()) else { return 0 };
+        place.insert(Tally { scope: Arc::clone(scope), bytes: 0 });
+        scope.enter(block);
+        scope.parent().map_or(policy::SHARES_PER_CACHE, |_| policy::SHARES_PER_GROUP)
+    }
+
+    pub(super) fn add_to_tallies(&self, tallies: &[(ScopeId, u32)]) {
+        for &(scope, bytes) in tallies.iter().filter(|&&(_, bytes)| bytes > 0) {
+            self.roster().entry(scope).and_modify(|tally| tally.bytes += bytes as usize);
         }
-        shares
+    }
+
+    /// Makes up for drops that happened while the block was being filled or washed.
+    pub(super) fn recount_dropped(&self) {
+        let is_outermost = |scope: &Scope| scope.parent().is_none_or(|parent| !parent.is_dropped());
+        let roster = self.roster();
+        let dropped =
+            roster.values().filter(|tally| tally.scope.is_dropped() && is_outermost(&tally.scope));
+        self.dead.fetch_max(dropped.map(|tally| tally.bytes).sum(), Relaxed);
     }
 
     pub(super) fn roster(&self) -> MutexGuard<'_, Roster> {

@@ -63,20 +63,26 @@ impl Washer {
         shelf: &Shelf,
         mut attempt: impl FnMut(&mut Request) -> Result<T, Refusal>,
     ) -> Result<T, Error> {
-        let (mut request, mut effort) =
-            (Request::new(Some(shelf.id), 0), Effort::new(Asker::Writer));
-        let outcome = loop {
-            match attempt(&mut request) {
-                Ok(done) => break Ok(done),
-                Err(Refusal::Failed(error)) => break Err(error),
-                Err(Refusal::Short) if self.wash_for(&mut request, &mut effort) => {}
-                Err(Refusal::Short) => break Err(Error::NoRoom { size: request.bytes }),
+        /// Gives gathered room back however the request ends, a panic in user code included.
+        struct Asking<'a>(&'a Washer, Request);
+        impl Drop for Asking<'_> {
+            #[inline(always)]
+            fn drop(&mut self) {
+                if self.1.escrow > 0 {
+                    self.0.books().release_escrow(&mut self.1);
+                }
             }
-        };
-        if request.escrow > 0 {
-            self.books().release_escrow(&mut request);
         }
-        outcome
+        let Asking(_, request) = &mut Asking(self, Request::new(Some(shelf.id), 0));
+        let mut effort = Effort::new(Asker::Writer);
+        loop {
+            match attempt(request) {
+                Ok(done) => return Ok(done),
+                Err(Refusal::Failed(error)) => return Err(error),
+                Err(Refusal::Short) if self.wash_for(request, &mut effort) => {}
+                Err(Refusal::Short) => return Err(Error::NoRoom { size: request.bytes }),
+            }
+        }
     }
 
     /// One round for a writer. Returns whether another attempt may succeed.
@@ -107,6 +113,16 @@ impl Washer {
         self.free_retired(self.books(), &Hazards::read());
     }
 
+    /// Washes until a shelf, or else the pool, is within its limits. If pins or charges prevent
+    /// that, it becomes a chore.
+    pub(super) fn enforce_limit(&self, shelf: Option<ShelfId>) {
+        self.make_room(shelf, 0, Asker::Limit);
+        let mut books = self.books();
+        if books.shortage(&Request { keeps_headroom: false, ..Request::new(shelf, 0) }).is_some() {
+            books.overdue.insert(shelf);
+        }
+    }
+
     /// Room for the copy of an entry, out of the headroom. A wash cannot wash in turn, but it can
     /// wait for another that has taken the headroom and is about to free a block.
     #[inline]
@@ -116,8 +132,10 @@ impl Washer {
         queue: Queue,
         scope: &Arc<Scope>,
         layout: &Layout,
+        largest_block: usize,
     ) -> Option<Space<'_, BlockNotes>> {
-        let mut request = Request { keeps_headroom: false, ..Request::new(Some(shelf.id), 0) };
+        let mut request =
+            Request { keeps_headroom: false, largest_block, ..Request::new(Some(shelf.id), 0) };
         for _ in 0..MOST_WAITS {
             match self.append(shelf, queue, scope, layout, &mut request) {
                 Ok(space) => return Some(space),

@@ -214,6 +214,13 @@ impl Scope {
         }
     }
 
+    #[inline(always)]
+    pub fn prefetch_count(&self) {
+        if let Kind::Cache { live, .. } = &self.kind {
+            live.prefetch();
+        }
+    }
+
     #[inline]
     pub fn count(&self, change: Live) {
         match &self.kind {

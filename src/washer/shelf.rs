@@ -4,12 +4,15 @@
 //! its caches share, and one more for each cache that has a floor or a cap.
 
 use std::cell::Cell;
+use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use super::history::History;
 use super::notes::BlockNotes;
-use crate::arena::Tail;
+use super::open::Open;
+use crate::arena::Block;
+use crate::os::{prefetch, prefetch_to_write};
 use crate::policy::{self, Queue, Quota};
 use crate::sync::{Mutex, MutexGuard, lock};
 
@@ -50,17 +53,30 @@ impl Pins {
     }
 }
 
-/// A block that is being filled.
-pub(super) struct Open {
-    pub tail: Tail<BlockNotes>,
-    /// Entry shares that are paid for but not yet used.
-    pub allowance: usize,
-    pub shares_used: usize,
+#[derive(Default)]
+#[repr(C, align(128))]
+struct Desk {
+    /// The addresses of the open block's record and of its next entry, only ever to prefetch.
+    hints: [AtomicUsize; 2],
+    open: Mutex<Option<Open>>,
 }
 
-#[derive(Default)]
-#[repr(align(64))]
-struct Desk(Mutex<Option<Open>>);
+/// A locked lane of one queue.
+pub(super) struct Seat<'a> {
+    pub lane: usize,
+    pub open: MutexGuard<'a, Option<Open>>,
+    hints: &'a [AtomicUsize; 2],
+}
+
+impl Drop for Seat<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(open) = &*self.open {
+            self.hints[0].store(Arc::as_ptr(open.tail.block()).addr(), Relaxed);
+            self.hints[1].store(open.tail.next_address(), Relaxed);
+        }
+    }
+}
 
 /// An open block for each queue. Writers that get in each other's way spread over several lanes.
 type Lane = [Desk; Queue::ALL.len()];
@@ -99,31 +115,64 @@ impl Shelf {
         &self.pins
     }
 
-    /// Locks this thread's lane for `queue`, and says which that is.
-    #[inline]
-    pub(super) fn lock_own_lane(&self, queue: Queue) -> (usize, MutexGuard<'_, Option<Open>>) {
+    /// Starts loading what an insert reads first.
+    ///
+    /// With many tenants, everything that an insert touches is a cache miss. This and
+    /// [`Self::prefetch_rest`] turn a chain of such misses into two batches.
+    #[inline(always)]
+    pub fn prefetch_first(&self) {
+        prefetch(&self.history);
+        prefetch(&self.lanes_in_use);
+        prefetch(&self.first_lane[Queue::Probation as usize]);
+    }
+
+    /// Starts loading what the insert of a new key goes on to.
+    #[inline(always)]
+    pub fn prefetch_rest(&self, policy_hash: u64) {
+        let desk = self.desk(self.own_lane(), Queue::Probation);
+        let lines = |start: usize, len: usize| {
+            (0..len)
+                .step_by(64)
+                .for_each(|at| prefetch_to_write(ptr::without_provenance::<u8>(start + at)));
+        };
+        lines(ptr::from_ref(desk).addr(), size_of::<Desk>());
+        self.history.prefetch(policy_hash);
+        lines(desk.hints[0].load(Relaxed), size_of::<Block<BlockNotes>>());
+        lines(desk.hints[1].load(Relaxed), 256);
+    }
+
+    #[inline(always)]
+    fn own_lane(&self) -> usize {
         let (preferred, lanes) = (PREFERRED_LANE.get(), self.lanes_in_use.load(Relaxed));
-        let lane = if preferred < lanes { preferred } else { preferred % lanes };
-        if let Ok(open) = self.desk(lane, queue).try_lock() {
-            return (lane, open);
+        if preferred < lanes { preferred } else { preferred % lanes }
+    }
+
+    /// Locks this thread's lane for `queue`.
+    #[inline]
+    pub(super) fn own_seat(&self, queue: Queue) -> Seat<'_> {
+        let lane = self.own_lane();
+        let desk = self.desk(lane, queue);
+        if let Ok(open) = desk.open.try_lock() {
+            return Seat { lane, open, hints: &desk.hints };
         }
         // The washer writes to the protected queue, and is no reason to leave a lane.
-        if queue != Queue::Protected && lanes > 1 {
+        if queue != Queue::Protected && self.lanes_in_use.load(Relaxed) > 1 {
             PREFERRED_LANE.set(lane + 1);
         }
-        (lane, self.lock_lane(lane, queue))
+        self.seat(lane, queue)
     }
 
-    pub(super) fn lock_lane(&self, lane: usize, queue: Queue) -> MutexGuard<'_, Option<Open>> {
-        lock(self.desk(lane, queue))
+    pub(super) fn seat(&self, lane: usize, queue: Queue) -> Seat<'_> {
+        let desk = self.desk(lane, queue);
+        Seat { lane, open: lock(&desk.open), hints: &desk.hints }
     }
 
     #[inline]
-    fn desk(&self, lane: usize, queue: Queue) -> &Mutex<Option<Open>> {
+    fn desk(&self, lane: usize, queue: Queue) -> &Desk {
         let others =
             || self.other_lanes.get_or_init(|| (1..*MOST_LANES).map(|_| Lane::default()).collect());
         let lane = if lane == 0 { &self.first_lane } else { &others()[lane - 1] };
-        &lane[queue as usize].0
+        &lane[queue as usize]
     }
 
     /// Returns how many there now are.

@@ -76,9 +76,14 @@ impl Source {
         LISTENER_DEPTH.set(listener_depth() + 1);
         let outcome = catch_unwind(AssertUnwindSafe(|| listener(entry, cause)));
         LISTENER_DEPTH.set(listener_depth() - 1);
-        if outcome.is_err() {
+        if let Err(payload) = outcome {
             self.listener_panics.fetch_add(1, Relaxed);
-            event!(ERROR, "an eviction listener panicked", cache = &*self.name);
+            // The payload's destructor and the subscriber are user code too.
+            let report = || {
+                drop(payload);
+                event!(ERROR, "an eviction listener panicked", cache = &*self.name);
+            };
+            let _ = catch_unwind(AssertUnwindSafe(report)).map_err(std::mem::forget);
         }
     }
 }

@@ -109,7 +109,8 @@ impl<'a> Washing<'a> {
         let share = |scope: &Arc<Scope>| Share {
             scope: Arc::clone(scope),
             is_dropped: scope.is_dropped(),
-            pace: mix.pace(scope.source().priority.load(Relaxed).into()),
+            pace: mix
+                .pace_of_cache(scope.source().priority.load(Relaxed), || scope.root().live().bytes),
             unlinked: Live::default(),
             evictions: 0,
             rescued_bytes: 0,
@@ -234,8 +235,13 @@ impl<'a> Washing<'a> {
         heat: Heat,
     ) {
         let (washer, size) = (self.washer, layout.size());
-        let Some(space) = washer.room_for_rescue(self.shelf, queue, &self.shares[at].scope, layout)
-        else {
+        let Some(space) = washer.room_for_rescue(
+            self.shelf,
+            queue,
+            &self.shares[at].scope,
+            layout,
+            self.notes.capacity,
+        ) else {
             // A compaction may have been chosen from a tenant that must not lose entries.
             if self.wash == Wash::Compact {
                 self.in_place = true;

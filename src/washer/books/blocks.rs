@@ -11,8 +11,9 @@ use crate::policy::{
     self, BLOCK_RECORD_BYTES, ENTRY_SHARE, MOST_SHARES, Mix, Queue, Tick, WorthClock,
 };
 use crate::washer::notes::BlockNotes;
+use crate::washer::open::Open;
 use crate::washer::scope::Scope;
-use crate::washer::shelf::{Open, ShelfId};
+use crate::washer::shelf::ShelfId;
 
 pub(super) struct BlockBook {
     pub block: Arc<Block<BlockNotes>>,
@@ -60,7 +61,9 @@ impl Books {
         if !request.keeps_headroom {
             // There is no more room to be had, so a small block is better than none.
             let room = self.free_room(request) + request.escrow;
-            capacity = capacity.min(1 << (room - room / 8).max(policy::MIN_BLOCK).ilog2());
+            capacity = capacity.min(
+                1 << (room - room / 8).min(request.largest_block).max(policy::MIN_BLOCK).ilog2(),
+            );
         }
         let is_shared = !policy::gets_own_block(entry_size, capacity);
         Shape {
@@ -86,8 +89,9 @@ impl Books {
         let is_new = spare.is_none();
         let mapping = spare.map_or_else(|| self.map(capacity), Ok)?;
 
-        let (outlook, index) = (self.outlook(id), Arc::clone(&self.index));
+        let (outlook, index, now) = (self.outlook(id), Arc::clone(&self.index), self.clock);
         let shelf = self.charged_shelf(id);
+        shelf.last_opened = now;
         let lanes = shelf.shelf.use_lanes(outlook.lanes());
         let notes = BlockNotes::new(capacity, &shelf.reused, shelf.shelf.pins());
         let (deed, tail) = index.arena().open(mapping, notes);
@@ -115,7 +119,7 @@ impl Books {
         self.enqueue(block, queue);
         self.count_as_young(block, lanes);
         self.learn(id);
-        Ok((Open { tail, allowance, shares_used: 0 }, is_new))
+        Ok((Open::new(tail, allowance), is_new))
     }
 
     /// Pays for more entries in an open block.
@@ -127,12 +131,12 @@ impl Books {
     ) -> Result<(), Refusal> {
         let block = open.tail.block().id();
         let BlockBook { shelf, charge, entries, .. } = *self.block(block);
-        let mut shares = policy::allowance(open.tail.room(), entry_size, open.shares_used);
+        let mut shares = policy::allowance(open.tail.room(), entry_size, open.shares_used as usize);
         if !request.keeps_headroom {
             shares = shares.min(self.free_room(request) / ENTRY_SHARE).max(MOST_SHARES);
         }
         self.grant(shelf, shares * ENTRY_SHARE, request)?;
-        open.allowance += shares;
+        open.allowance += shares as u32;
         self.recharge(block, charge + shares * ENTRY_SHARE, entries + shares);
         self.trim_spares();
         Ok(())
@@ -140,12 +144,13 @@ impl Books {
 
     /// Refunds what the block has not used.
     pub fn seal(&mut self, open: Open) {
-        let (block, mix) = (open.tail.block().id(), open.tail.block().notes().mix());
-        open.tail.block().notes().seal(open.tail.bytes());
+        let (unused, tail) = (open.allowance as usize, open.finish());
+        let (block, mix) = (tail.block().id(), tail.block().notes().mix());
+        tail.block().notes().recount_dropped();
         let book = self.block_mut(block);
         (book.lane, book.mix) = (None, mix);
         let (id, charge) = (book.shelf, book.charge);
-        self.recharge(block, charge - open.allowance * ENTRY_SHARE, open.tail.entries());
+        self.recharge(block, charge - unused * ENTRY_SHARE, tail.entries());
         let shelf = self.charged_shelf(id);
         shelf.mix = shelf.mix.plus(mix);
         self.regrade(block);
@@ -224,7 +229,6 @@ impl Books {
             (book.shelf, book.charge, book.queue, std::mem::replace(&mut book.mix, mix));
         let shelf = self.charged_shelf(id);
         shelf.mix = shelf.mix.minus(old_mix).plus(mix);
-        let is_closed = shelf.is_closed;
         self.post(id, |account| account.washing -= charge);
         self.washes -= 1;
         match swept {
@@ -233,9 +237,7 @@ impl Books {
                 self.retired.push(retired);
             }
             Err(deed) => {
-                if is_closed {
-                    deed.notes().reset_dead(0);
-                }
+                deed.notes().recount_dropped();
                 self.block_mut(block).deed = Some(deed);
                 self.enqueue(block, queue);
                 self.regrade(block);

@@ -93,11 +93,20 @@ pub struct Request {
     /// Whether to hold on to the room freed so far, so that others cannot starve this request.
     pub gathers: bool,
     pub escrow: usize,
+    /// A rescue opens no larger block than the one that it empties, so the headroom comes back.
+    pub largest_block: usize,
 }
 
 impl Request {
     pub fn new(shelf: Option<ShelfId>, bytes: usize) -> Self {
-        Self { shelf, bytes, keeps_headroom: true, gathers: false, escrow: 0 }
+        Self {
+            shelf,
+            bytes,
+            keeps_headroom: true,
+            gathers: false,
+            escrow: 0,
+            largest_block: usize::MAX,
+        }
     }
 }
 
@@ -120,6 +129,7 @@ pub struct Books {
     pub budget: usize,
     pool: Account,
     minimums: usize,
+    charged_beyond_minimums: usize,
     escrow: usize,
     ghost_bytes: Arc<AtomicUsize>,
     /// Includes removed tenants until they are charged nothing.
@@ -145,6 +155,8 @@ pub struct Books {
     pub notifying: usize,
     /// Shelves that the background washer should get room ready for, and how much.
     pub wanted: BTreeMap<ShelfId, usize>,
+    /// Shelves, or the pool, that are still above a limit that was lowered.
+    pub overdue: BTreeSet<Option<ShelfId>>,
     pub index_wants_resize: bool,
     pub shift: Shift,
     /// Threads that wait for progress.
@@ -162,6 +174,7 @@ impl Books {
             budget,
             pool: Account::default(),
             minimums: 0,
+            charged_beyond_minimums: 0,
             escrow: 0,
             ghost_bytes: Arc::default(),
             tenants: BTreeMap::new(),
@@ -180,6 +193,7 @@ impl Books {
             work: Work::default(),
             notifying: 0,
             wanted: BTreeMap::new(),
+            overdue: BTreeSet::new(),
             index_wants_resize: false,
             shift: Shift::default(),
             waiting: 0,
@@ -215,6 +229,9 @@ impl Books {
     }
 
     pub fn tell_index(&mut self) {
+        self.index.offer(
+            self.budget.saturating_sub(self.pool.bytes + policy::most_spare_bytes(self.budget)),
+        );
         self.index_wants_resize = self.index.expect(self.pool.entries, self.table_pages());
     }
 
@@ -350,27 +367,57 @@ impl Books {
         bytes: usize,
         request: &mut Request,
     ) -> Result<(), Refusal> {
+        if matches!(purpose, Purpose::Engine) {
+            self.check_commitment(id, bytes)?;
+        }
         self.grant(id, bytes.min(policy::MAX_BUDGET + 1), request)?;
         self.add_charge(id, purpose, bytes);
         self.trim_spares();
         Ok(())
     }
 
+    /// A charge cannot be washed, so it must not borrow what another tenant's minimum covers.
+    fn check_commitment(&self, id: ShelfId, size: usize) -> Result<(), Error> {
+        let Some(tenant) = self.tenants.get(&id.tenant) else { return Ok(()) };
+        let within_minimum =
+            tenant.quota.min().saturating_sub(tenant.charges[Purpose::Engine as usize]);
+        let uncommitted = self.budget.saturating_sub(self.minimums + self.charged_beyond_minimums);
+        if size > within_minimum + uncommitted {
+            self.check_possible(id, size)?;
+            return Err(Error::NoRoom { size });
+        }
+        Ok(())
+    }
+
+    /// Changes a tenant's quota or charges, and the sums that depend on them.
+    fn amend(&mut self, id: TenantId, change: impl FnOnce(&mut TenantBook)) {
+        let Some(tenant) = self.tenants.get_mut(&id) else { return };
+        let beyond = |tenant: &TenantBook| {
+            tenant.charges[Purpose::Engine as usize].saturating_sub(tenant.quota.min())
+        };
+        self.minimums -= tenant.quota.min();
+        self.charged_beyond_minimums -= beyond(tenant);
+        change(tenant);
+        self.minimums += tenant.quota.min();
+        self.charged_beyond_minimums += beyond(tenant);
+    }
+
     fn add_charge(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
         self.post(id, |account| account.bytes += bytes);
-        self.tenants
-            .entry(id.tenant)
-            .and_modify(|tenant| tenant.charges[purpose as usize] += bytes);
+        self.amend(id.tenant, |tenant| tenant.charges[purpose as usize] += bytes);
     }
 
     pub fn refund(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
         if bytes > 0 {
             self.post(id, |account| account.bytes -= bytes);
-            self.tenants
-                .entry(id.tenant)
-                .and_modify(|tenant| tenant.charges[purpose as usize] -= bytes);
+            self.amend(id.tenant, |tenant| tenant.charges[purpose as usize] -= bytes);
             self.forget_if_empty(id);
         }
+    }
+
+    /// Whether pins have held up work that nothing else will prompt.
+    pub fn has_unfinished_chores(&self) -> bool {
+        self.has_dead_blocks() || !self.retired.is_empty() || !self.overdue.is_empty()
     }
 
     /// The room to get ready for a shelf that has just been charged `charge` for a block.

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use super::{Account, Books, Level};
 use crate::arena::BlockId;
 use crate::policy::{
-    self, Balance, Bounds, Mix, Outlook, Queue, Regret, Scale, TICKS_PER_SHELF, Tick,
+    self, Balance, Bounds, Mix, Outlook, Queue, Regret, Scale, TICKS_PER_SHELF, Tick, WorthClock,
 };
 use crate::washer::history::{Ghosts, Readings, SAMPLES};
 use crate::washer::shelf::{Shelf, ShelfId};
@@ -33,6 +33,7 @@ pub(super) struct ShelfBook {
     pub balance: Balance,
     pub regret: Regret,
     pub evicted_bytes: u64,
+    pub last_opened: WorthClock,
     last_ghosts: Weak<Ghosts>,
     /// A table that is counted, but stays untouched until washing has made room for it.
     unpaid_ghosts: Option<Arc<Ghosts>>,
@@ -57,6 +58,7 @@ impl ShelfBook {
             balance: Balance::default(),
             regret: Regret::default(),
             evicted_bytes: 0,
+            last_opened: WorthClock::default(),
             last_ghosts: Weak::new(),
             unpaid_ghosts: None,
             reused: Arc::default(),

@@ -81,7 +81,7 @@ impl Books {
                 *report
                     .pinned_by_cache
                     .entry(Arc::as_ptr(tally.scope.source()).addr())
-                    .or_default() += tally.bytes;
+                    .or_default() += book.block.capacity();
             }
         }
         report

@@ -84,11 +84,10 @@ impl Books {
     }
 
     fn store_quota(&mut self, tenant: TenantId, quota: Quota) {
-        if let Some(book) = self.tenants.get_mut(&tenant) {
-            self.minimums = self.minimums - book.quota.min() + quota.min();
+        self.amend(tenant, |book| {
             book.quota = quota;
             book.pins.set_quota(quota);
-        }
+        });
         self.share_out_unreserved();
     }
 

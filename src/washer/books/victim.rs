@@ -1,5 +1,6 @@
 //! The choice of the next block to wash.
 
+use std::cell::Cell;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,13 +9,16 @@ use super::blocks::BlockBook;
 use super::queues::ShelfBook;
 use super::{Books, Level, TenantBook};
 use crate::arena::{BlockId, Deed, Hazards};
+use crate::os::page_size;
 use crate::policy::{self, HOT_BLOCK, Mix, Patience, Queue, Wash};
 use crate::washer::notes::{ALL_DEAD, BlockNotes};
 use crate::washer::shelf::{Shelf, TenantId};
 
-/// Tenants compared for one victim. A pool with more takes them in turns.
-const TENANTS_COMPARED: usize = 8;
-/// Blocks of a queue that an impatient search looks through for a cold one.
+/// Up to this many tenants are all compared for each victim.
+const FEW_TENANTS: usize = 16;
+/// Of more, this many take their turn against the tenant that asks and the last one chosen.
+const TENANTS_IN_TURN: usize = 2;
+/// Blocks of a queue that a search looks through, for one that is cold or small enough.
 const BLOCKS_COMPARED: usize = 256;
 
 /// A block that is out of its queue until it is checked in again.
@@ -64,7 +68,9 @@ struct Search<'a> {
     hazards: &'a Hazards,
     patience: Patience,
     /// A block was passed over because an insert was writing to it.
-    met_writer: std::cell::Cell<bool>,
+    met_writer: Cell<bool>,
+    /// The most that the tenant being looked at can lose.
+    spare: Cell<usize>,
 }
 
 impl<'a> Search<'a> {
@@ -98,7 +104,8 @@ impl<'a> Search<'a> {
 
     fn washable(&self, shelf: &'a ShelfBook, queue: Queue) -> impl Iterator<Item = &'a BlockBook> {
         let blocks = shelf.queue(queue).blocks.values().map(|&block| self.books.block(block));
-        blocks.filter(|book| self.is_washable(book))
+        let washable = blocks.filter(|book| self.is_washable(book)).take(BLOCKS_COMPARED);
+        washable.filter(|book| book.charge <= self.spare.get())
     }
 
     fn next_block(&self, shelf: &'a ShelfBook) -> Option<&'a BlockBook> {
@@ -118,9 +125,7 @@ impl<'a> Search<'a> {
             return Some(scan);
         }
         if self.patience.is_thin() {
-            let grown = |queue| {
-                self.washable(shelf, queue).take(BLOCKS_COMPARED).filter(|book| !is_young(book))
-            };
+            let grown = |queue| self.washable(shelf, queue).filter(|book| !is_young(book));
             let kept = |book: &&BlockBook| {
                 let pace = shelf.mix.pace(book.mix.priority().unwrap_or(1.0));
                 (book.block.notes().warm_share() + f64::from(1.0 - pace)).max(HOT_BLOCK / 2.0)
@@ -149,8 +154,12 @@ impl<'a> Search<'a> {
         );
         let equal_share =
             (books.budget / books.open_shelves.max(1)).min(books.outlook(book.shelf).limit);
-        let is_on_trial =
-            policy::is_on_trial(shelf.account.staying(), equal_share, shelf.evicted_bytes);
+        let is_on_trial = policy::is_on_trial(
+            shelf.account.staying(),
+            equal_share,
+            shelf.evicted_bytes,
+            books.clock.since(shelf.last_opened),
+        );
         Some(Candidate { book, loss, is_on_trial })
     }
 
@@ -168,9 +177,11 @@ impl<'a> Search<'a> {
     }
 
     fn above_minimum(&self, tenant: &'a TenantBook) -> Option<Candidate<'a>> {
-        let spare =
-            tenant.account.staying().checked_sub(tenant.quota.min()).filter(|&spare| spare > 0)?;
-        self.in_tenant(tenant).filter(|candidate| candidate.book.charge <= spare)
+        let spare = tenant.account.staying().saturating_sub(tenant.quota.min());
+        let any = self.spare.replace(spare);
+        let candidate = (spare >= page_size()).then(|| self.in_tenant(tenant)).flatten();
+        self.spare.set(any);
+        candidate
     }
 
     /// Also returns the last tenant looked at.
@@ -180,13 +191,13 @@ impl<'a> Search<'a> {
         let in_turn = in_turn
             .inspect(|&(&id, _)| end = id)
             .filter_map(|(_, tenant)| self.above_minimum(tenant));
-        let likely = [asking, Some(last_victim)]
-            .into_iter()
-            .flatten()
-            .filter(|_| tenants.len() > TENANTS_COMPARED);
-        let likely = likely.filter_map(|id| self.above_minimum(tenants.get(&id)?));
-        let best =
-            lowest(in_turn.take(TENANTS_COMPARED).chain(likely), |candidate| candidate.rank(1.0));
+        let best = if tenants.len() <= FEW_TENANTS {
+            lowest(in_turn, |candidate| candidate.rank(1.0))
+        } else {
+            let likely = [asking, Some(last_victim)].into_iter().flatten();
+            let likely = likely.filter_map(|id| self.above_minimum(tenants.get(&id)?));
+            lowest(in_turn.take(TENANTS_IN_TURN).chain(likely), |candidate| candidate.rank(1.0))
+        };
         (best, end)
     }
 }
@@ -257,7 +268,13 @@ impl Books {
     }
 
     fn search<'a>(&'a self, hazards: &'a Hazards, patience: Patience) -> Search<'a> {
-        Search { books: self, hazards, patience, met_writer: false.into() }
+        Search {
+            books: self,
+            hazards,
+            patience,
+            met_writer: false.into(),
+            spare: usize::MAX.into(),
+        }
     }
 
     fn victim(&mut self, block: BlockId, wash: Wash) -> Victim {
