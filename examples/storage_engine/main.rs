@@ -36,11 +36,10 @@ fn main() -> Result<()> {
     compare(&cached, &run(folder.path(), None, &everyone)?)?;
 
     let [points, absent, _] = &mut cached[..] else { unreachable!("there are three") };
-    let unscanned = run(folder.path(), Some(&Pool::new(BUDGET)?), &everyone[..2])?;
-    let (with, without) = (points.tally.hit_percent(), unscanned[0].tally.hit_percent());
-    println!(
-        "\nPoint gets that read no file: {with:.2}% beside the scan, {without:.2}% without it"
-    );
+    report_hit_ratio("\nBeside the scan", points, &pool)?;
+    let quiet_pool = Pool::new(BUDGET)?;
+    let unscanned = run(folder.path(), Some(&quiet_pool), &everyone[..2])?;
+    report_hit_ratio("Without it", &unscanned[0], &quiet_pool)?;
     report_absent_keys(absent)?;
     report_fuse_row_hits(points)
 }
@@ -78,6 +77,13 @@ fn compare(cached: &[Client], uncached: &[Client]) -> Result<()> {
     Ok(())
 }
 
+fn report_hit_ratio(when: &str, client: &Client, pool: &Pool) -> Result<()> {
+    let bytes = pool.tenant(client.role.name()).context("a client's tenant")?.stats().bytes();
+    let (percent, mebibytes) = (client.tally.hit_percent(), bytes as f64 / f64::from(1 << 20));
+    println!("{when}, {percent:.2}% of point gets read no file, in {mebibytes:.1} MiB");
+    Ok(())
+}
+
 /// Goes past the row caches, so that only the filters can save a block.
 fn report_absent_keys(client: &mut Client) -> Result<()> {
     const LOOKUPS: u32 = 20_000;
@@ -106,14 +112,14 @@ fn report_fuse_row_hits(client: &mut Client) -> Result<()> {
     let engine = &client.engine;
     let time = |get: fn(&Engine, &[u8], u64) -> Result<_>| {
         let (before, start) = (engine.file_reads(), Instant::now());
-        for key in keys.iter().cycle().take(20 * keys.len()) {
+        for key in keys.iter().cycle().take(5 * keys.len()) {
             black_box(get(engine, key, u64::MAX)?);
         }
-        let nanos = start.elapsed().as_nanos() as f64 / (20 * keys.len()) as f64;
+        let nanos = start.elapsed().as_nanos() as f64 / (5 * keys.len()) as f64;
         anyhow::Ok((engine.file_reads() == before).then_some(nanos))
     };
     let (mut fused, mut blocks) = (Vec::new(), Vec::new());
-    for _ in 0..50 {
+    for _ in 0..100 {
         fused.extend(time(Engine::get)?);
         blocks.extend(time(Engine::get_from_blocks)?);
     }
