@@ -19,11 +19,12 @@ use blockwash::lsm::Suite;
 use blockwash::{Pool, Quota};
 
 use crate::engine::Engine;
-use crate::workload::{Client, ROUNDS, Role};
+use crate::workload::{Client, ROUNDS, Role, Tally};
 
 const BUDGET: usize = 32 << 20;
-/// No tenant has a minimum, so only the pool's policy keeps the scan from taking over.
-const QUOTA: Quota = Quota::new(0, BUDGET);
+/// For the tenants that serve gets. It is small, and any tenant may take the whole pool, so it is
+/// the pool's policy that keeps the scan from taking over.
+const MINIMUM: usize = 2 << 20;
 
 fn main() -> Result<()> {
     let folder = tempfile::tempdir()?;
@@ -48,7 +49,8 @@ fn main() -> Result<()> {
 fn run(folder: &Path, pool: Option<&Pool>, roles: &[Role]) -> Result<Vec<Client>> {
     let mut clients = Vec::new();
     for &role in roles {
-        let caches = pool.map(|pool| Suite::new(&pool.add_tenant(role.name(), QUOTA)?));
+        let quota = Quota::new(if role == Role::Scan { 0 } else { MINIMUM }, BUDGET);
+        let caches = pool.map(|pool| Suite::new(&pool.add_tenant(role.name(), quota)?));
         clients.push(Client::load(role, folder, caches.transpose()?)?);
     }
     for round in 0..ROUNDS {
@@ -79,8 +81,12 @@ fn compare(cached: &[Client], uncached: &[Client]) -> Result<()> {
 
 fn report_hit_ratio(when: &str, client: &Client, pool: &Pool) -> Result<()> {
     let bytes = pool.tenant(client.role.name()).context("a client's tenant")?.stats().bytes();
-    let (percent, mebibytes) = (client.tally.hit_percent(), bytes as f64 / f64::from(1 << 20));
-    println!("{when}, {percent:.2}% of point gets read no file, in {mebibytes:.1} MiB");
+    println!(
+        "{when}, {:.2}% of point gets read no file ({:.2}% in the second half), in {:.1} MiB",
+        client.tally.hit_percent(&Tally::default()),
+        client.tally.hit_percent(&client.halfway),
+        bytes as f64 / f64::from(1 << 20),
+    );
     Ok(())
 }
 

@@ -61,6 +61,8 @@ pub struct Client {
     pub engine: Engine,
     pub caches: Option<Suite>,
     pub tally: Tally,
+    /// What `tally` was after half of the rounds.
+    pub halfway: Tally,
     random: SmallRng,
     popularity: Zipf<f64>,
     scanned: u64,
@@ -79,6 +81,7 @@ impl Client {
             engine: Engine::new(folder, FORMAT, caches.clone()),
             caches,
             tally: Tally::default(),
+            halfway: Tally::default(),
             random: SmallRng::seed_from_u64(role as u64),
             popularity: Zipf::new(role.rows() as f64, 0.99)?,
             scanned: 0,
@@ -100,6 +103,9 @@ impl Client {
     }
 
     pub fn play(&mut self, round: u32) -> Result<()> {
+        if round == ROUNDS / 2 {
+            self.halfway = self.tally.clone();
+        }
         match self.role {
             Role::Points => {
                 self.gets(1000, Self::popular_key)?;
@@ -182,8 +188,8 @@ impl Client {
 }
 
 impl Tally {
-    pub fn hit_percent(&self) -> f64 {
-        100.0 * self.hits as f64 / self.reads as f64
+    pub fn hit_percent(&self, since: &Self) -> f64 {
+        100.0 * (self.hits - since.hits) as f64 / (self.reads - since.reads) as f64
     }
 
     pub fn per_second(&self) -> f64 {
