@@ -1,10 +1,10 @@
-//! Everything that the arena and the index synchronise with. The loom models compile those two
-//! layers unchanged against a module of their own in place of this one.
+//! The locks of all layers, and the atomics that a protocol rests on. The loom models compile the
+//! library unchanged against a module of their own in place of this one.
 
 use std::sync::PoisonError;
 
 pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering};
-pub use std::sync::{Mutex, MutexGuard};
+pub use std::sync::{Condvar, Mutex, MutexGuard};
 
 pub use crate::os::{ZeroedArray, heavy_fence, light_fence, prepare_fences};
 

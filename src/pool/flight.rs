@@ -6,13 +6,13 @@
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, PoisonError};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::raw::RawKey;
-use crate::sync::{Mutex, lock};
+use crate::sync::{AtomicUsize, Condvar, Mutex, lock};
 use crate::washer::Scope;
 
 const SHARDS: usize = 256;

@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -13,7 +12,7 @@ use crate::arena::{Draft, Entry, Held, Label, Layout, MAX_ENTRY_SIZE, Pinned, Sp
 use crate::clock::nanos;
 use crate::index::{Glance, Index, Key, TableFull, Touch};
 use crate::policy::{Heat, Hint};
-use crate::sync::{Mutex, MutexGuard, lock};
+use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, lock};
 use crate::washer::{BlockNotes, Cause, Live, Row, Scope, Shelf, Source, Stamp, Washer};
 
 pub type Found<'a> = Pinned<'a, BlockNotes>;

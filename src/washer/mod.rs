@@ -20,7 +20,7 @@ mod wash;
 
 use std::hash::{BuildHasher, Hasher};
 use std::io;
-use std::sync::{Arc, Condvar};
+use std::sync::Arc;
 
 use ahash::RandomState;
 
@@ -40,7 +40,7 @@ use crate::arena::{Block, Hazards, Label, Pinned};
 use crate::clock::{Clock, nanos};
 use crate::index::{Index, Key};
 use crate::policy::{Bounds, Heat, Quota};
-use crate::sync::{Mutex, MutexGuard, lock};
+use crate::sync::{Condvar, Mutex, MutexGuard, lock};
 
 /// Hashes keys for the policy in a pool whose results have to repeat.
 const FIXED_HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
