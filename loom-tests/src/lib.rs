@@ -2,19 +2,36 @@
 //!
 //! The models are under `tests/`. `docs/verification.md` says what each guards and how to add one.
 
-// The included files are private in the library, and documented and linted there.
-#![allow(missing_docs, missing_debug_implementations)]
-#![allow(clippy::len_without_is_empty, clippy::missing_safety_doc)]
+// The included files are linted in the library, which has other features and exports.
+#![allow(missing_docs, missing_debug_implementations, unexpected_cfgs)]
+#![allow(clippy::len_without_is_empty, clippy::missing_safety_doc, clippy::new_without_default)]
 
 #[path = "../../src/arena/mod.rs"]
 pub mod arena;
+#[path = "../../src/clock.rs"]
+mod clock;
+#[path = "../../src/error.rs"]
+mod error;
+#[path = "../../src/event.rs"]
+mod event;
 #[path = "../../src/index/mod.rs"]
 pub mod index;
 #[path = "../../src/os/mod.rs"]
 pub mod os;
+#[path = "../../src/policy/mod.rs"]
+mod policy;
+#[path = "../../src/pool/mod.rs"]
+mod pool;
+#[path = "../../src/washer/mod.rs"]
+mod washer;
 
 mod explore;
 mod quarantine;
 pub mod sync;
 
+pub use clock::*;
+pub use error::*;
 pub use explore::{model, race};
+pub use policy::{Hint, Quota};
+pub use pool::*;
+pub use washer::Cause;

@@ -6,7 +6,7 @@
 //! synchronises nothing.
 //!
 //! Loom also lets a compare-exchange outlive a later plain store that raced with it, which no
-//! processor does. Here a store is a swap, which puts it after every write so far.
+//! processor does. Here a store first looks at the latest write, which puts it after that one.
 
 use std::marker::PhantomData;
 use std::ptr;
@@ -26,9 +26,19 @@ impl Word {
     }
 
     #[track_caller]
-    pub(super) fn access(&self) -> &atomic::AtomicU64 {
+    fn access(&self) -> &atomic::AtomicU64 {
         self.companion.store(0, Ordering::Relaxed);
         &self.value
+    }
+
+    #[track_caller]
+    pub(super) fn store(&self, bits: u64, order: Ordering) {
+        let value = self.access();
+        // One step. Not a swap, which would pass on the releases of earlier writes.
+        loom::stop_exploring();
+        let _ = value.compare_exchange(u64::MAX, u64::MAX, Ordering::Relaxed, Ordering::Relaxed);
+        value.store(bits, order);
+        loom::explore();
     }
 
     /// Fails the model unless every access so far happens before this, and on any later one.
@@ -64,8 +74,7 @@ macro_rules! atomic {
 
             #[track_caller]
             pub fn store(&self, value: $type, order: Ordering) {
-                // A store acquires nothing, whatever its ordering.
-                self.swap(value, if order == Ordering::SeqCst { Ordering::Release } else { order });
+                self.0.store(Self::TO_BITS(value), order);
             }
 
             #[track_caller]

@@ -1,12 +1,14 @@
 //! Stands in for the library's `src/sync.rs`, name for name.
 
 mod atomic;
+mod condvar;
 mod fences;
 mod global;
 mod witness;
 mod zeroed;
 
 pub use atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+pub use condvar::Condvar;
 pub use fences::{heavy_fence, light_fence, prepare_fences};
 pub(crate) use global::global;
 pub use global::{Local, end_thread};
@@ -15,7 +17,8 @@ pub use loom::sync::{Mutex, MutexGuard};
 pub use witness::Witness;
 pub use zeroed::ZeroedArray;
 
-pub const MAX_BLOCKS: usize = 8;
+/// Just above the number that the washer keeps in reserve.
+pub const MAX_BLOCKS: usize = 4096 + 8;
 /// One to keep a pin in, and the one that is used only within a visit.
 pub const BLOCK_HAZARDS: usize = 2;
 /// Two, so that a resize can be half done.

@@ -3,9 +3,15 @@
 use std::ops::Deref;
 use std::{io, slice};
 
-use super::Ordering;
 use super::atomic::Word;
+use super::{MAX_BLOCKS, Ordering};
 use crate::os::Pages;
+
+/// Loom's atomics are dear, so only the first few of the arena's places get any. The others are
+/// bare zeroes, and a model must not open that many blocks.
+fn usable(len: usize) -> usize {
+    if len == MAX_BLOCKS { 8 } else { len }
+}
 
 /// `T` has to consist of this module's atomics alone, without padding.
 pub struct ZeroedArray<T>(Box<[T]>);
@@ -20,7 +26,10 @@ impl<T> ZeroedArray<T> {
     where
         T: Default,
     {
-        Ok(Self((0..len).map(|_| T::default()).collect()))
+        let mut items = Box::new_zeroed_slice(len);
+        items.iter_mut().take(usable(len)).for_each(|item| _ = item.write(T::default()));
+        // SAFETY: a word is two plain numbers, by which loom knows its atomics.
+        Ok(Self(unsafe { items.assume_init() }))
     }
 
     /// Zeroes word by word, which allows more outcomes than losing a page at once.
@@ -32,7 +41,7 @@ impl<T> ZeroedArray<T> {
         {
             // Release, because a thread sees these zeroes only after a page fault, which the
             // kernel orders after the call that discarded the page.
-            word.access().swap(0, Ordering::Release);
+            word.store(0, Ordering::Release);
         }
     }
 }
@@ -54,7 +63,7 @@ impl<T> Drop for ZeroedArray<T> {
         // The box is taken so that a late `deref` finds it empty.
         let mut items = std::mem::take(&mut self.0);
         std::hint::black_box(&self.0);
-        let words = items.len() * Self::WORDS_PER_ITEM;
+        let words = usable(items.len()) * Self::WORDS_PER_ITEM;
         // SAFETY: the items are words.
         let words = unsafe { slice::from_raw_parts_mut(items.as_mut_ptr().cast(), words) };
         words.iter_mut().for_each(Word::free);

@@ -1,7 +1,8 @@
-//! Models of the arena and the index. `scripts/weaken.py` shows that each of them can fail.
+//! Models of the arena, the index and the pool. `scripts/weaken.py` shows that each of them can fail.
 
 mod displaced;
 mod pin;
+mod pool;
 mod record;
 mod resize;
 mod rig;

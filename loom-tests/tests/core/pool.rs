@@ -1,0 +1,93 @@
+//! Loads and clearing against writes, through the public API of a pool without a thread.
+
+use std::sync::atomic::AtomicUsize;
+
+use loom_tests::sync::{AtomicU8, Ordering::Relaxed};
+use loom_tests::{Cache, Claim, Pool, Quota, Tenant, model, race};
+
+use crate::rig::{KEY, NEW, OLD};
+
+/// Large, so that a block is expected to hold few entries and the index stays small.
+type Value = [u8; LEN];
+const LEN: usize = 2048;
+
+fn tenant() -> Tenant {
+    let pool = Pool::builder(Pool::MIN_BUDGET).background_washer(false).build().unwrap();
+    pool.add_tenant("tenant", Quota::new(0, Pool::MIN_BUDGET)).unwrap()
+}
+
+/// An empty cache with its scope and a block open already, which keeps that out of the race.
+fn cache(tenant: &Tenant, name: &str) -> Cache<u8, Value> {
+    let cache = tenant.typed_cache(name).unwrap();
+    cache.insert(&KEY, &[0; LEN]).unwrap();
+    cache.remove(&KEY);
+    cache
+}
+
+/// Not `get_or_load`, which tells threads apart by a thread-local that loom's threads share.
+fn load(cache: &Cache<u8, Value>, loader: impl FnOnce() -> u8) -> u8 {
+    loop {
+        match cache.entry(&KEY).claim() {
+            Claim::Hit(value) => return value[0],
+            Claim::Load(load) => return load.finish(&[loader(); LEN]).unwrap()[0],
+            Claim::Wait(wait) => {
+                if let Some(value) = wait.wait() {
+                    return value[0];
+                }
+            }
+        }
+    }
+}
+
+fn get(cache: &Cache<u8, Value>) -> Option<u8> {
+    cache.get(&KEY).map(|value| value[0])
+}
+
+/// The source is relaxed, so only the cache orders the change to it before the load.
+#[test]
+fn load_does_not_outlive_a_remove() {
+    model(2, || {
+        let (cache, source) = (cache(&tenant(), "cache"), AtomicU8::new(OLD));
+        let change_and_remove = || {
+            source.store(NEW, Relaxed);
+            cache.remove(&KEY);
+        };
+        race(|| load(&cache, || source.load(Relaxed)), change_and_remove);
+        assert!(matches!(get(&cache), None | Some(NEW)));
+    });
+}
+
+#[test]
+fn load_does_not_undo_an_insert() {
+    model(2, || {
+        let cache = cache(&tenant(), "cache");
+        race(|| load(&cache, || OLD), || cache.insert(&KEY, &[NEW; LEN]).unwrap());
+        assert_eq!(get(&cache), Some(NEW));
+    });
+}
+
+#[test]
+fn two_claims_load_once() {
+    model(2, || {
+        let (cache, loads) = (cache(&tenant(), "cache"), AtomicUsize::new(0));
+        let claim = || load(&cache, || NEW + loads.fetch_add(1, Relaxed) as u8);
+        assert_eq!(race(claim, claim), (NEW, NEW));
+    });
+}
+
+/// A scope without entries gives up its id as soon as it is cleared.
+#[test]
+fn get_never_sees_the_next_owner_of_its_scope_id() {
+    model(2, || {
+        let tenant = tenant();
+        cache(&tenant, "opens a block");
+        let [ours, theirs] = ["ours", "theirs"].map(|name| tenant.typed_cache(name).unwrap());
+        ours.remove(&KEY);
+        let clear_and_reuse = || {
+            ours.clear();
+            theirs.insert(&KEY, &[NEW; LEN]).unwrap();
+        };
+        let (seen, ()) = race(|| get(&ours), clear_and_reuse);
+        assert_eq!(seen, None);
+    });
+}
