@@ -34,11 +34,9 @@ impl<T> ZeroedArray<T> {
 
     /// Zeroes word by word, which allows more outcomes than losing a page at once.
     pub unsafe fn discard_front(&self, len: usize) {
-        let items = self.0[..len].as_ptr();
+        let (first, count) = (self.0[..len].as_ptr().cast(), len * Self::WORDS_PER_ITEM);
         // SAFETY: the items are words.
-        for word in
-            unsafe { slice::from_raw_parts::<Word>(items.cast(), len * Self::WORDS_PER_ITEM) }
-        {
+        for word in unsafe { slice::from_raw_parts::<Word>(first, count) } {
             // Release, because a thread sees these zeroes only after a page fault, which the
             // kernel orders after the call that discarded the page.
             word.store(0, Ordering::Release);

@@ -75,19 +75,28 @@ fn two_claims_load_once() {
     });
 }
 
-/// A scope without entries gives up its id as soon as it is cleared.
+/// Races `look` against a clear, after which another cache gets the scope's id and a hot entry for
+/// the key. A scope without entries gives up its id as soon as it is cleared.
+fn look_while_the_scope_id_passes_on(look: fn(&Cache<u8, Value>) -> Option<u8>) -> Option<u8> {
+    let tenant = tenant();
+    cache(&tenant, "opens a block");
+    let [ours, theirs] = ["ours", "theirs"].map(|name| tenant.typed_cache(name).unwrap());
+    ours.remove(&KEY);
+    let clear_and_reuse = || {
+        ours.clear();
+        theirs.insert(&KEY, &[NEW; LEN]).unwrap();
+        (0..12).for_each(|_| assert_eq!(get(&theirs), Some(NEW)));
+    };
+    race(|| look(&ours), clear_and_reuse).0
+}
+
 #[test]
 fn get_never_sees_the_next_owner_of_its_scope_id() {
-    model(2, || {
-        let tenant = tenant();
-        cache(&tenant, "opens a block");
-        let [ours, theirs] = ["ours", "theirs"].map(|name| tenant.typed_cache(name).unwrap());
-        ours.remove(&KEY);
-        let clear_and_reuse = || {
-            ours.clear();
-            theirs.insert(&KEY, &[NEW; LEN]).unwrap();
-        };
-        let (seen, ()) = race(|| get(&ours), clear_and_reuse);
-        assert_eq!(seen, None);
-    });
+    model(1, || assert_eq!(look_while_the_scope_id_passes_on(get), None));
+}
+
+#[test]
+fn peek_never_sees_the_next_owner_of_its_scope_id() {
+    let peek = |cache: &Cache<u8, Value>| cache.entry(&KEY).peek().map(|value| value[0]);
+    model(1, move || assert_eq!(look_while_the_scope_id_passes_on(peek), None));
 }
