@@ -4,4 +4,6 @@
 
 #![forbid(unsafe_code)]
 
+mod block_on;
+pub mod lease;
 pub mod lsm;

@@ -1,0 +1,256 @@
+//! One node's handle on a leased table.
+
+use std::fmt;
+use std::future::ready;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+
+use super::builder::{LeasedTableBuilder, Settings};
+use super::error::{Error, Miss};
+use super::jitter::Jitter;
+use super::keeper::{Keeper, Served};
+use super::page::Record;
+use super::snapshot::{Pages, Snapshot};
+use super::store::Store;
+use super::write::WriteLease;
+use crate::typed::block_on::block_on;
+use crate::{CacheStats, Clock, Tenant};
+
+/// One node's copy of a table, ordered by the bytes of its keys. It is cheap to clone, and its
+/// memory is freed with the last clone.
+///
+/// The [module's documentation](super) says what it assumes of time.
+///
+/// ```
+/// use std::collections::BTreeMap;
+/// use blockwash::lease::{InProcessStore, LeasedTable};
+/// use blockwash::{Clock, ManualClock};
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let clock = ManualClock::new();
+/// let rates = LeasedTable::new(&tenant, "rates", InProcessStore::new(), clock.clone())?;
+/// let storage = BTreeMap::from(["CHF", "EUR", "GBP"].map(|code| (Vec::from(code), "1.00")));
+///
+/// // On a thread of its own, for as long as the table is wanted, and with a real sleep.
+/// for _ in 0..10 {
+///     let scan = |_timestamp, from| Ok::<_, String>(storage.range(from..).take(100).collect());
+///     if let Err(error) = rates.maintain(scan) {
+///         eprintln!("reads of rates may go to storage: {error}");
+///     }
+///     clock.advance(rates.maintenance_due_in());
+/// }
+///
+/// let last = rates.scan(b"A", Some(b"F"), clock.now())?.next_back().unwrap()?;
+/// assert_eq!(last.key(), b"EUR");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct LeasedTable<S>(Arc<Node<S>>);
+
+pub struct Node<S> {
+    /// All that readers use, besides the pages.
+    pub served: ArcSwapOption<Served>,
+    pub pages: Pages,
+    pub store: S,
+    pub clock: Box<dyn Clock>,
+    pub settings: Settings,
+    keeper: Mutex<Keeper>,
+}
+
+impl<S> Node<S> {
+    pub fn keeper(&self) -> MutexGuard<'_, Keeper> {
+        self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn snapshot<T>(
+        &self,
+        timestamp: Duration,
+        read: impl FnOnce(&Arc<Snapshot>) -> T,
+    ) -> Result<T, Miss> {
+        match &*self.served.load() {
+            Some(served) if served.timestamps.contains(&timestamp) => Ok(read(&served.snapshot)),
+            _ => Err(Miss::NotLeased),
+        }
+    }
+}
+
+impl<S: Store> LeasedTable<S> {
+    /// A table with default settings. `name` is that of its row in `store`, and of its cache in
+    /// `tenant`. `clock` tells this node's timestamps; the pool's own clock is not used.
+    ///
+    /// # Errors
+    ///
+    /// As for [`LeasedTableBuilder::create`].
+    pub fn new(
+        tenant: &Tenant,
+        name: &str,
+        store: S,
+        clock: impl Clock,
+    ) -> Result<Self, crate::Error> {
+        Self::builder(tenant, name, store, clock).create()
+    }
+
+    /// Starts a table that has settings.
+    pub fn builder<'t>(
+        tenant: &'t Tenant,
+        name: &str,
+        store: S,
+        clock: impl Clock,
+    ) -> LeasedTableBuilder<'t, S> {
+        LeasedTableBuilder::new(tenant, name, store, clock)
+    }
+
+    pub(super) fn assemble(
+        pages: Pages,
+        store: S,
+        clock: Box<dyn Clock>,
+        settings: Settings,
+    ) -> Self {
+        let keeper = Mutex::new(Keeper::new(settings.read_lease, Jitter(settings.jitter_seed)));
+        Self(Arc::new(Node {
+            served: ArcSwapOption::empty(),
+            pages,
+            store,
+            clock,
+            settings,
+            keeper,
+        }))
+    }
+
+    /// The key's record as of `timestamp`, or `None` if the table has no such key then.
+    ///
+    /// It takes no lock, and calls neither the store nor the clock.
+    ///
+    /// # Errors
+    ///
+    /// A [`Miss`], if only storage can tell.
+    pub fn get(&self, key: &[u8], timestamp: Duration) -> Result<Option<Record<'_>>, Miss> {
+        self.0.snapshot(timestamp, |snapshot| snapshot.get(&self.0.pages, key))?
+    }
+
+    /// The records as of `timestamp` from `start` up to but not including `end`, in either
+    /// direction. It waits for nothing, and looks each page up when it gets there.
+    ///
+    /// # Errors
+    ///
+    /// [`Miss::NotLeased`] at once, or [`Miss::Washed`] as the scan's last item. The records before
+    /// that are right: go on in storage from the last of them.
+    pub fn scan<'a>(
+        &'a self,
+        start: &[u8],
+        end: Option<&[u8]>,
+        timestamp: Duration,
+    ) -> Result<impl DoubleEndedIterator<Item = Result<Record<'a>, Miss>>, Miss> {
+        Ok(self.0.snapshot(timestamp, Arc::clone)?.scan(&self.0.pages, start, end))
+    }
+
+    /// Does whatever is due: takes or renews the read lease, loads the table, or fetches washed
+    /// pages that readers have missed. Call it again after
+    /// [`maintenance_due_in`](Self::maintenance_due_in), whether or not it succeeded. Calling it
+    /// more often, or from many threads, causes no more renewals.
+    ///
+    /// `scan(timestamp, from)` returns the next records in storage's snapshot at `timestamp`, in
+    /// ascending order, starting with the first key at or after `from`. It chooses how many; none
+    /// means that there are no more.
+    ///
+    /// A load renews the lease between batches, so it can take any time if each batch takes under a
+    /// quarter of a lease. For slower batches, run two maintenance loops: one renews while the
+    /// other loads.
+    ///
+    /// # Errors
+    ///
+    /// Any [`Error`] of the store, the scan or the table's size. The table has by then put off
+    /// its next attempt, for longer after each failure.
+    pub fn maintain<K, V, E>(
+        &self,
+        mut scan: impl FnMut(Duration, Vec<u8>) -> Result<Vec<(K, V)>, E>,
+    ) -> Result<(), Error>
+    where
+        K: AsRef<[u8]>,
+        V: AsRef<[u8]>,
+        E: Into<Box<dyn std::error::Error + Send + Sync>>,
+    {
+        block_on(self.maintain_async(|timestamp, from| ready(scan(timestamp, from))))
+    }
+
+    /// Like [`maintain`](Self::maintain), on any async runtime. If it is dropped during a load,
+    /// the next call starts that again.
+    ///
+    /// # Errors
+    ///
+    /// As for [`maintain`](Self::maintain).
+    pub async fn maintain_async<K, V, E, Batch>(
+        &self,
+        scan: impl FnMut(Duration, Vec<u8>) -> Batch,
+    ) -> Result<(), Error>
+    where
+        K: AsRef<[u8]>,
+        V: AsRef<[u8]>,
+        E: Into<Box<dyn std::error::Error + Send + Sync>>,
+        Batch: Future<Output = Result<Vec<(K, V)>, E>>,
+    {
+        self.0.maintain(scan).await
+    }
+
+    /// How long to sleep before the next call of [`maintain`](Self::maintain).
+    pub fn maintenance_due_in(&self) -> Duration {
+        let now = self.0.clock.now();
+        self.0.keeper().due_in(now)
+    }
+
+    /// Stops the read lease from being renewed, waits for it to end, and takes the write lease or
+    /// joins the writers who have it. It waits by calling `sleep`, usually [`std::thread::sleep`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Store`]. Another call goes on from wherever this one got to.
+    pub fn write_lease(&self, mut sleep: impl FnMut(Duration)) -> Result<WriteLease<S>, Error> {
+        block_on(self.write_lease_async(|time| {
+            sleep(time);
+            ready(())
+        }))
+    }
+
+    /// Like [`write_lease`](Self::write_lease), with any runtime's `sleep`. If it is dropped, what
+    /// it has put in the store expires.
+    ///
+    /// # Errors
+    ///
+    /// As for [`write_lease`](Self::write_lease).
+    pub async fn write_lease_async<Sleep: Future<Output = ()>>(
+        &self,
+        sleep: impl FnMut(Duration) -> Sleep,
+    ) -> Result<WriteLease<S>, Error> {
+        WriteLease::acquire(&self.0, sleep).await
+    }
+}
+
+impl<S> LeasedTable<S> {
+    /// The timestamps that this node can serve: from its load to the end of its lease.
+    pub fn cached_timestamps(&self) -> Option<Range<Duration>> {
+        self.0.served.load().as_ref().map(|served| served.timestamps.clone())
+    }
+
+    /// The figures of its cache, whose entries are pages of about 8 KiB. A read outside the lease
+    /// counts as neither hit nor miss.
+    pub fn stats(&self) -> CacheStats {
+        self.0.pages.stats()
+    }
+}
+
+impl<S> Clone for LeasedTable<S> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<S> fmt::Debug for LeasedTable<S> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("LeasedTable"))
+            .field("name", &self.0.pages.name())
+            .field("cached_timestamps", &self.cached_timestamps())
+            .finish_non_exhaustive()
+    }
+}
