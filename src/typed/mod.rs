@@ -7,3 +7,4 @@
 mod block_on;
 pub mod lease;
 pub mod lsm;
+pub mod query;
