@@ -90,5 +90,5 @@ pub use pool::{
     Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, Pool, PoolBuilder,
     PoolStats, Ref, Reservation, Tenant, TenantStats, Wait, WasherStats,
 };
-pub use typed::{lease, lsm, query};
+pub use typed::{lease, lsm, query, region};
 pub use washer::Cause;

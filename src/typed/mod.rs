@@ -8,3 +8,4 @@ mod block_on;
 pub mod lease;
 pub mod lsm;
 pub mod query;
+pub mod region;

@@ -1,0 +1,83 @@
+//! A region cache, for the client of a store that is sharded by key range, as TiKV is.
+//!
+//! A [`RegionCache`] maps a key to its [`Region`] and a store to its address, and asks the
+//! caller's [`Driver`] for what it lacks. A hit takes no lock. Its memory counts against its
+//! tenant, and washing takes the regions that are used least.
+//!
+//! A request is located, sent to a [`Target`], and on failure handed to
+//! [`on_error`](RegionCache::on_error), which repairs the cache and says what to do next:
+//!
+//! ```
+#![doc = include_str!("doctest.txt")]
+//! use blockwash::region::{Action, Backoff, Role, StoreError, Target};
+//!
+//! // The leader has moved, and the driver has not heard of it.
+//! let send = |target: &Target| match target.address() {
+//!     "store2:20160" => Ok("red"),
+//!     _ => Err(StoreError::NotLeader(Some(12))),
+//! };
+//!
+//! let mut backoff = Backoff::default();
+//! let value = loop {
+//!     let region = regions.locate(b"apple")?;
+//!     let Some(target) = regions.target(&region, Role::Leader)? else { continue };
+//!     let error = match send(&target) {
+//!         Ok(value) => break value,
+//!         Err(error) => error,
+//!     };
+//!     match regions.on_error(target, &error, &mut backoff) {
+//!         Action::Retry | Action::Relocate => {}
+//!         Action::Backoff(wait) => std::thread::sleep(wait),
+//!         Action::Fail => return Err(error.into()),
+//!     }
+//! };
+//! assert_eq!(value, "red");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+// Plain data.
+mod backoff;
+mod driver;
+mod error;
+mod info;
+mod jitter;
+mod key;
+mod lifetime;
+
+// What is kept.
+mod entry;
+mod lead;
+mod ledger;
+mod map;
+mod store;
+mod table;
+mod tree;
+
+// The cache and its operations.
+mod builder;
+mod cache;
+mod cover;
+mod load;
+mod repair;
+mod scan;
+mod stats;
+mod target;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use backoff::Backoff;
+pub use builder::RegionCacheBuilder;
+pub use cache::RegionCache;
+pub use driver::Driver;
+pub use entry::Region;
+pub use error::{MalformedRegion, RegionError};
+pub use info::{Epoch, Peer, RegionInfo};
+pub use key::{KeyRange, Locator};
+pub use repair::{Action, StoreError};
+pub use stats::RegionStats;
+pub use target::{Role, Target};
+
+/// No user code runs under these locks, so poison says nothing about the data.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,69 @@
+//! What a region cache holds and has done.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::cache::Shared;
+
+#[derive(Default)]
+pub(super) struct Counts {
+    pub driver_calls: AtomicU64,
+    pub store_failures: AtomicU64,
+}
+
+/// A region cache's figures. Its evictions are among its tenant's
+/// [`CacheStats`](crate::CacheStats), under its name.
+///
+/// ```
+#[doc = include_str!("doctest.txt")]
+/// regions.locate(b"apple")?;
+/// regions.locate(b"banana")?;
+/// let stats = regions.stats();
+/// assert_eq!((stats.regions(), stats.stores(), stats.driver_calls()), (1, 3, 4));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct RegionStats {
+    regions: usize,
+    stores: usize,
+    charged_bytes: usize,
+    driver_calls: u64,
+    store_failures: u64,
+}
+
+impl RegionStats {
+    pub(super) fn new<D>(cache: &Shared<D>) -> Self {
+        Self {
+            regions: cache.table.map().len(),
+            stores: cache.stores.len(),
+            charged_bytes: cache.table.ledger().charged(),
+            driver_calls: cache.counts.driver_calls.load(Relaxed),
+            store_failures: cache.counts.store_failures.load(Relaxed),
+        }
+    }
+
+    /// Regions held. Invalid and expired ones count until they are replaced or washed.
+    pub fn regions(&self) -> usize {
+        self.regions
+    }
+
+    /// Stores known, removed ones included.
+    pub fn stores(&self) -> usize {
+        self.stores
+    }
+
+    /// What the tenant is charged for them, besides their entries in the pool.
+    pub fn charged_bytes(&self) -> usize {
+        self.charged_bytes
+    }
+
+    /// Requests made to the driver, for regions and for addresses.
+    pub fn driver_calls(&self) -> u64 {
+        self.driver_calls
+    }
+
+    /// How often a store's epoch was raised because it could not be reached.
+    pub fn store_failures(&self) -> u64 {
+        self.store_failures
+    }
+}

@@ -1,0 +1,190 @@
+//! What is known of each store. All regions on a store share one record of it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex};
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+
+use super::ledger::{allocation, shared_allocation};
+use super::lock;
+use super::tree::{Keyed, Tree};
+
+/// Stores that no region is on are forgotten once there are more than this.
+const REMEMBERED: usize = 1024;
+
+/// One answer of the driver. A request keeps the one that it was sent by, so that its failure
+/// casts doubt on that answer and on no later one.
+pub struct Address {
+    pub text: Box<str>,
+    is_doubted: AtomicBool,
+}
+
+impl Address {
+    pub fn doubt(&self) {
+        self.is_doubted.store(true, Relaxed);
+    }
+}
+
+/// What can be said of a store's address without the driver.
+pub enum Whereabouts {
+    At(Arc<Address>),
+    Removed,
+}
+
+pub struct Store {
+    /// Rises when it fails, which puts the regions that it leads out of date.
+    epoch: AtomicU32,
+    is_removed: AtomicBool,
+    id: [u8; 8],
+    address: ArcSwapOption<Address>,
+    /// Until this time, reads that have a choice go elsewhere.
+    shunned_until: AtomicU64,
+    /// Apart from `epoch`, which every lookup reads.
+    in_flight: Box<CacheLine>,
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct CacheLine(AtomicUsize);
+
+impl Store {
+    /// With room for a host name of the greatest length.
+    pub const BYTES: usize = shared_allocation(size_of::<Self>())
+        + allocation(2 * size_of::<CacheLine>())
+        + shared_allocation(size_of::<Address>())
+        + allocation(260)
+        + Tree::<Arc<Self>>::BYTES_PER_ITEM;
+
+    fn new(id: u64) -> Self {
+        Self {
+            epoch: AtomicU32::new(0),
+            is_removed: AtomicBool::new(false),
+            id: id.to_be_bytes(),
+            address: ArcSwapOption::empty(),
+            shunned_until: AtomicU64::new(0),
+            in_flight: Box::default(),
+        }
+    }
+
+    pub fn id(&self) -> u64 {
+        u64::from_be_bytes(self.id)
+    }
+
+    #[inline]
+    pub fn epoch(&self) -> u32 {
+        self.epoch.load(Relaxed)
+    }
+
+    /// Ends `epoch`. Of all callers that name the same one, one gets `true`.
+    pub fn end_epoch(&self, epoch: u32) -> bool {
+        self.epoch.compare_exchange(epoch, epoch.wrapping_add(1), Relaxed, Relaxed).is_ok()
+    }
+
+    #[inline]
+    pub fn is_removed(&self) -> bool {
+        self.is_removed.load(Relaxed)
+    }
+
+    /// `None` if the driver has to be asked.
+    pub fn whereabouts(&self) -> Option<Whereabouts> {
+        if self.is_removed() {
+            return Some(Whereabouts::Removed);
+        }
+        (self.address.load_full())
+            .filter(|address| !address.is_doubted.load(Relaxed))
+            .map(Whereabouts::At)
+    }
+
+    /// Takes the driver's answer.
+    pub fn resolve(&self, answer: Option<String>) -> Whereabouts {
+        let Some(text) = answer else {
+            self.is_removed.store(true, Relaxed);
+            return Whereabouts::Removed;
+        };
+        let address = Arc::new(Address { text: text.into(), is_doubted: AtomicBool::new(false) });
+        if self.has_moved_from(&address) {
+            self.shun_until(0);
+        }
+        self.address.store(Some(Arc::clone(&address)));
+        Whereabouts::At(address)
+    }
+
+    pub fn has_moved_from(&self, address: &Address) -> bool {
+        self.address.load().as_ref().is_some_and(|current| current.text != address.text)
+    }
+
+    pub fn shun_until(&self, time: u64) {
+        self.shunned_until.store(time, Relaxed);
+    }
+
+    pub fn is_shunned(&self, now: u64) -> bool {
+        now < self.shunned_until.load(Relaxed)
+    }
+
+    pub fn has_room(&self, limit: usize) -> bool {
+        self.in_flight.0.load(Relaxed) < limit
+    }
+}
+
+/// One of a store's requests in flight.
+pub struct Permit(Arc<Store>);
+
+impl Permit {
+    pub fn take(store: &Arc<Store>, limit: usize) -> Option<Self> {
+        let one_more = |count| (count < limit).then(|| count + 1);
+        store.in_flight.0.try_update(Relaxed, Relaxed, one_more).ok()?;
+        Some(Self(Arc::clone(store)))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.in_flight.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Keyed for Arc<Store> {
+    fn key(&self) -> &[u8] {
+        &self.id
+    }
+}
+
+/// The stores by id, read without a lock.
+#[derive(Default)]
+pub struct Stores {
+    published: ArcSwap<Tree<Arc<Store>>>,
+    /// How many were left by the last sweep. Its lock is held by the one writer.
+    survivors: Mutex<usize>,
+}
+
+impl Stores {
+    pub fn get(&self, id: u64) -> Option<Arc<Store>> {
+        self.published.load().get(&id.to_be_bytes()).cloned()
+    }
+
+    pub fn len(&self) -> usize {
+        self.published.load().len()
+    }
+
+    /// Finds or makes a record. Returns it with the number of records that are gone: those swept,
+    /// and the new one if another thread was first.
+    pub fn open(&self, id: u64) -> (Arc<Store>, usize) {
+        let mut survivors = lock(&self.survivors);
+        if let Some(store) = self.get(id) {
+            return (store, 1);
+        }
+        let old = self.published.load_full();
+        let mut stores = Tree::clone(&old);
+        if old.len() >= REMEMBERED.max(2 * *survivors) {
+            stores = Tree::default();
+            let in_use = old.iter_from(&[]).filter(|store| Arc::strong_count(store) > 1);
+            in_use.for_each(|store| stores.insert(Arc::clone(store)));
+            *survivors = stores.len();
+        }
+        let (store, swept) = (Arc::new(Store::new(id)), old.len() - stores.len());
+        stores.insert(Arc::clone(&store));
+        self.published.store(Arc::new(stores));
+        (store, swept)
+    }
+}
