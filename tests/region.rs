@@ -1,0 +1,20 @@
+//! The region cache: against a scripted driver, and on the example's simulated cluster.
+
+#[path = "../examples/region_routing"]
+mod example {
+    pub mod client;
+    pub mod cluster;
+    pub mod time;
+    pub mod world;
+}
+
+mod region {
+    mod answers;
+    mod loads;
+    mod locate;
+    mod memory;
+    mod ranges;
+    mod rig;
+    mod simulation;
+    mod targets;
+}

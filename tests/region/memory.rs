@@ -1,0 +1,139 @@
+//! The cache as one of its tenant's caches: charged, washed, cleared and dropped.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use blockwash::region::{KeyRange, Locator, RegionCache};
+use blockwash::{Clock, Pool, Quota};
+
+use super::rig::{Rig, halves, ids, many, name};
+
+/// Pushes four budgets of pages through a cache of `tenant`, and calls `between` now and then.
+fn churn(tenant: &blockwash::Tenant, mut between: impl FnMut()) {
+    let pages = tenant.typed_cache::<usize, [u8]>("pages").unwrap();
+    for page in 0..4 * Rig::BUDGET / 4096 {
+        pages.insert(&page, &[0; 4096]).unwrap();
+        if page % 16 == 0 {
+            between();
+        }
+    }
+}
+
+#[test]
+fn regions_are_charged_to_the_tenant_until_the_cache_is_dropped() {
+    let Rig { cache, tenant, .. } = Rig::new(vec![]);
+    cache.insert(&many(5000)).unwrap();
+    let charged = cache.stats().charged_bytes();
+    assert!(charged > 5000 * 250 && charged == tenant.stats().charged_bytes());
+    drop(cache);
+    assert_eq!((tenant.stats().charged_bytes(), tenant.stats().caches().len()), (0, 0));
+}
+
+#[test]
+fn reloading_a_region_again_and_again_takes_no_more_memory() {
+    let rig = Rig::new(halves());
+    rig.locate("a").unwrap();
+    let charged = rig.stats().charged_bytes();
+    for _ in 0..2000 {
+        rig.locate("a").unwrap().invalidate();
+        rig.insert(&[halves(), halves()].concat()).unwrap();
+    }
+    assert_eq!(rig.stats().charged_bytes(), charged);
+    assert_eq!(rig.tenant.stats().entries(), 3, "two tokens and the beacon");
+}
+
+#[test]
+fn washing_takes_unused_regions_with_their_charge_and_spares_those_in_use() {
+    let rig = Rig::new(vec![]);
+    rig.insert(&many(5000)).unwrap();
+    let charged = rig.stats().charged_bytes();
+    churn(&rig.tenant, || {
+        (0..5000).step_by(100).for_each(|id| assert_eq!(rig.cached_id(&name(id)), Some(id)));
+    });
+    assert!(rig.stats().regions() < 60 && rig.tenant.stats().charged_bytes() < charged / 20);
+    assert_eq!(rig.cached(Locator::Id(1)), None);
+}
+
+#[test]
+fn another_tenant_gets_its_minimum_back_from_regions() {
+    let rig = Rig::new(vec![]);
+    many(30_000).chunks(128).for_each(|batch| _ = rig.insert(batch).unwrap());
+    assert!(rig.tenant.stats().bytes() > Rig::BUDGET / 2);
+    let other = rig.tenant.pool().add_tenant("other", Quota::new(7 << 20, 8 << 20)).unwrap();
+    churn(&other, || {});
+    assert!(other.stats().bytes() > 6 << 20 && rig.tenant.stats().bytes() < 2 << 20);
+}
+
+#[test]
+fn a_scan_of_more_regions_than_fit_succeeds_within_the_quota() {
+    let rig = Rig::new(many(3000));
+    rig.tenant.set_quota(Quota::new(0, 256 << 10)).unwrap();
+    let found = rig.locate_ranges(&[KeyRange::new(name(0), name(3000))]).unwrap();
+    assert_eq!((ids(&found), rig.region_calls()), (Vec::from_iter(0..3000), 24));
+    assert!(rig.tenant.stats().bytes() <= 256 << 10 && rig.stats().regions() < 700);
+}
+
+#[test]
+fn a_full_or_removed_tenant_still_routes() {
+    let (full, removed) = (Rig::new(halves()), Rig::new(halves()));
+    let _charges = Vec::from_iter(std::iter::from_fn(|| full.tenant.charge(4096).ok()));
+    removed.locate("z").unwrap();
+    removed.tenant.pool().remove_tenant("t");
+    for rig in [&full, &removed] {
+        assert_eq!(rig.leader_of("a").address(), "store1");
+        assert_eq!(rig.split_ranges(&[KeyRange::new("", "")]).unwrap().len(), 2);
+        assert_eq!((rig.cached("a"), rig.cached("z")), (None, None));
+    }
+}
+
+#[test]
+fn clearing_the_tenant_is_seen_at_once_and_washing_returns_the_charge() {
+    let rig = Rig::new(many(1000));
+    rig.insert(&many(1000)).unwrap();
+    assert!((0..1000).all(|id| rig.cached(Locator::Id(id)).is_some()));
+    rig.tenant.clear();
+    assert_eq!(rig.cached(&name(7)), None);
+    rig.locate(&name(7)).unwrap();
+    assert!((0..1000).filter_map(|id| rig.cached_id(Locator::Id(id))).eq([7]));
+    churn(&rig.tenant, || assert_eq!(rig.cached_id(&name(7)), Some(7)));
+    assert!(rig.stats().regions() == 1 && rig.stats().charged_bytes() <= 16 << 10);
+}
+
+#[test]
+fn stores_that_no_region_is_on_are_forgotten_in_time() {
+    let rig = Rig::new(halves());
+    rig.locate("a").unwrap();
+    (100..5000).for_each(|store| _ = rig.store_address(store).unwrap());
+    assert!(rig.stats().stores() <= 1025 && rig.stats().charged_bytes() < 1 << 20);
+    let before = rig.stats().driver_calls();
+    assert!(rig.store_address(1).is_ok() && rig.stats().driver_calls() == before);
+}
+
+#[test]
+fn threads_that_load_under_washing_leak_no_charge_and_do_not_keep_the_pool() {
+    struct Still;
+    impl Clock for Still {
+        fn now(&self) -> Duration {
+            Duration::ZERO
+        }
+    }
+    let clock = Arc::new(Still);
+    let pool = Pool::builder(4 << 20).clock(Arc::clone(&clock)).build().unwrap();
+    let tenant = pool.add_tenant("t", Quota::new(0, 256 << 10)).unwrap();
+    let cache = RegionCache::new(&tenant, "regions", Rig::driver(many(1500))).unwrap();
+    let load = |stride: u64| {
+        for id in (0..2000).map(|step| step * stride % 1500) {
+            assert_eq!(cache.locate(Locator::Id(id)).unwrap().id(), id);
+        }
+    };
+    thread::scope(|scope| [7, 11, 13].map(|stride| _ = scope.spawn(move || load(stride))));
+    assert!(tenant.stats().evictions() > 0);
+    cache.insert(&[super::rig::region(9999, "", "", 2)]).unwrap();
+    // The background washer may be about to give back its last batch.
+    while cache.stats().charged_bytes() > 16 << 10 {
+        thread::yield_now();
+    }
+    drop((cache, tenant, pool));
+    assert_eq!(Arc::strong_count(&clock), 1);
+}
