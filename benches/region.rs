@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::hint::black_box;
 use std::ops::Bound::{Included, Unbounded};
-use std::sync::{Arc, Barrier, RwLock};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, RwLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,7 @@ const THREADS: u64 = 2;
 const ROUNDS: u64 = 7;
 const LOOKUPS: u64 = 400_000;
 const LOOKUPS_PER_SPLIT: u64 = 1_000;
+const SPLITS_PER_SECOND: u64 = 1_000;
 const ROWS_PER_REGION: u64 = 1 << 20;
 const REGIONS_PER_TABLE: u64 = 1_000;
 
@@ -41,17 +43,13 @@ fn region(id: u64, start: u64, end: u64, version: u64) -> RegionInfo {
     RegionInfo::new(id, range, Epoch::new(1, version), peers).led_by(3 * id)
 }
 
-/// The two halves of one of `size` original regions. The left is a new region, as in TiKV.
-fn halves(number: u64, size: u64) -> [RegionInfo; 2] {
-    let start = number * ROWS_PER_REGION;
+/// The halves that the `nth` split makes of one of `size` original regions. The left is a new
+/// region, as in TiKV. The prime spreads the splits, and none comes twice until all have come once.
+fn halves(nth: u64, size: u64) -> [RegionInfo; 2] {
+    let (id, version) = (nth * 2_654_435_761 % size, 2 + nth / size);
+    let start = id * ROWS_PER_REGION;
     let (middle, end) = (start + ROWS_PER_REGION / 2, start + ROWS_PER_REGION);
-    [region(size + number, start, middle, 2), region(number, middle, end, 2)]
-}
-
-/// The original region that is the `nth` to split. The prime spreads them, and none comes twice.
-fn victim(nth: u64, size: u64) -> u64 {
-    assert!(nth < size);
-    nth * 2_654_435_761 % size
+    [region(size + id, start, middle, version), region(id, middle, end, version)]
 }
 
 trait Router: Sync {
@@ -109,46 +107,69 @@ impl Router for Locked {
     }
 }
 
-/// Loads `size` regions, a scan's worth at a time.
-fn fill(router: &dyn Router, size: u64) {
-    let whole = |id| region(id, id * ROWS_PER_REGION, (id + 1) * ROWS_PER_REGION, 1);
-    for first in (0..size).step_by(128) {
-        router.insert_all(&(first..size.min(first + 128)).map(whole).collect::<Vec<_>>());
+/// Who splits regions during the lookups.
+#[derive(Clone, Copy, PartialEq)]
+enum Splitter {
+    /// Each reader, once in `LOOKUPS_PER_SPLIT`.
+    Readers,
+    /// A third thread, at `SPLITS_PER_SECOND`.
+    OwnThread,
+}
+
+struct Contender<'a> {
+    router: &'a dyn Router,
+    size: u64,
+    splits: AtomicU64,
+}
+
+impl<'a> Contender<'a> {
+    /// Loads `size` regions, a scan's worth at a time.
+    fn filled(router: &'a dyn Router, size: u64) -> Self {
+        let whole = |id| region(id, id * ROWS_PER_REGION, (id + 1) * ROWS_PER_REGION, 1);
+        for first in (0..size).step_by(128) {
+            router.insert_all(&(first..size.min(first + 128)).map(whole).collect::<Vec<_>>());
+        }
+        Self { router, size, splits: AtomicU64::new(0) }
     }
-}
 
-/// Nanoseconds for one split, with no other thread running.
-fn time_splits(router: &dyn Router, size: u64, splits: &mut impl Iterator<Item = u64>) -> f64 {
-    let all: Vec<_> = splits.take(100).map(|nth| halves(victim(nth, size), size)).collect();
-    let start = Instant::now();
-    all.iter().for_each(|halves| router.insert_all(halves));
-    start.elapsed().as_secs_f64() * 1e9 / all.len() as f64
-}
+    fn split(&self) {
+        self.router.insert_all(&halves(self.splits.fetch_add(1, Relaxed), self.size));
+    }
 
-/// Million lookups of random keys a second, on threads that also split regions.
-fn time_lookups(router: &dyn Router, size: u64, splits: &mut impl Iterator<Item = u64>) -> f64 {
-    let gate = Barrier::new(THREADS as usize + 1);
-    let work = |splits: Vec<u64>| {
-        let mut rng = SmallRng::seed_from_u64(splits[0]);
-        gate.wait();
-        for nth in splits {
-            for _ in 0..LOOKUPS_PER_SPLIT {
-                let row = rng.random_range(0..size * ROWS_PER_REGION);
-                let id = router.locate(&key(row)).expect("every key is in a cached region");
-                assert!(id == row / ROWS_PER_REGION || id == size + row / ROWS_PER_REGION);
+    /// Microseconds for one split, with no other thread running.
+    fn time_splits(&self) -> f64 {
+        let start = Instant::now();
+        (0..100).for_each(|_| self.split());
+        start.elapsed().as_secs_f64() * 1e6 / 100.0
+    }
+
+    fn read(&self, seed: u64, splitter: Splitter) {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        for count in 0..LOOKUPS {
+            let row = rng.random_range(0..self.size * ROWS_PER_REGION);
+            let id = self.router.locate(&key(row)).expect("every key is in a cached region");
+            assert!(id == row / ROWS_PER_REGION || id == self.size + row / ROWS_PER_REGION);
+            if splitter == Splitter::Readers && count % LOOKUPS_PER_SPLIT == 0 {
+                self.split();
             }
-            router.insert_all(&halves(victim(nth, size), size));
         }
-    };
-    let start = thread::scope(|scope| {
-        for _ in 0..THREADS {
-            let splits = splits.take((LOOKUPS / LOOKUPS_PER_SPLIT) as usize).collect();
-            scope.spawn(|| work(splits));
-        }
-        gate.wait();
-        Instant::now()
-    });
-    (THREADS * LOOKUPS) as f64 / start.elapsed().as_secs_f64() / 1e6
+    }
+
+    /// Million lookups of random keys a second.
+    fn time_lookups(&self, splitter: Splitter) -> f64 {
+        let (start, seed) = (Instant::now(), self.splits.load(Relaxed));
+        thread::scope(|scope| {
+            let spawn = |at| scope.spawn(move || self.read(seed + at, splitter));
+            let (readers, mut done): (Vec<_>, u64) = ((0..THREADS).map(spawn).collect(), 0);
+            while splitter == Splitter::OwnThread && !readers.iter().all(|it| it.is_finished()) {
+                self.split();
+                done += 1;
+                let due = Duration::from_micros(done * 1_000_000 / SPLITS_PER_SECOND);
+                thread::sleep(due.saturating_sub(start.elapsed()));
+            }
+        });
+        (THREADS * LOOKUPS) as f64 / start.elapsed().as_secs_f64() / 1e6
+    }
 }
 
 /// The median of each contender's rounds. They alternate, so that noise falls on both.
@@ -162,24 +183,22 @@ fn medians(mut round: impl FnMut(usize) -> f64) -> [f64; 2] {
 }
 
 fn main() -> anyhow::Result<()> {
-    println!("{:>9}{:>33}{:>42}", "", "one split, ns", "lookups on 2 threads, M/s");
-    println!(
-        "  regions      cache    / log2 n       map     cache       map     ratio   bytes/region"
-    );
+    println!("{:>9}  {:<42}{:>8}{:>8}{:>8}", "regions", "", "cache", "map", "ratio");
     for size in SIZES {
         let tenant = Pool::new(1 << 30)?.add_tenant("client", Quota::new(0, 1 << 30))?;
         let (cache, map) = (RegionCache::new(&tenant, "regions", NoDriver)?, Locked::default());
-        let (routers, mut splits): ([&dyn Router; 2], _) = ([&cache, &map], [0.., 0..]);
-        routers.iter().for_each(|&router| fill(router, size));
+        let both = [Contender::filled(&cache, size), Contender::filled(&map, size)];
         let bytes = tenant.stats().bytes() as u64 / size;
-
-        let [ours, theirs] = medians(|at| time_splits(routers[at], size, &mut splits[at]));
-        print!("{size:>9}{ours:>11.0}{:>12.0}{theirs:>10.0}", ours / (size as f64).log2());
+        let print = |what: &str, [ours, theirs]: [f64; 2]| {
+            println!("{size:>9}  {what:<42}{ours:>8.2}{theirs:>8.2}{:>8.2}", ours / theirs);
+        };
+        print("one split, us", medians(|at| both[at].time_splits()));
         if size >= LARGE {
-            let [ours, theirs] = medians(|at| time_lookups(routers[at], size, &mut splits[at]));
-            print!("{ours:>10.2}{theirs:>10.2}{:>9.2}x{bytes:>15}", ours / theirs);
+            let rates = |splitter| medians(|at| both[at].time_lookups(splitter));
+            print("lookups, M/s, while the readers split", rates(Splitter::Readers));
+            print("lookups, M/s, while a third thread splits", rates(Splitter::OwnThread));
+            println!("{size:>9}  {:<42}{bytes:>8}", "bytes of the quota for each region");
         }
-        println!();
     }
     Ok(())
 }

@@ -11,7 +11,7 @@ mod world;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use blockwash::region::{Backoff, RegionCache, Role};
+use blockwash::region::{Backoff, Peer, RegionCache, Role};
 use blockwash::{Clock, Pool, Quota};
 use clap::Parser;
 use futures::future::try_join_all;
@@ -50,7 +50,8 @@ async fn task(
             Some(regions) => client::with_cache(regions, &key(number), Role::Leader, backoff).await,
             None => client::without_cache(cluster, &key(number), backoff).await,
         }?;
-        ensure!(cluster.world().shard_of(number).leader == Some(served.by), "served by no leader");
+        let leader = cluster.world().shard_of(number).leader.map(Peer::id);
+        ensure!(leader == Some(served.by.id()), "a peer that does not lead served a request");
         log.push((served.tries, cluster.time.now() - start));
     }
     Ok(log)
