@@ -1,0 +1,92 @@
+//! The ways to spend the cache memory.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use blockwash::{Pool, Quota, Tenant};
+use blockwash_object_store::{Access, CachingStore};
+use clap::ValueEnum;
+use object_store::ObjectStore;
+use slatedb::Db;
+use slatedb::db_cache::foyer::{FoyerCache, FoyerCacheOptions};
+use slatedb::db_cache::{DbCache, SplitCache};
+
+use crate::delayed::Delayed;
+use crate::{Args, policy, tables};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Setup {
+    /// Every read goes to the store.
+    NoCache,
+    /// Each database has a SlateDB cache of a third of the memory.
+    SlatedbSplit,
+    /// The databases share one SlateDB cache.
+    SlatedbShared,
+    /// The databases are tenants of one pool, and SlateDB's cache is off.
+    Blockwash,
+    /// The same, but a sixteenth of the memory is a SlateDB cache of decoded indexes and filters.
+    BlockwashIndex,
+}
+
+pub struct Database {
+    pub db: Db,
+    pub remote: Arc<Delayed>,
+    pub tenant: Option<Tenant>,
+}
+
+impl Setup {
+    /// The databases, in the order of [`tables::NAMES`].
+    pub async fn open(self, args: &Args, directory: &Path) -> Result<Vec<Database>> {
+        let memory = args.memory << 20;
+        let (pool, shared) = match self {
+            Self::NoCache | Self::SlatedbSplit => (None, None),
+            Self::SlatedbShared => (None, Some(slatedb_cache(memory))),
+            Self::Blockwash => (Some(Pool::new(memory as usize)?), None),
+            Self::BlockwashIndex => {
+                let indexes = SplitCache::new().with_meta_cache(Some(slatedb_cache(memory / 16)));
+                let pool = Pool::new((memory - memory / 16) as usize)?;
+                (Some(pool), Some(Arc::new(indexes.build()) as Arc<dyn DbCache>))
+            }
+        };
+        let mut databases = Vec::new();
+        for (id, name) in (0..).zip(tables::NAMES) {
+            let remote = Arc::new(Delayed::new(directory, Duration::from_millis(args.delay))?);
+            let quota = |pool: &Pool| Quota::new((args.minimum as usize) << 10, pool.budget());
+            let tenant =
+                pool.as_ref().map(|pool| pool.add_tenant(name, quota(pool))).transpose()?;
+            let store: Arc<dyn ObjectStore> = match &tenant {
+                Some(tenant) => Arc::new(caching_store(args, tenant, remote.clone())?),
+                None => remote.clone(),
+            };
+            let builder = Db::builder(name, store).with_settings(tables::settings());
+            let own = || (self == Self::SlatedbSplit).then(|| slatedb_cache(memory / 3));
+            let builder = match shared.clone().or_else(own) {
+                Some(cache) => builder.with_db_cache(cache, id),
+                None => builder.with_db_cache_disabled(),
+            };
+            databases.push(Database { db: builder.build().await?, remote, tenant });
+        }
+        Ok(databases)
+    }
+}
+
+fn caching_store(args: &Args, tenant: &Tenant, remote: Arc<Delayed>) -> Result<CachingStore> {
+    let only_scans = tenant.name() == "scans" && !args.cache_scans;
+    let queries = if only_scans { Access::Scan } else { Access::Cache };
+    let builder = CachingStore::builder(tenant, remote).part_size(args.part_size);
+    Ok(builder.policy(move |_, options| policy::access(options, queries)).create()?)
+}
+
+/// One shard, so that the hit ratio does not depend on the number of cores.
+fn slatedb_cache(max_capacity: u64) -> Arc<dyn DbCache> {
+    Arc::new(FoyerCache::new_with_opts(FoyerCacheOptions { max_capacity, shards: 1 }))
+}
+
+impl fmt::Display for Setup {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}

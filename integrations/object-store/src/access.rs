@@ -1,0 +1,59 @@
+//! How one read uses the cache.
+
+use blockwash::Hint;
+use object_store::{Extensions, GetOptions};
+
+/// How one read uses the cache.
+///
+/// A request names it in its extensions. For one that does not, the store's
+/// [policy](crate::CachingStoreBuilder::policy) decides.
+///
+/// ```
+/// use blockwash_object_store::Access;
+/// use object_store::GetOptions;
+///
+/// let options = GetOptions::new().with_extensions(Access::Refresh.into());
+/// assert_eq!(options.extensions.get(), Some(&Access::Refresh));
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Access {
+    /// Use cached bytes once the wrapped store has confirmed that they are current. This is safe
+    /// for objects that others overwrite. It saves transfers, but no round trips: a hit costs a
+    /// `HEAD` request.
+    #[default]
+    Revalidate,
+    /// Use cached bytes without asking. For objects that never change, or change only through
+    /// this store.
+    Cache,
+    /// Like `Cache`, for a pass over much data that will not be read again soon. See
+    /// [`Hint::Scan`].
+    Scan,
+    /// Drop what is cached of the whole object, then read and cache it anew. For a retry after a
+    /// failed checksum.
+    Refresh,
+    /// Send the request on unchanged, and neither use nor fill the cache.
+    Bypass,
+}
+
+impl Access {
+    pub(crate) fn hint(self) -> Hint {
+        if self == Self::Scan { Hint::Scan } else { Hint::Normal }
+    }
+}
+
+impl From<Access> for Extensions {
+    fn from(access: Access) -> Self {
+        let mut extensions = Self::new();
+        extensions.insert(access);
+        extensions
+    }
+}
+
+/// Stores differ in how they judge conditions, so only the wrapped store can.
+pub fn is_conditional(options: &GetOptions) -> bool {
+    options.if_match.is_some()
+        || options.if_none_match.is_some()
+        || options.if_modified_since.is_some()
+        || options.if_unmodified_since.is_some()
+}

@@ -1,0 +1,158 @@
+//! A store's settings.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use blockwash::Tenant;
+use object_store::path::Path;
+use object_store::{GetOptions, OBJECT_STORE_COALESCE_DEFAULT, ObjectStore};
+
+use crate::catalog::Catalog;
+use crate::parts::Parts;
+use crate::shared::{Policy, Shared};
+use crate::watch::Watches;
+use crate::{Access, CachingStore};
+
+const PART_SIZES: RangeInclusive<usize> = 256..=64 << 20;
+
+/// Why a [`CachingStore`] could not be made.
+///
+/// ```
+/// use blockwash_object_store::{BuildError, CachingStore};
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// # let inner = std::sync::Arc::new(object_store::memory::InMemory::new());
+/// let refused = CachingStore::builder(&tenant, inner).part_size(0).create();
+/// assert!(matches!(refused, Err(BuildError::PartSize { .. })));
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BuildError {
+    /// The part size is not between 256 bytes and 64 MiB.
+    #[error("a part size of {part_size} bytes is outside {PART_SIZES:?}")]
+    #[non_exhaustive]
+    PartSize {
+        /// The size asked for.
+        part_size: usize,
+    },
+
+    /// The tenant refused a cache, for instance because it has a store of this name.
+    #[error(transparent)]
+    Pool(#[from] blockwash::Error),
+}
+
+/// The settings of a [`CachingStore`], from [`CachingStore::builder`].
+///
+/// ```
+/// use blockwash_object_store::{Access, CachingStore};
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// # let inner = std::sync::Arc::new(object_store::memory::InMemory::new());
+/// let store = CachingStore::builder(&tenant, inner)
+///     .name("tables")
+///     .part_size(16 << 10)
+///     .policy(|_, _| Access::Cache)
+///     .create()?;
+/// assert!(tenant.stats().caches().iter().any(|cache| cache.name() == "tables.parts"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use]
+pub struct CachingStoreBuilder<'a> {
+    tenant: &'a Tenant,
+    inner: Arc<dyn ObjectStore>,
+    name: String,
+    policy: Box<Policy>,
+    part_size: usize,
+    window: usize,
+    coalesce_gap: u64,
+}
+
+impl<'a> CachingStoreBuilder<'a> {
+    pub(crate) fn new(tenant: &'a Tenant, inner: Arc<dyn ObjectStore>) -> Self {
+        Self {
+            tenant,
+            inner,
+            name: "object_store".to_owned(),
+            policy: Box::new(|_, _| Access::default()),
+            part_size: 64 << 10,
+            window: 8 << 20,
+            coalesce_gap: OBJECT_STORE_COALESCE_DEFAULT,
+        }
+    }
+
+    /// The prefix of its caches' names, `object_store` by default. Two stores of one tenant need
+    /// different ones.
+    pub fn name(mut self, name: &str) -> Self {
+        name.clone_into(&mut self.name);
+        self
+    }
+
+    /// Chooses the [`Access`] of each read that does not name one. Without a policy it is
+    /// [`Access::Revalidate`].
+    ///
+    /// `get_ranges` takes no options, so for it the policy sees the default ones.
+    pub fn policy(
+        mut self,
+        policy: impl Fn(&Path, &GetOptions) -> Access + Send + Sync + 'static,
+    ) -> Self {
+        self.policy = Box::new(policy);
+        self
+    }
+
+    /// The unit of fetching and caching, 64 KiB by default.
+    ///
+    /// Larger parts save requests where reads are near each other. Smaller ones keep fewer cold
+    /// bytes beside the hot ones where reads are scattered.
+    pub fn part_size(mut self, bytes: usize) -> Self {
+        self.part_size = bytes;
+        self
+    }
+
+    /// How much of a large read is held at a time, and the longest request that missing parts are
+    /// joined into. It is 8 MiB by default, and is rounded down to whole parts, but at least one.
+    pub fn window(mut self, bytes: usize) -> Self {
+        self.window = bytes;
+        self
+    }
+
+    /// Missing parts with at most this many bytes between them are fetched in one request. The
+    /// default is object_store's own, 1 MiB.
+    pub fn coalesce_gap(mut self, bytes: usize) -> Self {
+        self.coalesce_gap = bytes as u64;
+        self
+    }
+
+    /// Makes the store, with an empty cache.
+    ///
+    /// # Errors
+    ///
+    /// See [`BuildError`].
+    pub fn create(self) -> Result<CachingStore, BuildError> {
+        let Self { tenant, inner, name, policy, part_size, window, coalesce_gap } = self;
+        if !PART_SIZES.contains(&part_size) {
+            return Err(BuildError::PartSize { part_size });
+        }
+        Ok(CachingStore::from_shared(Shared {
+            inner,
+            policy,
+            catalog: Catalog::new(tenant, &name)?,
+            parts: Parts::new(tenant, &name, part_size as u64)?,
+            watches: Watches::default(),
+            window: (window - window % part_size).max(part_size) as u64,
+            coalesce_gap,
+        }))
+    }
+}
+
+impl fmt::Debug for CachingStoreBuilder<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("CachingStoreBuilder"))
+            .field("name", &self.name)
+            .field("part_size", &self.part_size)
+            .field("window", &self.window)
+            .field("coalesce_gap", &self.coalesce_gap)
+            .finish_non_exhaustive()
+    }
+}

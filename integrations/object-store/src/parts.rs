@@ -1,0 +1,85 @@
+//! Objects as aligned parts: where each lies, and the cache that holds them.
+
+use std::ops::Range;
+
+use blockwash::{Cache, Claim, Hint, Tenant};
+use bytemuck::{Pod, Zeroable};
+use object_store::GetRange;
+
+use crate::object::Object;
+
+/// A group takes memory of its own, so an object of up to this many parts goes without.
+const MOST_UNGROUPED: u64 = 16;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct PartKey {
+    generation: u64,
+    index: u64,
+}
+
+impl PartKey {
+    fn new(object: &Object, index: u64) -> Self {
+        Self { generation: object.generation.0, index }
+    }
+}
+
+pub struct Parts {
+    cache: Cache<PartKey, [u8]>,
+    size: u64,
+}
+
+impl Parts {
+    pub fn new(tenant: &Tenant, name: &str, size: u64) -> Result<Self, blockwash::Error> {
+        let cache = tenant.cache_builder(&format!("{name}.parts")).remove_on_drop().create()?;
+        Ok(Self { cache, size })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The indices of the parts that `range` touches.
+    pub fn covering(&self, range: &Range<u64>) -> Range<u64> {
+        range.start / self.size..range.end.div_ceil(self.size)
+    }
+
+    /// The offsets of one part. An object's last part may be short.
+    pub fn extent(&self, object: &Object, index: u64) -> Range<u64> {
+        let start = index * self.size;
+        start..start.saturating_add(self.size).min(object.meta.size)
+    }
+
+    /// A range that holds every part that `range` touches, in an object of any size. It is
+    /// unsatisfiable only if `range` is.
+    pub fn widen(&self, range: &GetRange) -> GetRange {
+        let down = |offset: u64| offset - offset % self.size;
+        let up = |offset: u64| offset.checked_next_multiple_of(self.size).unwrap_or(offset);
+        match *range {
+            GetRange::Bounded(Range { start, end }) => GetRange::Bounded(down(start)..up(end)),
+            GetRange::Offset(start) => GetRange::Offset(down(start)),
+            GetRange::Suffix(len) => GetRange::Suffix(len.saturating_add(self.size - 1)),
+        }
+    }
+
+    pub fn claim(&self, object: &Object, index: u64, hint: Hint) -> Claim<'_> {
+        let key = PartKey::new(object, index);
+        let entry = self.cache.entry(&key).hint(hint);
+        if self.is_grouped(object) { entry.group(key.generation).claim() } else { entry.claim() }
+    }
+
+    /// Frees the room of an object's parts.
+    pub fn drop_all(&self, object: &Object) {
+        if self.is_grouped(object) {
+            self.cache.drop_group(object.generation.0);
+        } else {
+            for index in self.covering(&(0..object.meta.size)) {
+                self.cache.remove(&PartKey::new(object, index));
+            }
+        }
+    }
+
+    fn is_grouped(&self, object: &Object) -> bool {
+        object.meta.size > MOST_UNGROUPED * self.size
+    }
+}

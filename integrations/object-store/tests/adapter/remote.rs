@@ -1,0 +1,172 @@
+//! A store that records reads, and can be made slow or faulty.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::{fmt, mem};
+
+use async_trait::async_trait;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::*;
+use tokio::sync::watch;
+
+#[derive(Debug, Default)]
+pub struct Quirks {
+    /// Every object has this ETag and the same time, and `if_match` is ignored.
+    pub e_tag: Option<Option<&'static str>>,
+    pub ignores_if_match: bool,
+    pub fails_next_get: bool,
+    pub cuts_next_body: bool,
+    /// Puts and deletes take effect, but report a timeout.
+    pub loses_replies: bool,
+    pub chunk_size: Option<usize>,
+}
+
+#[derive(Debug)]
+pub struct Remote {
+    inner: Arc<dyn ObjectStore>,
+    quirks: Mutex<Quirks>,
+    gets: Mutex<Vec<GetOptions>>,
+    /// The bytes that have been pulled from chunked bodies.
+    sent: Arc<Mutex<usize>>,
+    paused: watch::Sender<bool>,
+}
+
+impl Remote {
+    pub fn new(inner: impl ObjectStore) -> Arc<Self> {
+        Arc::new(Self {
+            inner: Arc::new(inner),
+            quirks: Mutex::default(),
+            gets: Mutex::default(),
+            sent: Arc::default(),
+            paused: watch::Sender::new(false),
+        })
+    }
+
+    pub fn quirks(&self) -> MutexGuard<'_, Quirks> {
+        self.quirks.lock().unwrap()
+    }
+
+    /// Holds back answers to gets that have been served, and puts that have not.
+    pub fn pause(&self, paused: bool) {
+        self.paused.send_replace(paused);
+    }
+
+    pub fn sent(&self) -> usize {
+        *self.sent.lock().unwrap()
+    }
+
+    pub fn take_gets(&self) -> Vec<GetOptions> {
+        mem::take(&mut self.gets.lock().unwrap())
+    }
+
+    /// The reads since the last call: `head`, `all`, or a range as in HTTP.
+    pub fn requests(&self) -> Vec<String> {
+        let name = |get: GetOptions| match get.range {
+            _ if get.head => "head".to_owned(),
+            None => "all".to_owned(),
+            Some(range) => range.to_string().replace("bytes=", ""),
+        };
+        self.take_gets().into_iter().map(name).collect()
+    }
+
+    async fn resumed(&self) {
+        self.paused.subscribe().wait_for(|paused| !paused).await.map(drop).unwrap();
+    }
+
+    async fn rechunk(&self, response: GetResult, size: usize, cut: bool) -> Result<GetResult> {
+        let (meta, range) = (response.meta.clone(), response.range.clone());
+        let attributes = response.attributes.clone();
+        let mut bytes = response.bytes().await?;
+        bytes.truncate(bytes.len() - usize::from(cut));
+        let chunks: Vec<_> = bytes.chunks(size).map(|chunk| Ok(bytes.slice_ref(chunk))).collect();
+        let sent = Arc::clone(&self.sent);
+        let body = stream::iter(chunks).inspect_ok(move |c| *sent.lock().unwrap() += c.len());
+        let payload = GetResultPayload::Stream(body.boxed());
+        Ok(GetResult { payload, meta, range, attributes, extensions: Extensions::new() })
+    }
+}
+
+fn timeout() -> Error {
+    Error::Generic { store: "Remote", source: "timed out".into() }
+}
+
+#[async_trait]
+impl ObjectStore for Remote {
+    async fn get_opts(&self, path: &Path, mut options: GetOptions) -> Result<GetResult> {
+        self.gets.lock().unwrap().push(options.clone());
+        if self.quirks().e_tag.is_some() || self.quirks().ignores_if_match {
+            options.if_match = None;
+        }
+        let response = self.inner.get_opts(path, options).await;
+        self.resumed().await;
+        if mem::take(&mut self.quirks().fails_next_get) {
+            return Err(timeout());
+        }
+        let mut response = response?;
+        if let Some(e_tag) = self.quirks().e_tag {
+            response.meta.e_tag = e_tag.map(str::to_owned);
+            response.meta.last_modified = Default::default();
+        }
+        let cut = mem::take(&mut self.quirks().cuts_next_body);
+        let chunk_size = self.quirks().chunk_size.or(cut.then_some(usize::MAX));
+        match chunk_size {
+            Some(size) => self.rechunk(response, size, cut).await,
+            None => Ok(response),
+        }
+    }
+
+    async fn get_ranges(
+        &self,
+        path: &Path,
+        ranges: &[std::ops::Range<u64>],
+    ) -> Result<Vec<bytes::Bytes>> {
+        self.gets.lock().unwrap().push(GetOptions::new());
+        self.inner.get_ranges(path, ranges).await
+    }
+
+    async fn put_opts(&self, path: &Path, data: PutPayload, how: PutOptions) -> Result<PutResult> {
+        self.resumed().await;
+        let result = self.inner.put_opts(path, data, how).await;
+        if self.quirks().loses_replies { Err(timeout()) } else { result }
+    }
+
+    async fn put_multipart_opts(
+        &self,
+        path: &Path,
+        options: PutMultipartOptions,
+    ) -> Result<Box<dyn MultipartUpload>> {
+        self.inner.put_multipart_opts(path, options).await
+    }
+
+    fn delete_stream(
+        &self,
+        paths: BoxStream<'static, Result<Path>>,
+    ) -> BoxStream<'static, Result<Path>> {
+        let results = self.inner.delete_stream(paths);
+        if self.quirks().loses_replies {
+            // One error for the whole batch.
+            stream::once(results.count()).map(|_| Err(timeout())).boxed()
+        } else {
+            results
+        }
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        self.inner.list(prefix)
+    }
+
+    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
+        self.inner.list_with_delimiter(prefix).await
+    }
+
+    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
+        self.inner.copy_opts(from, to, options).await
+    }
+}
+
+impl fmt::Display for Remote {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "Remote({})", self.inner)
+    }
+}
