@@ -1,0 +1,91 @@
+//! A thousand small tenants of eight caches each, beside one large tenant.
+
+use std::thread;
+use std::time::Instant;
+
+use blockwash::{Cache, Pool, Quota};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::load::scaled;
+
+const BUDGET: usize = 256 << 20;
+const CACHES: usize = 8;
+const VALUE: [u8; 200 - size_of::<u64>()] = [0; _];
+const THREADS: u64 = 2;
+const ROUNDS: u64 = 5;
+
+/// Which cache a thread writes to next.
+#[derive(Clone, Copy, Debug)]
+enum Order {
+    /// Twenty entries to one cache, then to another.
+    Bursts,
+    /// Another cache for every entry, so that none of its state is in the processor's caches.
+    Scattered,
+}
+
+struct Crowd {
+    pool: Pool,
+    caches: Vec<Cache<u64, [u8]>>,
+}
+
+impl Crowd {
+    fn new(tenants: usize) -> anyhow::Result<Self> {
+        let (pool, mut caches) = (Pool::new(BUDGET)?, Vec::new());
+        for tenant in 0..tenants {
+            let tenant =
+                pool.add_tenant(&format!("tenant {tenant}"), Quota::new(64 << 10, BUDGET))?;
+            for cache in 0..CACHES {
+                caches.push(tenant.typed_cache(&format!("cache {cache}"))?);
+            }
+        }
+        Ok(Self { pool, caches })
+    }
+
+    /// Millions of inserts of new keys a second. Each call needs another `round`.
+    fn write(&self, order: Order, round: u64) -> f64 {
+        let burst = if matches!(order, Order::Bursts) { 20 } else { 1 };
+        let (bursts, start) = (scaled(700_000) / burst, Instant::now());
+        thread::scope(|scope| {
+            for thread in 0..THREADS {
+                let mut rng = SmallRng::seed_from_u64(round * THREADS + thread);
+                scope.spawn(move || {
+                    for _ in 0..bursts {
+                        let cache = &self.caches[rng.random_range(..self.caches.len())];
+                        (0..burst).for_each(|_| cache.insert(&rng.random(), &VALUE).unwrap());
+                    }
+                });
+            }
+        });
+        (THREADS as usize * bursts * burst) as f64 / start.elapsed().as_secs_f64() / 1e6
+    }
+}
+
+pub fn run() -> anyhow::Result<()> {
+    let (one, many) = (Crowd::new(1)?, Crowd::new(scaled(1000))?);
+    let entries = || many.caches.iter().flat_map(|cache| (0..20).map(move |key| (cache, key)));
+    entries().try_for_each(|(cache, key)| cache.insert(&key, &VALUE))?;
+    let kept = entries().filter(|(cache, key)| cache.contains(key)).count();
+    println!(
+        "\n{} tenants x {CACHES} caches x 20 entries of 200 bytes",
+        many.caches.len() / CACHES
+    );
+    println!(
+        "  {kept} of {} kept, in {} MiB of {}",
+        entries().count(),
+        many.pool.stats().bytes() >> 20,
+        BUDGET >> 20
+    );
+
+    let mut round = 0..;
+    let mut both = |order| [&one, &many].map(|crowd| crowd.write(order, round.next().unwrap()));
+    // Fills both pools, so that every timed insert evicts.
+    both(Order::Bursts);
+    for order in [Order::Bursts, Order::Scattered] {
+        let mut rates: Vec<_> = (0..ROUNDS).map(|_| both(order)).collect();
+        rates.sort_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])));
+        let [one, many] = rates[rates.len() / 2];
+        println!("  {order:?}: {many:.2} M inserts/s, {:.2} x one tenant's {one:.2}", many / one);
+    }
+    Ok(())
+}
