@@ -213,3 +213,23 @@ fn a_pool_that_gets_no_address_space_or_no_thread_is_a_typed_error() {
         assert!(was_refused("map memory") && was_refused("thread"), "{errors:?}");
     });
 }
+
+#[test]
+fn the_records_of_many_tenants_caches_and_groups_are_inside_the_budget() {
+    in_own_process(|| {
+        let (budget, before) = (64 * MIB, resident_bytes());
+        let pool = Pool::new(budget).unwrap();
+        let tenants = (0..500).map(|name| pool.add_tenant(&name.to_string(), UNLIMITED).unwrap());
+        let caches: Vec<Rows> = tenants
+            .flat_map(|tenant| {
+                (0..8).map(move |name| tenant.typed_cache(&name.to_string()).unwrap())
+            })
+            .collect();
+        for (key, cache) in (0..300_000).zip(caches.iter().cycle()) {
+            cache.entry(&key).group(key).insert(&[7; 8]).unwrap();
+        }
+        let peak = process::peak_resident_bytes() - before;
+        assert!(pool.stats().washer().blocks_freed() > 0);
+        assert!(peak <= budget * 103 / 100, "{peak} of {budget}");
+    });
+}

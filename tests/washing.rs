@@ -227,3 +227,43 @@ fn a_threadless_pool_repeats_exactly() {
     assert_eq!(first.1.tenants(), second.1.tenants());
     assert!(first.0 == second.0);
 }
+
+#[test]
+fn hot_entries_of_any_size_survive_in_blocks_that_are_two_thirds_hot() {
+    for len in [KIB, 16 * KIB, 64 * KIB] {
+        let (cache, count) = (lone_rows(BUDGET), (BUDGET / 2 / len) as u64);
+        fill(&cache, 0..count, len);
+        for first in (1..=40).map(|round| round << 20) {
+            let hot = (0..count).chain(0..count).filter(|key| key % 3 > 0);
+            assert_eq!(read_through(&cache, hot, len), 1.0, "{len} bytes");
+            fill(&cache, first..first + count / 8, len);
+        }
+    }
+}
+
+#[test]
+fn a_dropped_group_gives_up_its_room_even_from_blocks_that_it_shares() {
+    let cache = lone_rows(BUDGET);
+    (0..6000).for_each(|key| cache.entry(&key).group(key % 2).insert(&value(key, KIB)).unwrap());
+    cache.drop_group(1);
+    fill(&cache, 6000..8500, KIB);
+    assert_eq!(kept(&cache, 0..8500), 5500);
+}
+
+#[test]
+fn a_writer_among_nothing_but_hot_entries_does_bounded_work() {
+    let cache = lone_rows(4 * BUDGET);
+    let pool = cache.tenant().pool();
+    read_through(&cache, (0..3400).cycle().take(20_000), 8 * KIB);
+    for key in 10_000..11_500 {
+        if key % 50 == 0 {
+            (0..4).for_each(|_| (0..3400).chain(10_000..key).for_each(|key| _ = cache.get(&key)));
+        }
+        let before = pool.stats().washer().blocks_washed();
+        fill(&cache, key..key + 1, 8 * KIB);
+        let washed = pool.stats().washer().blocks_washed() - before;
+        // Cooling all of the seventy or so blocks until one is cold would take three laps.
+        assert!(washed <= 100, "one insert washed {washed} blocks");
+    }
+    assert!(cache.stats().evictions() > 0);
+}

@@ -23,7 +23,7 @@ fn traces() -> Result<Vec<Vec<u64>>> {
         return Ok([(20_000, 1_000_000), (500_000, 2_000_000)].map(zipf).into());
     };
     let read = |path: &Path| {
-        let file = TraceFile::open(path, &Hints::default())?;
+        let file = TraceFile::open(path, &Hints::default(), false)?;
         file.requests()?.map(|request| Ok(request?.key)).collect::<Result<Vec<_>>>()
     };
     let traces =

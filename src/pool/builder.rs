@@ -127,7 +127,8 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     ///
     /// It runs under no lock, on the thread that unlinked the entry: a writer, or the washer.
     /// Expired and dropped entries are reported when their block is washed. A panic in it is
-    /// caught and counted. It may use the pool, but if it owns a handle on the pool, a tenant or a
+    /// caught and counted. It may use the pool, though its own inserts are the first to be
+    /// refused when room is short. If it owns a handle on the pool, a tenant or a
     /// cache, then the pool lives until this cache is removed and its blocks are washed.
     pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
         self.settings.listener = Some(Box::new(move |entry, cause| {

@@ -134,8 +134,11 @@ impl Washer {
         // In parts, so that writers who need a block can get at the books in between.
         for blocks in scope.blocks().chunks(256) {
             let mut books = self.books();
-            blocks.iter().for_each(|&block| books.write_off(block, scope));
-            self.wake_for_chores(&mut books);
+            let write_off = |&block| Some((books.write_off(block, scope)?, block));
+            let abandoned: Vec<_> = blocks.iter().filter_map(write_off).collect();
+            drop(books);
+            abandoned.into_iter().for_each(|(shelf, block)| self.seal(&shelf, block));
+            self.wake_for_chores(&mut self.books());
         }
     }
 

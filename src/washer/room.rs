@@ -8,7 +8,7 @@ use super::books::{Books, Choice, Level, Refusal, Request};
 use super::notes::BlockNotes;
 use super::scope::Scope;
 use super::shelf::{Shelf, ShelfId};
-use super::source::listener_depth;
+use super::source::{Nesting, listener_depth};
 use crate::Error;
 use crate::arena::{Hazards, Layout, Space};
 use crate::event::event;
@@ -41,11 +41,22 @@ struct Effort {
     rounds: u32,
     looks: u32,
     waits: u32,
+    /// The room that was lacking at first, and what has been washed since.
+    owed_bytes: Option<usize>,
+    washed_bytes: usize,
 }
 
 impl Effort {
     fn new(asker: Asker) -> Self {
-        Self { asker, patience: Patience::default(), rounds: 0, looks: 0, waits: 0 }
+        Self {
+            asker,
+            patience: Patience::default(),
+            rounds: 0,
+            looks: 0,
+            waits: 0,
+            owed_bytes: None,
+            washed_bytes: 0,
+        }
     }
 }
 
@@ -92,7 +103,11 @@ impl Washer {
         request.gathers |= effort.rounds > GATHER_AFTER;
         match self.round(request, effort) {
             Round::HasRoom | Round::GoOn => true,
-            Round::Stuck if std::mem::take(&mut request.keeps_headroom) => true,
+            Round::Stuck
+                if listener_depth() == 0 && std::mem::take(&mut request.keeps_headroom) =>
+            {
+                true
+            }
             Round::Stuck => {
                 event!(DEBUG, "no room: nothing is left to wash", bytes = request.bytes);
                 false
@@ -185,6 +200,12 @@ impl Washer {
             Choice::Wash(victim) => {
                 drop(books);
                 (effort.looks, effort.waits) = (0, 0);
+                let (owed, size) =
+                    (*effort.owed_bytes.get_or_insert(deficit + batch), victim.deed.capacity());
+                effort.washed_bytes += size;
+                // Listeners may be putting back all that is washed. They must not do so for ever.
+                let is_starved = effort.washed_bytes > 4 * (owed + 4 * size);
+                let _no_washing = is_starved.then(Nesting::enter);
                 self.wash(victim, &mut effort.patience, effort.asker);
                 Round::GoOn
             }

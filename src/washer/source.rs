@@ -58,6 +58,22 @@ pub fn listener_depth() -> u32 {
     LISTENER_DEPTH.get()
 }
 
+/// Counts as one more running listener until it is dropped.
+pub struct Nesting(());
+
+impl Nesting {
+    pub fn enter() -> Self {
+        LISTENER_DEPTH.set(listener_depth() + 1);
+        Self(())
+    }
+}
+
+impl Drop for Nesting {
+    fn drop(&mut self) {
+        LISTENER_DEPTH.set(listener_depth() - 1);
+    }
+}
+
 impl Source {
     pub fn new(name: &str, priority: u32, listener: Option<Listener>) -> Self {
         Self {
@@ -73,9 +89,8 @@ impl Source {
     /// Calls the listener, if there is one. The caller holds no lock.
     pub fn notify(&self, entry: Contents<'_>, cause: Cause) {
         let Some(listener) = &self.listener else { return };
-        LISTENER_DEPTH.set(listener_depth() + 1);
+        let _nesting = Nesting::enter();
         let outcome = catch_unwind(AssertUnwindSafe(|| listener(entry, cause)));
-        LISTENER_DEPTH.set(listener_depth() - 1);
         if let Err(payload) = outcome {
             self.listener_panics.fetch_add(1, Relaxed);
             // The payload's destructor and the subscriber are user code too.

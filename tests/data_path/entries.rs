@@ -256,3 +256,31 @@ fn the_index_grows_and_shrinks_with_the_entries() {
     assert!(pool.stats().index_bytes() < full / 3, "{}", pool.stats());
     assert_eq!(kept(&cache, 0..200_000), 100);
 }
+
+#[test]
+fn iteration_yields_nothing_that_was_removed_after_it_began() {
+    let cache = lone_rows(4 * MIB);
+    fill(&cache, 0..200, 8);
+    let mut entries = cache.iter();
+    assert_eq!(entries.by_ref().take(20).count(), 20);
+    assert!((0..200).all(|key| cache.remove(&key)));
+    assert_eq!(entries.count(), 0);
+}
+
+#[test]
+fn a_refused_value_is_a_miss_and_a_peek_is_not_counted() {
+    let cache = lone_rows(4 * MIB);
+    cache.insert(&1, b"old").unwrap();
+    assert!(cache.entry(&1).get_if(|value| value == b"new").is_none());
+    assert_eq!(cache.entry(&1).get_if(|value| value == b"old").as_deref(), Some(&b"old"[..]));
+    assert_eq!(cache.entry(&1).peek().as_deref(), Some(&b"old"[..]));
+    assert_eq!((cache.stats().hits(), cache.stats().misses()), (1, 1));
+}
+
+#[test]
+fn take_returns_the_value_once() {
+    let cache = lone_rows(4 * MIB);
+    cache.insert(&1, b"row").unwrap();
+    assert_eq!(cache.take(&1).as_deref(), Some(&b"row"[..]));
+    assert!(cache.take(&1).is_none() && !cache.contains(&1));
+}

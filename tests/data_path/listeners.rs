@@ -188,3 +188,48 @@ fn a_listener_may_drop_the_last_handle_on_its_pool_on_the_washers_thread() {
     // The listener goes with the pool.
     assert!(done.recv().is_err());
 }
+
+#[test]
+fn a_listener_can_ask_for_the_key_whose_load_is_washing() {
+    let tenant = lone_tenant(16 * MIB);
+    let meta: Rows = tenant.typed_cache("meta").unwrap();
+    let (armed, own_loads) = (Arc::new(Mutex::new(None::<Rows>)), Arc::new(Mutex::new(0)));
+    let (seen, loads) = (Arc::clone(&armed), Arc::clone(&own_loads));
+    let listener = move |_: &u64, _: &[u8], _| {
+        if let Some(meta) = seen.lock().unwrap().take() {
+            *loads.lock().unwrap() += meta.get_or_load(&1, || Ok::<_, ()>(vec![1])).unwrap().len();
+        }
+    };
+    fill(&tenant.cache_builder("pages").on_evict(listener).create().unwrap(), 0..8000, 4 * KIB);
+
+    *armed.lock().unwrap() = Some(meta.clone());
+    assert_eq!(meta.get_or_load(&1, || Ok::<_, ()>(vec![0; 4 * MIB])).unwrap().len(), 4 * MIB);
+    assert_eq!(*own_loads.lock().unwrap(), 1);
+}
+
+#[test]
+fn a_panic_whose_payload_panics_on_drop_is_contained() {
+    struct Bomb;
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            resume_unwind(Box::new(()));
+        }
+    }
+    let tenant = lone_tenant(4 * MIB);
+    let listener = |_: &u64, _: &[u8], _| resume_unwind(Box::new(Bomb));
+    let cache = tenant.cache_builder("pages").on_evict(listener).create().unwrap();
+    fill(&cache, 0..100, 64 * KIB);
+    assert!(cache.stats().listener_panics() > 0);
+    tenant.pool().validate();
+}
+
+#[test]
+fn cleared_entries_in_a_block_that_is_still_open_are_reported_by_the_next_wash() {
+    let (tenant, (causes, seen)) = (lone_tenant(4 * MIB), channel());
+    let listener = move |_: &u64, _: &[u8], cause| causes.send(cause).unwrap();
+    let cache = tenant.cache_builder("pages").on_evict(listener).create().unwrap();
+    fill(&cache, 0..10, 8);
+    cache.clear();
+    tenant.pool().wash();
+    assert_eq!(seen.try_iter().collect::<Vec<_>>(), [Cause::Dropped; 10]);
+}

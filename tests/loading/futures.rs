@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
 
-use blockwash::LoadError;
+use blockwash::{Claim, LoadError};
 use futures::channel::oneshot;
 use futures::executor::block_on;
 
@@ -213,4 +213,39 @@ async fn tasks_on_a_work_stealing_runtime_load_each_key_once_and_hold_values_acr
     };
     futures::future::try_join_all((0..16).map(reader)).await.unwrap();
     assert_eq!(loads.load(Relaxed), 200);
+}
+
+#[test]
+fn a_waker_that_panics_does_not_strand_the_other_waiters() {
+    struct Sleeper(Option<AtomicUsize>);
+    impl Wake for Sleeper {
+        fn wake(self: Arc<Self>) {
+            let wakes = self.0.as_ref().unwrap_or_else(|| std::panic::resume_unwind(Box::new(())));
+            wakes.fetch_add(1, Relaxed);
+        }
+    }
+    let cache = lone_rows(4 * MIB);
+    let Claim::Load(load) = cache.entry(&1).claim() else { panic!("the key is vacant") };
+    let sleepers = [None, Some(AtomicUsize::new(0))].map(|wakes| Arc::new(Sleeper(wakes)));
+    let _waits = sleepers.each_ref().map(|sleeper| {
+        let Claim::Wait(mut wait) = cache.entry(&1).claim() else { panic!("a load is under way") };
+        let waker = Waker::from(Arc::clone(sleeper));
+        assert!(Pin::new(&mut wait).poll(&mut Context::from_waker(&waker)).is_pending());
+        wait
+    });
+    assert!(catch_unwind(AssertUnwindSafe(|| drop(load.finish(b"row")))).is_err());
+    assert_eq!(sleepers[1].0.as_ref().unwrap().load(Relaxed), 1);
+}
+
+#[test]
+fn an_async_fill_writes_in_place_and_runs_once() {
+    let cache = lone_rows(4 * MIB);
+    let fill = |byte| {
+        cache.entry(&1).get_or_fill_async(3, async move |room: &mut [u8]| {
+            room.fill(byte);
+            Ok::<_, Infallible>(())
+        })
+    };
+    assert_eq!(*block_on(fill(7)).unwrap(), [7; 3]);
+    assert_eq!(*block_on(fill(8)).unwrap(), [7; 3]);
 }

@@ -84,3 +84,15 @@ fn a_cap_in_percent_follows_the_tenants_maximum_and_the_budget() {
     tenant.set_quota(Quota::new(0, 8 * MIB)).unwrap();
     assert!(holds_about(2 * MIB), "{}", tenant.pool().stats());
 }
+
+#[test]
+fn entries_in_use_stay_beside_a_flood_of_any_priority() {
+    let [pages, schemas] = pair(8 * MIB);
+    schemas.set_priority(u32::MAX).unwrap();
+    let mut hit_ratio = 0.0;
+    for _ in 0..200 {
+        hit_ratio = read_through(&pages, 0..500, KIB);
+        flood(&schemas, 200 * KIB);
+    }
+    assert!(hit_ratio > 0.9, "{hit_ratio}");
+}

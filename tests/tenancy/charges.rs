@@ -64,3 +64,13 @@ fn a_charge_counts_against_the_budget_until_it_is_dropped_even_after_its_tenant_
     assert!(cache.stats().bytes() > 6 * MIB);
     pool.validate();
 }
+
+#[test]
+fn charges_cannot_keep_another_tenant_from_its_minimum() {
+    let pool = threadless(16 * MIB);
+    let owner = rows(&pool, "owner", Quota::new(12 * MIB, 16 * MIB));
+    let engine = pool.add_tenant("engine", UNLIMITED).unwrap();
+    let _charges: Vec<_> = (0..200).map_while(|_| engine.charge(100 * KIB).ok()).collect();
+    fill(&owner, 0..9000, KIB);
+    assert_eq!(kept(&owner, 0..9000), 9000);
+}

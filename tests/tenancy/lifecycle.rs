@@ -195,3 +195,33 @@ fn a_thousand_small_tenants_keep_every_entry_inside_the_budget() {
     assert!(caches.iter().all(|cache| kept(cache, 0..20) == 20));
     assert!(pool.stats().bytes() <= pool.budget());
 }
+
+#[test]
+fn a_cut_that_pins_held_up_is_completed_once_they_are_gone() {
+    let cache = lone_rows(16 * MIB);
+    let (tenant, pool) = (cache.tenant(), cache.tenant().pool());
+    fill(&cache, 0..3000, 4 * KIB);
+    let pins: Vec<_> = cache.iter().collect();
+    pool.set_budget(8 * MIB).unwrap();
+    tenant.set_quota(Quota::new(0, 2 * MIB)).unwrap();
+    drop(pins);
+    pool.wash();
+    assert!(
+        tenant.stats().bytes() <= 2 * MIB && pool.stats().bytes() <= 8 * MIB,
+        "{}",
+        pool.stats()
+    );
+}
+
+#[test]
+fn blocks_that_were_cleared_while_pinned_are_freed_without_further_traffic() {
+    let pool = Pool::new(16 * MIB).unwrap();
+    let cache = rows(&pool, "acme", UNLIMITED);
+    fill(&cache, 0..2000, 4 * KIB);
+    let held: Vec<_> = (0..2000).filter_map(|key| cache.get(&key)).collect();
+    cache.clear();
+    pool.wash();
+    assert!(cache.tenant().stats().bytes() > 7 * MIB);
+    drop(held);
+    wait_until(|| cache.tenant().stats().bytes() < MIB);
+}

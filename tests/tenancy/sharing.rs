@@ -153,3 +153,26 @@ fn a_high_priority_takes_nothing_from_another_tenant() {
     };
     assert!(share(1000) <= share(1) + MIB);
 }
+
+#[test]
+fn a_raised_minimum_protects_at_once_and_a_lowered_one_lets_go() {
+    let (pool, random) = (threadless(16 * MIB), &mut SmallRng::seed_from_u64(1));
+    let (idle, busy) = (rows(&pool, "idle", UNLIMITED), rows(&pool, "busy", UNLIMITED));
+    fill(&idle, 0..6000, KIB);
+    idle.tenant().set_quota(Quota::new(8 * MIB, 16 * MIB)).unwrap();
+    read_at_random(&busy, 20_000, 50_000, random);
+    assert_eq!(kept(&idle, 0..6000), 6000);
+    idle.tenant().set_quota(UNLIMITED).unwrap();
+    read_at_random(&busy, 20_000, 50_000, random);
+    assert!(kept(&idle, 0..6000) < 3000, "{}", pool.stats());
+}
+
+#[test]
+fn one_entry_too_large_to_give_up_does_not_shield_the_rest_of_its_tenant() {
+    let (pool, quota) = (threadless(32 * MIB), Quota::new(15 * MIB, usize::MAX));
+    let (late, early) = (rows(&pool, "late", quota), rows(&pool, "early", quota));
+    fill(&early, 0..1, 14 * MIB);
+    fill(&early, 1..3300, 4 * KIB);
+    flood(&late, 64 * MIB);
+    assert!(bytes(&late) >= 14 * MIB, "{}", pool.stats());
+}

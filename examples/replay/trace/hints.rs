@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 
 use super::fields::Delimiter;
 
-#[derive(Args, Clone, Debug)]
+#[derive(Args, Clone, Debug, Default)]
 pub struct Hints {
     /// The format of every trace [default: detected from content and name]
     #[arg(long)]

@@ -6,7 +6,6 @@ use clap::Parser;
 use proptest::prelude::*;
 
 use super::*;
-use crate::options::Options;
 
 const TABLE: &str = "time,key,size\n1,10,512\n2,11,1024\n3,10,512\n";
 const REQUESTS: [(u64, u32); 3] = [(10, 512), (11, 1024), (10, 512)];
@@ -15,6 +14,13 @@ fn read(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Result<Vec<(u64, 
     let folder = tempfile::tempdir()?;
     let path = folder.path().join(name);
     fs::write(&path, content)?;
+    #[derive(Parser)]
+    struct Options {
+        #[command(flatten)]
+        hints: Hints,
+        #[arg(short, long)]
+        entry_size: Vec<String>,
+    }
     let options = Options::try_parse_from(["replay"].into_iter().chain(flags.split_whitespace()))?;
     let trace = TraceFile::open(&path, &options.hints, options.entry_size.is_empty())?;
     trace.requests()?.map(|request| request.map(|r| (r.key, r.size))).collect()

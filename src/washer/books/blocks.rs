@@ -13,7 +13,7 @@ use crate::policy::{
 use crate::washer::notes::BlockNotes;
 use crate::washer::open::Open;
 use crate::washer::scope::Scope;
-use crate::washer::shelf::ShelfId;
+use crate::washer::shelf::{Shelf, ShelfId};
 
 pub(super) struct BlockBook {
     pub block: Arc<Block<BlockNotes>>,
@@ -197,12 +197,16 @@ impl Books {
     }
 
     /// Counts what a dropped scope has in a block as dead. The id may be stale.
-    pub fn write_off(&mut self, block: BlockId, scope: &Scope) {
-        if let Some(book) = self.find_block(block) {
-            let notes = book.block.notes();
-            notes.add_dead(notes.roster().get(&scope.id()).map_or(0, |tally| tally.bytes));
-            self.regrade(block);
-        }
+    ///
+    /// Returns the block's shelf if it is open and holds only dropped scopes, to be sealed.
+    pub fn write_off(&mut self, block: BlockId, scope: &Scope) -> Option<Arc<Shelf>> {
+        let book = self.find_block(block)?;
+        let (notes, shelf) = (book.block.notes(), book.shelf);
+        notes.add_dead(notes.roster().get(&scope.id()).map_or(0, |tally| tally.bytes));
+        let is_abandoned =
+            book.lane.is_some() && notes.roster().values().all(|tally| tally.scope.is_dropped());
+        self.regrade(block);
+        is_abandoned.then(|| Arc::clone(&self.charged_shelf(shelf).shelf))
     }
 
     /// Takes a sealed block out of its queue, to be washed.
