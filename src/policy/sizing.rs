@@ -12,7 +12,7 @@ pub const BLOCK_RECORD_BYTES: usize = 512;
 pub const ENTRY_SHARE: usize = crate::index::BYTES_PER_ENTRY + size_of::<super::Ghost>();
 /// Entry shares for a cache's first entry in a block, and for a group's, for their records.
 pub const SHARES_PER_CACHE: usize = 4;
-pub const SHARES_PER_GROUP: usize = 36;
+pub const SHARES_PER_GROUP: usize = 44;
 /// The most shares that one entry can take.
 pub const MOST_SHARES: usize = 1 + SHARES_PER_CACHE + SHARES_PER_GROUP;
 

@@ -75,6 +75,7 @@ impl RawCache {
         time_to_live: Option<Duration>,
         align: usize,
     ) -> Result<Self, Error> {
+        washer.has_deadlines.fetch_or(time_to_live.is_some(), Ordering::Relaxed);
         Ok(Self {
             stamp: AtomicU64::new(Stamp::NONE.0),
             index: Arc::clone(&washer.index),

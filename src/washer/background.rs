@@ -131,6 +131,11 @@ impl Washer {
         }
         let overdue = std::mem::take(&mut self.books().overdue);
         overdue.into_iter().for_each(|shelf| self.enforce_limit(shelf));
+        self.resize_index()
+    }
+
+    /// One step of a resize, if one is due. Returns whether it did any work.
+    pub(super) fn resize_index(&self) -> bool {
         let resized = self.index.resize(RESIZE_STEP).unwrap_or(false);
         self.books().tell_index();
         resized

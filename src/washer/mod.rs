@@ -20,7 +20,9 @@ mod wash;
 
 use std::hash::{BuildHasher, Hasher};
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use ahash::RandomState;
 
@@ -49,6 +51,10 @@ pub struct Washer {
     pub index: Arc<Index<BlockNotes>>,
     pub scopes: Arc<Scopes>,
     pub clock: Box<dyn Clock>,
+    /// Whether any cache has had a time to live.
+    pub has_deadlines: AtomicBool,
+    /// The time that washes go by. See `read_clock_for_washing`.
+    washing_time: AtomicU64,
     has_thread: bool,
     books: Box<Mutex<Books>>,
     /// Signalled, with the books, when a wash ends or a block is freed.
@@ -66,6 +72,8 @@ impl Washer {
             index,
             scopes,
             clock,
+            has_deadlines: false.into(),
+            washing_time: 0.into(),
             has_thread,
             books,
             progress: Box::default(),
@@ -80,6 +88,16 @@ impl Washer {
     /// Calls the user's clock.
     pub fn now(&self) -> u64 {
         nanos(self.clock.now())
+    }
+
+    /// The clock is user code, and other threads wait for a wash, so it is read before one begins.
+    /// If it panics or comes back here, washes go by its last reading.
+    fn read_clock_for_washing(&self) {
+        if self.has_deadlines.load(Relaxed) && listener_depth() == 0 {
+            let _nesting = source::Nesting::enter();
+            let now = catch_unwind(AssertUnwindSafe(|| self.now())).unwrap_or(0);
+            self.washing_time.fetch_max(now, Relaxed);
+        }
     }
 
     /// The hash that ghosts and lots go by. The index's is random, and so cannot be aimed at; a

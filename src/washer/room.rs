@@ -181,6 +181,8 @@ impl Washer {
 
     /// Frees retired blocks, or washes one block, or waits briefly for another thread to.
     fn round(&self, request: &mut Request, effort: &mut Effort) -> Round {
+        self.read_clock_for_washing();
+        self.shrink_index_for(effort.asker);
         let (mut books, hazards) = (self.books(), Hazards::read());
         let Some((level, deficit)) = books.shortage(request) else { return Round::HasRoom };
         let batch = if level == Level::Pool { policy::free_batch(books.budget) } else { 0 };
@@ -228,6 +230,11 @@ impl Washer {
                 Self::look_again(effort)
             }
         }
+    }
+
+    /// After many entries have gone, the index holds room that would otherwise be washed for.
+    fn shrink_index_for(&self, asker: Asker) {
+        while self.books().index_is_oversized() && self.resize_index() && asker == Asker::Limit {}
     }
 
     fn free_for(

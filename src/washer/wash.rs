@@ -1,7 +1,6 @@
 //! Washing one block: each of its entries is evicted, rescued into another block, or left.
 
 use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -41,7 +40,7 @@ struct Washing<'a> {
     serial: u64,
     /// Whether entries that are kept stay in this block.
     in_place: bool,
-    now: Option<u64>,
+    now: u64,
     shares: Vec<Share>,
     share_of: HashMap<ScopeId, usize, RandomState>,
     last_share: usize,
@@ -124,7 +123,7 @@ impl<'a> Washing<'a> {
             wash,
             serial,
             in_place: wash == Wash::Age,
-            now: None,
+            now: washer.washing_time.load(Relaxed),
             share_of: shares.iter().enumerate().map(|(at, share)| (share.scope.id(), at)).collect(),
             shares,
             last_share: 0,
@@ -147,7 +146,7 @@ impl<'a> Washing<'a> {
         if self.shares[at].is_dropped {
             return self.evict(entry, at, Cause::Dropped);
         }
-        if layout.label().deadline.is_some_and(|deadline| deadline <= self.now()) {
+        if layout.label().deadline.is_some_and(|deadline| deadline <= self.now) {
             return self.evict(entry, at, Cause::Expired);
         }
         let lot = || {
@@ -177,13 +176,6 @@ impl<'a> Washing<'a> {
             self.last_share = self.share_of[&id];
         }
         self.last_share
-    }
-
-    /// The clock is user code. If it panics, nothing expires in this wash.
-    fn now(&mut self) -> u64 {
-        *self.now.get_or_insert_with(|| {
-            catch_unwind(AssertUnwindSafe(|| self.washer.now())).unwrap_or(0)
-        })
     }
 
     #[inline]

@@ -235,6 +235,11 @@ impl Books {
         self.index_wants_resize = self.index.expect(self.pool.entries, self.table_pages());
     }
 
+    pub fn index_is_oversized(&self) -> bool {
+        self.index_wants_resize
+            && self.index.bytes() > self.pool.entries * policy::ENTRY_SHARE + self.budget / 256
+    }
+
     fn table_pages(&self) -> Pages {
         if self.budget >= HUGE_TABLES_FROM { Pages::Huge } else { Pages::Small }
     }
