@@ -124,6 +124,12 @@ impl Patience {
         self.largest_block = self.largest_block.max(block_bytes);
     }
 
+    /// A block that goes round in place frees nothing, but costs far less than one that is copied.
+    pub fn count_in_place(&mut self, block_bytes: usize) {
+        self.wasted += block_bytes / 5;
+        self.largest_block = self.largest_block.max(block_bytes);
+    }
+
     fn wasted_blocks(self) -> usize {
         self.wasted / self.largest_block.max(1)
     }

@@ -194,9 +194,8 @@ impl Washer {
         let choice = if listener_depth() > 1 {
             Choice::Nothing
         } else {
-            let own_traffic =
-                request.shelf.filter(|_| effort.asker == Asker::Writer).map(|id| id.tenant);
-            books.choose((level, deficit), own_traffic, effort.patience, &hazards)
+            let asking = (request.shelf, effort.asker == Asker::Writer);
+            books.choose((level, deficit), asking, effort.patience, &hazards)
         };
         match choice {
             Choice::Wash(victim) => {

@@ -74,8 +74,10 @@ impl Washer {
             Err(_) if wash == Wash::Compact => block.notes().reset_dead(usize::MAX),
             Err(_) => block.notes().reset_dead(washing.left_bytes),
         }
-        let kept = if swept.is_err() { block.notes().filled() } else { washing.rescued_bytes };
-        patience.count(kept, block.notes().filled());
+        match &swept {
+            Ok(_) => patience.count(washing.rescued_bytes, block.notes().filled()),
+            Err(_) => patience.count_in_place(block.notes().filled()),
+        }
 
         let mut books = self.books();
         books.check_in(swept, washing.next_queue, washing.evicted_bytes);

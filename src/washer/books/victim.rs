@@ -12,7 +12,7 @@ use crate::arena::{BlockId, Deed, Hazards};
 use crate::os::page_size;
 use crate::policy::{self, HOT_BLOCK, Mix, Patience, Queue, Wash};
 use crate::washer::notes::{ALL_DEAD, BlockNotes};
-use crate::washer::shelf::{Shelf, TenantId};
+use crate::washer::shelf::{Shelf, ShelfId, TenantId};
 
 /// Up to this many tenants are all compared for each victim.
 const FEW_TENANTS: usize = 16;
@@ -213,12 +213,12 @@ impl Books {
         self.garbage.last().is_some_and(|&(grade, ..)| grade == ALL_DEAD)
     }
 
-    /// A block whose washing helps `level`, which lacks `deficit` bytes. Only the tenant in
-    /// `own_traffic` can be taken below its minimum, and only as a last resort.
+    /// A block whose washing helps `level`, which lacks `deficit` bytes. Only a tenant's own
+    /// traffic can take it below its minimum, and only as a last resort.
     pub fn choose(
         &mut self,
         (level, deficit): (Level, usize),
-        own_traffic: Option<TenantId>,
+        (asking, is_own_traffic): (Option<ShelfId>, bool),
         patience: Patience,
         hazards: &Hazards,
     ) -> Choice {
@@ -226,6 +226,8 @@ impl Books {
         if account.washing >= deficit.max(policy::parallel_washing(limit)) {
             return Choice::Wait;
         }
+        asking.inspect(|&id| self.watch_for_turnover(id));
+        let own_traffic = asking.filter(|_| is_own_traffic).map(|id| id.tenant);
         let search = self.search(hazards, patience);
         // Compacting can be fruitless too, when there is no room to compact into.
         if let Some(block) = search.garbage(level, 1).filter(|_| !patience.is_spent()) {

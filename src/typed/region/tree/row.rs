@@ -64,6 +64,10 @@ impl<T: Keyed> Row<T> {
     /// How many items have a key below `key`, or with `OR_EQUAL` at most `key`.
     #[inline]
     pub fn rank<const OR_EQUAL: bool>(&self, key: &[u8]) -> usize {
+        if size_of::<Option<T>>() == size_of::<u64>() {
+            // Reading a word of each line has the item arrive with the heads, not after them.
+            std::hint::black_box(self.items.iter().step_by(8).flatten().count());
+        }
         let Some(rest) = key.strip_prefix(&*self.prefix) else {
             return if key < &*self.prefix { 0 } else { self.len };
         };
