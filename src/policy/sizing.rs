@@ -129,9 +129,18 @@ pub fn idle_after(shelf_bytes: usize, entries: usize) -> u64 {
     (shelf_bytes / 256 + 32 * (shelf_bytes / entries.max(1))) as u64
 }
 
-/// How many of the oldest protected blocks have to be idle to show a turnover of keys.
-pub fn turnover_quorum(protected_blocks: usize, shelf_blocks: usize) -> usize {
-    (protected_blocks * 3 / 4).max(shelf_blocks / 2)
+/// How many of the oldest protected blocks to look at for a turnover of keys, and how many of
+/// those may be busy. A few blocks of new keys get in among the old before it is noticed.
+pub fn turnover_quorum(
+    protected_blocks: usize,
+    shelf_blocks: usize,
+    has_begun: bool,
+) -> (usize, usize) {
+    if has_begun {
+        return (2, 1);
+    }
+    let asked = (protected_blocks * 3 / 4).max(shelf_blocks / 2).max(1);
+    (asked, asked / 32)
 }
 
 #[cfg(test)]

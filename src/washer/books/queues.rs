@@ -85,6 +85,10 @@ impl ShelfBook {
         self.queues.iter().map(|queue| queue.capacity).sum()
     }
 
+    fn idle_after(&self) -> u64 {
+        policy::idle_after(self.capacity(), self.account.entries)
+    }
+
     fn entry_size(&self) -> f64 {
         self.capacity().max(policy::MIN_BLOCK) as f64 / self.account.entries.max(1) as f64
     }
@@ -211,8 +215,15 @@ impl Books {
         self.shelf(id)?.queue(queue).blocks.values().next().copied()
     }
 
+    /// Whether the shelf has seen enough reuse elsewhere that this block's silence means something.
+    pub(super) fn is_idle(&self, block: BlockId) -> bool {
+        let book = self.block(block);
+        self.shelf(book.shelf)
+            .is_some_and(|shelf| book.block.notes().idleness() > shelf.idle_after())
+    }
+
     /// A turnover begins when probation is being reused while most protected blocks see no hit,
-    /// and lasts while the oldest of them sees none.
+    /// and lasts while one of the oldest sees none.
     pub(super) fn watch_for_turnover(&mut self, id: ShelfId) {
         let Some(shelf) = self.shelf(id) else { return };
         let (reused, protected) =
@@ -220,23 +231,15 @@ impl Books {
         if !shelf.in_turnover && reused < shelf.next_turnover_check {
             return;
         }
-        let idle = policy::idle_after(shelf.capacity(), shelf.account.entries);
-        let quorum = if shelf.in_turnover {
-            1
-        } else {
-            policy::turnover_quorum(protected.len(), shelf.block_count())
-        };
-        let idleness = protected
-            .values()
-            .take(quorum)
-            .map(|&block| self.block(block).block.notes().idleness());
-        let busy = if protected.len() > quorum.max(1) {
-            idleness.into_iter().find(|&bytes| bytes <= idle)
-        } else {
-            Some(idle)
-        };
+        let (asked, may_be_busy) =
+            policy::turnover_quorum(protected.len(), shelf.block_count(), shelf.in_turnover);
+        let idleness =
+            protected.values().take(asked).map(|&block| self.block(block).block.notes().idleness());
+        // How long until the block that breaks the quorum could be idle.
+        let veto =
+            idleness.filter_map(|bytes| shelf.idle_after().checked_sub(bytes)).nth(may_be_busy);
+        let has_quorum = protected.len() > asked && veto.is_none();
         let shelf = self.charged_shelf(id);
-        shelf.in_turnover = busy.is_none();
-        shelf.next_turnover_check = reused + busy.map_or(0, |bytes| idle - bytes);
+        (shelf.in_turnover, shelf.next_turnover_check) = (has_quorum, reused + veto.unwrap_or(0));
     }
 }

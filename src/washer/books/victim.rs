@@ -255,11 +255,12 @@ impl Books {
         let (block, id, is_open) = (book.block.id(), book.shelf, book.lane.is_some());
         let (queue, warm_share) = (book.queue, book.block.notes().warm_share());
         self.search = (end, id.tenant);
+        let is_idle = self.is_idle(block);
         let shelf = self.charged_shelf(id);
         let wash = match queue {
             _ if is_open => return Choice::Seal(Arc::clone(&shelf.shelf), block),
             _ if patience.is_spent() => Wash::Force,
-            Queue::Protected if shelf.in_turnover => Wash::Turnover,
+            Queue::Protected if shelf.in_turnover && is_idle => Wash::Turnover,
             _ if warm_share >= HOT_BLOCK => Wash::Age,
             _ => Wash::Sift,
         };
