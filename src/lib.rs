@@ -51,6 +51,15 @@
 //! | see where memory and misses go | [`Pool::stats`] |
 //! | test without threads or sleeps | [`PoolBuilder`], [`ManualClock`] |
 //!
+//! # Typed caches
+//!
+//! | module | caches |
+//! |---|---|
+//! | [`lsm`] | block, block index, row, bloom filter, fuse row, schema, log and location |
+//! | [`region`] | the routing table of a TiKV-style client |
+//! | [`lease`] | a small table that many nodes hold whole, under leases |
+//! | [`query`] | results of pushed-down computations, for each region |
+//!
 //! # Features
 //!
 //! None is on by default.

@@ -24,8 +24,10 @@ fn request(cache: &Cache<u64, [u8]>, key: u64, value: &[u8]) -> bool {
     is_hit
 }
 
+type Part = (&'static str, fn() -> anyhow::Result<()>);
+
 fn main() -> anyhow::Result<()> {
-    let parts: [(&str, fn() -> anyhow::Result<()>); 4] = [
+    let parts: [Part; 4] = [
         ("idle", idle::run),
         ("crowd", crowd::run),
         ("sharing", sharing::run),

@@ -48,7 +48,8 @@ fn searches_find_what_a_look_at_every_range_finds() {
         let index = BlockIndex::from_bytes(&bytes).unwrap();
         let expected = |start: Bound<&[u8]>, end: Bound<&[u8]>| -> Vec<_> {
             let overlaps = |[first, last]: &[Vec<u8>; 2]| {
-                (start, Unbounded).contains(&&last[..]) && (Unbounded, end).contains(&&first[..])
+                RangeBounds::<[u8]>::contains(&(start, Unbounded), &last[..])
+                    && RangeBounds::<[u8]>::contains(&(Unbounded, end), &first[..])
             };
             (0..ranges.len()).filter(|&at| overlaps(&ranges[at])).map(micro_block).collect()
         };
