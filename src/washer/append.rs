@@ -7,6 +7,7 @@ use super::books::{Books, Refusal, Request};
 use super::notes::BlockNotes;
 use super::scope::Scope;
 use super::shelf::{Seat, Shelf};
+use super::source::listener_depth;
 use crate::Error;
 use crate::arena::{BlockId, Layout, Space};
 use crate::policy::{Heat, Hint, Queue};
@@ -116,7 +117,9 @@ impl Washer {
 
     /// Has the background washer get as much room ready as `request` just took.
     fn ask_for_chores(&self, books: &mut Books, request: &Request) {
-        if let Some(id) = request.shelf.filter(|_| request.keeps_headroom && self.has_thread) {
+        // A listener's inserts are the result of washing, and must not be the cause of more.
+        let is_traffic = request.keeps_headroom && listener_depth() == 0;
+        if let Some(id) = request.shelf.filter(|_| is_traffic && self.has_thread) {
             let bytes = books.ready_room(id, request.bytes);
             if books.shortage(&Request::new(Some(id), bytes)).is_some() {
                 books.wanted.insert(id, bytes);

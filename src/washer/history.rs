@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 
-use crate::os::{Pages, ZeroedArray, prefetch, prefetch_to_write};
+use crate::os::{Pages, ZeroedArray, page_size, prefetch, prefetch_to_write};
 use crate::policy::{Ghost, Heat, Queue, Returns, Tick};
 
 const WAYS: usize = 8;
@@ -35,7 +35,7 @@ impl Ghosts {
     /// `None` if there is no memory for them, in which case a shelf does without.
     pub fn new(len: usize, pages: Pages, total_bytes: &Arc<AtomicUsize>) -> Option<Self> {
         let sets = ZeroedArray::new(len.div_ceil(WAYS).max(1), pages).ok()?;
-        let bytes = size_of_val(&*sets);
+        let bytes = size_of_val(&*sets).next_multiple_of(page_size());
         total_bytes.fetch_add(bytes, Relaxed);
         Some(Self { sets, _counted: Counted(Arc::clone(total_bytes), bytes) })
     }

@@ -10,9 +10,9 @@ use super::scope::Scope;
 use super::shelf::{Shelf, ShelfId};
 use super::source::{Nesting, listener_depth};
 use crate::Error;
-use crate::arena::{Hazards, Layout, Space};
+use crate::arena::{BLOCK_SIZE, Hazards, Layout, Space};
 use crate::event::event;
-use crate::policy::{self, Patience, Queue};
+use crate::policy::{self, Patience, Queue, Wash};
 use crate::sync::MutexGuard;
 
 /// After so many rounds a request keeps the room that it frees.
@@ -164,10 +164,11 @@ impl Washer {
     /// Returns false if there is no prospect of room for `request`.
     #[cold]
     fn await_other_wash(&self, request: &Request) -> bool {
-        if self.free_retired(self.books(), &Hazards::read()) {
-            return true;
-        }
         let mut books = self.books();
+        if books.freeable(&Hazards::read()) > 0 {
+            // Dropping them may run user code, which must not happen in the middle of a wash.
+            books.undropped = books.free_retired();
+        }
         if books.shortage(request).is_none() {
             return true;
         }
@@ -182,7 +183,7 @@ impl Washer {
     /// Frees retired blocks, or washes one block, or waits briefly for another thread to.
     fn round(&self, request: &mut Request, effort: &mut Effort) -> Round {
         self.read_clock_for_washing();
-        self.shrink_index_for(effort.asker);
+        self.shrink_index_for(request, effort.asker);
         let (mut books, hazards) = (self.books(), Hazards::read());
         let Some((level, deficit)) = books.shortage(request) else { return Round::HasRoom };
         let batch = if level == Level::Pool { policy::free_batch(books.budget) } else { 0 };
@@ -203,7 +204,7 @@ impl Washer {
                 (effort.looks, effort.waits) = (0, 0);
                 let (owed, size) =
                     (*effort.owed_bytes.get_or_insert(deficit + batch), victim.deed.capacity());
-                effort.washed_bytes += size;
+                effort.washed_bytes += if victim.wash == Wash::Age { 0 } else { size };
                 // Listeners may be putting back all that is washed. They must not do so for ever.
                 let is_starved = effort.washed_bytes > 4 * (owed + 4 * size);
                 let _no_washing = is_starved.then(Nesting::enter);
@@ -222,7 +223,8 @@ impl Washer {
             Choice::Nothing => {
                 // Two requests must not each hold half of what both need.
                 books.release_escrow(request);
-                if books.others_are_busy() && listener_depth() == 0 {
+                if (books.others_are_busy() || books.index_is_oversized()) && listener_depth() == 0
+                {
                     return self.wait(books, effort);
                 }
                 drop(books);
@@ -232,8 +234,10 @@ impl Washer {
     }
 
     /// After many entries have gone, the index holds room that would otherwise be washed for.
-    fn shrink_index_for(&self, asker: Asker) {
-        while self.books().index_is_oversized() && self.resize_index() && asker == Asker::Limit {}
+    /// A request for one block does one step of that, to keep its wait short.
+    fn shrink_index_for(&self, request: &Request, asker: Asker) {
+        let is_large = asker == Asker::Limit || request.bytes > 2 * BLOCK_SIZE;
+        while self.books().index_is_oversized() && self.resize_index() && is_large {}
     }
 
     fn free_for(

@@ -74,6 +74,9 @@ impl Washer {
             Err(_) if wash == Wash::Compact => block.notes().reset_dead(usize::MAX),
             Err(_) => block.notes().reset_dead(washing.left_bytes),
         }
+        if washing.shares.iter().any(|share| !share.is_dropped && share.scope.is_dropped()) {
+            block.notes().recount_dropped();
+        }
         match &swept {
             Ok(_) => patience.count(washing.rescued_bytes, block.notes().filled()),
             Err(_) => patience.count_in_place(block.notes().filled()),

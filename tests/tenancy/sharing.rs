@@ -176,3 +176,26 @@ fn one_entry_too_large_to_give_up_does_not_shield_the_rest_of_its_tenant() {
     flood(&late, 64 * MIB);
     assert!(bytes(&late) >= 14 * MIB, "{}", pool.stats());
 }
+
+#[test]
+fn one_entry_far_above_its_tenants_minimum_gives_way_to_another_minimum_and_to_a_cut() {
+    let pool = threadless(32 * MIB);
+    let hoarder = rows(&pool, "hoarder", Quota::new(MIB, usize::MAX));
+    fill(&hoarder, 0..1, 28 * MIB);
+    pool.set_budget(8 * MIB).unwrap();
+    assert!(pool.stats().bytes() <= 8 * MIB, "{}", pool.stats());
+
+    pool.set_budget(32 * MIB).unwrap();
+    fill(&hoarder, 0..1, 28 * MIB);
+    let owner = rows(&pool, "owner", Quota::new(16 * MIB, usize::MAX));
+    fill(&owner, 0..3000, 4 * KIB);
+    assert!(kept(&owner, 0..3000) == 3000, "{}", pool.stats());
+}
+
+#[test]
+fn a_large_entry_fits_after_tiny_ones_have_made_the_index_large() {
+    let cache = lone_rows(32 * MIB);
+    fill(&cache, 0..800_000, 8);
+    cache.insert(&0, &vec![1; 28 * MIB]).unwrap();
+    assert!(cache.contains(&0));
+}

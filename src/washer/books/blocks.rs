@@ -241,7 +241,6 @@ impl Books {
                 self.retired.push(retired);
             }
             Err(deed) => {
-                deed.notes().recount_dropped();
                 self.block_mut(block).deed = Some(deed);
                 self.enqueue(block, queue);
                 self.regrade(block);
@@ -262,7 +261,7 @@ impl Books {
     #[must_use]
     pub fn free_retired(&mut self) -> Vec<Arc<Block<BlockNotes>>> {
         let freed = self.index.arena().free(&mut self.retired);
-        let mut blocks = Vec::with_capacity(freed.len());
+        let mut blocks = std::mem::take(&mut self.undropped);
         for (block, mapping) in freed {
             let BlockBook { shelf, charge, .. } = *self.block(block.id());
             self.post(shelf, |account| account.retired -= charge);

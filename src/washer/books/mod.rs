@@ -24,7 +24,7 @@ use super::counters::Counters;
 use super::notes::BlockNotes;
 use super::shelf::{Pins, ShelfId, TenantId};
 use crate::Error;
-use crate::arena::{BlockId, Retired};
+use crate::arena::{Block, BlockId, Retired};
 use crate::index::{self, Index};
 use crate::os::{Mapping, Pages};
 use crate::policy::{self, Quota, WorthClock};
@@ -150,6 +150,8 @@ pub struct Books {
     clock: WorthClock,
     /// Where the last search for a victim ended, and whom it chose.
     search: (TenantId, TenantId),
+    /// Freed blocks that the next caller of `free_retired` is to drop.
+    pub undropped: Vec<Arc<Block<BlockNotes>>>,
     pub work: Work,
     /// Threads that are calling listeners, and have a retired block pinned for it.
     pub notifying: usize,
@@ -190,6 +192,7 @@ impl Books {
             serial: 0,
             clock: WorthClock::default(),
             search: Default::default(),
+            undropped: Vec::new(),
             work: Work::default(),
             notifying: 0,
             wanted: BTreeMap::new(),

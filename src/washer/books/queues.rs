@@ -193,7 +193,8 @@ impl Books {
         let shelf = self.charged_shelf(id);
         let wanted = policy::ghosts(shelf.account.entries, shelf.account.bytes);
         let len = shelf.last_ghosts.upgrade().map_or(0, |ghosts| ghosts.len());
-        let is_unfit = (may_grow && 2 * wanted > 3 * len) || 2 * len > 3 * wanted + 64;
+        let is_unfit =
+            (may_grow && 2 * wanted > 3 * len) || 2 * len > 3 * wanted + 64 * wanted.min(1);
         if is_unfit {
             shelf.unpaid_ghosts = None;
             shelf.shelf.history.set_ghosts(None);

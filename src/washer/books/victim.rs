@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::blocks::BlockBook;
 use super::queues::ShelfBook;
 use super::{Books, Level, TenantBook};
-use crate::arena::{BlockId, Deed, Hazards};
+use crate::arena::{BLOCK_SIZE, BlockId, Deed, Hazards};
 use crate::os::page_size;
 use crate::policy::{self, HOT_BLOCK, Mix, Patience, Queue, Wash};
 use crate::washer::notes::{ALL_DEAD, BlockNotes};
@@ -71,6 +71,8 @@ struct Search<'a> {
     met_writer: Cell<bool>,
     /// The most that the tenant being looked at can lose.
     spare: Cell<usize>,
+    /// A tenant this far above its minimum can lose even a block that takes it below.
+    unshielded_from: Cell<usize>,
 }
 
 impl<'a> Search<'a> {
@@ -178,7 +180,11 @@ impl<'a> Search<'a> {
 
     fn above_minimum(&self, tenant: &'a TenantBook) -> Option<Candidate<'a>> {
         let spare = tenant.account.staying().saturating_sub(tenant.quota.min());
-        let any = self.spare.replace(spare);
+        let any = self.spare.replace(if spare >= self.unshielded_from.get() {
+            usize::MAX
+        } else {
+            spare
+        });
         let candidate = (spare >= page_size()).then(|| self.in_tenant(tenant)).flatten();
         self.spare.set(any);
         candidate
@@ -245,7 +251,15 @@ impl Books {
         let last_resort = || {
             own_traffic.filter(|_| level == Level::Pool && account.washing == 0).and_then(in_tenant)
         };
-        let Some(Candidate { book, .. }) = candidate.or_else(last_resort) else {
+        let straddling = || {
+            let from = self
+                .unshielded_from(own_traffic)
+                .filter(|_| level == Level::Pool && account.washing == 0)?;
+            search.unshielded_from.set(from);
+            search.in_pool(own_traffic).0
+        };
+        let Some(Candidate { book, .. }) = candidate.or_else(straddling).or_else(last_resort)
+        else {
             return if search.met_writer.get() || account.washing > 0 {
                 Choice::Wait
             } else {
@@ -270,6 +284,16 @@ impl Books {
         Choice::Wash(victim)
     }
 
+    /// A block can straddle its tenant's minimum. It goes all the same if the budget is exceeded,
+    /// or if it is one large entry that keeps `asking` from its own minimum.
+    fn unshielded_from(&self, asking: Option<TenantId>) -> Option<usize> {
+        if self.used() - self.pool.retired > self.budget {
+            return Some(1);
+        }
+        let asking = self.tenants.get(&asking?)?;
+        (asking.account.bytes < asking.quota.min()).then_some(2 * BLOCK_SIZE)
+    }
+
     fn search<'a>(&'a self, hazards: &'a Hazards, patience: Patience) -> Search<'a> {
         Search {
             books: self,
@@ -277,6 +301,7 @@ impl Books {
             patience,
             met_writer: false.into(),
             spare: usize::MAX.into(),
+            unshielded_from: usize::MAX.into(),
         }
     }
 
