@@ -6,6 +6,9 @@ use crate::arena::Address;
 use crate::sync::{AtomicU64, Ordering, pause};
 
 pub const SLOTS: usize = 7;
+/// No entry lies further from its home. At the highest load, runs of full buckets get rarer by 4%
+/// with each bucket: those of a hundred are to be expected, and one of this length is not.
+pub const MOST_REACH: usize = 2048;
 
 /// The bits of a key's hash that the index keeps, which is enough to place the key in a table of
 /// any size without reading its entry. The low byte, never zero, is the tag; the rest is the stem.
@@ -115,7 +118,7 @@ impl Control {
     const LOCKED: u64 = 1 << 63;
     const REACH: u64 = 0b111 << 56;
     /// What each value of the reach field stands for, in buckets.
-    const REACHES: [usize; 8] = [0, 1, 2, 3, 5, 8, 32, usize::MAX];
+    const REACHES: [usize; 8] = [0, 1, 2, 4, 8, 24, 128, MOST_REACH];
     const ONE_DISPLACED: u64 = 1 << 59;
     /// A count that gets this high stays there until the next resize.
     const DISPLACED: u64 = 0b1111 << 59;

@@ -3,7 +3,7 @@
 //! Those links may lie in later buckets. Such a bucket is locked too, briefly, to change its
 //! control word or to read a tag and its slot as one.
 
-use super::bucket::{Bucket, Fingerprint, LockedBucket, Slot};
+use super::bucket::{Bucket, Fingerprint, LockedBucket, MOST_REACH, Slot};
 use super::table::Table;
 
 pub struct Home<'a> {
@@ -80,7 +80,7 @@ impl<'a> Home<'a> {
         slots
     }
 
-    /// False if every bucket up to the end of the table is full.
+    /// False if every bucket within reach is full.
     #[inline(always)]
     #[must_use]
     pub fn add(&mut self, fingerprint: Fingerprint, slot: Slot) -> bool {
@@ -91,7 +91,7 @@ impl<'a> Home<'a> {
         let takes = |bucket: &Bucket| {
             bucket.control().free_slot().is_some() && bucket.lock().put(tag, slot)
         };
-        let taker = self.later(usize::MAX).find(|(_, bucket)| takes(bucket));
+        let taker = self.later(MOST_REACH).find(|(_, bucket)| takes(bucket));
         taker.map(|(number, _)| self.first.add_displaced(number - self.number)).is_some()
     }
 

@@ -261,7 +261,7 @@ pub struct Writer<'w, 'a, 'k, N> {
     link: Option<Link>,
 }
 
-/// There is no free slot between the key's home and the end of the table.
+/// There is no free slot within reach of the key's home.
 #[derive(Debug)]
 pub struct TableFull;
 

@@ -226,7 +226,7 @@ fn move_stride(old: &Table, new: &Table, stride: usize) {
         }
         let bucket = bucket.lock();
         if number <= last_home {
-            last = last.max(number.saturating_add(bucket.control().reach()));
+            last = last.max(number + bucket.control().reach());
         }
         locked.push(bucket);
     }

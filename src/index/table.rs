@@ -131,7 +131,7 @@ impl Table {
     ) -> Option<T> {
         let home = self.home(fingerprint.rank());
         let reach = self.buckets()[home].control().reach();
-        for bucket in self.buckets()[home..].iter().take(reach.saturating_add(1)) {
+        for bucket in self.buckets()[home..].iter().take(reach + 1) {
             let control = bucket.control();
             for position in control.slots_tagged(fingerprint.tag()) {
                 let slot = bucket.slot(position);
