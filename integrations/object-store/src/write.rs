@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use async_trait::async_trait;
 use futures::StreamExt;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
 use object_store::path::Path;
 use object_store::{Error, MultipartUpload, PutPayload, PutResult, Result, UploadPart};
 
@@ -101,7 +101,11 @@ pub fn delete_stream(
     let deletes = Arc::new(Deletes { shared: Arc::clone(shared), pending: Mutex::default() });
     let begun = Arc::clone(&deletes);
     let paths = paths.inspect(move |path| begun.begin(path.as_ref().ok())).boxed();
-    shared.inner.delete_stream(paths).map(move |result| deletes.end(result)).boxed()
+    let results = shared.inner.delete_stream(paths).map(move |result| deletes.end(result));
+    // Paths that got no result of their own invalidate when `results` is dropped. That has to be
+    // at its end, since the caller may keep a finished stream.
+    let next = |mut results: BoxStream<'static, _>| async { Some((results.next().await?, results)) };
+    stream::unfold(results.boxed(), next).fuse().boxed()
 }
 
 /// Matches a stream's results to its paths. They come in order, but an error does not name its

@@ -179,6 +179,19 @@ async fn writes_whose_replies_are_lost_invalidate() {
 }
 
 #[tokio::test]
+async fn a_failed_batch_of_deletes_has_invalidated_when_its_stream_ends() {
+    let f = Fixture::new(Access::Cache, PART).await;
+    f.cost(0..10).await;
+    f.remote.quirks().loses_replies = true;
+    let batch = [Path::from("first"), f.path.clone()];
+    let mut results = f.store.delete_stream(stream::iter(batch).map(Ok).boxed());
+    results.next().await.unwrap().unwrap_err();
+    assert!(results.next().await.is_none());
+    assert!(matches!(f.read_all().await, Err(Error::NotFound { .. })));
+    assert!(results.next().await.is_none());
+}
+
+#[tokio::test]
 async fn each_delete_of_a_stream_has_invalidated_when_it_is_reported() {
     let f = Fixture::new(Access::Cache, PART).await;
     f.cost(0..10).await;
