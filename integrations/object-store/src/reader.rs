@@ -192,8 +192,12 @@ impl Reader {
             .with_range(Some(range))
             .with_if_match(self.object.meta.e_tag.as_deref())
             .with_extensions(self.extensions.clone());
-        let response = self.ask(options).await?;
-        // Not every store honours `if_match`.
+        // Not every store honours `if_match`. One that does not refuses the range of an object
+        // that has shrunk, with an error that cannot be told from any other.
+        let response = match self.ask(options).await {
+            Err(Error::Generic { .. }) if self.is_replaced().await => return Err(self.changed()),
+            response => response?,
+        };
         if !self.object.is(&response.meta) || watch.saw_write() {
             return Err(self.changed());
         }
@@ -204,6 +208,11 @@ impl Reader {
             fetched.push((slot, part));
         }
         Ok(fetched)
+    }
+
+    async fn is_replaced(&self) -> bool {
+        let head = GetOptions::new().with_head(true).with_extensions(self.extensions.clone());
+        self.ask(head).await.is_ok_and(|response| !self.object.is(&response.meta))
     }
 
     fn changed(&self) -> Error {

@@ -107,6 +107,17 @@ async fn cached_parts_are_not_mixed_with_another_writers() {
 }
 
 #[tokio::test]
+async fn an_object_that_has_shrunk_is_read_anew_even_if_the_store_ignores_if_match() {
+    for access in [Access::Revalidate, Access::Cache] {
+        let f = Fixture::new(access, 3 * PART).await;
+        f.remote.quirks().ignores_if_match = true;
+        f.cost(0..10).await;
+        f.remote.put(&f.path, "short".into()).await.unwrap();
+        assert_eq!(f.read_all().await.unwrap(), "short");
+    }
+}
+
+#[tokio::test]
 async fn a_stream_fails_rather_than_change_version_even_if_the_etag_repeats() {
     for repeats in [false, true] {
         let f = Fixture::new(Access::Cache, 2 * WINDOW).await;
