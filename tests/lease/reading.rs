@@ -145,6 +145,19 @@ fn a_table_above_its_tenants_maximum_is_served_in_part() {
 }
 
 #[test]
+fn a_record_that_can_never_fit_does_not_keep_later_pages_from_being_repaired() {
+    let cluster = Cluster::new(1000);
+    cluster.storage.lock().unwrap().insert(key(0), vec![0; 3 << 20]);
+    let node = cluster.node();
+    node.tenant.set_quota(Quota::new(0, 2 << 20)).unwrap();
+    node.maintain().unwrap();
+    node.tenant.clear();
+    assert!(node.read(0).is_err() && node.read(999).is_err());
+    node.maintain_when_due().unwrap();
+    assert_eq!((node.read(0), node.read(999)), (Err(Miss::Washed), Ok(vec![0; 100])));
+}
+
+#[test]
 fn the_list_of_pages_is_charged_and_all_is_given_back_with_the_last_clone() {
     let cluster = Cluster::new(5000);
     let node = cluster.loaded_node();

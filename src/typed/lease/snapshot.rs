@@ -80,9 +80,12 @@ impl Snapshot {
         (&self.fences[page].key, self.fences.get(page + 1).map(|next| &*next.key))
     }
 
-    /// Returns whether the pool took the page. One that it refused is as good as washed.
+    /// Returns whether the pool may take further pages. One that it refused is as good as washed.
     pub fn store(&self, pages: &Pages, page: usize, bytes: &[u8]) -> bool {
-        pages.entry(&self.key(page)).group(self.load).hint(Hint::Prewarm).insert(bytes).is_ok()
+        let key = self.key(page);
+        let stored = pages.entry(&key).group(self.load).hint(Hint::Prewarm).insert(bytes);
+        // A page that can never fit says nothing of the room for others.
+        matches!(stored, Ok(_) | Err(crate::Error::TooLarge { .. }))
     }
 
     /// Whether readers have wanted a page that is still absent, since this was last asked.
