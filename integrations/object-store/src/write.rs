@@ -104,7 +104,8 @@ pub fn delete_stream(
     let results = shared.inner.delete_stream(paths).map(move |result| deletes.end(result));
     // Paths that got no result of their own invalidate when `results` is dropped. That has to be
     // at its end, since the caller may keep a finished stream.
-    let next = |mut results: BoxStream<'static, _>| async { Some((results.next().await?, results)) };
+    let next =
+        |mut results: BoxStream<'static, _>| async { Some((results.next().await?, results)) };
     stream::unfold(results.boxed(), next).fuse().boxed()
 }
 
