@@ -138,6 +138,22 @@ fn an_older_reply_gains_nothing_from_a_wash_during_its_lookup() {
 }
 
 #[test]
+fn an_older_reply_that_finds_no_room_leaves_the_newer_one() {
+    let Setup { locations, .. } = setup();
+    let too_large = |epoch| Placement::new(epoch, 0..200_000);
+    locations.update(1, led_by(1, 5));
+    assert!(!locations.update(1, too_large(4)));
+    assert_eq!(leader(&locations), Some(1));
+
+    let overtaken = || {
+        locations.update(1, led_by(2, 6));
+        ok(too_large(6))
+    };
+    assert_eq!(locations.refresh_if_older_than(1, SECOND, overtaken).unwrap().leader(), Some(2));
+    assert_eq!(leader(&locations), Some(2));
+}
+
+#[test]
 fn a_lookup_that_a_removal_overtakes_is_not_cached() {
     let Setup { locations, .. } = setup();
     let overtaken = || {

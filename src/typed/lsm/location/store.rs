@@ -97,16 +97,12 @@ impl Store {
         new: &Location<'_>,
         lookup: Option<(u64, u64)>,
     ) -> Option<Location<'static>> {
+        // Looking for room can cost the cached entry, which an older reply must not do.
+        self.may_write(&lock(&self.lookups), partition, new, lookup)?;
         // Finding room may wash, and so call other caches' listeners.
         let room = self.cache.entry(Key::of(&[partition])).reserve(size_of_val(&*new.0));
         let mut lookups = lock(&self.lookups);
-        let least = lookup.map_or(Some(0), |id| lookups.least_epochs[&id])?;
-        let (epoch, checked) = self.live_or_expired(partition).map_or((0, Duration::ZERO), |old| {
-            (old.epoch(), old.checked_at() + Duration::from_nanos(1))
-        });
-        if new.epoch() < least.max(epoch) {
-            return None;
-        }
+        let checked = self.may_write(&lookups, partition, new, lookup)?;
         // Of two replies with one epoch, the one that was overtaken is the older.
         lookups.overtake(partition, new.epoch().checked_add(1));
         let new = new.checked_again(checked);
@@ -117,6 +113,21 @@ impl Store {
             self.cache.remove(Key::of(&[partition]));
         }
         Some(new)
+    }
+
+    /// The earliest time at which `new` may count as checked. `None` if something newer is known.
+    fn may_write(
+        &self,
+        lookups: &Lookups,
+        partition: u64,
+        new: &Location<'_>,
+        lookup: Option<(u64, u64)>,
+    ) -> Option<Duration> {
+        let least = lookup.map_or(Some(0), |id| lookups.least_epochs[&id])?;
+        let (epoch, checked) = self.live_or_expired(partition).map_or((0, Duration::ZERO), |old| {
+            (old.epoch(), old.checked_at() + Duration::from_nanos(1))
+        });
+        (new.epoch() >= least.max(epoch)).then_some(checked)
     }
 }
 
