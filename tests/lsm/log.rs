@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use blockwash::lsm::{LogCache, LogStream};
 use blockwash::{LoadError, Tenant};
+use futures::executor::block_on;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 
@@ -60,6 +61,18 @@ fn a_miss_loads_whole_lines_once() {
         assert_eq!(log.read(7, &mut [0; 9], load).unwrap(), 9);
     });
     assert_eq!(calls.count(), 1);
+}
+
+#[test]
+fn a_line_that_spans_two_files_of_the_log_is_cached_whole() {
+    let (logs, file) = (LogCache::new(&tenant()).unwrap(), noise(1, LINE));
+    let load = |at, room: &mut [u8]| pread(&file[..if at < 500 { 500 } else { LINE }], at, room);
+    let [blocking, polled] = [1, 2].map(|id| logs.stream(id).unwrap());
+    blocking.read(600, &mut [0; 9], load).unwrap();
+    block_on(polled.read_async(600, &mut [0; 9], async |at, room| load(at, room))).unwrap();
+    for log in [blocking, polled] {
+        assert_eq!(check_read(&log, &file, 0, LINE), []);
+    }
 }
 
 #[test]

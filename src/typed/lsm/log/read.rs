@@ -45,9 +45,12 @@ impl LogStream {
                 (_, Some(tail)) => Some(Line::Tail(tail)),
                 (Some(key), None) => {
                     let loaded = self.entry(key).get_or_load(|| {
-                        let (start, mut value) = self.blank_line(step.position);
-                        let len = load(start, &mut value[HEADER..]);
-                        shortened(value, len)
+                        let mut line = self.blank_line(step.position);
+                        while let Some((position, room)) = line.rest() {
+                            let len = load(position, room);
+                            line.advance(len)?;
+                        }
+                        Ok(line.value)
                     });
                     Some(Line::Cached(loaded.map_err(flatten)?))
                 }
@@ -78,9 +81,12 @@ impl LogStream {
                 (_, Some(tail)) => Some(Line::Tail(tail)),
                 (Some(key), None) => {
                     let loaded = self.entry(key).get_or_load_async(async {
-                        let (start, mut value) = self.blank_line(step.position);
-                        let len = load(start, &mut value[HEADER..]).await;
-                        shortened(value, len)
+                        let mut line = self.blank_line(step.position);
+                        while let Some((position, room)) = line.rest() {
+                            let len = load(position, room).await;
+                            line.advance(len)?;
+                        }
+                        Ok(line.value)
                     });
                     Some(Line::Cached(loaded.await.map_err(flatten)?))
                 }
@@ -103,19 +109,38 @@ impl LogStream {
         self.0.lines.cache.entry(Key::of(key)).group(key[0])
     }
 
-    /// Where to load the line of `position` from, and a value with room for that.
-    fn blank_line(&self, position: u64) -> (u64, Vec<u8>) {
+    /// Room for as much of the line of `position` as the log can have.
+    fn blank_line(&self, position: u64) -> LineLoad {
         let head = self.0.generations.load().head;
         let start = head.clamp(position - position % line::LINE, position);
         let mut value = line::starting_at(start);
         value.resize(HEADER + rest_of_line(start).min(addressable(start)), 0);
-        (start, value)
+        LineLoad { start, value, filled: 0 }
     }
 }
 
-fn shortened<E>(mut value: Vec<u8>, len: Result<usize, E>) -> Result<Vec<u8>, LoadError<E>> {
-    value.truncate(HEADER + checked(len.map_err(LoadError::Loader)?, &value[HEADER..])?);
-    Ok(value)
+/// A line that is being loaded. A loader may stop short, as where one file of the log ends.
+struct LineLoad {
+    start: u64,
+    value: Vec<u8>,
+    filled: usize,
+}
+
+impl LineLoad {
+    /// What to ask the loader for next, until the line or the log ends.
+    fn rest(&mut self) -> Option<(u64, &mut [u8])> {
+        let room = &mut self.value[HEADER + self.filled..];
+        (!room.is_empty()).then_some((self.start + self.filled as u64, room))
+    }
+
+    fn advance<E>(&mut self, loaded: Result<usize, E>) -> Result<(), LoadError<E>> {
+        let end = HEADER + self.filled;
+        match checked(loaded.map_err(LoadError::Loader)?, &self.value[end..])? {
+            0 => self.value.truncate(end),
+            len => self.filled += len,
+        }
+        Ok(())
+    }
 }
 
 fn checked<E>(len: usize, room: &[u8]) -> Result<usize, LoadError<E>> {
