@@ -84,7 +84,7 @@ def build(copy):
     """Maps the name of each model to its test binary."""
     # A directory of its own, so that no ordinary build can pick up a weakened artefact.
     target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "weaken"
-    command = ["cargo", "test", "-p", "loom-tests", "--no-run", "--message-format=json"]
+    command = ["cargo", "test", "-p", "loom-tests", "--test", "core", "--no-run", "--message-format=json"]
     built = subprocess.run(
         [*command, "--target-dir", target], cwd=copy, stdout=subprocess.PIPE, text=True
     )
