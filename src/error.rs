@@ -83,7 +83,7 @@ pub enum Error {
     #[error("{setting} has to be {expected}")]
     #[non_exhaustive]
     InvalidSetting {
-        /// Which setting.
+        /// Which setting, by the name of the method that sets it.
         setting: &'static str,
         /// The values that it takes.
         expected: &'static str,
@@ -152,17 +152,29 @@ pub enum Error {
     },
 
     /// The operating system refused memory or a thread.
-    #[error("could not {action}: {cause}")]
+    #[error("could not {action}")]
     #[non_exhaustive]
     System {
         /// What was tried.
         action: &'static str,
         /// The system's answer.
+        #[source]
         cause: Arc<io::Error>,
     },
 }
 
 impl Error {
+    /// An [`InvalidSetting`](Self::InvalidSetting), for a cache that is built on this crate and
+    /// has settings of its own.
+    ///
+    /// ```
+    /// let error = blockwash::Error::invalid_setting("`fanout`", "at least 2");
+    /// assert_eq!(error.to_string(), "`fanout` has to be at least 2");
+    /// ```
+    pub const fn invalid_setting(setting: &'static str, expected: &'static str) -> Self {
+        Self::InvalidSetting { setting, expected }
+    }
+
     pub(crate) fn mapping(cause: io::Error) -> Self {
         Self::System { action: "map memory", cause: Arc::new(cause) }
     }
@@ -183,8 +195,8 @@ impl Error {
 #[non_exhaustive]
 pub enum LoadError<E> {
     /// This call's own loader failed. Nobody gets another caller's error.
-    #[error(transparent)]
-    Loader(E),
+    #[error("the loader failed")]
+    Loader(#[source] E),
 
     /// A loader asked for the key that it is loading, which would wait for ever.
     #[error("a loader asked for the key that it is loading")]

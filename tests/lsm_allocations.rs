@@ -32,9 +32,10 @@ static ALLOCATOR: Counting = Counting;
 
 #[test]
 fn no_hit_allocates() -> anyhow::Result<()> {
-    let caches = Suite::new(&Pool::new(64 << 20)?.add_tenant("t", Quota::new(0, 64 << 20))?)?;
+    let caches =
+        Suite::new(&Pool::new(64 << 20)?.add_tenant("t", Quota::new(0, 64 << 20))?, "lsm")?;
     let (key, block, log) = ([7; 3000], MacroBlockId::new(1, 0), caches.logs().stream(1)?);
-    let view = ReadView { table: 1, schema: 1, snapshot: 9, flushed: 5, oldest_kept: 0 };
+    let view = ReadView::new(1, 1, 9, 0..=5);
     caches.filters().prewarm(block, Prefix::WholeKey, [key])?;
     log.append(0, &vec![1; 70_000]);
 

@@ -120,7 +120,8 @@ impl Trial {
     fn run(seed: u64, tenant_bytes: usize) -> Result<Suite> {
         let pool = Pool::builder(Pool::MIN_BUDGET).background_washer(seed % 2 == 1).build()?;
         let tenant = pool.add_tenant("engine", Quota::new(0, tenant_bytes))?;
-        let caches = Suite::builder(&tenant).filters(|filters| filters.threshold(3)).create()?;
+        let caches =
+            Suite::builder(&tenant, "lsm").filters(|filters| filters.threshold(3)).create()?;
         let (folder, format) =
             (tempfile::tempdir()?, Format { macro_block: 16 << 10, micro_block: 1 << 10 });
         let mut trial = Self {

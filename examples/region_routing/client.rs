@@ -1,7 +1,7 @@
 //! A client's whole retry loop, with the cache and without.
 
 use anyhow::{Context, Result, bail};
-use blockwash::region::{Action, Backoff, Driver, Peer, RegionCache, RegionError, Role};
+use blockwash::region::{Action, Backoff, Driver, Error, Peer, RegionCache, Role};
 
 use super::cluster::{Cluster, Request};
 
@@ -25,7 +25,7 @@ pub async fn with_cache(
             let target = match regions.target_async(&region, role).await {
                 Ok(Some(target)) => target,
                 Ok(None) => continue 'locate,
-                Err(full @ RegionError::StoreAtLimit { .. }) => {
+                Err(full @ Error::StoreAtLimit { .. }) => {
                     cluster.time.sleep(backoff.next_wait().ok_or(full)?).await;
                     continue;
                 }

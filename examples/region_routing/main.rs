@@ -45,7 +45,7 @@ async fn task(
     let (mut rng, mut log) = (StdRng::seed_from_u64(seed), Vec::new());
     for _ in 0..requests {
         let (number, start) = (rng.random_range(0..KEYS), cluster.time.now());
-        let backoff = Backoff::default().seed(rng.random());
+        let backoff = Backoff::default().jitter_seed(rng.random());
         let served = match regions {
             Some(regions) => client::with_cache(regions, &key(number), Role::Leader, backoff).await,
             None => client::without_cache(cluster, &key(number), backoff).await,
@@ -60,9 +60,10 @@ async fn task(
 async fn compare(cluster: Cluster, has_cache: bool, options: Options) -> Result<()> {
     let pool = Pool::builder(16 << 20).clock(cluster.time.clone()).build()?;
     let tenant = pool.add_tenant("client", Quota::new(0, 16 << 20))?;
-    let regions = (RegionCache::builder(&tenant, "regions", cluster.clone()).seed(options.seed))
-        .driver_backoff(Backoff::default().seed(options.seed))
-        .create()?;
+    let regions = (RegionCache::builder(&tenant, "regions", cluster.clone())
+        .jitter_seed(options.seed))
+    .driver_backoff(Backoff::default().jitter_seed(options.seed))
+    .create()?;
     let (name, regions) = if has_cache { ("cache", Some(&regions)) } else { ("no cache", None) };
     for phase in ["changing", "settling", "settled"] {
         let before = cluster.driver_calls();

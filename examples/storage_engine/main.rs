@@ -50,7 +50,7 @@ fn run(folder: &Path, pool: Option<&Pool>, roles: &[Role]) -> Result<Vec<Client>
     let mut clients = Vec::new();
     for &role in roles {
         let quota = Quota::new(if role == Role::Scan { 0 } else { MINIMUM }, BUDGET);
-        let caches = pool.map(|pool| Suite::new(&pool.add_tenant(role.name(), quota)?));
+        let caches = pool.map(|pool| Suite::new(&pool.add_tenant(role.name(), quota)?, "lsm"));
         clients.push(Client::load(role, folder, caches.transpose()?)?);
     }
     for round in 0..ROUNDS {

@@ -236,7 +236,7 @@ impl<K: ?Sized, V: ?Sized> Cache<K, V> {
 }
 
 pub(super) fn checked_priority(priority: u32) -> Result<u32, Error> {
-    let invalid = Error::InvalidSetting { setting: "a cache's priority", expected: "at least 1" };
+    let invalid = Error::invalid_setting("`priority`", "at least 1");
     NonZeroU32::new(priority).map(u32::from).ok_or(invalid)
 }
 

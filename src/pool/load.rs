@@ -42,6 +42,7 @@ use crate::washer::{BlockNotes, listener_depth};
 /// assert_eq!(&page[..], b"read from disk");
 /// # Ok::<(), blockwash::Error>(())
 /// ```
+// A caller has to act on each of these, so one more would break it whatever the attribute said.
 #[derive(Debug)]
 #[must_use]
 pub enum Claim<'a, V: ?Sized = [u8]> {

@@ -18,6 +18,7 @@ mod reservation;
 mod stats;
 mod table;
 mod tenant;
+mod unwind;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -173,7 +174,9 @@ impl Pool {
     }
 
     /// Panics unless the pool's books and its blocks agree. For this project's tests and fuzzers,
-    /// on a pool that no other thread is using; not part of the stable API.
+    /// on a pool that no other thread is using. Any release may change or remove it.
+    // Hidden, and not behind a feature: a feature is public too, and tests would then check another
+    // build than the one that users get.
     #[doc(hidden)]
     pub fn validate(&self) {
         self.washer().validate();

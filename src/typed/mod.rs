@@ -9,3 +9,4 @@ pub mod lease;
 pub mod lsm;
 pub mod query;
 pub mod region;
+mod require;

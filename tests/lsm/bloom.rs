@@ -12,7 +12,7 @@ const BLOCK: MacroBlockId = MacroBlockId::new(1, 0);
 
 fn with_tasks(tenant: &Tenant) -> (BloomCache, Tasks) {
     let tasks = Tasks::default();
-    (BloomCache::builder(tenant).spawn_with(tasks.spawner()).create().unwrap(), tasks)
+    (BloomCache::builder(tenant, "filters").spawn_with(tasks.spawner()).create().unwrap(), tasks)
 }
 
 fn read_in_vain(filters: &BloomCache, block: MacroBlockId, times: u32, builds: &Calls) {
@@ -39,7 +39,7 @@ fn no_false_negatives_and_under_one_percent_false_positives() {
         |number| format!("user{number:012}").into_bytes(),
         |number| format!("{number}{}", "/suffix".repeat(9)).into_bytes(),
     ];
-    let filters = BloomCache::new(&tenant()).unwrap();
+    let filters = BloomCache::new(&tenant(), "filters").unwrap();
     for (key, count) in shapes.into_iter().flat_map(|key| [(key, 4800), (key, 48_000)]) {
         let present = || (0..count).map(|number| key(2 * number));
         filters.prewarm(BLOCK, WholeKey, present()).unwrap();
@@ -54,7 +54,7 @@ fn no_false_negatives_and_under_one_percent_false_positives() {
 
 #[test]
 fn each_prefix_length_has_its_own_filter_and_short_keys_always_pass() {
-    let filters = BloomCache::new(&tenant()).unwrap();
+    let filters = BloomCache::new(&tenant(), "filters").unwrap();
     filters.prewarm(BLOCK, Bytes(3), ["a", "ada/1", "ada/2"]).unwrap();
     for (prefix, key, expected) in [
         (Bytes(3), "ada", true),
@@ -83,7 +83,7 @@ fn a_filter_is_built_past_the_threshold_once_and_not_by_the_reader() {
 
 #[test]
 fn racing_readers_cause_one_build() {
-    let (filters, builds) = (BloomCache::new(&tenant()).unwrap(), Calls::default());
+    let (filters, builds) = (BloomCache::new(&tenant(), "filters").unwrap(), Calls::default());
     race(8, |_| read_in_vain(&filters, BLOCK, 1000, &builds));
     filters.wait_for_builds();
     assert!(builds.count() == 1 && has_filter(&filters, BLOCK));
@@ -91,7 +91,7 @@ fn racing_readers_cause_one_build() {
 
 #[test]
 fn a_threshold_of_zero_builds_nothing() {
-    let filters = BloomCache::builder(&tenant()).threshold(0).create().unwrap();
+    let filters = BloomCache::builder(&tenant(), "filters").threshold(0).create().unwrap();
     read_in_vain(&filters, BLOCK, 1000, &Calls::default());
     filters.wait_for_builds();
     assert!(!has_filter(&filters, BLOCK));
@@ -173,7 +173,7 @@ fn the_queue_of_builds_is_bounded_and_a_dropped_file_leaves_it() {
 
 #[test]
 fn a_build_that_its_files_drop_overtakes_cannot_hide_a_new_files_keys() {
-    let filters = BloomCache::builder(&tenant()).threshold(1).create().unwrap();
+    let filters = BloomCache::builder(&tenant(), "filters").threshold(1).create().unwrap();
     let ((started, has_started), (go_on, may_go_on)) = (mpsc::channel(), mpsc::channel());
     read_in_vain(&filters, BLOCK, 1, &Calls::default());
     filters.record_empty_read(BLOCK, WholeKey, move |keys| {

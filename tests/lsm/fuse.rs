@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::fixture::{never, ok, race, tenant, tenant_with_clock};
 
-const VIEW: ReadView = ReadView { table: 1, schema: 1, snapshot: 25, flushed: 20, oldest_kept: 5 };
+const VIEW: ReadView = ReadView::new(1, 1, 25, 5..=20);
 
 /// Each version writes to every row, by adding itself to a sum. So a write that is lost, or that
 /// is merged twice, shows.
@@ -22,18 +22,18 @@ fn sum_in(row: Option<&[u8]>) -> u64 {
 
 fn check_read(cache: &FuseRowCache, view: ReadView, key: &[u8]) {
     let in_sstables = |row: Option<&[u8]>, versions: RangeInclusive<u64>| {
-        assert!(*versions.end() <= view.flushed);
-        assert!(*versions.start() == 0 || *versions.start() > view.oldest_kept);
+        assert!(*versions.end() <= view.flushed());
+        assert!(*versions.start() == 0 || *versions.start() > view.oldest_kept());
         merge(row, versions)
     };
     let fused = cache.get_or_merge(&view, key, in_sstables).unwrap();
     let (row, newer) = fused.parts();
-    assert!(newer.is_empty() || *newer.start() > view.flushed);
-    assert_eq!(sum_in(row) + newer.sum::<u64>(), (0..=view.snapshot).sum());
+    assert!(newer.is_empty() || *newer.start() > view.flushed());
+    assert_eq!(sum_in(row) + newer.sum::<u64>(), (0..=view.snapshot()).sum());
 }
 
 fn filled() -> FuseRowCache {
-    let cache = FuseRowCache::new(&tenant()).unwrap();
+    let cache = FuseRowCache::new(&tenant(), "fused_rows").unwrap();
     check_read(&cache, VIEW, b"key");
     cache
 }
@@ -43,13 +43,13 @@ fn a_row_is_served_only_to_readers_that_can_use_it() {
     let cache = filled();
     for (view, served) in [
         (VIEW, true),
-        (ReadView { snapshot: 20, ..VIEW }, true),
-        (ReadView { snapshot: 19, ..VIEW }, false),
-        (ReadView { oldest_kept: 20, ..VIEW }, true),
-        (ReadView { oldest_kept: 21, flushed: 21, ..VIEW }, false),
-        (ReadView { schema: 0, ..VIEW }, false),
-        (ReadView { schema: 2, ..VIEW }, false),
-        (ReadView { table: 2, ..VIEW }, false),
+        (ReadView::new(1, 1, 20, 5..=20), true),
+        (ReadView::new(1, 1, 19, 5..=20), false),
+        (ReadView::new(1, 1, 25, 20..=20), true),
+        (ReadView::new(1, 1, 25, 21..=21), false),
+        (ReadView::new(1, 0, 25, 5..=20), false),
+        (ReadView::new(1, 2, 25, 5..=20), false),
+        (ReadView::new(2, 1, 25, 5..=20), false),
     ] {
         let hits = cache.stats().hits();
         assert_eq!(cache.get(&view, b"key").is_some(), served, "{view:?}");
@@ -60,7 +60,7 @@ fn a_row_is_served_only_to_readers_that_can_use_it() {
 
 #[test]
 fn after_a_flush_only_the_newly_flushed_writes_are_merged_and_only_once() {
-    let (cache, later) = (filled(), ReadView { snapshot: 40, flushed: 30, ..VIEW });
+    let (cache, later) = (filled(), ReadView::new(1, 1, 40, 5..=30));
     assert_eq!(cache.get(&later, b"key").unwrap().parts().1, 21..=40);
     let fused = cache.get_or_merge(&later, b"key", |row, versions| {
         assert_eq!((sum_in(row), versions.clone()), ((0..=20).sum(), 21..=30));
@@ -72,8 +72,8 @@ fn after_a_flush_only_the_newly_flushed_writes_are_merged_and_only_once() {
 
 #[test]
 fn a_slow_fill_that_lands_after_newer_writes_and_fills_loses_none() {
-    let cache = FuseRowCache::new(&tenant()).unwrap();
-    let later = ReadView { snapshot: 40, flushed: 30, ..VIEW };
+    let cache = FuseRowCache::new(&tenant(), "fused_rows").unwrap();
+    let later = ReadView::new(1, 1, 40, 5..=30);
     let slow = |row: Option<&[u8]>, versions| {
         race(1, |_| check_read(&cache, later, b"key"));
         merge(row, versions)
@@ -85,13 +85,13 @@ fn a_slow_fill_that_lands_after_newer_writes_and_fills_loses_none() {
 #[test]
 fn an_old_snapshot_does_not_displace_the_newer_row() {
     let cache = filled();
-    check_read(&cache, ReadView { snapshot: 10, ..VIEW }, b"key");
+    check_read(&cache, ReadView::new(1, 1, 10, 5..=20), b"key");
     assert_eq!(cache.get(&VIEW, b"key").unwrap().version(), 20);
 }
 
 #[test]
 fn no_row_an_empty_row_and_a_failed_merge_differ() {
-    let cache = FuseRowCache::new(&tenant()).unwrap();
+    let cache = FuseRowCache::new(&tenant(), "fused_rows").unwrap();
     for (key, row) in [(b"a", None), (b"b", Some(vec![]))] {
         drop(cache.get_or_merge(&VIEW, key, |_, _| ok(row.clone())));
         assert_eq!(cache.get(&VIEW, key).unwrap().parts().0, row.as_deref());
@@ -102,22 +102,22 @@ fn no_row_an_empty_row_and_a_failed_merge_differ() {
 
 #[test]
 fn the_highest_version_has_nothing_newer() {
-    let cache = FuseRowCache::new(&tenant()).unwrap();
-    let view = ReadView { snapshot: u64::MAX, flushed: u64::MAX, ..VIEW };
+    let cache = FuseRowCache::new(&tenant(), "fused_rows").unwrap();
+    let view = ReadView::new(1, 1, u64::MAX, 5..=u64::MAX);
     assert!(cache.get_or_merge(&view, b"key", |_, _| ok(None)).unwrap().parts().1.is_empty());
 }
 
 #[test]
 fn dropping_a_table_drops_only_its_rows() {
-    let (cache, other) = (filled(), ReadView { table: 2, ..VIEW });
+    let (cache, other) = (filled(), ReadView::new(2, 1, 25, 5..=20));
     check_read(&cache, other, b"key");
-    cache.drop_table(VIEW.table);
+    cache.drop_table(VIEW.table());
     assert!(cache.get(&VIEW, b"key").is_none() && cache.get(&other, b"key").is_some());
 }
 
 #[test]
 fn readers_that_race_writes_flushes_compactions_and_washing_lose_no_write() {
-    let cache = FuseRowCache::new(&tenant_with_clock(128 << 10).0).unwrap();
+    let cache = FuseRowCache::new(&tenant_with_clock(128 << 10).0, "fused_rows").unwrap();
     let steps = AtomicU64::new(0);
     race(4, |thread| {
         let mut random = SmallRng::seed_from_u64(thread as u64);
@@ -126,7 +126,7 @@ fn readers_that_race_writes_flushes_compactions_and_washing_lose_no_write() {
             let (flushed, oldest_kept) = (version / 10 * 10, version / 50 * 50);
             let snapshot = random.random_range(oldest_kept..=version);
             let key = [random.random_range(0..100u8) / random.random_range(1..20); 1000];
-            check_read(&cache, ReadView { snapshot, flushed, oldest_kept, ..VIEW }, &key);
+            check_read(&cache, ReadView::new(1, 1, snapshot, oldest_kept..=flushed), &key);
         }
     });
     assert!(cache.stats().hits() > 1000 && cache.stats().evictions() > 100);

@@ -35,7 +35,7 @@ fn random_index(random: &mut SmallRng) -> (Vec<[Vec<u8>; 2]>, Vec<u8>) {
     for (number, [first, last]) in ranges.iter().enumerate() {
         index.push(first, last, micro_block(number)).unwrap();
     }
-    let indexes = BlockIndexCache::new(&tenant()).unwrap();
+    let indexes = BlockIndexCache::new(&tenant(), "indexes").unwrap();
     indexes.prewarm(ID, &index).unwrap();
     (ranges, indexes.get(ID).unwrap().as_bytes().to_vec())
 }
@@ -91,7 +91,7 @@ fn shared_prefixes_are_stored_about_once() {
         let (first, last) = (key(100 * at), key(100 * at + 99));
         index.push(first.as_bytes(), last.as_bytes(), micro_block(at)).unwrap();
     }
-    let indexes = BlockIndexCache::new(&tenant()).unwrap();
+    let indexes = BlockIndexCache::new(&tenant(), "indexes").unwrap();
     indexes.prewarm(ID, &index).unwrap();
     assert!(indexes.stats().bytes() < 256 * key(0).len() / 5);
 }
@@ -106,14 +106,14 @@ fn a_block_out_of_order_is_refused_and_changes_nothing() {
         assert!(matches!(refused, Err(IndexError::OutOfOrder { position: 8, .. })));
     }
     index.push(&[16], &[20], micro_block(2)).unwrap();
-    let indexes = BlockIndexCache::new(&tenant()).unwrap();
+    let indexes = BlockIndexCache::new(&tenant(), "indexes").unwrap();
     let index = indexes.get_or_load(ID, || ok(index)).unwrap();
     assert_eq!(index.find(&[19]).collect::<Vec<_>>(), [micro_block(2)]);
 }
 
 #[test]
 fn an_index_is_loaded_once() {
-    let (indexes, calls) = (BlockIndexCache::new(&tenant()).unwrap(), Calls::default());
+    let (indexes, calls) = (BlockIndexCache::new(&tenant(), "indexes").unwrap(), Calls::default());
     let load = || {
         calls.note();
         ok(BlockIndexBuilder::new())

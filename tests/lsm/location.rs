@@ -18,12 +18,12 @@ struct Setup {
 
 fn setup() -> Setup {
     let ((tenant, clock), tasks) = (tenant_with_clock(1 << 20), Tasks::default());
-    let builder = LocationCache::builder(&tenant).refreshes_per_second(10);
+    let builder = LocationCache::builder(&tenant, "locations").refreshes_per_second(10);
     Setup { locations: builder.spawn_with(tasks.spawner()).create().unwrap(), tenant, clock, tasks }
 }
 
 fn led_by(leader: u64, epoch: u64) -> Placement {
-    Placement::new(epoch, [1, 2, 3]).leader(leader)
+    Placement::new(epoch, [1, 2, 3]).led_by(leader)
 }
 
 fn leader(locations: &LocationCache) -> Option<u64> {
@@ -157,7 +157,7 @@ fn an_older_reply_that_finds_no_room_leaves_the_newer_one() {
 fn a_lookup_that_a_removal_overtakes_is_not_cached() {
     let Setup { locations, .. } = setup();
     let overtaken = || {
-        race(1, |_| locations.remove(1));
+        race(1, |_| _ = locations.remove(1));
         ok(led_by(1, 5))
     };
     locations.get_or_load(1, overtaken).unwrap();
@@ -166,7 +166,7 @@ fn a_lookup_that_a_removal_overtakes_is_not_cached() {
 
 #[test]
 fn racing_replies_never_take_the_epoch_back() {
-    let locations = LocationCache::new(&tenant_with_clock(64 << 20).0).unwrap();
+    let locations = LocationCache::new(&tenant_with_clock(64 << 20).0, "locations").unwrap();
     race(4, |thread| {
         let mut highest = 0;
         for epoch in 0..3000 {

@@ -13,7 +13,7 @@ use super::fixture::{Calls, never, ok, race, take_all_room, tenant, tenant_with_
 const LINE: usize = 64 << 10;
 
 fn stream(tenant: &Tenant) -> LogStream {
-    LogCache::new(tenant).unwrap().stream(1).unwrap()
+    LogCache::new(tenant, "logs").unwrap().stream(1).unwrap()
 }
 
 fn noise(seed: u64, len: usize) -> Vec<u8> {
@@ -39,7 +39,7 @@ fn check_read(log: &LogStream, file: &[u8], at: usize, len: usize) -> Vec<(usize
 
 #[test]
 fn small_appends_are_read_back_across_lines_with_no_load_and_one_insert_for_each_line() {
-    let (logs, file) = (LogCache::new(&tenant()).unwrap(), noise(1, 3 * LINE + 500));
+    let (logs, file) = (LogCache::new(&tenant(), "logs").unwrap(), noise(1, 3 * LINE + 500));
     let log = logs.stream(1).unwrap();
     (0..).step_by(100).zip(file.chunks(100)).for_each(|(at, bytes)| log.append(at, bytes));
     assert_eq!(check_read(&log, &file, 10, file.len() - 10), []);
@@ -65,7 +65,7 @@ fn a_miss_loads_whole_lines_once() {
 
 #[test]
 fn a_line_that_spans_two_files_of_the_log_is_cached_whole() {
-    let (logs, file) = (LogCache::new(&tenant()).unwrap(), noise(1, LINE));
+    let (logs, file) = (LogCache::new(&tenant(), "logs").unwrap(), noise(1, LINE));
     let load = |at, room: &mut [u8]| pread(&file[..if at < 500 { 500 } else { LINE }], at, room);
     let [blocking, polled] = [1, 2].map(|id| logs.stream(id).unwrap());
     blocking.read(600, &mut [0; 9], load).unwrap();
@@ -152,10 +152,10 @@ fn a_held_tail_does_not_change() {
 
 #[test]
 fn a_removed_streams_handle_neither_sees_nor_disturbs_its_successor() {
-    let logs = LogCache::new(&tenant()).unwrap();
+    let logs = LogCache::new(&tenant(), "logs").unwrap();
     let old = logs.stream(1).unwrap();
     old.append(0, &vec![1; LINE + 5]);
-    logs.remove_stream(1);
+    assert!(logs.remove_stream(1) && !logs.remove_stream(1));
     assert_eq!(logs.stats().entries(), 0);
     let new = logs.stream(1).unwrap();
     new.append(0, b"new");
@@ -167,7 +167,7 @@ fn a_removed_streams_handle_neither_sees_nor_disturbs_its_successor() {
 #[test]
 fn lines_and_tails_together_keep_within_a_fifth_of_the_tenant() {
     let tenant = tenant_with_clock(20 << 20).0;
-    let (logs, bytes) = (LogCache::new(&tenant).unwrap(), noise(1, 3 * LINE + 100));
+    let (logs, bytes) = (LogCache::new(&tenant, "logs").unwrap(), noise(1, 3 * LINE + 100));
     let streams: Vec<_> = (0..100).map(|id| logs.stream(id).unwrap()).collect();
     let before = tenant.stats().bytes();
     streams.iter().for_each(|stream| stream.append(0, &bytes));

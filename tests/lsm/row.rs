@@ -4,7 +4,7 @@ use super::fixture::{Calls, ok, race, tenant};
 
 #[test]
 fn row_empty_row_tombstone_absent_and_not_cached_all_differ() {
-    let rows = RowCache::new(&tenant()).unwrap();
+    let rows = RowCache::new(&tenant(), "rows").unwrap();
     let kinds =
         [Row::Live(&b"row"[..]), Row::Live(&[]), Row::Live(&[1]), Row::Tombstone, Row::Absent];
     (0..).zip(kinds).for_each(|(file, row)| rows.insert(file, b"key", row).unwrap());
@@ -16,7 +16,7 @@ fn row_empty_row_tombstone_absent_and_not_cached_all_differ() {
 
 #[test]
 fn multi_get_answers_as_gets_do_for_any_number_and_length_of_keys() {
-    let rows = RowCache::new(&tenant()).unwrap();
+    let rows = RowCache::new(&tenant(), "rows").unwrap();
     let keys: Vec<_> = (0..40).map(|at| (at as u64 % 2, vec![7; at * at * 50])).collect();
     for (file, key) in keys.iter().step_by(3) {
         rows.insert(*file, key, Row::Live(&key.len().to_le_bytes())).unwrap();
@@ -34,7 +34,7 @@ fn multi_get_answers_as_gets_do_for_any_number_and_length_of_keys() {
 
 #[test]
 fn a_row_is_loaded_once_and_its_loader_may_read_other_rows() {
-    let (rows, calls) = (RowCache::new(&tenant()).unwrap(), Calls::default());
+    let (rows, calls) = (RowCache::new(&tenant(), "rows").unwrap(), Calls::default());
     let load = || {
         calls.note();
         assert!(rows.get(2, b"another key").is_none());
@@ -46,7 +46,7 @@ fn a_row_is_loaded_once_and_its_loader_may_read_other_rows() {
 
 #[test]
 fn a_load_that_its_files_drop_overtakes_is_not_cached() {
-    let rows = RowCache::new(&tenant()).unwrap();
+    let rows = RowCache::new(&tenant(), "rows").unwrap();
     let overtaken = || {
         race(1, |_| rows.drop_file(1));
         ok(Row::Live("old"))

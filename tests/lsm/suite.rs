@@ -8,23 +8,23 @@ use blockwash::{Error, Hint, Quota};
 
 use super::fixture::{ok, take_all_room, tenant, tenant_with_clock};
 
-const VIEW: ReadView = ReadView { table: 1, schema: 1, snapshot: 9, flushed: 9, oldest_kept: 0 };
+const VIEW: ReadView = ReadView::new(1, 1, 9, 0..=9);
 
 #[test]
 fn one_call_opens_eight_caches_with_their_priorities() {
     let tenant = tenant();
-    let _caches = Suite::new(&tenant).unwrap();
+    let _caches = Suite::new(&tenant, "lsm").unwrap();
     let stats = tenant.stats();
     let found: Vec<_> = stats.caches().iter().map(|it| (it.name(), it.priority())).collect();
     let expected = [
-        ("lsm.block", 1),
-        ("lsm.block_index", 10),
-        ("lsm.bloom", 1),
-        ("lsm.fuse_row", 1),
-        ("lsm.location", 1000),
-        ("lsm.log", 1),
-        ("lsm.row", 1),
-        ("lsm.schema", 1001),
+        ("lsm.blocks", 1),
+        ("lsm.filters", 1),
+        ("lsm.fused_rows", 1),
+        ("lsm.indexes", 10),
+        ("lsm.locations", 1000),
+        ("lsm.logs", 1),
+        ("lsm.rows", 1),
+        ("lsm.schemas", 1001),
     ];
     assert_eq!(found, expected);
 }
@@ -32,7 +32,7 @@ fn one_call_opens_eight_caches_with_their_priorities() {
 #[test]
 fn side_structures_are_charged_until_the_last_clone_is_dropped() {
     let tenant = tenant();
-    let caches = Suite::new(&tenant).unwrap();
+    let caches = Suite::new(&tenant, "lsm").unwrap();
     caches.logs().stream(1).unwrap().append(0, b"a tail");
     assert!(tenant.stats().charged_bytes() > 80 << 10);
     drop(caches);
@@ -42,24 +42,24 @@ fn side_structures_are_charged_until_the_last_clone_is_dropped() {
 #[test]
 fn nobody_reaches_the_entries_past_their_rules() {
     let tenant = tenant();
-    let _caches = Suite::new(&tenant).unwrap();
-    assert!(matches!(tenant.cache("lsm.row"), Err(Error::TypeMismatch { .. })));
-    assert!(matches!(Suite::new(&tenant), Err(Error::DuplicateCache { .. })));
-    assert!(Suite::builder(&tenant).prefix("second.").create().is_ok());
+    let _caches = Suite::new(&tenant, "lsm").unwrap();
+    assert!(matches!(tenant.cache("lsm.rows"), Err(Error::TypeMismatch { .. })));
+    assert!(matches!(Suite::new(&tenant, "lsm"), Err(Error::DuplicateCache { .. })));
+    assert!(Suite::new(&tenant, "second").is_ok());
 }
 
 #[test]
 fn a_suite_that_fails_to_open_leaves_nothing_behind() {
     let tenant = tenant();
-    let _rows = RowCache::new(&tenant).unwrap();
-    assert!(Suite::new(&tenant).is_err());
+    let _rows = RowCache::new(&tenant, "lsm.rows").unwrap();
+    assert!(Suite::new(&tenant, "lsm").is_err());
     assert_eq!(tenant.stats().caches().len(), 1);
 }
 
 #[test]
 fn senseless_settings_are_refused() {
     let tenant = tenant();
-    let suite = || Suite::builder(&tenant);
+    let suite = || Suite::builder(&tenant, "lsm");
     for builder in [
         suite().rows(|rows| rows.priority(0)),
         suite().filters(|filters| filters.counters(0)),
@@ -77,14 +77,14 @@ fn senseless_settings_are_refused() {
 
 #[test]
 fn the_smallest_tenant_can_have_a_suite() {
-    let caches = Suite::new(&tenant_with_clock(Quota::SMALLEST_MAX).0).unwrap();
+    let caches = Suite::new(&tenant_with_clock(Quota::SMALLEST_MAX).0, "lsm").unwrap();
     caches.rows().insert(1, b"key", Row::Tombstone).unwrap();
     assert!(caches.rows().get(1, b"key").is_some());
 }
 
 #[test]
 fn dropping_a_file_reaches_its_four_caches_and_no_other_file() {
-    let caches = Suite::new(&tenant()).unwrap();
+    let caches = Suite::new(&tenant(), "lsm").unwrap();
     for file in [1, 2] {
         let block = MacroBlockId::new(file, 0);
         caches.blocks().prewarm(BlockId::new(file, 0, 4), b"rows").unwrap();
@@ -136,17 +136,17 @@ async fn read_everything_async(caches: Suite) {
 #[tokio::test]
 async fn async_reads_are_cached() {
     let tenant = tenant();
-    let caches = Suite::new(&tenant).unwrap();
+    let caches = Suite::new(&tenant, "lsm").unwrap();
     read_everything_async(caches.clone()).await;
     let stats = tenant.stats();
     let unused = stats.caches().iter().filter(|cache| cache.entries() == 0);
-    assert_eq!(unused.map(|cache| cache.name()).collect::<Vec<_>>(), ["lsm.bloom", "lsm.log"]);
+    assert_eq!(unused.map(|cache| cache.name()).collect::<Vec<_>>(), ["lsm.filters", "lsm.logs"]);
 }
 
 #[tokio::test]
 async fn a_full_pool_fails_no_read() {
     let tenant = tenant();
-    let caches = Suite::new(&tenant).unwrap();
+    let caches = Suite::new(&tenant, "lsm").unwrap();
     let _full = take_all_room(&tenant);
     read_everything_async(caches.clone()).await;
     assert_eq!(tenant.stats().entries(), 0);
@@ -155,7 +155,7 @@ async fn a_full_pool_fails_no_read() {
 #[tokio::test]
 async fn a_removed_tenant_fails_no_read() {
     let tenant = tenant();
-    let caches = Suite::new(&tenant).unwrap();
+    let caches = Suite::new(&tenant, "lsm").unwrap();
     assert!(tenant.pool().remove_tenant(tenant.name()));
     read_everything_async(caches).await;
 }

@@ -129,7 +129,7 @@ fn caches_share_regions_but_neither_results_nor_a_name() {
 
 #[test]
 fn bad_ranges_and_settings_are_refused() {
-    assert!(matches!(KeyRange::new(b"b", b"a"), Err(Error::InvertedRange)));
+    assert!(matches!(KeyRange::new(b"b", b"a"), Err(Error::BackwardsRange)));
     let idle = QueryCache::builder(&Engine::new(0).tenant, "idle").concurrency(0).create();
     assert!(matches!(idle, Err(blockwash::Error::InvalidSetting { .. })));
 }

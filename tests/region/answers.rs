@@ -155,7 +155,7 @@ fn stores_that_name_each_other_as_leader_cannot_keep_a_request_for_ever() {
 fn waits_double_with_jitter_up_to_the_longest_and_add_up_to_the_budget() {
     let ms = Duration::from_millis;
     let waits = |seed| {
-        let mut backoff = Backoff::new(ms(1000)).waits(ms(10), ms(80)).seed(seed);
+        let mut backoff = Backoff::new(ms(1000)).waits(ms(10), ms(80)).jitter_seed(seed);
         Vec::from_iter(std::iter::from_fn(|| backoff.next_wait()))
     };
     for (wait, ceiling) in waits(1).into_iter().zip([10, 20, 40, 80, 80, 80].map(ms)) {

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use blockwash::region::{KeyRange, RegionError, Role, StoreError};
+use blockwash::region::{Error, KeyRange, Role, StoreError};
 use futures::FutureExt;
 use futures::executor::block_on;
 use futures::future::join_all;
@@ -65,7 +65,7 @@ fn a_failed_load_fails_only_its_own_caller() {
     let waiting = [(); 3].map(|()| start(rig.locate_async("a")));
     drop(hold);
     let found = block_on(join_all(waiting)).into_iter().map(|found| found.map(|it| it.id()));
-    assert!(found.eq([Err(RegionError::Driver("no quorum")), Ok(1), Ok(1)]));
+    assert!(found.eq([Err(Error::Driver("no quorum")), Ok(1), Ok(1)]));
     assert_eq!(rig.region_calls(), 2);
 }
 

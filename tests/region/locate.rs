@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use blockwash::Error;
 use blockwash::region::Locator::{EndKey, Id};
-use blockwash::region::{Backoff, Epoch, KeyRange, Peer, RegionCache, RegionError, RegionInfo};
+use blockwash::region::{Backoff, Epoch, Error, KeyRange, Peer, RegionCache, RegionInfo};
 
 use super::rig::{MINUTE, Rig, halves, many, name, region, whole};
 
@@ -112,8 +111,8 @@ fn empty_and_misplaced_replies_are_asked_for_again() {
 #[test]
 fn a_key_that_no_region_has_fails_after_the_budget_and_an_unknown_id_at_once() {
     let rig = Rig::with(vec![], |builder| builder.driver_backoff(Backoff::new(MINUTE)));
-    assert!(matches!(rig.locate(Id(5)), Err(RegionError::NoSuchRegion { region: 5, .. })));
-    assert_eq!(rig.locate("a"), Err(RegionError::Unavailable));
+    assert!(matches!(rig.locate(Id(5)), Err(Error::NoSuchRegion { region: 5, .. })));
+    assert_eq!(rig.locate("a"), Err(Error::Unavailable));
     assert_eq!(rig.script().sleeps.iter().sum::<Duration>(), MINUTE);
 }
 
@@ -128,9 +127,9 @@ fn malformed_regions_are_errors_and_leave_the_cache_as_it_was() {
         rig.locate("a").unwrap();
         let batch = vec![region(3, "", "", 8), bad.clone()];
         rig.script().replies = [Ok(vec![bad]), Ok(batch.clone())].into();
-        assert!(matches!(rig.locate("z"), Err(RegionError::Malformed(_))));
+        assert!(matches!(rig.locate("z"), Err(Error::Malformed(_))));
         let scanned = rig.locate_ranges(&[KeyRange::new("", "")]);
-        assert!(matches!(scanned, Err(RegionError::Malformed(_))));
+        assert!(matches!(scanned, Err(Error::Malformed(_))));
         assert!(rig.insert(&batch).is_err());
         assert_eq!((rig.cached_id("a"), rig.stats().regions()), (Some(1), 1));
     }
@@ -177,9 +176,9 @@ fn bad_settings_and_taken_names_are_refused() {
         builder("b").idle_timeout(Duration::ZERO),
         builder("b").down_peer_refresh(Duration::ZERO),
     ] {
-        assert!(matches!(bad.create(), Err(Error::InvalidSetting { .. })));
+        assert!(matches!(bad.create(), Err(blockwash::Error::InvalidSetting { .. })));
     }
-    assert!(matches!(builder("regions").create(), Err(Error::DuplicateCache { .. })));
+    assert!(matches!(builder("regions").create(), Err(blockwash::Error::DuplicateCache { .. })));
     let lasting = builder("b").idle_timeout(Duration::MAX).create().unwrap();
     lasting.insert(&halves()).unwrap();
     assert!(lasting.cached("a").is_some());

@@ -1,6 +1,6 @@
 //! Ranges and batches of keys.
 
-use blockwash::region::{KeyRange, Locator, RegionError};
+use blockwash::region::{Error, KeyRange, Locator};
 
 use super::rig::{Rig, halves, ids, leaderless, many, name, region};
 
@@ -47,7 +47,7 @@ fn a_reply_with_a_hole_or_without_a_leader_is_retried_until_the_range_is_covered
 #[test]
 fn a_hole_that_stays_is_an_error() {
     let rig = Rig::new(vec![region(1, "", "m", 1)]);
-    assert_eq!(rig.locate_ranges(&everything()), Err(RegionError::Unavailable));
+    assert_eq!(rig.locate_ranges(&everything()), Err(Error::Unavailable));
 }
 
 #[test]
@@ -83,7 +83,8 @@ fn empty_input_needs_no_driver_and_a_backwards_range_is_refused() {
     assert_eq!(rig.locate_ranges(&[KeyRange::new("a", "a")]), Ok(vec![]));
     assert_eq!(rig.group_keys([""; 0]), Ok(vec![]));
     let refused = rig.split_ranges(std::slice::from_ref(&backwards));
-    assert_eq!((refused, rig.region_calls()), (Err(RegionError::BackwardsRange(backwards)), 0));
+    assert!(matches!(refused, Err(Error::BackwardsRange { range, .. }) if range == backwards));
+    assert_eq!(rig.region_calls(), 0);
 }
 
 #[test]

@@ -135,7 +135,8 @@ impl Rig {
         let clock = ManualClock::new();
         let pool = Pool::builder(Self::BUDGET).background_washer(false).clock(clock.clone());
         let tenant = pool.build().unwrap().add_tenant("t", Quota::new(0, Self::BUDGET)).unwrap();
-        let builder = RegionCache::builder(&tenant, "regions", Self::driver(regions)).seed(1);
+        let builder =
+            RegionCache::builder(&tenant, "regions", Self::driver(regions)).jitter_seed(1);
         Self { cache: set(builder).create().unwrap(), tenant, clock }
     }
 

@@ -19,7 +19,7 @@ type Regions = RegionCache<Cluster>;
 
 /// Sends one request, checks who served it, and returns its tries.
 async fn request(regions: &Regions, number: u32, role: Role, seed: u64) -> u32 {
-    let backoff = Backoff::default().seed(seed);
+    let backoff = Backoff::default().jitter_seed(seed);
     let served = client::with_cache(regions, &key(number), role, backoff).await.unwrap();
     let world = regions.driver().world();
     let shard = world.shard_of(number);
@@ -74,8 +74,8 @@ async fn tour(regions: &Regions) -> bool {
 async fn history(cluster: Cluster, seed: u64) -> (u32, u64) {
     let pool = Pool::builder(4 << 20).background_washer(false).clock(cluster.time.clone());
     let tenant = pool.build().unwrap().add_tenant("t", Quota::new(0, 4 << 20)).unwrap();
-    let regions = (RegionCache::builder(&tenant, "regions", cluster.clone()).seed(seed))
-        .driver_backoff(Backoff::default().seed(seed))
+    let regions = (RegionCache::builder(&tenant, "regions", cluster.clone()).jitter_seed(seed))
+        .driver_backoff(Backoff::default().jitter_seed(seed))
         .scan_batch(4)
         .store_limit(4)
         .create()

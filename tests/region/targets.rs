@@ -1,6 +1,6 @@
 //! Which peer and address a request gets.
 
-use blockwash::region::{Peer, RegionError, Role, StoreError};
+use blockwash::region::{Error, Peer, Role, StoreError};
 
 use super::rig::{MINUTE, Rig, halves, whole};
 
@@ -38,7 +38,7 @@ fn reads_avoid_an_unreachable_store_for_a_while_and_fall_back_on_the_leader() {
 fn a_region_without_a_columnar_learner_says_so_and_is_loaded_again() {
     let rig = Rig::new(halves());
     let refused = rig.target(&rig.locate("a").unwrap(), Role::Columnar);
-    assert!(matches!(refused, Err(RegionError::NoPeer { region: 1, .. })));
+    assert!(matches!(refused, Err(Error::NoPeer { region: 1, .. })));
     assert_eq!(rig.cached("a"), None);
 }
 
@@ -69,7 +69,7 @@ fn a_store_removed_later_leaves_the_regions_already_cached() {
 fn a_region_with_every_store_removed_is_an_error() {
     let rig = Rig::new(halves());
     rig.script().addresses.extend([(1, None), (2, None), (3, None)]);
-    assert!(matches!(rig.locate("a"), Err(RegionError::NoPeer { .. })));
+    assert!(matches!(rig.locate("a"), Err(Error::NoPeer { .. })));
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn a_store_takes_no_more_requests_than_its_limit() {
     let rig = Rig::with(halves(), |builder| builder.store_limit(2));
     let (first, second) = (rig.leader_of("a"), rig.leader_of("z"));
     let third = || rig.target(&rig.locate("a").unwrap(), Role::Leader);
-    assert!(matches!(third(), Err(RegionError::StoreAtLimit { store: 1, .. })));
+    assert!(matches!(third(), Err(Error::StoreAtLimit { store: 1, .. })));
     assert_ne!(rig.route("a", Role::Follower).peer().store(), 1);
 
     drop(first);

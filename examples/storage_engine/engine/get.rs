@@ -20,8 +20,8 @@ impl Engine {
         let Some(caches) = &self.caches else {
             return self.get_with(key, snapshot, search_file);
         };
-        let (flushed, oldest_kept) = (self.flushed(), self.oldest_kept);
-        let view = ReadView { table: 0, schema: 0, snapshot, flushed, oldest_kept };
+        let (table, schema) = (0, 0);
+        let view = ReadView::new(table, schema, snapshot, self.oldest_kept..=self.flushed());
         let fused = caches.fused_rows().get_or_merge(&view, key, |older, versions| {
             let mut merger = Merger::default();
             self.merge_sstables(&mut merger, key, &versions, |table, key, versions| {

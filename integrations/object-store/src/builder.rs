@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use blockwash::Tenant;
+use blockwash::{Error, Tenant};
 use object_store::path::Path;
 use object_store::{GetOptions, OBJECT_STORE_COALESCE_DEFAULT, ObjectStore};
 
@@ -16,33 +16,6 @@ use crate::{Access, CachingStore};
 
 const PART_SIZES: RangeInclusive<usize> = 256..=64 << 20;
 
-/// Why a [`CachingStore`] could not be made.
-///
-/// ```
-/// use blockwash_object_store::{BuildError, CachingStore};
-///
-/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// # let inner = std::sync::Arc::new(object_store::memory::InMemory::new());
-/// let refused = CachingStore::builder(&tenant, inner).part_size(0).create();
-/// assert!(matches!(refused, Err(BuildError::PartSize { .. })));
-/// # Ok::<(), blockwash::Error>(())
-/// ```
-#[derive(Clone, Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum BuildError {
-    /// The part size is not between 256 bytes and 64 MiB.
-    #[error("a part size of {part_size} bytes is outside {PART_SIZES:?}")]
-    #[non_exhaustive]
-    PartSize {
-        /// The size asked for.
-        part_size: usize,
-    },
-
-    /// The tenant refused a cache, for instance because it has a store of this name.
-    #[error(transparent)]
-    Pool(#[from] blockwash::Error),
-}
-
 /// The settings of a [`CachingStore`], from [`CachingStore::builder`].
 ///
 /// ```
@@ -50,8 +23,7 @@ pub enum BuildError {
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
 /// # let inner = std::sync::Arc::new(object_store::memory::InMemory::new());
-/// let store = CachingStore::builder(&tenant, inner)
-///     .name("tables")
+/// let store = CachingStore::builder(&tenant, "tables", inner)
 ///     .part_size(16 << 10)
 ///     .policy(|_, _| Access::Cache)
 ///     .create()?;
@@ -63,6 +35,7 @@ pub struct CachingStoreBuilder<'a> {
     tenant: &'a Tenant,
     inner: Arc<dyn ObjectStore>,
     name: String,
+    priority: u32,
     policy: Box<Policy>,
     part_size: usize,
     window: usize,
@@ -70,11 +43,12 @@ pub struct CachingStoreBuilder<'a> {
 }
 
 impl<'a> CachingStoreBuilder<'a> {
-    pub(crate) fn new(tenant: &'a Tenant, inner: Arc<dyn ObjectStore>) -> Self {
+    pub(crate) fn new(tenant: &'a Tenant, name: &str, inner: Arc<dyn ObjectStore>) -> Self {
         Self {
             tenant,
             inner,
-            name: "object_store".to_owned(),
+            name: name.to_owned(),
+            priority: 1,
             policy: Box::new(|_, _| Access::default()),
             part_size: 64 << 10,
             window: 8 << 20,
@@ -82,10 +56,10 @@ impl<'a> CachingStoreBuilder<'a> {
         }
     }
 
-    /// The prefix of its caches' names, `object_store` by default. Two stores of one tenant need
-    /// different ones.
-    pub fn name(mut self, name: &str) -> Self {
-        name.clone_into(&mut self.name);
+    /// The [priority](blockwash::CacheBuilder::priority) of its parts. The default is 1. Objects'
+    /// metadata has ten times as much.
+    pub fn priority(mut self, priority: u32) -> Self {
+        self.priority = priority;
         self
     }
 
@@ -124,21 +98,22 @@ impl<'a> CachingStoreBuilder<'a> {
         self
     }
 
-    /// Makes the store, with an empty cache.
+    /// Adds the store's caches to their tenant.
     ///
     /// # Errors
     ///
-    /// See [`BuildError`].
-    pub fn create(self) -> Result<CachingStore, BuildError> {
-        let Self { tenant, inner, name, policy, part_size, window, coalesce_gap } = self;
+    /// [`Error::InvalidSetting`] for a part size below 256 bytes or above 64 MiB, or an error of
+    /// [`CacheBuilder::create`](blockwash::CacheBuilder::create).
+    pub fn create(self) -> Result<CachingStore, Error> {
+        let Self { tenant, inner, name, priority, policy, part_size, window, coalesce_gap } = self;
         if !PART_SIZES.contains(&part_size) {
-            return Err(BuildError::PartSize { part_size });
+            return Err(Error::invalid_setting("`part_size`", "from 256 bytes to 64 MiB"));
         }
         Ok(CachingStore::from_shared(Shared {
             inner,
             policy,
-            catalog: Catalog::new(tenant, &name)?,
-            parts: Parts::new(tenant, &name, part_size as u64)?,
+            catalog: Catalog::new(tenant, &name, priority)?,
+            parts: Parts::new(tenant, &name, priority, part_size as u64)?,
             watches: Watches::default(),
             window: (window - window % part_size).max(part_size) as u64,
             coalesce_gap,

@@ -10,8 +10,8 @@ use object_store::path::Path;
 
 use crate::object::{Generation, Object};
 
-/// That of a block index: a record is small, and its parts are lost with it.
-const PRIORITY: u32 = 10;
+/// A record counts as so many parts, as a block index does: it is small, and they are lost with it.
+const WEIGHT: u32 = 10;
 
 /// How long a write whose outcome is unknown may still take effect. By default, object_store's
 /// clients give up on a request after 30 seconds.
@@ -61,12 +61,13 @@ pub enum Lookup<'a> {
 }
 
 impl Catalog {
-    pub fn new(tenant: &Tenant, name: &str) -> Result<Self, blockwash::Error> {
+    pub fn new(tenant: &Tenant, name: &str, part_priority: u32) -> Result<Self, blockwash::Error> {
+        let priority = part_priority.saturating_mul(WEIGHT);
         let records = tenant.cache_builder(&format!("{name}.objects"));
         let doubts = tenant.cache_builder(&format!("{name}.doubts")).time_to_live(DOUBT);
         Ok(Self {
-            records: records.priority(PRIORITY).remove_on_drop().create()?,
-            doubts: doubts.priority(PRIORITY).remove_on_drop().create()?,
+            records: records.priority(priority).remove_on_drop().create()?,
+            doubts: doubts.priority(priority).remove_on_drop().create()?,
             generations: AtomicU64::new(0),
         })
     }

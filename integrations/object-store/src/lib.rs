@@ -10,7 +10,7 @@
 //!
 //! let pool = Pool::new(1 << 30)?;
 //! let acme = pool.add_tenant("acme", Quota::new(64 << 20, 1 << 30))?;
-//! let store = CachingStore::builder(&acme, Arc::new(InMemory::new()))
+//! let store = CachingStore::builder(&acme, "files", Arc::new(InMemory::new()))
 //!     .policy(|path, _| match path.extension() {
 //!         Some("parquet") => Access::Cache,
 //!         _ => Access::Revalidate,
@@ -54,7 +54,7 @@ mod builder;
 mod store;
 
 pub use access::Access;
-pub use builder::{BuildError, CachingStoreBuilder};
+pub use builder::CachingStoreBuilder;
 pub use store::CachingStore;
 
 #[cfg(doctest)]

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use blockwash::{Cache, Claim, Hint, Tenant};
+use blockwash::{Cache, CacheStats, Claim, Hint, Tenant};
 use bytemuck::{Pod, Zeroable};
 use object_store::GetRange;
 
@@ -30,9 +30,18 @@ pub struct Parts {
 }
 
 impl Parts {
-    pub fn new(tenant: &Tenant, name: &str, size: u64) -> Result<Self, blockwash::Error> {
-        let cache = tenant.cache_builder(&format!("{name}.parts")).remove_on_drop().create()?;
-        Ok(Self { cache, size })
+    pub fn new(
+        tenant: &Tenant,
+        name: &str,
+        priority: u32,
+        size: u64,
+    ) -> Result<Self, blockwash::Error> {
+        let cache = tenant.cache_builder(&format!("{name}.parts")).priority(priority);
+        Ok(Self { cache: cache.remove_on_drop().create()?, size })
+    }
+
+    pub fn stats(&self) -> CacheStats {
+        self.cache.stats()
     }
 
     pub fn size(&self) -> u64 {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use blockwash::Tenant;
+use blockwash::{CacheStats, Tenant};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use object_store::path::Path;
@@ -14,10 +14,10 @@ use object_store::{
     PutMultipartOptions, PutOptions, PutPayload, PutResult, RenameOptions, Result,
 };
 
+use crate::CachingStoreBuilder;
 use crate::get::Get;
 use crate::shared::Shared;
 use crate::write::{self, Upload, Write};
-use crate::{BuildError, CachingStoreBuilder};
 
 /// An [`ObjectStore`] that keeps another's metadata and bytes, in aligned parts, in one tenant.
 ///
@@ -39,7 +39,7 @@ use crate::{BuildError, CachingStoreBuilder};
 /// use object_store::{ObjectStoreExt, memory::InMemory, path::Path};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let store = CachingStore::new(&tenant, std::sync::Arc::new(InMemory::new()))?;
+/// let store = CachingStore::new(&tenant, "object_store", std::sync::Arc::new(InMemory::new()))?;
 /// # futures::executor::block_on(async {
 /// let manifest = Path::from("manifest");
 /// store.put(&manifest, "ours".into()).await?;
@@ -61,16 +61,26 @@ impl CachingStore {
     /// Wraps `inner` with default settings, so that every read is
     /// [revalidated](crate::Access::Revalidate) unless it says otherwise.
     ///
+    /// Its caches in `tenant` are called `name`, followed by `.parts`, `.objects` and `.doubts`.
+    ///
     /// # Errors
     ///
-    /// See [`BuildError`].
-    pub fn new(tenant: &Tenant, inner: Arc<dyn ObjectStore>) -> Result<Self, BuildError> {
-        Self::builder(tenant, inner).create()
+    /// As for [`CachingStoreBuilder::create`].
+    pub fn new(
+        tenant: &Tenant,
+        name: &str,
+        inner: Arc<dyn ObjectStore>,
+    ) -> Result<Self, blockwash::Error> {
+        Self::builder(tenant, name, inner).create()
     }
 
     /// Starts a store that has settings.
-    pub fn builder(tenant: &Tenant, inner: Arc<dyn ObjectStore>) -> CachingStoreBuilder<'_> {
-        CachingStoreBuilder::new(tenant, inner)
+    pub fn builder<'t>(
+        tenant: &'t Tenant,
+        name: &str,
+        inner: Arc<dyn ObjectStore>,
+    ) -> CachingStoreBuilder<'t> {
+        CachingStoreBuilder::new(tenant, name, inner)
     }
 
     pub(crate) fn from_shared(shared: Shared) -> Self {
@@ -86,6 +96,11 @@ impl CachingStore {
     /// learn that somebody else has changed it.
     pub fn invalidate(&self, path: &Path) {
         self.shared.invalidate(path);
+    }
+
+    /// The figures of its cache of parts. A read of several parts counts once for each.
+    pub fn stats(&self) -> CacheStats {
+        self.shared.parts.stats()
     }
 
     fn write(&self, path: &Path) -> Write {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::store::Store;
 use super::table::LeasedTable;
+use crate::typed::require::require;
 use crate::{Clock, Error, Tenant};
 
 #[derive(Clone, Copy, Debug)]
@@ -93,8 +94,8 @@ impl<'t, S: Store> LeasedTableBuilder<'t, S> {
     /// an error of [`CacheBuilder::create`](crate::CacheBuilder::create).
     pub fn create(self) -> Result<LeasedTable<S>, Error> {
         let Self { tenant, name, store, clock, settings } = self;
-        check_term("a read lease", settings.read_lease)?;
-        check_term("a write lease", settings.write_lease)?;
+        check_term("`read_lease`", settings.read_lease)?;
+        check_term("`write_lease`", settings.write_lease)?;
         let pages = tenant.cache_builder(&name).priority(settings.priority).remove_on_drop();
         Ok(LeasedTable::assemble(pages.create()?, store, clock, settings))
     }
@@ -102,11 +103,8 @@ impl<'t, S: Store> LeasedTableBuilder<'t, S> {
 
 /// A lease cannot be taken back, so one set by mistake must not shut writers out for days.
 fn check_term(setting: &'static str, term: Duration) -> Result<(), Error> {
-    if (Duration::from_millis(1)..=Duration::from_secs(3600)).contains(&term) {
-        Ok(())
-    } else {
-        Err(Error::InvalidSetting { setting, expected: "between a millisecond and an hour" })
-    }
+    let terms = Duration::from_millis(1)..=Duration::from_secs(3600);
+    require(terms.contains(&term), setting, "between a millisecond and an hour")
 }
 
 impl<S> fmt::Debug for LeasedTableBuilder<'_, S> {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::future::ready;
 use std::ops::Range;
+use std::panic::RefUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -58,6 +59,9 @@ pub struct Node<S> {
     pub settings: Settings,
     keeper: Mutex<Keeper>,
 }
+
+// The clock is read under no lock, so its panic leaves nothing half done.
+impl<S: RefUnwindSafe> RefUnwindSafe for Node<S> {}
 
 impl<S> Node<S> {
     pub fn keeper(&self) -> MutexGuard<'_, Keeper> {

@@ -4,7 +4,7 @@
 //! thread.
 
 use std::collections::VecDeque;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, RefUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 
@@ -21,6 +21,9 @@ const CLOSURE_BYTES: usize = 64;
 /// Starts a worker.
 #[derive(Clone)]
 pub struct Spawner(pub Arc<dyn Fn(Task) + Send + Sync>);
+
+// If it panics, the task is dropped, which `Worker` allows for.
+impl RefUnwindSafe for Spawner {}
 
 impl Default for Spawner {
     fn default() -> Self {

@@ -10,7 +10,7 @@ use crate::{Cache, Claim, Entry, Error, Hint, LoadError, Ref};
 /// let id = blockwash::lsm::BlockId::new(12, 4096, 700);
 /// assert_eq!((id.file(), id.offset(), id.size()), (12, 4096, 700));
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockId([u64; 3]);
 
 impl BlockId {
@@ -43,7 +43,7 @@ impl BlockId {
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
 /// # let mut file = &b"rows"[..];
-/// let blocks = BlockCache::new(&tenant)?;
+/// let blocks = BlockCache::new(&tenant, "blocks")?;
 /// let id = BlockId::new(12, 0, 4);
 /// blocks.get_or_fill(id, Hint::Normal, 4, |room| std::io::Read::read_exact(&mut file, room))?;
 /// assert_eq!(&blocks.get(id).unwrap()[..], b"rows");
@@ -52,10 +52,10 @@ impl BlockId {
 #[derive(Clone, Debug)]
 pub struct BlockCache(Cache<Key>);
 
-cache_basics!(BlockCache, "lsm.block", 1, 0);
+cache_basics!(BlockCache, 1, 0);
 
 impl Builder<'_, BlockCache> {
-    /// Opens the cache, or fails as [`BlockCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`BlockCache::new`] does.
     pub fn create(self) -> Result<BlockCache, Error> {
         self.pool_cache().create().map(BlockCache)
     }

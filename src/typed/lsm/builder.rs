@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use super::background::Spawner;
 use super::key::Key;
 use super::{bloom, location, log};
-use crate::{CacheBuilder, Data, Error, Tenant};
+use crate::{CacheBuilder, Data, Tenant};
 
 /// Makes a cache of type `C` with settings, from that type's `builder`.
 ///
@@ -14,7 +14,7 @@ use crate::{CacheBuilder, Data, Error, Tenant};
 /// use blockwash::lsm::BloomCache;
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let filters = BloomCache::builder(&tenant).name("filters").priority(2).threshold(10).create()?;
+/// let filters = BloomCache::builder(&tenant, "filters").priority(2).threshold(10).create()?;
 /// assert_eq!((filters.stats().name(), filters.stats().priority()), ("filters", 2));
 /// # Ok::<(), blockwash::Error>(())
 /// ```
@@ -45,34 +45,15 @@ impl<'t, C> Builder<'t, C> {
         }
     }
 
-    /// The name that it has in its tenant and in the statistics.
-    pub fn name(mut self, name: &str) -> Self {
-        name.clone_into(&mut self.name);
-        self
-    }
-
-    /// See [`CacheBuilder::priority`].
+    /// See [`CacheBuilder::priority`]. The cache's `new` states the default.
     pub fn priority(mut self, priority: u32) -> Self {
         self.priority = priority;
-        self
-    }
-
-    pub(super) fn prefixed(mut self, prefix: &str) -> Self {
-        self.name.insert_str(0, prefix);
         self
     }
 
     pub(super) fn pool_cache<V: Data + ?Sized>(&self) -> CacheBuilder<'t, Key, V> {
         self.tenant.cache_builder(&self.name).priority(self.priority).remove_on_drop()
     }
-}
-
-pub(super) fn require(
-    holds: bool,
-    setting: &'static str,
-    expected: &'static str,
-) -> Result<(), Error> {
-    if holds { Ok(()) } else { Err(Error::InvalidSetting { setting, expected }) }
 }
 
 impl<C> fmt::Debug for Builder<'_, C> {

@@ -10,51 +10,10 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::Builder;
 use super::key::{Key, KeyBuffer};
 use super::value::Value;
+use super::{Builder, ReadView};
 use crate::{Cache, Error};
-
-/// What a reader sees of a table. Take `flushed` and `oldest_kept` together with the set of
-/// SSTables and memtables that the read will use.
-///
-/// The fields are public so that each has to be named, and none can be left out.
-///
-/// ```
-/// use blockwash::lsm::ReadView;
-///
-/// let view = ReadView { table: 1, schema: 3, snapshot: 120, flushed: 100, oldest_kept: 40 };
-/// let next = ReadView { snapshot: 121, ..view };
-/// assert_eq!(next.flushed, 100);
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ReadView {
-    /// The table's id.
-    pub table: u64,
-    /// The version of the schema that rows are read with.
-    pub schema: u64,
-    /// The reader sees the writes up to this version. It may be `u64::MAX`.
-    pub snapshot: u64,
-    /// Every write up to this version is in the SSTables, and no more of them will commit.
-    pub flushed: u64,
-    /// The oldest version that the SSTables can still be read at: compactions may have combined
-    /// or dropped writes up to this one, and have kept every later one. At most `flushed`.
-    pub oldest_kept: u64,
-}
-
-impl ReadView {
-    /// The newest version that this reader can both see and get from SSTables alone.
-    #[inline]
-    fn mergeable(&self) -> u64 {
-        self.snapshot.min(self.flushed)
-    }
-
-    /// Whether the writes between `version` and the snapshot can all be found.
-    #[inline]
-    fn can_start_from(&self, version: u64) -> bool {
-        (self.oldest_kept..=self.snapshot).contains(&version)
-    }
-}
 
 /// A row as of some version, and the newer versions that its reader has to merge on top.
 ///
@@ -62,8 +21,8 @@ impl ReadView {
 /// use blockwash::lsm::{FuseRowCache, ReadView};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let fused_rows = FuseRowCache::new(&tenant)?;
-/// let view = ReadView { table: 1, schema: 1, snapshot: 120, flushed: 100, oldest_kept: 0 };
+/// let fused_rows = FuseRowCache::new(&tenant, "fused_rows")?;
+/// let view = ReadView::new(1, 1, 120, 0..=100);
 /// let fused = fused_rows.get_or_merge(&view, b"ada", |_, _| std::io::Result::Ok(None))?;
 /// assert_eq!((fused.version(), fused.parts().1), (100, 101..=120));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -127,21 +86,21 @@ fn decode(value: &[u8]) -> Option<(Option<&[u8]>, u64)> {
 ///     std::io::Result::Ok(Some(older.unwrap_or_default().iter().chain(newer).copied().collect()))
 /// };
 ///
-/// let fused_rows = FuseRowCache::new(&tenant)?;
-/// let view = ReadView { table: 1, schema: 1, snapshot: 3, flushed: 2, oldest_kept: 0 };
+/// let fused_rows = FuseRowCache::new(&tenant, "fused_rows")?;
+/// let view = ReadView::new(1, 1, 3, 0..=2);
 /// let fused = fused_rows.get_or_merge(&view, b"key", merge)?;
 /// let (row, newer) = fused.parts();
 /// assert_eq!(merge(row, newer)?, Some(b"abc".to_vec()));
-/// assert!(fused_rows.get(&ReadView { snapshot: 1, ..view }, b"key").is_none());
+/// assert!(fused_rows.get(&ReadView::new(1, 1, 1, 0..=2), b"key").is_none());
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
 pub struct FuseRowCache(Cache<Key>);
 
-cache_basics!(FuseRowCache, "lsm.fuse_row", 1, 0);
+cache_basics!(FuseRowCache, 1, 0);
 
 impl Builder<'_, FuseRowCache> {
-    /// Opens the cache, or fails as [`FuseRowCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`FuseRowCache::new`] does.
     pub fn create(self) -> Result<FuseRowCache, Error> {
         self.pool_cache().create().map(FuseRowCache)
     }
@@ -216,9 +175,9 @@ impl FuseRowCache {
         let usable = value.zip(version).map(|(value, version)| FusedRow {
             value: Value::Cached(value),
             version,
-            snapshot: view.snapshot,
+            snapshot: view.snapshot(),
         });
-        Lookup { usable, found_newer: version > Some(view.snapshot) }
+        Lookup { usable, found_newer: version > Some(view.snapshot()) }
     }
 
     fn fill(
@@ -233,16 +192,16 @@ impl FuseRowCache {
         // A reader of an old snapshot leaves the row that everyone else wants where it is.
         if view.can_start_from(version) && !found_newer {
             // A refusal is counted in the statistics, and costs only a miss.
-            let _ = self.0.entry(entry_key(view, key).key()).group(view.table).insert(&value);
+            let _ = self.0.entry(entry_key(view, key).key()).group(view.table()).insert(&value);
         }
-        FusedRow { value: Value::Made(value), version, snapshot: view.snapshot }
+        FusedRow { value: Value::Made(value), version, snapshot: view.snapshot() }
     }
 }
 
 /// The schema is in the key, so readers on either side of a change do not evict each other's rows.
 #[inline]
 fn entry_key(view: &ReadView, key: &[u8]) -> KeyBuffer {
-    KeyBuffer::new(&[view.table, view.schema], key)
+    KeyBuffer::new(&[view.table(), view.schema()], key)
 }
 
 struct Lookup<'a> {

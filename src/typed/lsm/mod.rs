@@ -8,7 +8,7 @@
 //! use blockwash::{Hint, Pool, Quota};
 //!
 //! let pool = Pool::new(1 << 30)?;
-//! let caches = Suite::new(&pool.add_tenant("acme", Quota::new(64 << 20, 1 << 30))?)?;
+//! let caches = Suite::new(&pool.add_tenant("acme", Quota::new(64 << 20, 1 << 30))?, "lsm")?;
 //!
 //! let (file, compressed) = (12, zstd::bulk::compress(b"some rows", 1)?);
 //! let id = BlockId::new(file, 0, compressed.len() as u64);
@@ -38,28 +38,42 @@
 
 /// Defines what every cache has, given the path from `self` to its pool cache.
 macro_rules! cache_basics {
-    ($cache:ident, $name:literal, $priority:literal, $($path:tt).+) => {
+    ($cache:ident, $priority:literal, $($path:tt).+) => {
         impl $cache {
-            #[doc = concat!("Opens the tenant's cache `", $name, "`, with priority ", $priority, ".")]
+            #[doc = concat!("Adds a cache with default settings and priority ", $priority, " to `tenant`.")]
             ///
             /// It is removed from the tenant when its last clone is dropped.
             ///
             /// # Errors
             ///
             /// As for [`CacheBuilder::create`](crate::CacheBuilder::create).
-            pub fn new(tenant: &crate::Tenant) -> Result<Self, crate::Error> {
-                Self::builder(tenant).create()
+            pub fn new(tenant: &crate::Tenant, name: &str) -> Result<Self, crate::Error> {
+                Self::builder(tenant, name).create()
             }
 
             /// Starts a cache that has other settings.
-            pub fn builder(tenant: &crate::Tenant) -> crate::lsm::Builder<'_, Self> {
-                crate::lsm::Builder::new(tenant, $name, $priority)
+            pub fn builder<'t>(tenant: &'t crate::Tenant, name: &str) -> crate::lsm::Builder<'t, Self> {
+                crate::lsm::Builder::new(tenant, name, $priority)
             }
 
             /// Its figures at this moment.
             pub fn stats(&self) -> crate::CacheStats {
                 self.$($path).+.stats()
             }
+        }
+    };
+}
+
+/// Defines the setting of the caches that work in the background, given its documentation.
+macro_rules! spawn_with {
+    ($(#[$doc:meta])*) => {
+        $(#[$doc])*
+        pub fn spawn_with(
+            mut self,
+            spawn: impl Fn(Box<dyn FnOnce() + Send>) + Send + Sync + 'static,
+        ) -> Self {
+            self.spawner = crate::lsm::background::Spawner(std::sync::Arc::new(spawn));
+            self
         }
     };
 }
@@ -78,11 +92,12 @@ mod schema;
 mod suite;
 mod turn;
 mod value;
+mod view;
 
 pub use block::{BlockCache, BlockId};
 pub use bloom::{BloomCache, FilterKeys, Prefix};
 pub use builder::Builder;
-pub use fuse::{FuseRowCache, FusedRow, ReadView};
+pub use fuse::{FuseRowCache, FusedRow};
 pub use index::{
     BlockIndex, BlockIndexBuilder, BlockIndexCache, IndexError, MacroBlockId, MicroBlock,
     MicroBlocks,
@@ -92,6 +107,7 @@ pub use log::{LogBytes, LogCache, LogStream};
 pub use row::{CachedRow, Row, RowCache};
 pub use schema::{Schema, SchemaCache};
 pub use suite::{Suite, SuiteBuilder};
+pub use view::ReadView;
 
 /// No user code runs under this module's locks, so a poisoned one holds nothing half done.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

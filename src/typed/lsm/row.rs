@@ -23,6 +23,7 @@ const WINDOW: usize = 8;
 /// let older_sstables_matter = |row: Row<&[u8]>| row == Row::Absent;
 /// assert!(!older_sstables_matter(Row::Tombstone));
 /// ```
+// A read has to tell all of these apart, so a catch-all arm could only lose or revive a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Row<T> {
     /// A row, or a partial update of one, in the engine's own format.
@@ -49,7 +50,7 @@ impl<T: AsRef<[u8]>> Row<T> {
 /// use blockwash::lsm::{Row, RowCache};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let rows = RowCache::new(&tenant)?;
+/// let rows = RowCache::new(&tenant, "rows")?;
 /// let ada = rows.get_or_load(12, b"ada", || std::io::Result::Ok(Row::Live("1815")))?;
 /// assert_eq!(ada.row(), Row::Live(&b"1815"[..]));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -84,7 +85,7 @@ impl fmt::Debug for CachedRow<'_> {
 /// use blockwash::lsm::{Row, RowCache};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let rows = RowCache::new(&tenant)?;
+/// let rows = RowCache::new(&tenant, "rows")?;
 /// assert!(rows.get(12, b"ada").is_none());
 /// rows.insert(12, b"ada", Row::Absent)?;
 /// assert_eq!(rows.get(12, b"ada").unwrap().row(), Row::Absent);
@@ -93,10 +94,10 @@ impl fmt::Debug for CachedRow<'_> {
 #[derive(Clone, Debug)]
 pub struct RowCache(Cache<Key>);
 
-cache_basics!(RowCache, "lsm.row", 1, 0);
+cache_basics!(RowCache, 1, 0);
 
 impl Builder<'_, RowCache> {
-    /// Opens the cache, or fails as [`RowCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`RowCache::new`] does.
     pub fn create(self) -> Result<RowCache, Error> {
         self.pool_cache().create().map(RowCache)
     }

@@ -41,7 +41,7 @@ fn turn_key(object: u64) -> [u64; 3] {
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let schemas = blockwash::lsm::SchemaCache::new(&tenant)?;
+/// let schemas = blockwash::lsm::SchemaCache::new(&tenant, "schemas")?;
 /// schemas.insert(1, 10..=19, b"id, name")?;
 /// let schema = schemas.get_at(1, 15).unwrap();
 /// assert_eq!((schema.version(), &schema[..]), (10, &b"id, name"[..]));
@@ -68,6 +68,12 @@ impl Deref for Schema<'_> {
     }
 }
 
+impl AsRef<[u8]> for Schema<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
 impl fmt::Debug for Schema<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         (formatter.debug_struct("Schema"))
@@ -86,7 +92,7 @@ impl fmt::Debug for Schema<'_> {
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let schemas = blockwash::lsm::SchemaCache::new(&tenant)?;
+/// let schemas = blockwash::lsm::SchemaCache::new(&tenant, "schemas")?;
 /// schemas.insert(1, 10..=19, b"id")?;
 /// schemas.insert(1, 30..=35, b"id, name, born")?;
 /// assert!(schemas.get_at(1, 25).is_none());
@@ -99,10 +105,10 @@ impl fmt::Debug for Schema<'_> {
 #[derive(Clone, Debug)]
 pub struct SchemaCache(Cache<Key>);
 
-cache_basics!(SchemaCache, "lsm.schema", 1001, 0);
+cache_basics!(SchemaCache, 1001, 0);
 
 impl Builder<'_, SchemaCache> {
-    /// Opens the cache, or fails as [`SchemaCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`SchemaCache::new`] does.
     pub fn create(self) -> Result<SchemaCache, Error> {
         self.pool_cache().create().map(SchemaCache)
     }

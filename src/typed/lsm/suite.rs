@@ -12,7 +12,7 @@ use crate::{Error, Tenant};
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let caches = blockwash::lsm::Suite::new(&tenant)?;
+/// let caches = blockwash::lsm::Suite::new(&tenant, "lsm")?;
 /// assert_eq!(tenant.stats().caches().len(), 8);
 /// assert_eq!(caches.indexes().stats().priority(), 10);
 /// # Ok::<(), blockwash::Error>(())
@@ -21,13 +21,14 @@ use crate::{Error, Tenant};
 pub struct Suite(Arc<Caches>);
 
 impl Suite {
-    /// Opens all the caches, with default settings.
+    /// Adds all the caches to `tenant`, with default settings. Each is named after `name` and the
+    /// method that returns it: `lsm.blocks` and `lsm.fused_rows`, say, for a `name` of `lsm`.
     ///
     /// # Errors
     ///
     /// As for [`CacheBuilder::create`](crate::CacheBuilder::create). None is left open then.
-    pub fn new(tenant: &Tenant) -> Result<Self, Error> {
-        Self::builder(tenant).create()
+    pub fn new(tenant: &Tenant, name: &str) -> Result<Self, Error> {
+        Self::builder(tenant, name).create()
     }
 
     /// Drops all that is cached of an SSTable: its blocks, indexes, rows and filters. Loads and
@@ -52,8 +53,9 @@ macro_rules! suite {
 
         impl Suite {
             /// Starts a suite that has other settings.
-            pub fn builder(tenant: &Tenant) -> SuiteBuilder<'_> {
-                SuiteBuilder { prefix: String::new(), $($name: $cache::builder(tenant),)* }
+            pub fn builder<'t>(tenant: &'t Tenant, name: &str) -> SuiteBuilder<'t> {
+                let named = |cache| format!("{name}.{cache}");
+                SuiteBuilder { $($name: $cache::builder(tenant, &named(stringify!($name))),)* }
             }
 
             $(
@@ -69,28 +71,20 @@ macro_rules! suite {
         ///
         /// ```
         /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-        /// let caches = blockwash::lsm::Suite::builder(&tenant)
-        ///     .prefix("orders.")
+        /// let caches = blockwash::lsm::Suite::builder(&tenant, "orders")
         ///     .filters(|filters| filters.threshold(20))
         ///     .logs(|logs| logs.cap_percent(5))
         ///     .create()?;
-        /// assert_eq!(caches.rows().stats().name(), "orders.lsm.row");
+        /// assert_eq!(caches.rows().stats().name(), "orders.rows");
         /// # Ok::<(), blockwash::Error>(())
         /// ```
         #[derive(Debug)]
         #[must_use]
         pub struct SuiteBuilder<'t> {
-            prefix: String,
             $($name: Builder<'t, $cache>,)*
         }
 
         impl<'t> SuiteBuilder<'t> {
-            /// Goes before each cache's name, so that one tenant can have several suites.
-            pub fn prefix(mut self, prefix: &str) -> Self {
-                prefix.clone_into(&mut self.prefix);
-                self
-            }
-
             $(
                 #[doc = concat!("Changes the settings of its [`", stringify!($cache), "`].")]
                 pub fn $name(
@@ -102,9 +96,9 @@ macro_rules! suite {
                 }
             )*
 
-            /// Opens the caches, or fails as [`Suite::new`] does.
+            /// Adds the caches to their tenant, or fails as [`Suite::new`] does.
             pub fn create(self) -> Result<Suite, Error> {
-                let caches = Caches { $($name: self.$name.prefixed(&self.prefix).create()?,)* };
+                let caches = Caches { $($name: self.$name.create()?,)* };
                 Ok(Suite(Arc::new(caches)))
             }
         }

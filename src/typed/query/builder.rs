@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::cache::QueryCache;
 use super::lookup::{ResultKey, Results};
+use crate::typed::require::require;
 use crate::{CacheBuilder, Error, Tenant};
 
 #[derive(Clone, Copy, Debug)]
@@ -82,10 +83,7 @@ impl<'t> QueryCacheBuilder<'t> {
     /// [`Error::InvalidSetting`] for a concurrency of zero, or an error of
     /// [`CacheBuilder::create`].
     pub fn create(self) -> Result<QueryCache, Error> {
-        if self.settings.concurrency == 0 {
-            let setting = "a query cache's concurrency";
-            return Err(Error::InvalidSetting { setting, expected: "at least 1" });
-        }
+        require(self.settings.concurrency > 0, "`concurrency`", "at least 1")?;
         Ok(QueryCache::assemble(Results {
             entries: self.entries.create()?,
             settings: self.settings,

@@ -7,14 +7,14 @@ use super::gate::Refusal;
 /// ```
 /// use blockwash::query::{Error, KeyRange};
 ///
-/// assert!(matches!(KeyRange::new(b"z", b"a"), Err(Error::InvertedRange)));
+/// assert!(matches!(KeyRange::new(b"z", b"a"), Err(Error::BackwardsRange)));
 /// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A range ends before it starts.
-    #[error("the range ends before it starts")]
-    InvertedRange,
+    /// A range starts after its end.
+    #[error("the range starts after its end")]
+    BackwardsRange,
 
     /// A split would leave one of the halves without keys.
     #[error("a region can be split only at a key strictly inside its bounds")]

@@ -4,6 +4,9 @@ use super::error::Error;
 
 /// The keys from a start up to but not including an end, in the order of their bytes.
 ///
+/// An empty end is the least key here, and not infinity as in a
+/// [`region::KeyRange`](crate::region::KeyRange). Use [`starting_at`](Self::starting_at) for that.
+///
 /// ```
 /// use blockwash::query::KeyRange;
 ///
@@ -26,9 +29,9 @@ impl<'a> KeyRange<'a> {
     ///
     /// # Errors
     ///
-    /// [`Error::InvertedRange`].
+    /// [`Error::BackwardsRange`].
     pub fn new(start: &'a [u8], end: &'a [u8]) -> Result<Self, Error> {
-        if start <= end { Ok(Self { start, end: Some(end) }) } else { Err(Error::InvertedRange) }
+        if start <= end { Ok(Self { start, end: Some(end) }) } else { Err(Error::BackwardsRange) }
     }
 
     /// The keys in `start..`.

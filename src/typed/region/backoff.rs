@@ -55,7 +55,7 @@ impl Backoff {
 
     /// Makes the jitter repeatable.
     #[must_use]
-    pub const fn seed(self, seed: u64) -> Self {
+    pub const fn jitter_seed(self, seed: u64) -> Self {
         Self { seed: Some(seed), ..self }
     }
 

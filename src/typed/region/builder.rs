@@ -9,6 +9,7 @@ use super::driver::Driver;
 use super::jitter::random_seed;
 use super::lifetime::{Lifetime, nanos};
 use super::table::Table;
+use crate::typed::require::require;
 use crate::{Error, Tenant};
 
 /// Makes a region cache with settings, from [`RegionCache::builder`].
@@ -93,7 +94,7 @@ impl<'t, D: Driver> RegionCacheBuilder<'t, D> {
     }
 
     /// Makes the jitter of expiry repeatable.
-    pub fn seed(mut self, seed: u64) -> Self {
+    pub fn jitter_seed(mut self, seed: u64) -> Self {
         self.settings.lifetime.seed = seed;
         self
     }
@@ -106,15 +107,10 @@ impl<'t, D: Driver> RegionCacheBuilder<'t, D> {
     /// [`CacheBuilder::create`](crate::CacheBuilder::create).
     pub fn create(self) -> Result<RegionCache<D>, Error> {
         let Self { tenant, name, driver, priority, settings } = self;
-        let zeros = [
-            ("the idle timeout", settings.lifetime.idle == 0),
-            ("the refresh time for down peers", settings.lifetime.down_peer == 0),
-            ("the scan batch", settings.scan_batch == 0),
-            ("the store limit", settings.store_limit == Some(0)),
-        ];
-        if let Some((setting, _)) = zeros.into_iter().find(|&(_, is_zero)| is_zero) {
-            return Err(Error::InvalidSetting { setting, expected: "more than zero" });
-        }
+        require(settings.lifetime.idle > 0, "`idle_timeout`", "more than zero")?;
+        require(settings.lifetime.down_peer > 0, "`down_peer_refresh`", "more than zero")?;
+        require(settings.scan_batch > 0, "`scan_batch`", "at least 1")?;
+        require(settings.store_limit != Some(0), "`store_limit`", "at least 1")?;
         Ok(RegionCache::assemble(Table::new(tenant, &name, priority)?, driver, settings))
     }
 }

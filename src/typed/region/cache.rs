@@ -15,7 +15,7 @@ use super::map::Offer;
 use super::stats::{Counts, RegionStats};
 use super::store::{Store, Stores};
 use super::table::Table;
-use crate::{Error, Tenant};
+use crate::Tenant;
 
 /// Maps keys to regions and stores to addresses, and asks a [`Driver`] for what it lacks.
 ///
@@ -49,7 +49,7 @@ impl<D: Driver> RegionCache<D> {
     /// # Errors
     ///
     /// As for [`RegionCacheBuilder::create`].
-    pub fn new(tenant: &Tenant, name: &str, driver: D) -> Result<Self, Error> {
+    pub fn new(tenant: &Tenant, name: &str, driver: D) -> Result<Self, crate::Error> {
         Self::builder(tenant, name, driver).create()
     }
 

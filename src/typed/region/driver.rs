@@ -1,5 +1,6 @@
 //! What the cache asks of the placement driver.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::info::RegionInfo;
@@ -79,4 +80,34 @@ pub trait Driver: Send + Sync + 'static {
     /// Waits for `time`, before the cache repeats a request whose reply it could not use. This is
     /// the timer of the caller's runtime, since the cache has none.
     fn sleep(&self, time: Duration) -> impl Future<Output = ()> + Send;
+}
+
+impl<D: Driver> Driver for Arc<D> {
+    type Error = D::Error;
+
+    fn region(
+        &self,
+        by: Locator<'_>,
+    ) -> impl Future<Output = Result<Option<RegionInfo>, D::Error>> + Send {
+        D::region(self, by)
+    }
+
+    fn scan(
+        &self,
+        ranges: &[KeyRange],
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<RegionInfo>, D::Error>> + Send {
+        D::scan(self, ranges, limit)
+    }
+
+    fn store_address(
+        &self,
+        store: u64,
+    ) -> impl Future<Output = Result<Option<String>, D::Error>> + Send {
+        D::store_address(self, store)
+    }
+
+    fn sleep(&self, time: Duration) -> impl Future<Output = ()> + Send {
+        D::sleep(self, time)
+    }
 }

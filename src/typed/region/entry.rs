@@ -1,6 +1,7 @@
 //! A cached region: a description that never changes, and marks that requests leave on it.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
@@ -252,6 +253,12 @@ impl PartialEq for Region {
 }
 
 impl Eq for Region {}
+
+impl Hash for Region {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.id(), self.epoch()).hash(hasher);
+    }
+}
 
 impl fmt::Debug for Region {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

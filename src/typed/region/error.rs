@@ -6,15 +6,15 @@ use super::key::KeyRange;
 ///
 /// ```
 #[doc = include_str!("doctest.txt")]
-/// use blockwash::region::{Locator, RegionError};
+/// use blockwash::region::{Locator, Error};
 ///
 /// let missing = regions.locate(Locator::Id(404));
-/// assert!(matches!(missing, Err(RegionError::NoSuchRegion { region: 404, .. })));
+/// assert!(matches!(missing, Err(Error::NoSuchRegion { region: 404, .. })));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-pub enum RegionError<E> {
+pub enum Error<E> {
     /// This call's own request to the driver failed. Nobody gets another caller's error.
     #[error("the placement driver failed")]
     Driver(#[source] E),
@@ -24,8 +24,12 @@ pub enum RegionError<E> {
     Malformed(#[from] MalformedRegion),
 
     /// A range that the caller gave starts after its end.
-    #[error("the range {0:?} starts after its end")]
-    BackwardsRange(KeyRange),
+    #[error("the range {range:?} starts after its end")]
+    #[non_exhaustive]
+    BackwardsRange {
+        /// The range.
+        range: KeyRange,
+    },
 
     /// The driver knows no region with this id.
     #[error("there is no region {region}")]

@@ -114,7 +114,7 @@ impl Peer {
 /// let region = RegionInfo::new(7, KeyRange::new("a", "m"), Epoch::new(3, 2), peers).led_by(72);
 /// assert_eq!(region.leader(), Some(peers[1]));
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RegionInfo {
     id: u64,
     range: KeyRange,

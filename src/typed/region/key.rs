@@ -1,6 +1,7 @@
 //! Keys, ranges of keys, and the ways to name a region.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -142,6 +143,12 @@ impl PartialEq for KeyRange {
 }
 
 impl Eq for KeyRange {}
+
+impl Hash for KeyRange {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.start(), self.end()).hash(hasher);
+    }
+}
 
 impl fmt::Debug for KeyRange {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

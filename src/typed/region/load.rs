@@ -7,7 +7,7 @@ use super::backoff::Backoff;
 use super::cache::RegionCache;
 use super::driver::Driver;
 use super::entry::Region;
-use super::error::RegionError;
+use super::error::Error;
 use super::info::RegionInfo;
 use super::jitter::jitter;
 use super::key::Locator;
@@ -15,7 +15,7 @@ use super::store::{Store, Whereabouts};
 use crate::typed::block_on::block_on;
 use crate::{Claim, Load};
 
-pub(super) type Outcome<T, D> = Result<T, RegionError<<D as Driver>::Error>>;
+pub(super) type Outcome<T, D> = Result<T, Error<<D as Driver>::Error>>;
 
 /// What a load is for. Callers with the same errand wait for each other.
 #[derive(Hash)]
@@ -37,11 +37,11 @@ impl<D: Driver> RegionCache<D> {
     ///
     /// # Errors
     ///
-    /// [`RegionError::Driver`], [`Malformed`](RegionError::Malformed),
-    /// [`NoSuchRegion`](RegionError::NoSuchRegion), [`NoPeer`](RegionError::NoPeer) or
-    /// [`Unavailable`](RegionError::Unavailable).
+    /// [`Error::Driver`], [`Malformed`](Error::Malformed),
+    /// [`NoSuchRegion`](Error::NoSuchRegion), [`NoPeer`](Error::NoPeer) or
+    /// [`Unavailable`](Error::Unavailable).
     #[inline]
-    pub fn locate<'k>(&self, by: impl Into<Locator<'k>>) -> Result<Region, RegionError<D::Error>> {
+    pub fn locate<'k>(&self, by: impl Into<Locator<'k>>) -> Result<Region, Error<D::Error>> {
         let by = by.into();
         self.cached(by).map_or_else(|| self.load_blocking(by), Ok)
     }
@@ -54,7 +54,7 @@ impl<D: Driver> RegionCache<D> {
     pub async fn locate_async<'k>(
         &self,
         by: impl Into<Locator<'k>>,
-    ) -> Result<Region, RegionError<D::Error>> {
+    ) -> Result<Region, Error<D::Error>> {
         let by = by.into();
         match self.cached(by) {
             Some(region) => Ok(region),
@@ -66,8 +66,8 @@ impl<D: Driver> RegionCache<D> {
     ///
     /// # Errors
     ///
-    /// [`RegionError::Driver`].
-    pub fn store_address(&self, store: u64) -> Result<Option<String>, RegionError<D::Error>> {
+    /// [`Error::Driver`].
+    pub fn store_address(&self, store: u64) -> Result<Option<String>, Error<D::Error>> {
         block_on(self.store_address_async(store))
     }
 
@@ -75,11 +75,8 @@ impl<D: Driver> RegionCache<D> {
     ///
     /// # Errors
     ///
-    /// [`RegionError::Driver`].
-    pub async fn store_address_async(
-        &self,
-        store: u64,
-    ) -> Result<Option<String>, RegionError<D::Error>> {
+    /// [`Error::Driver`].
+    pub async fn store_address_async(&self, store: u64) -> Result<Option<String>, Error<D::Error>> {
         Ok(match self.resolve(&self.store(store)).await? {
             Whereabouts::At(address) => Some(address.text.to_string()),
             Whereabouts::Removed => None,
@@ -111,9 +108,9 @@ impl<D: Driver> RegionCache<D> {
 
     /// One request for a region. `None` if its reply cannot be used.
     async fn fetch(&self, by: Locator<'_>) -> Outcome<Option<Region>, D> {
-        let info = match (self.ask().region(by).await.map_err(RegionError::Driver)?, by) {
+        let info = match (self.ask().region(by).await.map_err(Error::Driver)?, by) {
             (Some(info), _) => info,
-            (None, Locator::Id(region)) => return Err(RegionError::NoSuchRegion { region }),
+            (None, Locator::Id(region)) => return Err(Error::NoSuchRegion { region }),
             (None, _) => return Ok(None),
         };
         self.prepare(std::slice::from_ref(&info)).await?;
@@ -121,7 +118,7 @@ impl<D: Driver> RegionCache<D> {
             return Ok(None);
         }
         let now = self.now();
-        let region = self.entry_for(&info, now).ok_or(RegionError::NoPeer { region: info.id() })?;
+        let region = self.entry_for(&info, now).ok_or(Error::NoPeer { region: info.id() })?;
         Ok(self.0.table.offer(&[region], now).pop().and_then(|offer| offer.into_region()))
     }
 
@@ -144,7 +141,7 @@ impl<D: Driver> RegionCache<D> {
             }
             if turn.is_some() {
                 let answer = self.ask().store_address(store.id()).await;
-                return Ok(store.resolve(answer.map_err(RegionError::Driver)?));
+                return Ok(store.resolve(answer.map_err(Error::Driver)?));
             }
             turn = self.take_turn(Errand::Resolve(store.id())).await;
         }
@@ -165,7 +162,7 @@ impl<D: Driver> RegionCache<D> {
     }
 
     pub(super) async fn pause(&self, backoff: &mut Backoff) -> Outcome<(), D> {
-        let wait = backoff.next_wait().ok_or(RegionError::Unavailable)?;
+        let wait = backoff.next_wait().ok_or(Error::Unavailable)?;
         self.0.driver.sleep(wait).await;
         Ok(())
     }

@@ -70,7 +70,7 @@ pub use builder::RegionCacheBuilder;
 pub use cache::RegionCache;
 pub use driver::Driver;
 pub use entry::Region;
-pub use error::{MalformedRegion, RegionError};
+pub use error::{Error, MalformedRegion};
 pub use info::{Epoch, Peer, RegionInfo};
 pub use key::{KeyRange, Locator};
 pub use repair::{Action, StoreError};

@@ -4,7 +4,7 @@ use super::cache::RegionCache;
 use super::cover::Cover;
 use super::driver::Driver;
 use super::entry::Region;
-use super::error::RegionError;
+use super::error::Error;
 use super::key::{KeyRange, Locator, is_before};
 use super::load::{Errand, Outcome};
 use crate::typed::block_on::block_on;
@@ -24,8 +24,8 @@ impl<D: Driver> RegionCache<D> {
     ///
     /// # Errors
     ///
-    /// [`RegionError::BackwardsRange`], [`Driver`](RegionError::Driver),
-    /// [`Malformed`](RegionError::Malformed) or [`Unavailable`](RegionError::Unavailable).
+    /// [`Error::BackwardsRange`], [`Driver`](Error::Driver),
+    /// [`Malformed`](Error::Malformed) or [`Unavailable`](Error::Unavailable).
     ///
     /// ```
     #[doc = include_str!("doctest.txt")]
@@ -33,7 +33,7 @@ impl<D: Driver> RegionCache<D> {
     /// assert_eq!(found.iter().map(|region| region.id()).collect::<Vec<_>>(), [1, 2]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn locate_ranges(&self, ranges: &[KeyRange]) -> Result<Vec<Region>, RegionError<D::Error>> {
+    pub fn locate_ranges(&self, ranges: &[KeyRange]) -> Result<Vec<Region>, Error<D::Error>> {
         block_on(self.locate_ranges_async(ranges))
     }
 
@@ -45,7 +45,7 @@ impl<D: Driver> RegionCache<D> {
     pub async fn locate_ranges_async(
         &self,
         ranges: &[KeyRange],
-    ) -> Result<Vec<Region>, RegionError<D::Error>> {
+    ) -> Result<Vec<Region>, Error<D::Error>> {
         Ok(self.cover(ranges.to_vec()).await?.into_regions())
     }
 
@@ -63,10 +63,7 @@ impl<D: Driver> RegionCache<D> {
     /// assert_eq!(tasks[1].1, [KeyRange::new("m", "p")]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn split_ranges(
-        &self,
-        ranges: &[KeyRange],
-    ) -> Result<Shares<KeyRange>, RegionError<D::Error>> {
+    pub fn split_ranges(&self, ranges: &[KeyRange]) -> Result<Shares<KeyRange>, Error<D::Error>> {
         block_on(self.split_ranges_async(ranges))
     }
 
@@ -78,7 +75,7 @@ impl<D: Driver> RegionCache<D> {
     pub async fn split_ranges_async(
         &self,
         ranges: &[KeyRange],
-    ) -> Result<Shares<KeyRange>, RegionError<D::Error>> {
+    ) -> Result<Shares<KeyRange>, Error<D::Error>> {
         Ok(self.cover(ranges.to_vec()).await?.into_tasks())
     }
 
@@ -99,7 +96,7 @@ impl<D: Driver> RegionCache<D> {
     pub fn group_keys<K: AsRef<[u8]>>(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<Shares<K>, RegionError<D::Error>> {
+    ) -> Result<Shares<K>, Error<D::Error>> {
         block_on(self.group_keys_async(keys))
     }
 
@@ -111,7 +108,7 @@ impl<D: Driver> RegionCache<D> {
     pub async fn group_keys_async<K: AsRef<[u8]>>(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<Shares<K>, RegionError<D::Error>> {
+    ) -> Result<Shares<K>, Error<D::Error>> {
         let keys: Vec<_> = keys.into_iter().collect();
         let points = keys.iter().map(|key| KeyRange::point(key.as_ref())).collect();
         let regions = self.cover(points).await?.into_regions();
@@ -126,7 +123,7 @@ impl<D: Driver> RegionCache<D> {
     }
 
     async fn cover(&self, ranges: Vec<KeyRange>) -> Outcome<Cover, D> {
-        let mut cover = Cover::new(ranges).map_err(RegionError::BackwardsRange)?;
+        let mut cover = Cover::new(ranges).map_err(|range| Error::BackwardsRange { range })?;
         let mut backoff = self.0.settings.backoff.clone();
         // The furthest that a scan has begun. One that gets no further has to wait first.
         let mut furthest: Option<KeyRange> = None;
@@ -203,7 +200,7 @@ impl<D: Driver> RegionCache<D> {
             return Ok(Vec::new());
         }
         let batch = self.0.settings.scan_batch;
-        let mut reply = self.ask().scan(&gaps, batch).await.map_err(RegionError::Driver)?;
+        let mut reply = self.ask().scan(&gaps, batch).await.map_err(Error::Driver)?;
         self.prepare(&reply).await?;
         reply.retain(|info| info.leader().is_some_and(|it| !self.store(it.store()).is_removed()));
         reply.sort_by(|a, b| a.range().start().cmp(b.range().start()));

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::cache::Shared;
+use crate::CacheStats;
 
 #[derive(Default)]
 pub(super) struct Counts {
@@ -10,8 +11,7 @@ pub(super) struct Counts {
     pub store_failures: AtomicU64,
 }
 
-/// A region cache's figures. Its evictions are among its tenant's
-/// [`CacheStats`](crate::CacheStats), under its name.
+/// A region cache's figures.
 ///
 /// ```
 #[doc = include_str!("doctest.txt")]
@@ -19,11 +19,13 @@ pub(super) struct Counts {
 /// regions.locate(b"banana")?;
 /// let stats = regions.stats();
 /// assert_eq!((stats.regions(), stats.stores(), stats.driver_calls()), (1, 3, 4));
+/// assert_eq!((stats.cache().name(), stats.cache().evictions()), ("regions", 0));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 pub struct RegionStats {
+    cache: CacheStats,
     regions: usize,
     stores: usize,
     charged_bytes: usize,
@@ -34,12 +36,19 @@ pub struct RegionStats {
 impl RegionStats {
     pub(super) fn new<D>(cache: &Shared<D>) -> Self {
         Self {
+            cache: cache.table.stats(),
             regions: cache.table.map().len(),
             stores: cache.stores.len(),
             charged_bytes: cache.table.ledger().charged(),
             driver_calls: cache.counts.driver_calls.load(Relaxed),
             store_failures: cache.counts.store_failures.load(Relaxed),
         }
+    }
+
+    /// The figures that its tenant shows under its name, evictions among them. Each region has an
+    /// entry there, but the hits and misses are of the cache's own lookups and not of its callers'.
+    pub fn cache(&self) -> &CacheStats {
+        &self.cache
     }
 
     /// Regions held. Invalid and expired ones count until they are replaced or washed.

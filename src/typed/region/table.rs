@@ -21,7 +21,7 @@ use super::key::Locator;
 use super::ledger::Ledger;
 use super::lock;
 use super::map::{Map, Offer};
-use crate::{Cache, Cause, Claim, Error, Hint, Tenant};
+use crate::{Cache, CacheStats, Cause, Claim, Error, Hint, Tenant};
 
 /// A wash takes thousands of regions. Publishing after each would copy two paths for each, so
 /// this many may wait, or a sixteenth of a small map.
@@ -85,6 +85,10 @@ impl Table {
     #[inline]
     pub fn tenant(&self) -> &Tenant {
         self.tokens.tenant()
+    }
+
+    pub fn stats(&self) -> CacheStats {
+        self.tokens.stats()
     }
 
     pub fn ledger(&self) -> &Ledger {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::cache::RegionCache;
 use super::driver::Driver;
 use super::entry::{Region, Replica};
-use super::error::RegionError;
+use super::error::Error;
 use super::info::Peer;
 use super::store::{Address, Permit, Whereabouts};
 use crate::typed::block_on::block_on;
@@ -87,14 +87,10 @@ impl<D: Driver> RegionCache<D> {
     ///
     /// # Errors
     ///
-    /// [`RegionError::Driver`], [`StoreAtLimit`](RegionError::StoreAtLimit), or
-    /// [`NoPeer`](RegionError::NoPeer) if it has no columnar learner that is up. The region is
+    /// [`Error::Driver`], [`StoreAtLimit`](Error::StoreAtLimit), or
+    /// [`NoPeer`](Error::NoPeer) if it has no columnar learner that is up. The region is
     /// invalidated then, since it may have gained one.
-    pub fn target(
-        &self,
-        region: &Region,
-        role: Role,
-    ) -> Result<Option<Target>, RegionError<D::Error>> {
+    pub fn target(&self, region: &Region, role: Role) -> Result<Option<Target>, Error<D::Error>> {
         block_on(self.target_async(region, role))
     }
 
@@ -107,7 +103,7 @@ impl<D: Driver> RegionCache<D> {
         &self,
         region: &Region,
         role: Role,
-    ) -> Result<Option<Target>, RegionError<D::Error>> {
+    ) -> Result<Option<Target>, Error<D::Error>> {
         // Each round but the last finds one of the region's stores removed.
         loop {
             let now = self.now();
@@ -116,12 +112,12 @@ impl<D: Driver> RegionCache<D> {
             }
             let Some(place) = self.choose(region, role, now) else {
                 region.invalidate();
-                return Err(RegionError::NoPeer { region: region.id() });
+                return Err(Error::NoPeer { region: region.id() });
             };
             let store = &region.replica(place).store;
             let store_epoch = store.epoch();
             let Whereabouts::At(address) = self.resolve(store).await? else { continue };
-            let at_limit = || RegionError::StoreAtLimit { store: store.id() };
+            let at_limit = || Error::StoreAtLimit { store: store.id() };
             let take = |limit| Permit::take(store, limit).ok_or_else(at_limit);
             let _permit = self.0.settings.store_limit.map(take).transpose()?;
             return Ok(Some(Target {

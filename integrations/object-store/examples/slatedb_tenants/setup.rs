@@ -76,7 +76,7 @@ impl Setup {
 fn caching_store(args: &Args, tenant: &Tenant, remote: Arc<Delayed>) -> Result<CachingStore> {
     let only_scans = tenant.name() == "scans" && !args.cache_scans;
     let queries = if only_scans { Access::Scan } else { Access::Cache };
-    let builder = CachingStore::builder(tenant, remote).part_size(args.part_size);
+    let builder = CachingStore::builder(tenant, "object_store", remote).part_size(args.part_size);
     Ok(builder.policy(move |_, options| policy::access(options, queries)).create()?)
 }
 

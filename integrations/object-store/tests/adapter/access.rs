@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blockwash_object_store::{Access, BuildError, CachingStore};
+use blockwash_object_store::{Access, CachingStore};
 use object_store::memory::InMemory;
 use object_store::{Error, GetOptions, GetRange, ObjectStore, ObjectStoreExt};
 
@@ -141,11 +141,23 @@ async fn an_object_without_a_strong_etag_is_read_but_not_cached() {
 #[test]
 fn a_name_is_taken_until_its_store_is_dropped() {
     let (tenant, inner) = (tenant(1 << 20), Arc::new(InMemory::new()));
-    let first = CachingStore::new(&tenant, inner.clone()).unwrap();
-    let second = CachingStore::new(&tenant, inner.clone());
-    assert!(matches!(second, Err(BuildError::Pool(blockwash::Error::DuplicateCache { .. }))));
-    CachingStore::builder(&tenant, inner.clone()).name("other").create().unwrap();
+    let first = CachingStore::new(&tenant, "object_store", inner.clone()).unwrap();
+    let second = CachingStore::new(&tenant, "object_store", inner.clone());
+    assert!(matches!(second, Err(blockwash::Error::DuplicateCache { .. })));
+    CachingStore::new(&tenant, "other", inner.clone()).unwrap();
     drop(first);
     assert!(tenant.stats().caches().is_empty());
-    CachingStore::new(&tenant, inner).unwrap();
+    CachingStore::new(&tenant, "object_store", inner).unwrap();
+}
+
+#[test]
+fn settings_reach_the_caches_and_senseless_ones_are_refused() {
+    let tenant = tenant(1 << 20);
+    let builder = || CachingStore::builder(&tenant, "tables", Arc::new(InMemory::new()));
+    for bad in [builder().part_size(255), builder().priority(0)] {
+        assert!(matches!(bad.create(), Err(blockwash::Error::InvalidSetting { .. })));
+    }
+    let store = builder().priority(3).create().unwrap();
+    assert_eq!((store.stats().name(), store.stats().priority()), ("tables.parts", 3));
+    assert!(tenant.stats().caches().iter().map(|cache| cache.priority()).eq([30, 30, 3]));
 }

@@ -14,7 +14,10 @@ const CACHING: [Access; 4] = [Access::Cache, Access::Revalidate, Access::Scan, A
 
 async fn conform(inner: Arc<dyn ObjectStore>, access: Access, in_memory: bool) {
     let tenant = tenant(64 << 20);
-    let store = CachingStore::builder(&tenant, inner).policy(move |_, _| access).create().unwrap();
+    let store = CachingStore::builder(&tenant, "object_store", inner)
+        .policy(move |_, _| access)
+        .create()
+        .unwrap();
     put_get_delete_list(&store).await;
     list_with_offset_exclusivity(&store).await;
     get_opts(&store).await;
@@ -61,7 +64,7 @@ async fn the_suite_passes_on_local_files() {
 #[tokio::test]
 async fn the_suite_for_low_level_uploads_passes_by_default() {
     let memory = Arc::new(InMemory::new());
-    let store = CachingStore::new(&tenant(64 << 20), memory.clone()).unwrap();
+    let store = CachingStore::new(&tenant(64 << 20), "object_store", memory.clone()).unwrap();
     multipart(&store, &*memory).await;
     multipart_with_opts(&store, &*memory).await;
     multipart_put_part_out_of_order(&store, &*memory).await;

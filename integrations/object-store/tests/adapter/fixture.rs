@@ -27,7 +27,7 @@ pub fn tenant(max: usize) -> Tenant {
 }
 
 pub fn small_parts(tenant: &Tenant, inner: Arc<dyn ObjectStore>, access: Access) -> CachingStore {
-    let builder = CachingStore::builder(tenant, inner).policy(move |_, _| access);
+    let builder = CachingStore::builder(tenant, "object_store", inner).policy(move |_, _| access);
     builder.part_size(PART).window(WINDOW).coalesce_gap(GAP).create().unwrap()
 }
 

@@ -82,7 +82,8 @@ async fn a_second_scan_gives_the_same_batches_without_a_request_for_data() {
 
     for access in [Access::Cache, Access::Revalidate] {
         let tenant = tenant(64 << 20);
-        let builder = CachingStore::builder(&tenant, remote.clone()).policy(move |_, _| access);
+        let builder = CachingStore::builder(&tenant, "object_store", remote.clone())
+            .policy(move |_, _| access);
         let store = Arc::new(builder.create().unwrap());
         remote.requests();
         assert!(scan(store.clone(), &path).await == groups);

@@ -57,7 +57,7 @@ async fn flush(db: &Db) {
 
 impl Checked {
     async fn new(tenant: &Tenant, remote: Arc<Remote>, seed: u64) -> Self {
-        let builder = CachingStore::builder(tenant, remote).part_size(4096);
+        let builder = CachingStore::builder(tenant, "object_store", remote).part_size(4096);
         let store = builder.policy(|_, options| policy::access(options, Access::Cache));
         let store = store.create().unwrap();
         let random = SmallRng::seed_from_u64(seed);

@@ -52,7 +52,7 @@ async fn a_first_read_outlives_an_overwrite_and_leaves_nothing_stale() {
 #[tokio::test]
 async fn an_object_many_times_the_quota_is_read_within_it() {
     let (tenant, path, data) = (tenant(1 << 20), Path::from("large"), content(0, 20 << 20));
-    let store = CachingStore::new(&tenant, Arc::new(InMemory::new())).unwrap();
+    let store = CachingStore::new(&tenant, "object_store", Arc::new(InMemory::new())).unwrap();
     store.put(&path, data.clone().into()).await.unwrap();
     for _ in 0..2 {
         assert!(store.get(&path).await.unwrap().bytes().await.unwrap() == data);

@@ -11,10 +11,10 @@ use ahash::RandomState;
 
 use self::counters::Counters;
 use self::filter::Line;
-use super::background::{Background, Spawner};
-use super::builder::require;
+use super::background::Background;
 use super::key::Key;
 use super::{Builder, MacroBlockId};
+use crate::typed::require::require;
 use crate::{Cache, Claim, Entry, Error, Hint};
 
 /// Fixed, so that the same calls read the same blocks in every run. Keys that were chosen to
@@ -32,7 +32,7 @@ const HASHER: RandomState = RandomState::with_seeds(
 /// use blockwash::lsm::{BloomCache, MacroBlockId, Prefix};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let (filters, block) = (BloomCache::new(&tenant)?, MacroBlockId::new(12, 0));
+/// let (filters, block) = (BloomCache::new(&tenant, "filters")?, MacroBlockId::new(12, 0));
 /// filters.prewarm(block, Prefix::Bytes(3), ["ada/1", "ada/2"])?;
 /// assert!(filters.may_contain(block, Prefix::Bytes(3), b"ada"));
 /// assert!(!filters.may_contain(block, Prefix::Bytes(3), b"bob"));
@@ -82,7 +82,7 @@ fn filter_id(block: MacroBlockId, prefix: Prefix) -> FilterId {
 ///     Ok(())
 /// }
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// BloomCache::new(&tenant)?.record_empty_read(MacroBlockId::new(12, 0), Prefix::WholeKey, list_keys);
+/// BloomCache::new(&tenant, "filters")?.record_empty_read(MacroBlockId::new(12, 0), Prefix::WholeKey, list_keys);
 /// # Ok::<(), blockwash::Error>(())
 /// ```
 pub struct FilterKeys {
@@ -150,17 +150,12 @@ impl Builder<'_, BloomCache> {
         self
     }
 
-    /// Has `spawn` run the task that builds filters, which blocks. By default that gets a thread
-    /// of its own, which ends when no filter is left to build.
-    pub fn spawn_with(
-        mut self,
-        spawn: impl Fn(Box<dyn FnOnce() + Send>) + Send + Sync + 'static,
-    ) -> Self {
-        self.spawner = Spawner(Arc::new(spawn));
-        self
+    spawn_with! {
+        /// Has `spawn` run the task that builds filters, which blocks. By default that gets a thread
+        /// of its own, which ends when no filter is left to build.
     }
 
-    /// Opens the cache, or fails as [`BloomCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`BloomCache::new`] does.
     pub fn create(self) -> Result<BloomCache, Error> {
         let Settings { threshold, counters, half_life } = self.bloom;
         require(counters > 0, "`counters`", "at least 1")?;
@@ -182,7 +177,7 @@ impl Builder<'_, BloomCache> {
 /// use blockwash::lsm::{BloomCache, MacroBlockId, Prefix};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let (filters, block) = (BloomCache::new(&tenant)?, MacroBlockId::new(12, 0));
+/// let (filters, block) = (BloomCache::new(&tenant, "filters")?, MacroBlockId::new(12, 0));
 /// for _ in 0..101 {
 ///     assert!(filters.may_contain(block, Prefix::WholeKey, b"zoe"));
 ///     // The engine searches the macro block, in vain.
@@ -205,7 +200,7 @@ struct Shared {
     builds: Background<FilterId>,
 }
 
-cache_basics!(BloomCache, "lsm.bloom", 1, 0.cache);
+cache_basics!(BloomCache, 1, 0.cache);
 
 impl BloomCache {
     /// False only if no key of the macro block has the same `prefix` as `key`. It is true if there

@@ -3,8 +3,6 @@
 use std::borrow::Borrow;
 use std::fmt;
 
-use bytemuck::TransparentWrapper;
-
 use super::search::{BlockIndex, MicroBlock, Place, RUN, common_prefix};
 use crate::Pool;
 
@@ -114,6 +112,6 @@ pub(super) struct Encoded(Vec<u8>);
 
 impl Borrow<BlockIndex> for Encoded {
     fn borrow(&self) -> &BlockIndex {
-        BlockIndex::wrap_ref(&self.0)
+        BlockIndex::unchecked(&self.0)
     }
 }

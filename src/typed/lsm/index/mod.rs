@@ -18,7 +18,7 @@ use crate::{Cache, Entry, Error, Hint, LoadError, Ref};
 /// let id = blockwash::lsm::MacroBlockId::new(12, 3);
 /// assert_eq!((id.file(), id.number()), (12, 3));
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MacroBlockId([u64; 2]);
 
 impl MacroBlockId {
@@ -44,7 +44,7 @@ impl MacroBlockId {
 /// use blockwash::lsm::{BlockIndexBuilder, BlockIndexCache, IndexError, MacroBlockId, MicroBlock};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let indexes = BlockIndexCache::new(&tenant)?;
+/// let indexes = BlockIndexCache::new(&tenant, "indexes")?;
 /// let index = indexes.get_or_load(MacroBlockId::new(12, 0), || {
 ///     let mut index = BlockIndexBuilder::new();
 ///     index.push(b"ada", b"bob", MicroBlock::new(0, 700, 16_000))?;
@@ -57,10 +57,10 @@ impl MacroBlockId {
 #[derive(Clone, Debug)]
 pub struct BlockIndexCache(Cache<Key, BlockIndex>);
 
-cache_basics!(BlockIndexCache, "lsm.block_index", 10, 0);
+cache_basics!(BlockIndexCache, 10, 0);
 
 impl Builder<'_, BlockIndexCache> {
-    /// Opens the cache, or fails as [`BlockIndexCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`BlockIndexCache::new`] does.
     pub fn create(self) -> Result<BlockIndexCache, Error> {
         self.pool_cache().create().map(BlockIndexCache)
     }

@@ -87,7 +87,7 @@ impl MicroBlock {
 /// use blockwash::lsm::{BlockIndexBuilder, BlockIndexCache, MacroBlockId, MicroBlock};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// # let (indexes, id) = (BlockIndexCache::new(&tenant)?, MacroBlockId::new(12, 0));
+/// # let (indexes, id) = (BlockIndexCache::new(&tenant, "indexes")?, MacroBlockId::new(12, 0));
 /// let mut index = BlockIndexBuilder::new();
 /// index.push(b"a", b"c", MicroBlock::new(0, 10, 40))?;
 /// index.push(b"m", b"p", MicroBlock::new(10, 10, 40))?;
@@ -100,7 +100,12 @@ impl MicroBlock {
 /// ```
 #[derive(TransparentWrapper)]
 #[repr(transparent)]
-pub struct BlockIndex([u8]);
+pub struct BlockIndex(Layout);
+
+/// Being private, it keeps `TransparentWrapper` out of [`BlockIndex`]'s API.
+#[derive(TransparentWrapper)]
+#[repr(transparent)]
+struct Layout([u8]);
 
 impl BlockIndex {
     /// The micro blocks whose ranges include `key`. There are several only if the key's versions
@@ -128,8 +133,13 @@ impl BlockIndex {
     }
 
     #[inline]
+    pub(super) fn unchecked(bytes: &[u8]) -> &Self {
+        Self::wrap_ref(Layout::wrap_ref(bytes))
+    }
+
+    #[inline]
     fn parts(&self) -> Option<Parts<'_>> {
-        let (count, rest) = self.0.split_first_chunk()?;
+        let (count, rest) = self.as_bytes().split_first_chunk()?;
         let count = u32::from_le_bytes(*count) as usize;
         let (places, rest) = rest.split_at_checked(count.checked_mul(size_of::<Place>())?)?;
         let (restarts, bounds) = rest.split_at_checked((2 * count).div_ceil(RUN) * 4)?;
@@ -140,13 +150,14 @@ impl BlockIndex {
 impl Data for BlockIndex {
     const ALIGN: usize = 1;
 
+    #[inline]
     fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.0.0
     }
 
     #[inline]
     fn from_bytes(bytes: &[u8]) -> Option<&Self> {
-        Some(Self::wrap_ref(bytes)).filter(|index| index.parts().is_some())
+        Some(Self::unchecked(bytes)).filter(|index| index.parts().is_some())
     }
 }
 
@@ -241,12 +252,19 @@ impl<'a> Iterator for Bounds<'a> {
 /// Adjacent micro blocks in key order, from a search of a [`BlockIndex`].
 ///
 /// ```
-/// fn bytes_to_read(blocks: blockwash::lsm::MicroBlocks<'_>) -> u64 {
-///     blocks.map(|block| u64::from(block.size())).sum()
-/// }
-/// assert_eq!(bytes_to_read(Default::default()), 0);
+/// use blockwash::lsm::{BlockIndexBuilder, BlockIndexCache, MacroBlockId, MicroBlock};
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// # let (indexes, id) = (BlockIndexCache::new(&tenant, "indexes")?, MacroBlockId::new(12, 0));
+/// # let mut built = BlockIndexBuilder::new();
+/// # built.push(b"a", b"c", MicroBlock::new(0, 700, 16_000))?;
+/// # indexes.prewarm(id, &built)?;
+/// let index = indexes.get(id).unwrap();
+/// let bytes_to_read: u32 = index.range(..).map(|block| block.size()).sum();
+/// assert_eq!(bytes_to_read, 700);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct MicroBlocks<'a>(slice::Iter<'a, Place>);
 
 impl Iterator for MicroBlocks<'_> {

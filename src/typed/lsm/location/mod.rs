@@ -9,11 +9,11 @@ use std::time::Duration;
 
 pub use self::record::{Location, Placement};
 use self::store::Store;
-use super::background::{Background, Spawner, Submission};
-use super::builder::require;
+use super::background::{Background, Submission};
 use super::key::Key;
 use super::turn::{in_turn, in_turn_async};
 use super::{Builder, lock};
+use crate::typed::require::require;
 use crate::{Error, LoadError};
 
 /// Background lookups at a time, so that one that hangs does not hold up the rest.
@@ -26,7 +26,7 @@ const SECOND: Duration = Duration::from_secs(1);
 /// use blockwash::lsm::{LocationCache, Placement, Refresh};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let locations = LocationCache::new(&tenant)?;
+/// let locations = LocationCache::new(&tenant, "locations")?;
 /// let look_up = || std::io::Result::Ok(Placement::new(7, [1, 2, 3]));
 /// assert_eq!(locations.refresh_in_background(40, tenant.pool().now(), look_up), Refresh::Started);
 /// locations.wait_for_refreshes();
@@ -82,17 +82,12 @@ impl Builder<'_, LocationCache> {
         self
     }
 
-    /// Has `spawn` run the tasks that refresh in the background, which block. By default each of
-    /// up to four gets a thread of its own, which ends when nothing is left to refresh.
-    pub fn spawn_with(
-        mut self,
-        spawn: impl Fn(Box<dyn FnOnce() + Send>) + Send + Sync + 'static,
-    ) -> Self {
-        self.spawner = Spawner(Arc::new(spawn));
-        self
+    spawn_with! {
+        /// Has `spawn` run the tasks that refresh in the background, which block. By default each of
+        /// up to four gets a thread of its own, which ends when nothing is left to refresh.
     }
 
-    /// Opens the cache, or fails as [`LocationCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`LocationCache::new`] does.
     pub fn create(self) -> Result<LocationCache, Error> {
         let Settings { time_to_live, refresh_interval, refreshes_per_second } = self.location;
         require(!time_to_live.is_zero(), "`time_to_live`", "more than zero")?;
@@ -112,8 +107,8 @@ impl Builder<'_, LocationCache> {
 /// use blockwash::lsm::{LocationCache, Placement};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let ask = |epoch, leader| std::io::Result::Ok(Placement::new(epoch, [1, 2, 3]).leader(leader));
-/// let locations = LocationCache::new(&tenant)?;
+/// let ask = |epoch, leader| std::io::Result::Ok(Placement::new(epoch, [1, 2, 3]).led_by(leader));
+/// let locations = LocationCache::new(&tenant, "locations")?;
 /// let bad = locations.get_or_load(40, || ask(7, 1))?.checked_at();
 ///
 /// // Node 1 tells two callers that it is not the leader. One of them looks it up.
@@ -131,7 +126,7 @@ struct Shared {
     pace: Pace,
 }
 
-cache_basics!(LocationCache, "lsm.location", 1000, 0.store.cache);
+cache_basics!(LocationCache, 1000, 0.store.cache);
 
 impl LocationCache {
     /// The partition's location, if it is cached and has not expired.
@@ -246,9 +241,10 @@ impl LocationCache {
         self.0.store.update(partition, reply)
     }
 
-    /// Forgets the partition, epoch and all. A lookup that is under way is not cached.
-    pub fn remove(&self, partition: u64) {
-        self.0.store.remove(partition);
+    /// Forgets the partition, epoch and all, and returns whether anything was kept of it. A lookup
+    /// that is under way is not cached.
+    pub fn remove(&self, partition: u64) -> bool {
+        self.0.store.remove(partition)
     }
 
     fn checked_after(&self, partition: u64, time: Option<Duration>) -> Option<Location<'_>> {

@@ -21,9 +21,9 @@ const HEADER: usize = 5;
 /// use blockwash::lsm::Placement;
 ///
 /// let electing = Placement::new(7, [1, 2, 3]);
-/// assert_ne!(electing.clone().leader(2), electing);
+/// assert_ne!(electing.clone().led_by(2), electing);
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct Placement {
     epoch: u64,
@@ -42,7 +42,7 @@ impl Placement {
     }
 
     /// Names the leader.
-    pub fn leader(mut self, node: u64) -> Self {
+    pub fn led_by(mut self, node: u64) -> Self {
         self.leader = Some(node);
         self
     }
@@ -60,8 +60,8 @@ impl Placement {
 /// use blockwash::lsm::{LocationCache, Placement};
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let locations = LocationCache::new(&tenant)?;
-/// locations.update(40, Placement::new(7, [1, 2, 3]).leader(2));
+/// let locations = LocationCache::new(&tenant, "locations")?;
+/// locations.update(40, Placement::new(7, [1, 2, 3]).led_by(2));
 /// let location = locations.get(40).unwrap();
 /// assert_eq!((location.replicas(), location.leader()), (&[1, 2, 3][..], Some(2)));
 /// # Ok::<(), blockwash::Error>(())

@@ -65,10 +65,10 @@ impl Store {
         self.write(partition, &reply.fetched_at(self.now()), None).is_some()
     }
 
-    pub fn remove(&self, partition: u64) {
+    pub fn remove(&self, partition: u64) -> bool {
         let mut lookups = lock(&self.lookups);
         lookups.overtake(partition, None);
-        self.cache.remove(Key::of(&[partition]));
+        self.cache.remove(Key::of(&[partition]))
     }
 
     pub fn begin_lookup(&self, partition: u64) -> Lookup<'_> {

@@ -36,7 +36,7 @@ pub fn decode(value: &[u8]) -> (u64, &[u8]) {
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let log = blockwash::lsm::LogCache::new(&tenant)?.stream(1)?;
+/// let log = blockwash::lsm::LogCache::new(&tenant, "logs")?.stream(1)?;
 /// log.append(100, b"put a; put b");
 /// assert_eq!(&log.get(107).unwrap()[..], b"put b");
 /// # Ok::<(), blockwash::Error>(())
@@ -75,6 +75,12 @@ impl Deref for LogBytes<'_> {
     #[inline]
     fn deref(&self) -> &[u8] {
         &self.line.value()[self.skip..]
+    }
+}
+
+impl AsRef<[u8]> for LogBytes<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 

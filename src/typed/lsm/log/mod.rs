@@ -12,9 +12,9 @@ use std::sync::{Arc, Mutex};
 
 pub use self::line::LogBytes;
 pub use self::stream::LogStream;
-use super::builder::require;
 use super::key::Key;
 use super::{Builder, lock};
+use crate::typed::require::require;
 use crate::{Cache, Charge, Error};
 
 pub(super) struct Settings {
@@ -36,7 +36,7 @@ impl Builder<'_, LogCache> {
         self
     }
 
-    /// Opens the cache, or fails as [`LogCache::new`] does.
+    /// Adds the cache to its tenant, or fails as [`LogCache::new`] does.
     pub fn create(self) -> Result<LogCache, Error> {
         let percent = self.log.cap_percent;
         require((1..=100).contains(&percent), "`cap_percent`", "from 1 to 100")?;
@@ -55,7 +55,7 @@ impl Builder<'_, LogCache> {
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let logs = blockwash::lsm::LogCache::new(&tenant)?;
+/// let logs = blockwash::lsm::LogCache::new(&tenant, "logs")?;
 /// logs.stream(1)?.append(0, b"put a");
 /// assert!(logs.stream(1)?.get(0).is_some() && logs.stream(2)?.get(0).is_none());
 /// # Ok::<(), blockwash::Error>(())
@@ -66,7 +66,7 @@ pub struct LogCache {
     streams: Arc<Mutex<HashMap<u64, LogStream>>>,
 }
 
-cache_basics!(LogCache, "lsm.log", 1, lines.cache);
+cache_basics!(LogCache, 1, lines.cache);
 
 impl LogCache {
     /// The way to one stream's bytes. Keep it: this call takes a lock. All handles on one id are
@@ -86,15 +86,16 @@ impl LogCache {
     }
 
     /// Drops a stream's bytes and state, and frees its id. Handles on it cache nothing from then
-    /// on, and their reads all go to their loaders.
-    pub fn remove_stream(&self, id: u64) {
-        let Some(stream) = lock(&self.streams).get(&id).cloned() else { return };
+    /// on, and their reads all go to their loaders. Returns whether there was one.
+    pub fn remove_stream(&self, id: u64) -> bool {
+        let Some(stream) = lock(&self.streams).get(&id).cloned() else { return false };
         // Closed before the id is free, or it would miss the truncations of its successor.
         stream.close();
         let mut streams = lock(&self.streams);
         if streams.get(&id).is_some_and(|current| current.is(&stream)) {
             streams.remove(&id);
         }
+        true
     }
 }
 

@@ -26,7 +26,7 @@ const STREAM_BYTES: usize = size_of::<State>() + MOST_PARTS * size_of::<Part>() 
 /// use std::io::Read;
 ///
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-/// let (mut file, log) = (Vec::new(), blockwash::lsm::LogCache::new(&tenant)?.stream(1)?);
+/// let (mut file, log) = (Vec::new(), blockwash::lsm::LogCache::new(&tenant, "logs")?.stream(1)?);
 /// file.extend(b"put a; put b");
 /// log.append(0, b"put a; put b");
 /// log.truncate(7, || file.truncate(7));

@@ -1,0 +1,26 @@
+//! The pool's handles may be used across a caught panic.
+//!
+//! User code runs under no lock, so its panic leaves nothing half done. Saying so here keeps the
+//! promise from depending on what the types happen to contain.
+
+use std::panic::{RefUnwindSafe, UnwindSafe};
+
+use super::{Cache, Charge, Handle, Pool, Ref, Tenant};
+
+impl UnwindSafe for Pool {}
+impl RefUnwindSafe for Pool {}
+
+impl UnwindSafe for Tenant {}
+impl RefUnwindSafe for Tenant {}
+
+impl UnwindSafe for Charge {}
+impl RefUnwindSafe for Charge {}
+
+impl<K: ?Sized, V: ?Sized> UnwindSafe for Cache<K, V> {}
+impl<K: ?Sized, V: ?Sized> RefUnwindSafe for Cache<K, V> {}
+
+impl<V: RefUnwindSafe + ?Sized> UnwindSafe for Ref<'_, V> {}
+impl<V: RefUnwindSafe + ?Sized> RefUnwindSafe for Ref<'_, V> {}
+
+impl<V: RefUnwindSafe + ?Sized> UnwindSafe for Handle<V> {}
+impl<V: RefUnwindSafe + ?Sized> RefUnwindSafe for Handle<V> {}
