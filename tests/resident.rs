@@ -9,13 +9,14 @@ mod workload;
 mod resident {
     pub mod allocator;
     pub mod process;
+    mod refusals;
 }
 
 use std::convert::Infallible;
 use std::thread;
 use std::time::Duration;
 
-use blockwash::{Error, Pool, Quota};
+use blockwash::{Pool, Quota};
 
 use resident::allocator::{allocations_during, heap_bytes};
 use resident::process::{self, in_own_process, resident_bytes};
@@ -140,6 +141,27 @@ fn pools_and_reader_threads_that_come_and_go_leak_nothing() {
 }
 
 #[test]
+fn threads_that_come_and_go_leave_nothing_in_a_pool_that_stays() {
+    in_own_process(|| {
+        let cache = lone_rows(4 * MIB);
+        fill(&cache, 0..1, KIB);
+        let visit = || {
+            // More than its hazard slots, and released by another thread after it has ended.
+            let held: Vec<_> = (0..20).map(|_| cache.get(&0).unwrap()).collect();
+            assert!(!cache.remove(&1));
+            held
+        };
+        let churn = |_| drop(thread::scope(|scope| scope.spawn(visit).join().unwrap()));
+        (0..10).for_each(churn);
+        let charged = cache.tenant().pool().stats().bytes();
+        leaks_nothing(1000, churn);
+        let stats = cache.tenant().pool().stats();
+        assert_eq!((stats.bytes(), cache.tenant().stats().pinned_bytes()), (charged, 0));
+        assert_eq!(cache.stats().hits(), 20 * 1010);
+    });
+}
+
+#[test]
 fn waiters_that_give_up_on_a_stuck_load_leak_nothing() {
     in_own_process(|| {
         let cache = lone_rows(4 * MIB);
@@ -168,49 +190,6 @@ fn the_thread_sleeps_when_idle_and_ends_with_the_last_handle() {
         });
         drop(cache);
         wait_until(|| process::washers().is_empty());
-    });
-}
-
-#[test]
-fn refused_mappings_are_typed_errors_and_the_pool_recovers() {
-    in_own_process(|| {
-        for pool in without_and_with_thread(1 << 30) {
-            let (cache, large) = (rows(&pool, "acme", UNLIMITED), vec![7; 20 * MIB]);
-            fill(&cache, 0..1000, KIB);
-            // The thread maps memory of its own when it first runs.
-            cache.entry(&0).group(0).insert(&large[..MIB]).unwrap();
-            cache.drop_group(0);
-            wait_until(|| {
-                pool.wash();
-                pool.stats().washer().blocks_freed() > 0
-            });
-            process::with_address_space(8 * MIB, || {
-                assert!(matches!(cache.insert(&1, &large), Err(Error::System { .. })));
-                let refusal =
-                    (2000..100_000).find_map(|key| cache.insert(&key, &large[..KIB]).err());
-                assert!(matches!(refusal, Some(Error::System { .. })), "{refusal:?}");
-                let loaded = cache.get_or_load(&0, || Ok::<_, Infallible>(&large[..KIB]));
-                assert_eq!(loaded.unwrap().len(), KIB);
-            });
-            assert_eq!((cache.contains(&1), read_through(&cache, 2..1000, KIB)), (false, 1.0));
-            cache.insert(&1, &large).unwrap();
-            pool.validate();
-        }
-    });
-}
-
-#[test]
-fn a_pool_that_gets_no_address_space_or_no_thread_is_a_typed_error() {
-    in_own_process(|| {
-        // From none at all to plenty, so that each thing a pool needs is refused in turn.
-        let (mut errors, mut spare) = (Vec::new(), 0);
-        while let Err(error) = process::with_address_space(spare, || Pool::new(4 * MIB)) {
-            assert!(matches!(error, Error::System { .. }), "{error:?}");
-            errors.push(error.to_string());
-            spare += process::STACK_BYTES / 2 + 512 * KIB;
-        }
-        let was_refused = |what| errors.iter().any(|error| error.contains(what));
-        assert!(was_refused("map memory") && was_refused("thread"), "{errors:?}");
     });
 }
 

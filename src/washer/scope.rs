@@ -287,3 +287,34 @@ impl Drop for Scope {
         lock(&self.owner.ids).freed.push(Reverse(self.id().to_bits()));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn opener(ids: Ids) -> impl Fn() -> io::Result<Arc<Scope>> {
+        let scopes = Arc::new(Scopes { ids: Mutex::new(ids), ..Scopes::new().unwrap() });
+        let source = Arc::new(Source::new("rows", 1, None));
+        move || scopes.open(&source)
+    }
+
+    #[test]
+    fn stamps_keep_their_id_and_differ_across_the_wrap_of_the_serial() {
+        let open = opener(Ids { serial: u64::MAX / ScopeId::COUNT as u64 - 2, ..Ids::default() });
+        let stamps = [(); 4].map(|()| open().unwrap().stamp());
+        assert!(stamps[2].0 < stamps[1].0, "the serial did not wrap");
+        assert!(stamps.iter().all(|stamp| stamp.id().to_bits() == 1 && *stamp != Stamp::NONE));
+        assert_eq!(HashSet::from(stamps.map(|stamp| stamp.0)).len(), 4);
+    }
+
+    #[test]
+    fn ids_run_out_instead_of_wrapping_and_come_back_undropped() {
+        let open = opener(Ids { highest: ScopeId::COUNT - 2, ..Ids::default() });
+        let last = open().unwrap();
+        assert_eq!(last.id().to_bits() as usize, ScopeId::COUNT - 1);
+        last.mark_dropped();
+        assert!(open().is_err() && last.group(1).is_err());
+        drop(last);
+        assert!(!open().unwrap().is_dropped());
+    }
+}

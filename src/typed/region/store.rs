@@ -188,3 +188,15 @@ impl Stores {
         (store, swept)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_epoch_ends_once_also_where_it_wraps() {
+        let store = Store { epoch: AtomicU32::new(u32::MAX), ..Store::new(1) };
+        assert_eq!([store.end_epoch(u32::MAX), store.end_epoch(u32::MAX)], [true, false]);
+        assert_eq!(store.epoch(), 0);
+    }
+}
