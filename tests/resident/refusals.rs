@@ -93,7 +93,7 @@ fn an_index_that_cannot_grow_loses_nothing_and_grows_later() {
 fn a_background_build_that_gets_no_thread_is_tried_again() {
     in_own_process(|| {
         let tenant = lone_tenant(4 * MIB);
-        let filters = BloomCache::builder(&tenant).threshold(1).create().unwrap();
+        let filters = BloomCache::builder(&tenant, "filters").threshold(1).create().unwrap();
         let block = MacroBlockId::new(1, 0);
         let gets_a_filter = || {
             for _ in 0..2 {
