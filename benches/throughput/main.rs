@@ -2,7 +2,9 @@
 //!
 //! `cargo bench --bench throughput -- 'zipf/(blockwash|quick)'` runs a part. A benchmark's name is
 //! `workload/contender`, and only the caches that the filter selects are built.
+//! `THROUGHPUT_CHART=FILE.svg` also draws the results.
 
+mod chart;
 #[path = "../contenders/mod.rs"]
 mod contenders;
 mod crew;
@@ -16,6 +18,7 @@ use std::time::Duration;
 
 use criterion::{Criterion, SamplingMode, Throughput};
 
+use crate::chart::Chart;
 use crate::contenders::{Blockwash, Contender, Foyer, Moka, QuickCache, Segcache};
 use crate::crew::{BATCH, Crew, THREADS};
 use crate::ratios::Ratios;
@@ -40,7 +43,8 @@ fn entrants(workload: &Workload) -> Vec<Entrant> {
     entrants
 }
 
-fn main() {
+fn main() -> anyhow::Result<()> {
+    let chart = Chart::requested()?;
     let mut criterion = Criterion::default()
         .sample_size(15)
         .warm_up_time(Duration::from_millis(400))
@@ -70,5 +74,9 @@ fn main() {
     criterion.final_summary();
     if load::is_measuring() {
         ratios.print();
+        if let Some(chart) = chart {
+            chart.draw(&ratios)?;
+        }
     }
+    Ok(())
 }

@@ -22,6 +22,12 @@ impl Ratios {
         self.scores.push((workload, contender, score));
     }
 
+    /// Each contender that ran this workload, with its operations a second.
+    pub fn rates(&self, workload: &str) -> impl Iterator<Item = (&'static str, f64)> {
+        let scores = self.scores.iter().filter(move |(name, ..)| *name == workload);
+        scores.map(|(_, contender, score)| (*contender, score.operations_per_second))
+    }
+
     pub fn print(&self) {
         if self.scores.is_empty() {
             return;
@@ -48,8 +54,7 @@ impl Ratios {
     }
 
     fn rate(&self, workload: &str, contender: &str) -> Option<f64> {
-        let (.., score) = self.scores.iter().find(|(w, c, _)| (*w, *c) == (workload, contender))?;
-        Some(score.operations_per_second)
+        self.rates(workload).find(|(name, _)| *name == contender).map(|(_, rate)| rate)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Replays cache traces through blockwash, one tenant per trace. The manual is `docs/replay.md`.
 
+mod chart;
 mod interleave;
 mod options;
 mod peers;
@@ -10,6 +11,7 @@ mod size;
 mod sweep;
 mod table;
 mod tally;
+mod timeline;
 mod trace;
 mod workload;
 

@@ -49,6 +49,10 @@ pub struct Options {
     #[arg(long)]
     pub json: bool,
 
+    /// Draw miss-ratio.svg, and memory-BUDGET.svg for each budget, in this folder
+    #[arg(long, value_name = "DIR")]
+    pub charts: Option<PathBuf>,
+
     #[command(flatten, next_help_heading = "Reading traces")]
     pub hints: Hints,
 }

@@ -9,6 +9,7 @@ use blockwash::{Cache, Pool, Tenant};
 use crate::interleave::interleave;
 use crate::size::Size;
 use crate::tally::Tally;
+use crate::timeline::Timeline;
 use crate::trace::{KEY_BYTES, Request};
 use crate::workload::Workload;
 
@@ -73,12 +74,16 @@ impl<'a> Player<'a> {
         &self.pool
     }
 
-    /// Returns one outcome for each workload.
-    pub fn play(&self) -> Result<Vec<Outcome>> {
+    /// Returns one outcome for each workload, and how their memory moved.
+    pub fn play(&self) -> Result<(Vec<Outcome>, Timeline)> {
         let mut outcomes = vec![Outcome::default(); self.workloads.len()];
         let largest = self.workloads.iter().map(|each| each.survey.largest).max();
         // A damaged size field must not cost gigabytes: what exceeds the budget is never built.
         let mut scratch = vec![0; (largest.unwrap_or(0) as usize).min(self.budget.0)];
+
+        let memory = || self.tenants.iter().map(|(tenant, _)| tenant.stats().bytes()).collect();
+        let requests = self.workloads.iter().map(|each| each.survey.requests).sum();
+        let mut timeline = Timeline::new(requests, memory());
 
         let label = format!("blockwash at {}", self.budget);
         interleave(self.workloads, label, |tenant, turn| {
@@ -87,6 +92,7 @@ impl<'a> Player<'a> {
                 self.serve(tenant, request, &mut scratch, &mut outcomes[tenant])?;
             }
             outcomes[tenant].time += start.elapsed();
+            timeline.advance(turn.len() as u64, memory);
             Ok(())
         })?;
 
@@ -95,7 +101,7 @@ impl<'a> Player<'a> {
             outcome.memory = stats.bytes();
             outcome.entries = stats.entries() as u64;
         }
-        Ok(outcomes)
+        Ok((outcomes, timeline))
     }
 
     fn serve(
@@ -186,7 +192,7 @@ mod tests {
     #[test]
     fn hits_are_counted_in_requests_and_in_bytes() {
         let workloads = [Workload::of([(1, 100), (2, 8), (1, 100), (3, 792), (2, 8)])];
-        let outcome = Player::new(&workloads, BUDGET, false).unwrap().play().unwrap()[0];
+        let outcome = Player::new(&workloads, BUDGET, false).unwrap().play().unwrap().0[0];
         assert_eq!(outcome.tally, Tally { requests: 5, hits: 2, bytes: 1008, hit_bytes: 108 });
         assert_eq!((outcome.entries, outcome.refused), (3, 0));
     }
@@ -194,7 +200,7 @@ mod tests {
     #[test]
     fn entry_beyond_the_budget_is_a_refused_miss() {
         let workloads = [Workload::of([(1, u32::MAX), (1, u32::MAX)])];
-        let outcome = Player::new(&workloads, BUDGET, false).unwrap().play().unwrap()[0];
+        let outcome = Player::new(&workloads, BUDGET, false).unwrap().play().unwrap().0[0];
         assert_eq!((outcome.tally.hits, outcome.refused), (0, 2));
     }
 }

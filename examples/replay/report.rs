@@ -23,13 +23,13 @@ pub struct Point {
 
 impl Point {
     /// Every cache's name and tallies, blockwash first.
-    fn caches(&self) -> Vec<(String, Vec<Tally>)> {
+    pub fn caches(&self) -> Vec<(String, Vec<Tally>)> {
         let own = self.blockwash.iter().map(|outcome| outcome.tally).collect();
         let peers = self.peers.iter().map(|(peer, tallies)| (peer.to_string(), tallies.clone()));
         iter::once(("blockwash".to_owned(), own)).chain(peers).collect()
     }
 
-    fn lru(&self) -> Option<&[Tally]> {
+    pub fn lru(&self) -> Option<&[Tally]> {
         let (_, tallies) = self.peers.iter().find(|(peer, _)| *peer == Peer::Lru)?;
         Some(tallies)
     }
@@ -42,10 +42,13 @@ pub fn introduction(out: &mut impl Write, workloads: &[Workload], generated: boo
     }
     for Workload { name, trace, survey, .. } in workloads {
         writeln!(out, "{name}: {} ({})", trace.origin(), trace.layout())?;
-        let (requests, sizes) = (HumanCount(survey.requests), entry_sizes(survey));
-        writeln!(out, "  {requests} requests for entries of {sizes}")?;
+        writeln!(out, "  {}", summary(survey))?;
     }
     Ok(())
+}
+
+pub fn summary(survey: &Survey) -> String {
+    format!("{} requests for entries of {}", HumanCount(survey.requests), entry_sizes(survey))
 }
 
 fn entry_sizes(survey: &Survey) -> String {

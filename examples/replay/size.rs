@@ -11,6 +11,14 @@ const BINARY_UNITS: [&str; 5] = ["B", "KiB", "MiB", "GiB", "TiB"];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub usize);
 
+impl Size {
+    /// One word, which no other size has: `1536MiB` where `Display` rounds to `1.5 GiB`.
+    pub fn exact(self) -> String {
+        let power = (self.0.trailing_zeros() as usize / 10).min(BINARY_UNITS.len() - 1);
+        format!("{}{}", self.0 as u64 >> (10 * power), BINARY_UNITS[power])
+    }
+}
+
 impl FromStr for Size {
     type Err = Error;
 
@@ -75,6 +83,12 @@ mod tests {
         for text in ["", "MiB", "-1", "1.5", "1,5G", "12XB", "1e9", "inf", "99999999T"] {
             assert!(text.parse::<Size>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn exact_form_does_not_round() {
+        let printed = [1 << 30, 3 << 29, 100_000_000].map(|bytes| Size(bytes).exact());
+        assert_eq!(printed, ["1GiB", "1536MiB", "100000000B"]);
     }
 
     #[test]

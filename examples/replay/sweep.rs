@@ -1,9 +1,11 @@
 //! One replay for each budget, each reported as soon as it ends.
 
-use std::io::Write;
+use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use blockwash::PoolStats;
 
+use crate::chart::Charts;
 use crate::options::Options;
 use crate::peers::Peer;
 use crate::player::Player;
@@ -11,44 +13,67 @@ use crate::report::{self, Point};
 use crate::workload::Workload;
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
+    let prepare = |folder| Charts::prepare(folder, options).context("--charts");
+    let charts = options.charts.as_deref().map(prepare).transpose()?;
+    // A reader that leaves, as `head` does, ends the run unless there are charts to finish.
+    let printed = |result: io::Result<()>| match result {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe && charts.is_some() => Ok(()),
+        result => result,
+    };
+
     let workloads = Workload::all(options)?;
     // A budget too small for the quotas should fail now, not an hour into the sweep.
     for &budget in &options.budget {
         Player::new(&workloads, budget, false)?;
     }
     if !options.json {
-        report::introduction(out, &workloads, options.traces.is_empty())?;
+        printed(report::introduction(out, &workloads, options.traces.is_empty()))?;
     }
 
     let mut points = Vec::new();
     for &budget in &options.budget {
         let player = Player::new(&workloads, budget, !options.no_background_washer)?;
-        let blockwash = player.play()?;
+        let (blockwash, timeline) = player.play()?;
         let stats = player.pool().stats();
         drop(player);
 
         let play = |peer: Peer| Ok((peer, peer.play(&workloads, budget)?));
         let peers = options.peers().into_iter().map(play).collect::<Result<_>>()?;
         let point = Point { budget, pool_bytes: stats.bytes(), blockwash, peers };
-        if options.json {
-            report::json_lines(out, &workloads, &point)?;
-        } else {
-            report::tables(out, &workloads, &point)?;
-        }
-        if options.stats {
-            writeln!(out, "\n{}", stats.to_string().trim_end())?;
-        }
+        printed(print_point(out, options, &workloads, &point, &stats))?;
         points.push(point);
+        if let Some(charts) = &charts {
+            charts.memory(&workloads, &points[points.len() - 1], &timeline)?;
+            // After every budget, so that a sweep that is interrupted leaves what it has found.
+            charts.miss_ratio(&workloads, &points)?;
+        }
     }
     if !options.json && points.len() > 1 {
-        report::miss_ratio_curve(out, &points)?;
+        printed(report::miss_ratio_curve(out, &points))?;
     }
-    Ok(out.flush()?)
+    Ok(printed(out.flush())?)
+}
+
+fn print_point(
+    out: &mut impl Write,
+    options: &Options,
+    workloads: &[Workload],
+    point: &Point,
+    stats: &PoolStats,
+) -> io::Result<()> {
+    if options.json {
+        return report::json_lines(out, workloads, point);
+    }
+    report::tables(out, workloads, point)?;
+    if options.stats {
+        writeln!(out, "\n{}", stats.to_string().trim_end())?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use std::{fs, io};
+    use std::fs;
 
     use clap::Parser;
     use serde_json::Value;
