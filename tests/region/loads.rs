@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::executor::block_on;
 use futures::future::join_all;
 
-use super::rig::{Rig, halves, many, name, region};
+use super::rig::{MINUTE, Rig, halves, ids, many, name, region};
 
 /// Polls `future` until it has to wait.
 fn start<F: Future>(future: F) -> Pin<Box<F>> {
@@ -95,6 +95,23 @@ fn a_late_reply_from_before_a_split_is_neither_cached_nor_returned() {
     let right = rig.locate("z").unwrap();
     drop(hold);
     assert_eq!((block_on(late).unwrap().id(), rig.cached("z")), (1, Some(right)));
+}
+
+#[test]
+fn a_late_reply_does_not_replace_newer_entries_that_have_expired_meanwhile() {
+    let (all, old) = ([KeyRange::new("", "")], || vec![region(2, "", "", 1)]);
+    let (located, scanned) = (Rig::new(old()), Rig::new(old()));
+    let holds = [located.hold_reply(), scanned.hold_reply()];
+    let late = (start(located.locate_async("a")), start(scanned.locate_ranges_async(&all)));
+    for rig in [&located, &scanned] {
+        rig.script().regions = halves();
+        rig.insert(&halves()).unwrap();
+        rig.clock.advance(12 * MINUTE);
+        assert_eq!(rig.insert(&old()), Ok(0), "nor does a region of unknown age");
+    }
+    drop(holds);
+    assert_eq!(block_on(late.0).unwrap().id(), 1);
+    assert_eq!(ids(&block_on(late.1).unwrap()), [1, 2]);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -11,7 +11,7 @@ use super::error::MalformedRegion;
 use super::info::{Peer, RegionInfo};
 use super::key::Locator;
 use super::lifetime::nanos;
-use super::map::Offer;
+use super::map::{Arrival, Offer};
 use super::stats::{Counts, RegionStats};
 use super::store::{Store, Stores};
 use super::table::Table;
@@ -80,7 +80,7 @@ impl<D: Driver> RegionCache<D> {
     /// See [`MalformedRegion`]. Nothing changes then.
     pub fn insert(&self, regions: &[RegionInfo]) -> Result<usize, MalformedRegion> {
         regions.iter().try_for_each(RegionInfo::check)?;
-        Ok(self.install(regions).len())
+        Ok(self.install(regions, None).len())
     }
 
     /// The driver that it was given.
@@ -105,10 +105,11 @@ impl<D: Driver> RegionCache<D> {
 
     /// Offers checked regions to the table. Returns the entries to route by, which are none for
     /// a region that is out of date or that no peer could lead.
-    pub(super) fn install(&self, infos: &[RegionInfo]) -> Vec<Region> {
+    pub(super) fn install(&self, infos: &[RegionInfo], asked: Option<u64>) -> Vec<Region> {
         let now = self.now();
         let regions: Vec<_> = infos.iter().filter_map(|info| self.entry_for(info, now)).collect();
-        self.0.table.offer(&regions, now).into_iter().filter_map(Offer::into_region).collect()
+        let offers = self.0.table.offer(&regions, Arrival { asked, now });
+        offers.into_iter().filter_map(Offer::into_region).collect()
     }
 
     /// `None` if no peer could lead.

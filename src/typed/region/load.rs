@@ -11,6 +11,7 @@ use super::error::Error;
 use super::info::RegionInfo;
 use super::jitter::jitter;
 use super::key::Locator;
+use super::map::{Arrival, Offer};
 use super::store::{Store, Whereabouts};
 use crate::typed::block_on::block_on;
 use crate::{Claim, Load};
@@ -108,6 +109,7 @@ impl<D: Driver> RegionCache<D> {
 
     /// One request for a region. `None` if its reply cannot be used.
     async fn fetch(&self, by: Locator<'_>) -> Outcome<Option<Region>, D> {
+        let asked = Some(self.now());
         let info = match (self.ask().region(by).await.map_err(Error::Driver)?, by) {
             (Some(info), _) => info,
             (None, Locator::Id(region)) => return Err(Error::NoSuchRegion { region }),
@@ -119,7 +121,7 @@ impl<D: Driver> RegionCache<D> {
         }
         let now = self.now();
         let region = self.entry_for(&info, now).ok_or(Error::NoPeer { region: info.id() })?;
-        Ok(self.0.table.offer(&[region], now).pop().and_then(|offer| offer.into_region()))
+        Ok(self.0.table.offer(&[region], Arrival { asked, now }).pop().and_then(Offer::into_region))
     }
 
     /// Checks a whole reply, and then finds out which of its stores have been removed.

@@ -35,6 +35,14 @@ impl Keyed for ById {
     }
 }
 
+/// When regions were asked for, and when they came.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    /// `None` unless the cache asked the driver for them itself. They may then be of any age.
+    pub asked: Option<u64>,
+    pub now: u64,
+}
+
 /// What became of a region that was offered to the cache.
 pub enum Offer {
     /// It is the newest that the cache knows of its keys.
@@ -95,13 +103,18 @@ impl Map {
 
     /// Takes out the entries that `region` puts out of date, unless it is out of date itself.
     ///
-    /// An invalidated entry still counts as evidence against a late reply. An expired one does
-    /// not, so that a wrong epoch cannot block its keys for ever.
-    pub fn make_way(&mut self, region: &Region, now: u64, displaced: &mut Vec<Region>) -> Offer {
+    /// An invalidated or expired entry still counts as evidence against a late reply. It yields
+    /// only to a request made after it expired, so that a wrong epoch cannot block its keys for ever.
+    pub fn make_way(
+        &mut self,
+        region: &Region,
+        Arrival { asked, now }: Arrival,
+        displaced: &mut Vec<Region>,
+    ) -> Offer {
         let rivals: Vec<_> = self.rivals(region).cloned().collect();
         let (id, range, epoch) = (region.id(), region.range(), region.epoch());
-        if rivals.iter().any(|rival| !rival.has_expired(now) && rival.supersedes(id, range, epoch))
-        {
+        let yields = |rival: &Region| asked.is_some_and(|asked| rival.has_expired(asked));
+        if rivals.iter().any(|rival| rival.supersedes(id, range, epoch) && !yields(rival)) {
             return Offer::Superseded;
         }
         let is_twin = |rival: &&Region| *rival == region && rival.range() == range;

@@ -138,7 +138,7 @@ impl<D: Driver> RegionCache<D> {
         let led: Vec<_> =
             current.iter().map(|info| led_from(info, target.peer().store())).collect();
         // Installing comes first, so that no lookup in between has to ask the driver.
-        if !self.install(&led).iter().any(|kept| kept.serial() == region.serial()) {
+        if !self.install(&led, None).iter().any(|kept| kept.serial() == region.serial()) {
             region.invalidate();
         }
         Step::Now(Action::Relocate)

@@ -199,11 +199,11 @@ impl<D: Driver> RegionCache<D> {
         if gaps.is_empty() {
             return Ok(Vec::new());
         }
-        let batch = self.0.settings.scan_batch;
+        let (batch, asked) = (self.0.settings.scan_batch, self.now());
         let mut reply = self.ask().scan(&gaps, batch).await.map_err(Error::Driver)?;
         self.prepare(&reply).await?;
         reply.retain(|info| info.leader().is_some_and(|it| !self.store(it.store()).is_removed()));
         reply.sort_by(|a, b| a.range().start().cmp(b.range().start()));
-        Ok(self.install(&reply))
+        Ok(self.install(&reply, Some(asked)))
     }
 }

@@ -20,7 +20,7 @@ use super::entry::Region;
 use super::key::Locator;
 use super::ledger::Ledger;
 use super::lock;
-use super::map::{Map, Offer};
+use super::map::{Arrival, Map, Offer};
 use crate::{Cache, CacheStats, Cause, Claim, Error, Hint, Tenant};
 
 /// A wash takes thousands of regions. Publishing after each would copy two paths for each, so
@@ -145,7 +145,7 @@ impl Table {
 
     /// Caches those of `regions` that are news, all at once as readers see it. One that the pool
     /// has no room for still displaces what it puts out of date.
-    pub fn offer(&self, regions: &[Region], now: u64) -> Vec<Offer> {
+    pub fn offer(&self, regions: &[Region], arrival: Arrival) -> Vec<Offer> {
         self.light_beacon();
         // Finding room may wash and so call the listener, which takes the lock.
         let admitted: Vec<_> = regions.iter().map(|region| self.admit(region)).collect();
@@ -156,7 +156,7 @@ impl Table {
             (draft.map.get(Locator::Id(region.id())))
                 .filter(|&twin| twin == region && !self.is_resident(twin))
                 .inspect(|twin| twin.invalidate());
-            let offer = draft.map.make_way(region, now, &mut displaced);
+            let offer = draft.map.make_way(region, arrival, &mut displaced);
             // If the token goes after this look, the listener waits for the lock and finds the
             // region. If it went before, the listener may have been and gone.
             if matches!(offer, Offer::Taken(_)) && self.is_resident(region) {
