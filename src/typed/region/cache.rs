@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::builder::{RegionCacheBuilder, Settings};
+use super::directory::Directory;
 use super::driver::Driver;
 use super::entry::{Region, Replica};
 use super::error::MalformedRegion;
@@ -13,7 +14,7 @@ use super::key::Locator;
 use super::lifetime::nanos;
 use super::map::{Arrival, Offer};
 use super::stats::{Counts, RegionStats};
-use super::store::{Store, Stores};
+use super::store::Store;
 use super::table::Table;
 use crate::Tenant;
 
@@ -35,7 +36,7 @@ pub struct RegionCache<D>(pub(super) Arc<Shared<D>>);
 
 pub(super) struct Shared<D> {
     pub table: Table,
-    pub stores: Stores,
+    pub stores: Directory,
     pub settings: Settings,
     pub driver: D,
     /// Apart from the fields that every lookup reads.
@@ -126,9 +127,9 @@ impl<D: Driver> RegionCache<D> {
         let Shared { table, stores, .. } = &*self.0;
         stores.get(id).unwrap_or_else(|| {
             // Requests need the record even if there is no room. The next region pays for it.
-            let _ = table.ledger().add(table.tenant(), Store::BYTES);
+            let _ = table.ledger().add(table.tenant(), Directory::BYTES_PER_STORE);
             let (store, gone) = stores.open(id);
-            table.ledger().release(gone * Store::BYTES);
+            table.ledger().release(gone * Directory::BYTES_PER_STORE);
             store
         })
     }

@@ -45,6 +45,7 @@ mod key;
 mod lifetime;
 
 // What is kept.
+mod directory;
 mod entry;
 mod lead;
 mod ledger;

@@ -1,17 +1,12 @@
 //! What is known of each store. All regions on a store share one record of it.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex};
 
-use arc_swap::{ArcSwap, ArcSwapOption};
+use arc_swap::ArcSwapOption;
 
 use super::ledger::{allocation, shared_allocation};
-use super::lock;
-use super::tree::{Keyed, Tree};
-
-/// Stores that no region is on are forgotten once there are more than this.
-const REMEMBERED: usize = 1024;
 
 /// One answer of the driver. A request keeps the one that it was sent by, so that its failure
 /// casts doubt on that answer and on no later one.
@@ -36,7 +31,7 @@ pub struct Store {
     /// Rises when it fails, which puts the regions that it leads out of date.
     epoch: AtomicU32,
     is_removed: AtomicBool,
-    id: [u8; 8],
+    id: u64,
     address: ArcSwapOption<Address>,
     /// Until this time, reads that have a choice go elsewhere.
     shunned_until: AtomicU64,
@@ -53,14 +48,13 @@ impl Store {
     pub const BYTES: usize = shared_allocation(size_of::<Self>())
         + allocation(2 * size_of::<CacheLine>())
         + shared_allocation(size_of::<Address>())
-        + allocation(260)
-        + Tree::<Arc<Self>>::BYTES_PER_ITEM;
+        + allocation(260);
 
-    fn new(id: u64) -> Self {
+    pub fn new(id: u64) -> Self {
         Self {
             epoch: AtomicU32::new(0),
             is_removed: AtomicBool::new(false),
-            id: id.to_be_bytes(),
+            id,
             address: ArcSwapOption::empty(),
             shunned_until: AtomicU64::new(0),
             in_flight: Box::default(),
@@ -68,7 +62,7 @@ impl Store {
     }
 
     pub fn id(&self) -> u64 {
-        u64::from_be_bytes(self.id)
+        self.id
     }
 
     #[inline]
@@ -141,51 +135,6 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         self.0.in_flight.0.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Keyed for Arc<Store> {
-    fn key(&self) -> &[u8] {
-        &self.id
-    }
-}
-
-/// The stores by id, read without a lock.
-#[derive(Default)]
-pub struct Stores {
-    published: ArcSwap<Tree<Arc<Store>>>,
-    /// How many were left by the last sweep. Its lock is held by the one writer.
-    survivors: Mutex<usize>,
-}
-
-impl Stores {
-    pub fn get(&self, id: u64) -> Option<Arc<Store>> {
-        self.published.load().get(&id.to_be_bytes()).cloned()
-    }
-
-    pub fn len(&self) -> usize {
-        self.published.load().len()
-    }
-
-    /// Finds or makes a record. Returns it with the number of records that are gone: those swept,
-    /// and the new one if another thread was first.
-    pub fn open(&self, id: u64) -> (Arc<Store>, usize) {
-        let mut survivors = lock(&self.survivors);
-        if let Some(store) = self.get(id) {
-            return (store, 1);
-        }
-        let old = self.published.load_full();
-        let mut stores = Tree::clone(&old);
-        if old.len() >= REMEMBERED.max(2 * *survivors) {
-            stores = Tree::default();
-            let in_use = old.iter_from(&[]).filter(|store| Arc::strong_count(store) > 1);
-            in_use.for_each(|store| stores.insert(Arc::clone(store)));
-            *survivors = stores.len();
-        }
-        let (store, swept) = (Arc::new(Store::new(id)), old.len() - stores.len());
-        stores.insert(Arc::clone(&store));
-        self.published.store(Arc::new(stores));
-        (store, swept)
     }
 }
 
