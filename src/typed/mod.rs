@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod block_on;
+mod jitter;
 pub mod lease;
 pub mod lsm;
 pub mod query;

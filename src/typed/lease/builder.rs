@@ -1,11 +1,11 @@
 //! The settings of a leased table.
 
 use std::fmt;
-use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use super::store::Store;
 use super::table::LeasedTable;
+use crate::typed::jitter::random_seed;
 use crate::typed::require::require;
 use crate::{Clock, Error, Tenant};
 
@@ -48,7 +48,7 @@ impl<'t, S: Store> LeasedTableBuilder<'t, S> {
             write_lease: Duration::from_secs(3),
             size_limit: 64 << 20,
             priority: 1,
-            jitter_seed: RandomState::new().hash_one(name),
+            jitter_seed: random_seed(),
         };
         Self { tenant, name: name.to_owned(), store, clock: Box::new(clock), settings }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::jitter::Jitter;
+use super::delays::Delays;
 use super::row::{Row, State};
 use super::snapshot::{Footprint, Snapshot};
 
@@ -43,7 +43,7 @@ pub enum FetchKind {
 
 pub struct Keeper {
     term: Duration,
-    pub jitter: Jitter,
+    pub delays: Delays,
     tenure: Option<Tenure>,
     /// Ended, and waiting to be dropped outside the lock.
     pub ended: Option<Tenure>,
@@ -61,10 +61,10 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    pub fn new(term: Duration, jitter: Jitter) -> Self {
+    pub fn new(term: Duration, delays: Delays) -> Self {
         Self {
             term,
-            jitter,
+            delays,
             tenure: None,
             ended: None,
             last_id: 0,
@@ -114,7 +114,7 @@ impl Keeper {
     /// Ends a renewal with the row that it read or wrote, which may be out of date by `now`.
     pub fn renewed(&mut self, row: Row, now: Duration) {
         self.store_failures = 0;
-        self.margin = self.jitter.margin(self.term);
+        self.margin = self.delays.margin(self.term);
         self.end_if_lapsed(now);
         match row.state_at(now) {
             State::Read => {
@@ -122,7 +122,7 @@ impl Keeper {
                 self.pause(now, 0);
             }
             State::Intend | State::Write => {
-                let free = row.until().saturating_add(self.jitter.turn(self.term));
+                let free = row.until().saturating_add(self.delays.turn(self.term));
                 self.renew_after = self.renew_after.max(free);
             }
             State::None => self.pause(now, 0),
@@ -193,7 +193,7 @@ impl Keeper {
     }
 
     fn pause(&mut self, now: Duration, doublings: u32) {
-        let pause = self.jitter.pause(self.term, doublings);
+        let pause = self.delays.pause(self.term, doublings);
         self.renew_after = self.renew_after.max(now.saturating_add(pause));
     }
 

@@ -43,8 +43,8 @@
 //! only hits and waiting. A clock has to advance at about the rate of real time, and never go back.
 
 mod builder;
+mod delays;
 mod error;
-mod jitter;
 mod keeper;
 mod load;
 mod maintain;

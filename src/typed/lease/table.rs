@@ -10,14 +10,15 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 
 use super::builder::{LeasedTableBuilder, Settings};
+use super::delays::Delays;
 use super::error::{Error, Miss};
-use super::jitter::Jitter;
 use super::keeper::{Keeper, Served};
 use super::page::Record;
 use super::snapshot::{Pages, Snapshot};
 use super::store::Store;
 use super::write::WriteLease;
 use crate::typed::block_on::block_on;
+use crate::typed::jitter::Jitter;
 use crate::{CacheStats, Clock, Tenant};
 
 /// One node's copy of a table, ordered by the bytes of its keys. It is cheap to clone, and its
@@ -112,7 +113,8 @@ impl<S: Store> LeasedTable<S> {
         clock: Box<dyn Clock>,
         settings: Settings,
     ) -> Self {
-        let keeper = Mutex::new(Keeper::new(settings.read_lease, Jitter(settings.jitter_seed)));
+        let delays = Delays(Jitter(settings.jitter_seed));
+        let keeper = Mutex::new(Keeper::new(settings.read_lease, delays));
         Self(Arc::new(Node {
             served: ArcSwapOption::empty(),
             pages,

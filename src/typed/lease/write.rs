@@ -52,7 +52,7 @@ impl<S: Store> WriteLease<S> {
         mut sleep: impl FnMut(Duration) -> Sleep,
     ) -> Result<Self, Error> {
         let term = node.settings.write_lease;
-        let margin = node.keeper().jitter.margin(term);
+        let margin = node.keeper().delays.margin(term);
         loop {
             let row = node.read_row().await?;
             let wait = match row.for_writer(node.clock.now(), term, margin) {
@@ -67,7 +67,7 @@ impl<S: Store> WriteLease<S> {
                 }
                 // Readers win a race only once in half a lease, so the next try comes well before.
                 WriterStep::Swap(_) => {
-                    node.keeper().jitter.pause(term.min(node.settings.read_lease), 0)
+                    node.keeper().delays.pause(term.min(node.settings.read_lease), 0)
                 }
             };
             sleep(wait).await;
@@ -96,7 +96,7 @@ impl<S: Store> WriteLease<S> {
     pub async fn renew_async(&self) -> Result<(), Error> {
         let (node, term) = (&self.node, self.node.settings.write_lease);
         let now = node.clock.now();
-        let pause = node.keeper().jitter.pause(term, 0);
+        let pause = node.keeper().delays.pause(term, 0);
         if !self.end().begin_renewal(now, pause) {
             return Ok(());
         }
@@ -149,7 +149,7 @@ impl<S> WriteLease<S> {
 
 impl End {
     fn of<S>(node: &Node<S>, row: Row) -> Self {
-        let margin = node.keeper().jitter.margin(node.settings.write_lease);
+        let margin = node.keeper().delays.margin(node.settings.write_lease);
         Self { until: row.until(), renew_at: row.until().saturating_sub(margin) }
     }
 

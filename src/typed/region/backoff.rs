@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::jitter::{jitter, random_seed};
 use super::lifetime::nanos;
+use crate::typed::jitter::{Jitter, random_seed};
 
 /// Retries that need no wait are free this many times. Two stores that name each other as the
 /// leader would otherwise keep a request spinning for ever.
@@ -28,8 +28,8 @@ pub struct Backoff {
     left: Duration,
     ceiling: Duration,
     longest: Duration,
-    /// Drawn at the first wait, so that clones differ and a request that succeeds pays nothing.
-    seed: Option<u64>,
+    /// Seeded at the first wait, so that clones differ and a request that succeeds pays nothing.
+    jitter: Option<Jitter>,
     free_retries: u32,
 }
 
@@ -40,7 +40,7 @@ impl Backoff {
             left: budget,
             ceiling: Duration::from_millis(2),
             longest: Duration::from_millis(500),
-            seed: None,
+            jitter: None,
             free_retries: FREE_RETRIES,
         }
     }
@@ -56,7 +56,7 @@ impl Backoff {
     /// Makes the jitter repeatable.
     #[must_use]
     pub const fn jitter_seed(self, seed: u64) -> Self {
-        Self { seed: Some(seed), ..self }
+        Self { jitter: Some(Jitter(seed)), ..self }
     }
 
     /// Takes the next wait out of the budget, or returns `None` if that is spent.
@@ -64,9 +64,9 @@ impl Backoff {
         if self.left.is_zero() {
             return None;
         }
-        let (seed, half) = (*self.seed.get_or_insert_with(random_seed), self.ceiling / 2);
-        let wait =
-            (half + Duration::from_nanos(jitter(seed, self.left, nanos(half)))).min(self.left);
+        let jitter = self.jitter.get_or_insert_with(|| Jitter(random_seed()));
+        let half = self.ceiling / 2;
+        let wait = (half + Duration::from_nanos(jitter.up_to(nanos(half)))).min(self.left);
         self.left -= wait;
         self.ceiling = self.ceiling.saturating_mul(2).min(self.longest);
         Some(wait)

@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::backoff::Backoff;
 use super::cache::RegionCache;
 use super::driver::Driver;
-use super::jitter::random_seed;
 use super::lifetime::{Lifetime, nanos};
 use super::table::Table;
+use crate::typed::jitter::random_seed;
 use crate::typed::require::require;
 use crate::{Error, Tenant};
 

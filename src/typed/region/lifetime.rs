@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::jitter::jitter;
+use crate::typed::jitter::Jitter;
 
 /// Saturates after 584 years.
 #[inline]
@@ -21,7 +21,9 @@ impl Lifetime {
     /// expire together.
     pub fn deadline(&self, now: u64, serial: u64, has_down_peer: bool) -> u64 {
         let span = if has_down_peer { self.down_peer.min(self.idle) } else { self.idle };
-        now.saturating_add(span).saturating_add(jitter(self.seed, (serial, now), span / 10))
+        // A generator for the occasion, so that threads share none.
+        let mut jitter = Jitter(self.seed ^ serial.reverse_bits() ^ now);
+        now.saturating_add(span).saturating_add(jitter.up_to(span / 10))
     }
 
     /// Whether a use has to move `deadline`. The jitter is also slack: a region in constant use

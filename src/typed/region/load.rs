@@ -1,6 +1,6 @@
 //! Asking the driver for one region or one address, once for all who miss it together.
 
-use std::hash::Hash;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::backoff::Backoff;
@@ -9,7 +9,6 @@ use super::driver::Driver;
 use super::entry::Region;
 use super::error::Error;
 use super::info::RegionInfo;
-use super::jitter::jitter;
 use super::key::Locator;
 use super::map::{Arrival, Offer};
 use super::store::{Store, Whereabouts};
@@ -153,8 +152,9 @@ impl<D: Driver> RegionCache<D> {
     /// caller's has ended. Either way the cache may have the answer by then.
     pub(super) async fn take_turn(&self, errand: Errand<'_>) -> Option<Load<'_, u64>> {
         // Errands whose hashes collide wait for each other, and no more.
-        let wait = match self.0.table.claim(jitter(self.0.settings.lifetime.seed, errand, u64::MAX))
-        {
+        let hasher = BuildHasherDefault::<DefaultHasher>::new();
+        let hash = hasher.hash_one((self.0.settings.lifetime.seed, errand));
+        let wait = match self.0.table.claim(hash) {
             Claim::Load(turn) => return Some(turn),
             Claim::Wait(wait) => wait,
             Claim::Hit(_) => unreachable!("nothing is stored under the name of a load"),

@@ -40,7 +40,6 @@ mod backoff;
 mod driver;
 mod error;
 mod info;
-mod jitter;
 mod key;
 mod lifetime;
 

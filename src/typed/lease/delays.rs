@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
-/// The exponent of [`Jitter::turn`]'s density. Up to about e^5 = 150 nodes it collides as seldom
+use crate::typed::jitter::Jitter;
+
+/// The exponent of [`Delays::turn`]'s density. Up to about e^5 = 150 nodes it collides as seldom
 /// as five nodes with uniform delays would.
 const STEEPNESS: f64 = 5.0;
 
 /// The shortest pause is this part of a lease, so several retries fit in the last quarter.
 const PAUSES_PER_TERM: u32 = 32;
 
-/// A SplitMix64 generator.
-pub struct Jitter(pub u64);
+pub struct Delays(pub Jitter);
 
-impl Jitter {
+impl Delays {
     /// How much of a lease is left when this node renews it: between a half and a quarter.
     pub fn margin(&mut self, term: Duration) -> Duration {
         term / 2 - self.turn(term)
@@ -24,19 +25,11 @@ impl Jitter {
     /// proportion to the cluster. With a density that rises exponentially, the first is early and
     /// nearly alone, and the crowd finds the work done.
     pub fn turn(&mut self, term: Duration) -> Duration {
-        (term / 4).mul_f64((self.fraction() * STEEPNESS.exp_m1()).ln_1p() / STEEPNESS)
+        (term / 4).mul_f64((self.0.fraction() * STEEPNESS.exp_m1()).ln_1p() / STEEPNESS)
     }
 
     /// The rest between two rounds: 1/32 to 1/16 of `term`, doubled so many times.
     pub fn pause(&mut self, term: Duration, doublings: u32) -> Duration {
-        (term / PAUSES_PER_TERM * (1 << doublings)).mul_f64(1.0 + self.fraction())
-    }
-
-    /// Uniform in `0.0..1.0`.
-    fn fraction(&mut self) -> f64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        let bits = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        ((bits ^ (bits >> 31)) >> 11) as f64 / (1_u64 << 53) as f64
+        (term / PAUSES_PER_TERM * (1 << doublings)).mul_f64(1.0 + self.0.fraction())
     }
 }
