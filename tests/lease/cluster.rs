@@ -22,6 +22,9 @@ pub type Records = Vec<(Vec<u8>, Vec<u8>)>;
 #[derive(Default)]
 pub struct Link {
     rows: InProcessStore,
+    clock: ManualClock,
+    /// How long the reply to a swap takes.
+    pub swap_time: Mutex<Duration>,
     pub reads: AtomicUsize,
     pub writes: AtomicUsize,
     pub down: AtomicBool,
@@ -62,6 +65,7 @@ impl Store for Link {
         self.writes.fetch_add(1, Relaxed);
         released(&self.hold_swaps).await;
         let Ok(swapped) = self.rows.compare_and_swap(table, old, new).await;
+        self.clock.advance(*self.swap_time.lock().unwrap());
         released(&self.hold_replies).await;
         fail_if(&self.lose_swap_replies).map(|()| swapped)
     }
@@ -114,7 +118,8 @@ impl Cluster {
     ) -> Node<'_> {
         let number = self.nodes.fetch_add(1, Relaxed);
         let tenant = self.pool.add_tenant(&number.to_string(), Quota::new(0, 128 << 20)).unwrap();
-        let link = Arc::new(Link { rows: self.rows.clone(), ..Link::default() });
+        let (rows, clock) = (self.rows.clone(), self.clock.clone());
+        let link = Arc::new(Link { rows, clock, ..Link::default() });
         let builder = LeasedTable::builder(&tenant, "table", link.clone(), self.clock.clone());
         let table = set(builder.jitter_seed(number as u64)).create().unwrap();
         Node { cluster: self, table, tenant, link, scans: Mutex::default() }

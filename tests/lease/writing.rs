@@ -144,6 +144,28 @@ fn a_writer_that_loses_to_a_renewal_waits_for_the_longer_lease() {
 }
 
 #[test]
+fn a_write_lease_shorter_than_a_round_trip_is_an_error_and_not_tried_for_ever() {
+    for has_reader in [false, true] {
+        let cluster = Cluster::new(10);
+        let (reader, writer) =
+            (cluster.node(), cluster.node_with(|it| it.write_lease(LEASE / 100)));
+        *writer.link.swap_time.lock().unwrap() = LEASE / 50;
+        // The writer oversleeps its intent, and the reader takes the table back each time.
+        let sleep = |time| {
+            assert!(writer.link.writes.load(Relaxed) < 10);
+            cluster.clock.advance(time + LEASE / 50);
+            if has_reader {
+                reader.maintain().unwrap();
+            }
+        };
+        let refused = writer.table.write_lease(sleep);
+        assert!(
+            matches!(refused, Err(Error::WriteLeaseTooShort { term, .. }) if term == LEASE / 100)
+        );
+    }
+}
+
+#[test]
 fn rows_keep_their_format_and_damaged_ones_are_refused() {
     let cluster = Cluster::new(0);
     cluster.clock.advance(TICK * 7);

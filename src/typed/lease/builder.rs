@@ -61,7 +61,8 @@ impl<'t, S: Store> LeasedTableBuilder<'t, S> {
     }
 
     /// How far ahead a write lease reaches, and so how long reads go to storage after the last
-    /// writer has finished or crashed. The default is 3 s.
+    /// writer has finished or crashed. The default is 3 s. A round trip to the store should take
+    /// well under a quarter of it.
     pub fn write_lease(mut self, term: Duration) -> Self {
         self.settings.write_lease = term;
         self

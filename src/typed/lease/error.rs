@@ -45,6 +45,15 @@ pub enum Error {
     #[error("the lease ended before it could be renewed")]
     Expired,
 
+    /// Several times over, the [write lease](super::LeasedTableBuilder::write_lease) ended before
+    /// the store's replies had come. It has to be well above their delay.
+    #[error("a write lease of {term:?} keeps ending before the metadata store has confirmed it")]
+    #[non_exhaustive]
+    WriteLeaseTooShort {
+        /// The setting.
+        term: Duration,
+    },
+
     /// The commit must not happen at this timestamp.
     #[error("a commit at {timestamp:?} is outside the write lease, {since:?}..{until:?}")]
     #[non_exhaustive]
@@ -79,7 +88,7 @@ pub enum Miss {
     #[error("the table is not cached for this timestamp")]
     NotLeased,
 
-    /// This part of the table is not in the pool. Maintenance will fetch it again.
+    /// This part of the table is not in the pool. Maintenance will fetch it again, if it can fit.
     #[error("this part of the table has been washed")]
     Washed,
 }

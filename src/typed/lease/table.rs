@@ -211,7 +211,8 @@ impl<S: Store> LeasedTable<S> {
     ///
     /// # Errors
     ///
-    /// [`Error::Store`]. Another call goes on from wherever this one got to.
+    /// [`Error::Store`] or [`Error::WriteLeaseTooShort`]. Another call goes on from wherever this
+    /// one got to.
     pub fn write_lease(&self, mut sleep: impl FnMut(Duration)) -> Result<WriteLease<S>, Error> {
         block_on(self.write_lease_async(|time| {
             sleep(time);

@@ -11,6 +11,9 @@ use super::store::Store;
 use super::table::Node;
 use crate::typed::block_on::block_on;
 
+/// Getting a lease takes two swaps at most. Each further one replaces a lease that ended unused.
+const MOST_SWAPS: u32 = 6;
+
 /// The right to commit to a table at some timestamps, at which no node serves it from memory. From
 /// [`LeasedTable::write_lease`](super::LeasedTable::write_lease).
 ///
@@ -53,6 +56,7 @@ impl<S: Store> WriteLease<S> {
     ) -> Result<Self, Error> {
         let term = node.settings.write_lease;
         let margin = node.keeper().delays.margin(term);
+        let mut swaps = 0;
         loop {
             let row = node.read_row().await?;
             let wait = match row.for_writer(node.clock.now(), term, margin) {
@@ -62,6 +66,10 @@ impl<S: Store> WriteLease<S> {
                     let now = node.clock.now();
                     if new.state_at(now) == State::Write {
                         return Ok(Self::new(node, new));
+                    }
+                    swaps += 1;
+                    if swaps == MOST_SWAPS {
+                        return Err(Error::WriteLeaseTooShort { term });
                     }
                     new.since().saturating_sub(now)
                 }
