@@ -158,6 +158,21 @@ fn a_record_that_can_never_fit_does_not_keep_later_pages_from_being_repaired() {
 }
 
 #[test]
+fn a_page_that_can_never_fit_is_not_fetched_again_until_the_quota_grows() {
+    let cluster = Cluster::new(1000);
+    cluster.storage.lock().unwrap().insert(key(0), vec![0; 3 << 20]);
+    let node = cluster.node();
+    node.tenant.set_quota(Quota::new(0, 2 << 20)).unwrap();
+    for _ in 0..10 {
+        node.maintain_when_due().unwrap();
+        assert_eq!((node.read(0), node.loads()), (Err(Miss::Washed), 1));
+    }
+    node.tenant.set_quota(Quota::new(0, 16 << 20)).unwrap();
+    node.maintain_when_due().unwrap();
+    assert_eq!(node.read(0).map(|value| value.len()), Ok(3 << 20));
+}
+
+#[test]
 fn the_list_of_pages_is_charged_and_all_is_given_back_with_the_last_clone() {
     let cluster = Cluster::new(5000);
     let node = cluster.loaded_node();

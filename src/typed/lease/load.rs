@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::error::{Cause, Error};
 use super::page::PageWriter;
-use super::snapshot::{Footprint, Snapshot};
+use super::snapshot::{Footprint, Snapshot, ceiling};
 use super::store::Store;
 use super::table::Node;
 
@@ -40,20 +40,25 @@ where
 
     pub async fn load(&mut self, load: u64) -> Result<(Snapshot, Footprint), Error> {
         let (pages, limit) = (&self.node.pages, self.node.settings.size_limit);
-        let mut footprint = Footprint::new(pages, load);
+        let (mut footprint, ceiling) = (Footprint::new(pages, load), ceiling(pages));
         let mut snapshot = Snapshot::new(load, self.timestamp);
         let (mut page, mut last, mut room) = (PageWriter::default(), None::<K>, limit);
         while let Some((key, value)) = self.next_before(None).await? {
             let size = key.as_ref().len() + value.as_ref().len();
             room = room.checked_sub(size).ok_or(Error::TableTooLarge { limit })?;
             if let Some(last) = last.filter(|_| page.is_full()) {
-                snapshot.store(pages, snapshot.last_page(), &mem::take(&mut page).finish());
+                snapshot.store(
+                    pages,
+                    snapshot.last_page(),
+                    &mem::take(&mut page).finish(),
+                    ceiling,
+                );
                 snapshot.add_page(last.as_ref(), key.as_ref());
             }
             page.push(key.as_ref(), value.as_ref());
             last = Some(key);
         }
-        snapshot.store(pages, snapshot.last_page(), &page.finish());
+        snapshot.store(pages, snapshot.last_page(), &page.finish(), ceiling);
         footprint.charge_for(&snapshot)?;
         Ok((snapshot, footprint))
     }
@@ -61,15 +66,17 @@ where
     /// Fetches the washed pages that readers have missed. The lease has held since the load, so
     /// storage has the same records at this later timestamp, and need not keep the earlier one.
     pub async fn repair(&mut self, snapshot: &Snapshot) -> Result<(), Error> {
-        let pages = &self.node.pages;
-        for number in (0..=snapshot.last_page()).filter(|&at| snapshot.take_miss(pages, at)) {
+        let (pages, ceiling) = (&self.node.pages, ceiling(&self.node.pages));
+        for number in
+            (0..=snapshot.last_page()).filter(|&at| snapshot.take_miss(pages, at, ceiling))
+        {
             let (start, end) = snapshot.bounds(number);
             self.skip_to(start);
             let mut page = PageWriter::default();
             while let Some((key, value)) = self.next_before(end).await? {
                 page.push(key.as_ref(), value.as_ref());
             }
-            if !snapshot.store(pages, number, &page.finish()) {
+            if !snapshot.store(pages, number, &page.finish(), ceiling) {
                 // The other pages would probably be fetched only to be refused too.
                 break;
             }

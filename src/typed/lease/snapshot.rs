@@ -1,7 +1,7 @@
 //! One load of the table: which page holds which keys, and reads through that.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
@@ -49,6 +49,19 @@ struct Fence {
     key: Box<[u8]>,
     /// A reader has found the page washed.
     missed: AtomicBool,
+    /// The [`ceiling`] under which the page proved too large, or zero.
+    outgrown: AtomicUsize,
+}
+
+impl Fence {
+    fn new(key: &[u8]) -> Self {
+        Self { key: key.into(), missed: AtomicBool::new(false), outgrown: AtomicUsize::new(0) }
+    }
+}
+
+/// The most that the tenant could hold. A page that is too large stays so until this rises.
+pub fn ceiling(pages: &Pages) -> usize {
+    pages.tenant().quota().max().min(pages.tenant().pool().budget())
 }
 
 pub struct Snapshot {
@@ -60,15 +73,14 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn new(load: u64, timestamp: Duration) -> Self {
-        let first = Fence { key: Box::default(), missed: AtomicBool::new(false) };
-        Self { load, timestamp, fences: vec![first] }
+        Self { load, timestamp, fences: vec![Fence::new(&[])] }
     }
 
     /// Starts a page with the key `first`, after one that ended with `last`.
     pub fn add_page(&mut self, last: &[u8], first: &[u8]) {
         // The shortest key that separates the two keeps long keys from being stored twice.
         let shared = last.iter().zip(first).take_while(|(a, b)| a == b).count();
-        self.fences.push(Fence { key: first[..=shared].into(), missed: AtomicBool::new(false) });
+        self.fences.push(Fence::new(&first[..=shared]));
     }
 
     pub fn last_page(&self) -> usize {
@@ -81,16 +93,21 @@ impl Snapshot {
     }
 
     /// Returns whether the pool may take further pages. One that it refused is as good as washed.
-    pub fn store(&self, pages: &Pages, page: usize, bytes: &[u8]) -> bool {
+    pub fn store(&self, pages: &Pages, page: usize, bytes: &[u8], ceiling: usize) -> bool {
         let key = self.key(page);
         let stored = pages.entry(&key).group(self.load).hint(Hint::Prewarm).insert(bytes);
+        let is_too_large = matches!(stored, Err(crate::Error::TooLarge { .. }));
+        self.fences[page].outgrown.store(if is_too_large { ceiling } else { 0 }, Relaxed);
         // A page that can never fit says nothing of the room for others.
-        matches!(stored, Ok(_) | Err(crate::Error::TooLarge { .. }))
+        stored.is_ok() || is_too_large
     }
 
-    /// Whether readers have wanted a page that is still absent, since this was last asked.
-    pub fn take_miss(&self, pages: &Pages, page: usize) -> bool {
-        self.fences[page].missed.swap(false, Relaxed) && !pages.contains(&self.key(page))
+    /// Whether readers have wanted a page that is absent and may fit, since this was last asked.
+    pub fn take_miss(&self, pages: &Pages, page: usize, ceiling: usize) -> bool {
+        let Fence { missed, outgrown, .. } = &self.fences[page];
+        missed.swap(false, Relaxed)
+            && ceiling > outgrown.load(Relaxed)
+            && !pages.contains(&self.key(page))
     }
 
     pub fn get<'a>(&self, pages: &'a Pages, key: &[u8]) -> Result<Option<Record<'a>>, Miss> {
