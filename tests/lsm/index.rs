@@ -48,8 +48,13 @@ fn searches_find_what_a_look_at_every_range_finds() {
         let index = BlockIndex::from_bytes(&bytes).unwrap();
         let expected = |start: Bound<&[u8]>, end: Bound<&[u8]>| -> Vec<_> {
             let overlaps = |[first, last]: &[Vec<u8>; 2]| {
-                RangeBounds::<[u8]>::contains(&(start, Unbounded), &last[..])
-                    && RangeBounds::<[u8]>::contains(&(Unbounded, end), &first[..])
+                let least_in_both = match start {
+                    Included(key) => key.to_vec().max(first.clone()),
+                    Excluded(key) => [key, &[0]].concat().max(first.clone()),
+                    Unbounded => first.clone(),
+                };
+                least_in_both <= *last
+                    && RangeBounds::<[u8]>::contains(&(start, end), &least_in_both[..])
             };
             (0..ranges.len()).filter(|&at| overlaps(&ranges[at])).map(micro_block).collect()
         };
@@ -61,6 +66,18 @@ fn searches_find_what_a_look_at_every_range_finds() {
             assert_eq!(index.range((start, end)).collect::<Vec<_>>(), expected(start, end));
         }
     }
+}
+
+#[test]
+fn an_empty_range_inside_a_micro_block_finds_nothing() {
+    let mut index = BlockIndexBuilder::new();
+    index.push(b"a", b"z", micro_block(0)).unwrap();
+    let indexes = BlockIndexCache::new(&tenant(), "indexes").unwrap();
+    let index = indexes.get_or_load(ID, || ok(index)).unwrap();
+    let [k, m, next] = [&b"k"[..], b"m", b"m\0"];
+    let between = (Excluded(m), Excluded(next));
+    let found = [index.range(m..m), index.range(m..=k), index.range(between), index.range(m..=m)];
+    assert_eq!(found.map(|blocks| blocks.len()), [0, 0, 0, 1]);
 }
 
 #[test]

@@ -116,9 +116,12 @@ impl BlockIndex {
         parts.between(below, through)
     }
 
-    /// The micro blocks whose ranges overlap `keys`.
+    /// The micro blocks whose ranges overlap `keys`. There are none if `keys` is empty.
     pub fn range<'k>(&self, keys: impl RangeBounds<&'k [u8]>) -> MicroBlocks<'_> {
         let parts = self.parts().unwrap_or_default();
+        if is_empty(keys.start_bound().cloned(), keys.end_bound().cloned()) {
+            return parts.between(0, 0);
+        }
         let before = match keys.start_bound() {
             Bound::Included(key) => parts.rank(key).below,
             Bound::Excluded(key) => parts.rank(key).through,
@@ -144,6 +147,17 @@ impl BlockIndex {
         let (places, rest) = rest.split_at_checked(count.checked_mul(size_of::<Place>())?)?;
         let (restarts, bounds) = rest.split_at_checked((2 * count).div_ceil(RUN) * 4)?;
         Some(Parts { places: places.as_chunks().0, restarts: restarts.as_chunks().0, bounds })
+    }
+}
+
+fn is_empty(start: Bound<&[u8]>, end: Bound<&[u8]>) -> bool {
+    use Bound::{Excluded, Included, Unbounded};
+    match (start, end) {
+        (Unbounded, _) | (_, Unbounded) => false,
+        (Included(start), Included(end)) => start > end,
+        (Included(start), Excluded(end)) | (Excluded(start), Included(end)) => start >= end,
+        // No key lies between one and the same with a zero after it.
+        (Excluded(start), Excluded(end)) => start >= end.strip_suffix(&[0]).unwrap_or(end),
     }
 }
 
