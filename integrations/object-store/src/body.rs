@@ -48,7 +48,7 @@ impl Body {
         }
         if self.unread.is_empty() {
             // A store that verifies a checksum reports it after the last byte.
-            self.chunks.try_next().await?;
+            while self.chunks.try_next().await?.is_some_and(|chunk| chunk.is_empty()) {}
         }
         Ok(bytes)
     }

@@ -113,13 +113,15 @@ impl Reader {
         indices: Range<u64>,
         loads: Vec<Option<Load<'_>>>,
     ) -> Result<Vec<Bytes>> {
-        let (mut parts, mut loads) = (Vec::new(), loads.into_iter());
+        let mut parts = Vec::new();
         for index in indices {
-            let part = body.read(self.shared.parts.extent(&self.object, index)).await?;
-            if let Some(load) = loads.next().flatten() {
-                publish(load, &part);
+            parts.push(body.read(self.shared.parts.extent(&self.object, index)).await?);
+        }
+        // Only now, since an error at the end of a response may be about any of its bytes.
+        for (load, part) in loads.into_iter().zip(&parts) {
+            if let Some(load) = load {
+                publish(load, part);
             }
-            parts.push(part);
         }
         Ok(parts)
     }
@@ -202,11 +204,11 @@ impl Reader {
             return Err(self.changed());
         }
         let (mut body, mut fetched) = (Body::new(response, self.shared.window), Vec::new());
-        for Duty { slot, extent, load } in run {
-            let part = body.read(extent).await?;
-            publish(load, &part);
-            fetched.push((slot, part));
+        for duty in &run {
+            fetched.push((duty.slot, body.read(duty.extent.clone()).await?));
         }
+        // Only now, as in `download`.
+        run.into_iter().zip(&fetched).for_each(|(duty, (_, part))| publish(duty.load, part));
         Ok(fetched)
     }
 

@@ -47,7 +47,9 @@ impl Rest {
             Source::Response { body, is_cached } => {
                 let loads =
                     if *is_cached { reader.claim_vacant(window.clone()) } else { Vec::new() };
-                reader.download(body, window, loads).await?
+                // A checksum that fails may be about the windows that have been cached already.
+                let parts = reader.download(body, window, loads).await;
+                parts.inspect_err(|_| reader.shared.retire(&reader.object))?
             }
         };
         Ok(Some((self.advance(parts), self)))

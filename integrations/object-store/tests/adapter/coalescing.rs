@@ -91,5 +91,5 @@ async fn a_part_that_is_cut_short_is_an_error_and_is_not_cached() {
     let f = Fixture::new(Access::Cache, 3 * PART).await;
     f.remote.quirks().cuts_next_body = true;
     assert!(matches!(f.read_all().await, Err(Error::Generic { .. })));
-    assert_eq!(f.cost(0..3000).await, ["all", "2000-2999"]);
+    assert_eq!(f.cost(0..3000).await, ["all", "0-2999"]);
 }

@@ -17,6 +17,8 @@ pub struct Quirks {
     pub ignores_if_match: bool,
     pub fails_next_get: bool,
     pub cuts_next_body: bool,
+    /// Its first byte is wrong, and an error after the last says so.
+    pub corrupts_next_body: bool,
     /// Puts and deletes take effect, but report a timeout.
     pub loses_replies: bool,
     pub chunk_size: Option<usize>,
@@ -87,6 +89,17 @@ impl Remote {
     }
 }
 
+async fn corrupt(response: GetResult) -> Result<GetResult> {
+    let (meta, range) = (response.meta.clone(), response.range.clone());
+    let attributes = response.attributes.clone();
+    let mut bytes = response.bytes().await?.to_vec();
+    bytes[0] ^= 1;
+    let mismatch = Error::Generic { store: "Remote", source: "bad checksum".into() };
+    let chunks = [Ok(bytes.into()), Ok(bytes::Bytes::new()), Err(mismatch)];
+    let payload = GetResultPayload::Stream(stream::iter(chunks).boxed());
+    Ok(GetResult { payload, meta, range, attributes, extensions: Extensions::new() })
+}
+
 fn timeout() -> Error {
     Error::Generic { store: "Remote", source: "timed out".into() }
 }
@@ -107,6 +120,9 @@ impl ObjectStore for Remote {
         if let Some(e_tag) = self.quirks().e_tag {
             response.meta.e_tag = e_tag.map(str::to_owned);
             response.meta.last_modified = Default::default();
+        }
+        if mem::take(&mut self.quirks().corrupts_next_body) {
+            return corrupt(response).await;
         }
         let cut = mem::take(&mut self.quirks().cuts_next_body);
         let chunk_size = self.quirks().chunk_size.or(cut.then_some(usize::MAX));

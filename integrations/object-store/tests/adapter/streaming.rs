@@ -33,6 +33,20 @@ async fn a_long_read_stays_within_a_window_of_its_consumer() {
 }
 
 #[tokio::test]
+async fn a_checksum_error_after_the_last_byte_leaves_none_of_the_response_cached() {
+    for (len, is_known) in [(WINDOW, false), (WINDOW, true), (3 * WINDOW, false)] {
+        let f = Fixture::new(Access::Cache, len).await;
+        if is_known {
+            f.store.head(&f.path).await.unwrap();
+        }
+        f.remote.quirks().corrupts_next_body = true;
+        assert!(f.read_all().await.unwrap_err().to_string().contains("bad checksum"));
+        assert_eq!(f.store.stats().entries(), 0);
+        assert_eq!(f.read_all().await.unwrap(), f.data);
+    }
+}
+
+#[tokio::test]
 async fn an_idle_stream_keeps_no_other_read_waiting() {
     let f = Fixture::new(Access::Cache, 3 * WINDOW).await;
     let idle = f.store.get(&f.path).await.unwrap();
