@@ -1,0 +1,121 @@
+//! Runs every kind of cache from many threads, for a long time, and checks every value read.
+//!
+//! Meanwhile tenants come and go, limits change, handles are leaked, and listeners, loaders and
+//! the clock panic. The run fails on a wrong or stale value, on any other panic, on a thread that
+//! stops, and on memory that grows.
+//!
+//! `cargo run --release --example soak -- --help`
+
+mod engine;
+mod faults;
+mod host;
+mod resident;
+mod traffic;
+mod versions;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use clap::{Parser, value_parser};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+
+use self::host::{BUDGET, Host, MIB};
+use self::resident::Peaks;
+
+/// A thread that takes no step for this long is stuck.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// The run is cut into so many periods, each with a line of progress.
+const PERIODS: u32 = 20;
+
+/// Runs every kind of cache under faults, and checks every value and the process's memory.
+#[derive(Parser)]
+struct Options {
+    /// How long to run.
+    #[arg(long, default_value_t = 600, value_parser = value_parser!(u64).range(40..=1_000_000))]
+    seconds: u64,
+    /// Threads that read and write.
+    #[arg(long, default_value_t = 16, value_parser = value_parser!(u64).range(1..=1024))]
+    threads: u64,
+    /// Fixes each thread's choices, but not how the threads interleave.
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+/// A thread that repeats one step until it is told to stop.
+struct Worker {
+    thread: JoinHandle<()>,
+    steps: Arc<AtomicU64>,
+    last_seen: (u64, Instant),
+}
+
+static STOP: AtomicBool = AtomicBool::new(false);
+
+impl Worker {
+    fn start(host: &Arc<Host>, seed: u64, step: fn(&Host, &mut SmallRng)) -> Self {
+        let (host, steps) = (Arc::clone(host), Arc::new(AtomicU64::new(0)));
+        let counted = Arc::clone(&steps);
+        let thread = thread::spawn(move || {
+            let mut random = SmallRng::seed_from_u64(seed);
+            while !STOP.load(Relaxed) {
+                faults::survive(|| step(&host, &mut random));
+                counted.fetch_add(1, Relaxed);
+            }
+        });
+        Self { thread, steps, last_seen: (0, Instant::now()) }
+    }
+
+    fn check_progress(&mut self) -> Result<()> {
+        let steps = self.steps.load(Relaxed);
+        if steps != self.last_seen.0 {
+            self.last_seen = (steps, Instant::now());
+        }
+        let is_stuck = self.last_seen.1.elapsed() > PATIENCE;
+        ensure!(!is_stuck, "a thread has been in its step {steps} for {PATIENCE:?}");
+        Ok(())
+    }
+}
+
+fn main() -> Result<()> {
+    let Options { seconds, threads, seed } = Options::parse();
+    faults::exit_on_real_panics();
+    let (host, mut peaks) = (Arc::new(Host::new()?), Peaks::default());
+    let seed = |thread: u64| seed.rotate_left(32) ^ thread;
+    let mut workers = vec![Worker::start(&host, seed(0), Host::administer)];
+    workers.extend((1..=threads).map(|thread| Worker::start(&host, seed(thread), Host::serve)));
+
+    // This thread stays out of the pool, so that no deadlock there can keep it from reporting.
+    let start = Instant::now();
+    for period in 1..=PERIODS {
+        let mut peak = resident::bytes()?;
+        while start.elapsed() < Duration::from_secs(seconds) * period / PERIODS {
+            thread::sleep(Duration::from_millis(20));
+            peak = peak.max(resident::bytes()?);
+            workers.iter_mut().try_for_each(Worker::check_progress)?;
+        }
+        peaks.push(peak);
+        println!(
+            "{:5} s {:11} values checked {:8} panics {:5} tenants {:7.1} MiB resident at most",
+            start.elapsed().as_secs(),
+            versions::checked(),
+            faults::injected(),
+            host.tenants_so_far(),
+            peak as f64 / MIB as f64,
+        );
+    }
+
+    STOP.store(true, Relaxed);
+    for mut worker in workers {
+        while !worker.thread.is_finished() {
+            thread::sleep(Duration::from_millis(1));
+            worker.check_progress()?;
+        }
+    }
+    peaks.check_flat(BUDGET)?;
+    host.close()?;
+    println!("passed");
+    Ok(())
+}

@@ -1,0 +1,37 @@
+//! The process's resident memory, and whether it stays flat.
+
+use anyhow::{Context, Result, ensure};
+
+use crate::host::MIB;
+
+/// How much the peak may rise, in percent of the budget.
+const TOLERANCE: usize = 3;
+
+/// Leaves out the program's own code, which is paged in as it runs.
+pub fn bytes() -> Result<usize> {
+    let status = std::fs::read_to_string("/proc/self/status").context("the soak needs Linux")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"));
+    Ok(line.context("no RssAnon")?.trim_end_matches("kB").trim().parse::<usize>()? << 10)
+}
+
+/// The most that was resident in each period.
+#[derive(Default)]
+pub struct Peaks(Vec<usize>);
+
+impl Peaks {
+    pub fn push(&mut self, bytes: usize) {
+        self.0.push(bytes);
+    }
+
+    /// Compares the last quarter of the run with the second. Each has had the full `budget`
+    /// several times, and the first is left out as the warm-up.
+    pub fn check_flat(&self, budget: usize) -> Result<()> {
+        let peak = |quarter| self.0.chunks(self.0.len() / 4).nth(quarter)?.iter().max().copied();
+        let (early, late) = peak(1).zip(peak(3)).context("too few periods")?;
+        let [from, to, of] = [early, late, budget].map(|bytes| bytes as f64 / MIB as f64);
+        println!("resident: {from:.1} MiB early, {to:.1} MiB late, with a budget of {of} MiB");
+        ensure!(early >= budget * 9 / 10, "the pool did not fill: run for longer");
+        ensure!(late <= early + budget * TOLERANCE / 100, "resident memory has grown");
+        Ok(())
+    }
+}
