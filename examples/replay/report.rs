@@ -48,7 +48,11 @@ pub fn introduction(out: &mut impl Write, workloads: &[Workload], generated: boo
 }
 
 pub fn summary(survey: &Survey) -> String {
-    format!("{} requests for entries of {}", HumanCount(survey.requests), entry_sizes(survey))
+    format!("{} for entries of {}", requests(survey.requests), entry_sizes(survey))
+}
+
+pub fn requests(count: u64) -> String {
+    format!("{} request{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
 
 fn entry_sizes(survey: &Survey) -> String {

@@ -3,14 +3,13 @@
 use std::path::Path;
 
 use anyhow::Result;
-use indicatif::HumanCount;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::axis::Axis;
 use super::sheet::{self, Area, Plot};
 use super::{name, palette};
-use crate::report::Point;
+use crate::report::{self, Point};
 use crate::size::Size;
 use crate::timeline::Timeline;
 use crate::workload::Workload;
@@ -74,14 +73,14 @@ fn tenant(
     let scale = Scale::new(timeline, peak.max(quota.min()).max(reach));
 
     let remark =
-        format!("{} requests, miss ratio {:.2}", HumanCount(tally.requests), tally.miss_ratio());
+        format!("{}, miss ratio {:.2}", report::requests(tally.requests), tally.miss_ratio());
     let area = sheet::headed(panel, &name::heading(&workloads[tenant].name), Some(&remark))?;
     let plot = scale.plot(&area, 5)?;
     fill(&plot, scale.points(timeline, |bytes| bytes[tenant]), palette::tenant(tenant))?;
     if quota.min() > 0 {
-        scale.mark(&plot, "minimum", quota.min(), HPos::Left)?;
+        scale.mark(&plot, "minimum", quota.min(), HPos::Right)?;
     }
-    ceiling.map_or(Ok(()), |(what, bytes)| scale.mark(&plot, what, bytes, HPos::Right))
+    ceiling.map_or(Ok(()), |(what, bytes)| scale.mark(&plot, what, bytes, HPos::Left))
 }
 
 fn fill(plot: &Plot, mut top: Vec<(f64, f64)>, colour: RGBColor) -> Result<()> {
@@ -109,8 +108,8 @@ impl Scale {
             ..2e9 => ("million requests", 1e6),
             _ => ("billion requests", 1e9),
         };
-        let units = [("GiB", 30), ("MiB", 20)].map(|(name, bits)| (name, 2f64.powi(bits)));
-        let y = units.into_iter().find(|(_, unit)| bytes >= 2.0 * unit).unwrap_or(("KiB", 1024.0));
+        let [mib, gib] = [20, 30].map(|bits| 2f64.powi(bits));
+        let y = if bytes < 4.0 * gib { ("MiB", mib) } else { ("GiB", gib) };
         Self { requests, bytes, x, y }
     }
 

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use anyhow::Result;
-use indicatif::HumanCount;
 use plotters::prelude::*;
 
 use super::axis::Axis;
@@ -61,7 +60,7 @@ fn subjects(workloads: &[Workload], points: &[&Point]) -> Vec<Subject> {
     let requests: u64 = workloads.iter().map(|workload| workload.survey.requests).sum();
     let together = (workloads.len() > 1).then(|| Subject {
         heading: format!("All {} tenants", workloads.len()),
-        remark: format!("{} requests", HumanCount(requests)),
+        remark: report::requests(requests),
         curves: curves(&|tallies| tallies.iter().copied().sum()),
     });
     let each =

@@ -79,7 +79,7 @@ fn one_budget_gets_bars_with_their_figures() {
 fn one_request_is_enough() {
     let run = Run::new(["a"], 1);
     run.replay("-b 16MiB,32MiB --compare=lru", &mut io::sink()).unwrap();
-    run.assert_shows("miss-ratio.svg", &["miss ratio", "1.0"]);
+    run.assert_shows("miss-ratio.svg", &["1 request for entries of 4 KiB", "1.0"]);
     run.assert_shows("memory-16MiB.svg", &["budget 16 MiB", "0", "1"]);
 }
 
