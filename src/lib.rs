@@ -101,3 +101,7 @@ pub use pool::{
 };
 pub use typed::{lease, lsm, query, region};
 pub use washer::Cause;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/migrating.md")]
+struct Migrating;
