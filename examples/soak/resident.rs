@@ -30,7 +30,7 @@ impl Peaks {
         let (early, late) = peak(1).zip(peak(3)).context("too few periods")?;
         let [from, to, of] = [early, late, budget].map(|bytes| bytes as f64 / MIB as f64);
         println!("resident: {from:.1} MiB early, {to:.1} MiB late, with a budget of {of} MiB");
-        ensure!(early >= budget * 9 / 10, "the pool did not fill: run for longer");
+        ensure!(early.min(late) >= budget * 9 / 10, "the pool did not fill: run for longer");
         ensure!(late <= early + budget * TOLERANCE / 100, "resident memory has grown");
         Ok(())
     }
