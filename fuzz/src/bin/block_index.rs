@@ -58,7 +58,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             assert_eq!(Vec::from_iter(index.find(key)), expected);
         }
         // These may answer anything, but have to answer.
-        foreign.iter().flatten().for_each(|it| _ = black_box(it.range((start, end)).last()));
+        foreign.iter().flatten().for_each(|it| _ = black_box(it.range((start, end)).next_back()));
     };
     bounds.iter().for_each(|key| check(Included(key), Included(key)));
     for search in &input.searches {
