@@ -11,19 +11,22 @@ use blockwash::lsm::{
 use blockwash_fuzz::{Bytes, tenant};
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 
+/// File, key, and the row or else whether it is a tombstone.
+type RowWrite<'a> = (u64, Bytes<'a>, Result<&'a [u8], bool>);
+/// Key, a view's five numbers, and the row to be merged.
+type FusedRead<'a> = (&'a [u8], [u64; 5], Option<&'a [u8]>);
+
 #[derive(Arbitrary, Debug)]
 enum Input<'a> {
-    /// File, key, and the row or else whether it is a tombstone.
-    Rows(Vec<(u64, Bytes<'a>, Result<&'a [u8], bool>)>),
-    /// Key, a view's five numbers, and the row to be merged.
-    FusedRows(Vec<(&'a [u8], [u64; 5], Option<&'a [u8]>)>),
+    Rows(Vec<RowWrite<'a>>),
+    FusedRows(Vec<FusedRead<'a>>),
     /// The versions that change the schema, those to load, and those to look up.
     Schemas(Vec<(u64, &'a [u8])>, Vec<u64>, Vec<u64>),
     /// Partition, epoch, leader and replicas.
     Locations(Vec<(u8, u64, Option<u64>, Vec<u64>)>),
 }
 
-fn rows(tenant: &Tenant, writes: &[(u64, Bytes, Result<&[u8], bool>)]) {
+fn rows(tenant: &Tenant, writes: &[RowWrite]) {
     let (cache, mut expected) = (RowCache::new(tenant, "cache").unwrap(), BTreeMap::new());
     for (file, key, row) in writes {
         let row = row.map_or_else(|it| if it { Row::Tombstone } else { Row::Absent }, Row::Live);
@@ -37,7 +40,7 @@ fn rows(tenant: &Tenant, writes: &[(u64, Bytes, Result<&[u8], bool>)]) {
     }
 }
 
-fn fused_rows(tenant: &Tenant, reads: &[(&[u8], [u64; 5], Option<&[u8]>)]) {
+fn fused_rows(tenant: &Tenant, reads: &[FusedRead]) {
     let (cache, mut merged) = (FuseRowCache::new(tenant, "cache").unwrap(), BTreeMap::new());
     for &(key, [table, schema, snapshot, flushed, oldest_kept], row) in reads {
         let view = ReadView::new(table, schema, snapshot, oldest_kept..=flushed);
