@@ -6,7 +6,7 @@ use std::sync::PoisonError;
 pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering};
 pub use std::sync::{Condvar, Mutex, MutexGuard};
 
-pub use crate::os::{ZeroedArray, heavy_fence, light_fence, prepare_fences};
+pub use crate::os::{LightFence, ZeroedArray, heavy_fence, prepare_fences};
 
 /// The most blocks that one arena holds.
 pub const MAX_BLOCKS: usize = 1 << 20;

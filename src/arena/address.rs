@@ -15,9 +15,12 @@ impl BlockId {
     }
 }
 
-/// Where an entry starts: its block, and its offset there in words.
+/// Where an entry starts: its block, and its offset there, which is a whole number of words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Address(u64);
+pub struct Address {
+    block: BlockId,
+    offset: u32,
+}
 
 const OFFSET_BITS: u32 = (BLOCK_SIZE / WORD).ilog2();
 const _: () = assert!(crate::sync::MAX_BLOCKS <= 1 << BlockId::BITS);
@@ -28,27 +31,29 @@ impl Address {
     #[inline(always)]
     pub(super) fn new(block: BlockId, offset: usize) -> Self {
         debug_assert!(offset < BLOCK_SIZE && offset.is_multiple_of(WORD));
-        Self(u64::from(block.0) << OFFSET_BITS | (offset / WORD) as u64)
+        Self { block, offset: offset as u32 }
     }
 
     /// Takes the low [`Self::BITS`] bits.
     #[inline(always)]
     pub fn from_bits(bits: u64) -> Self {
-        Self(bits & ((1 << Self::BITS) - 1))
+        let (block, words) =
+            ((bits >> OFFSET_BITS) % (1 << BlockId::BITS), bits % (1 << OFFSET_BITS));
+        Self::new(BlockId(block as u32), words as usize * WORD)
     }
 
     #[inline(always)]
     pub fn to_bits(self) -> u64 {
-        self.0
+        u64::from(self.block.0) << OFFSET_BITS | (self.offset() / WORD) as u64
     }
 
     #[inline(always)]
     pub fn block(self) -> BlockId {
-        BlockId((self.0 >> OFFSET_BITS) as u32)
+        self.block
     }
 
     #[inline(always)]
     pub(super) fn offset(self) -> usize {
-        (self.0 & ((1 << OFFSET_BITS) - 1)) as usize * WORD
+        self.offset as usize
     }
 }

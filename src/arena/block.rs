@@ -157,11 +157,15 @@ impl<N> Tail<N> {
     }
 
     /// Sets room aside for an entry. The caller has checked [`Self::room`].
-    #[inline]
+    #[inline(always)]
     pub fn append<'a>(&mut self, arena: &'a Arena<N>, layout: &Layout) -> Space<'a, N> {
         assert!(layout.size() <= self.room());
         let block = arena.pointer_to(&self.block);
         let offset = self.filled.bytes;
+        // The writer's next lock waits for its stores, so the lines have to be there beforehand.
+        for ahead in [384, 448] {
+            crate::os::prefetch_to_write(self.block.start.wrapping_add(offset + ahead));
+        }
         self.filled = Seal { bytes: offset + layout.size(), entries: self.filled.entries + 1 };
         // SAFETY: the room lies inside the block, nobody else was given it, and the seal will
         // count this entry.
@@ -234,7 +238,7 @@ pub struct Entries<'a, N> {
 impl<'a, N> Iterator for Entries<'a, N> {
     type Item = (Address, Entry<'a>);
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let (block, offset) = (&self.block.deed, self.offset);
         if offset >= self.block.bytes {
@@ -244,7 +248,10 @@ impl<'a, N> Iterator for Entries<'a, N> {
         // SAFETY: entries lie end to end up to the seal, and `Block::settled` saw their drafts
         // end. The block cannot be retired while its deed is borrowed.
         let entry = unsafe { Entry::at(block.start.add(offset)) };
-        self.offset += entry.layout().size();
+        let size = entry.size();
+        // Each header says where the next is. Entries of one size, at least, need not wait in turn.
+        crate::os::prefetch(block.start.wrapping_add(offset.wrapping_add(size.wrapping_mul(8))));
+        self.offset += size;
         Some((Address::new(block.id, offset), entry))
     }
 }

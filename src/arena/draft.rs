@@ -1,7 +1,6 @@
 //! An entry that is being written and that no reader can reach yet.
 
 use std::ptr::NonNull;
-use std::slice;
 
 use super::{Address, Arena, Block, Entry, Layout, Notes, Pin, Pinned};
 use crate::sync::Ordering;
@@ -14,14 +13,14 @@ impl<'a, N> Space<'a, N> {
     ///
     /// `block` is in `arena`, the `layout.size()` bytes at `offset` are the caller's to give away,
     /// and the block does not settle until this draft has ended.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn new(
         arena: &'a Arena<N>,
         block: NonNull<Block<N>>,
         offset: usize,
         layout: &Layout,
     ) -> Self {
-        let draft = Draft { arena, block, offset, layout: *layout };
+        let draft = Draft { arena, block, offset };
         draft.block().witness.write(offset);
         // SAFETY: the caller gave us these bytes, and every entry's size is a multiple of a word.
         unsafe { layout.write_prefix(draft.start()) };
@@ -29,27 +28,32 @@ impl<'a, N> Space<'a, N> {
     }
 
     /// The lengths are those of the layout.
-    #[inline]
-    pub fn fill(self, key: &[u8], value: &[u8]) -> Draft<'a, N> {
-        let mut draft = self.with_key(key);
-        draft.value_mut().copy_from_slice(value);
-        draft
+    #[inline(always)]
+    pub fn fill(mut self, key: &[u8], value: &[u8]) -> Draft<'a, N> {
+        let parts = self.0.parts_mut();
+        copy_key(parts.0, key);
+        parts.1.copy_from_slice(value);
+        self.0
     }
 
     /// Leaves the value all zeroes, so that its writer sees nothing of an earlier entry.
-    pub fn zero(self, key: &[u8]) -> Draft<'a, N> {
-        let mut draft = self.with_key(key);
-        draft.value_mut().fill(0);
-        draft
+    pub fn zero(mut self, key: &[u8]) -> Draft<'a, N> {
+        let parts = self.0.parts_mut();
+        copy_key(parts.0, key);
+        parts.1.fill(0);
+        self.0
     }
+}
 
-    #[inline]
-    fn with_key(self, key: &[u8]) -> Draft<'a, N> {
-        let draft = self.0;
-        let (start, _) = draft.layout.parts(draft.start());
-        // SAFETY: the key lies inside the room that this draft alone may write.
-        unsafe { slice::from_raw_parts_mut(start, draft.layout.key_len()) }.copy_from_slice(key);
-        draft
+/// Copies short keys, the usual kind, without a call.
+#[inline(always)]
+fn copy_key(to: &mut [u8], from: &[u8]) {
+    if to.len() == from.len() && (8..=16).contains(&to.len()) {
+        let last = to.len() - 8;
+        to[..8].copy_from_slice(&from[..8]);
+        to[last..].copy_from_slice(&from[last..]);
+    } else {
+        to.copy_from_slice(from);
     }
 }
 
@@ -59,7 +63,6 @@ pub struct Draft<'a, N> {
     /// Not a reference, because the block may be freed as soon as `drop` has counted the draft.
     block: NonNull<Block<N>>,
     offset: usize,
-    layout: Layout,
 }
 
 // SAFETY: a draft is a shared reference to its block plus an exclusive one to plain bytes.
@@ -85,28 +88,29 @@ impl<'a, N> Draft<'a, N> {
     }
 
     #[inline(always)]
-    pub fn layout(&self) -> &Layout {
-        &self.layout
-    }
-
-    #[inline(always)]
     fn start(&self) -> *mut u8 {
         self.block().start().wrapping_add(self.offset)
     }
 
     #[inline(always)]
     pub fn entry(&self) -> Entry<'_> {
-        // SAFETY: the entry is complete, and changing it takes `&mut self`.
+        // SAFETY: the entry has been written, and changing it takes `&mut self`.
         unsafe { Entry::at(self.start()) }
     }
 
     #[inline(always)]
     pub fn value_mut(&mut self) -> &mut [u8] {
+        self.parts_mut().1
+    }
+
+    /// Key and value.
+    #[inline(always)]
+    fn parts_mut(&mut self) -> (&mut [u8], &mut [u8]) {
         self.block().witness.write(self.offset);
-        let (_, start) = self.layout.parts(self.start());
-        // SAFETY: the value lies inside the room that this draft alone may reach. Linking and
+        let (key, value) = self.entry().parts();
+        // SAFETY: the two lie apart, inside the room that this draft alone may reach. Linking and
         // pinning both consume the draft.
-        unsafe { slice::from_raw_parts_mut(start, self.layout.value_len()) }
+        unsafe { (&mut *key, &mut *value) }
     }
 }
 

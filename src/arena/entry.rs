@@ -10,8 +10,7 @@
 //! long.
 
 use std::marker::PhantomData;
-use std::ptr::NonNull;
-use std::slice;
+use std::ptr::{NonNull, slice_from_raw_parts_mut};
 
 pub const WORD: usize = 8;
 /// The most bytes of key and value that one entry holds.
@@ -54,6 +53,8 @@ impl Header {
     const HAS_GROUP: Field = (62, 1);
     const HAS_DEADLINE: Field = (63, 1);
     const OPTIONAL_WORDS: Field = (61, 3);
+    /// Zero in a simple entry, whose key follows the header directly.
+    const EXTRAS: Field = (57, 7);
 
     #[inline(always)]
     fn get(self, (shift, width): Field) -> usize {
@@ -70,6 +71,38 @@ impl Header {
         debug_assert!(value < 1 << width);
         Self(self.0 | (value as u64) << shift)
     }
+
+    #[inline(always)]
+    fn is_simple(self) -> bool {
+        self.get(Self::EXTRAS) == 0
+    }
+
+    #[inline(always)]
+    fn optional_words(self) -> usize {
+        self.get(Self::HAS_LENGTHS) + self.get(Self::HAS_GROUP) + self.get(Self::HAS_DEADLINE)
+    }
+
+    #[inline(always)]
+    fn align(self) -> usize {
+        WORD << self.get(Self::EXTRA_ALIGN)
+    }
+
+    /// Allows for the worst padding, so that it does not depend on where the entry lies.
+    #[inline(always)]
+    fn entry_size(self, key_len: usize, value_len: usize) -> usize {
+        if self.is_simple() {
+            return WORD + round_up(key_len, WORD) + round_up(value_len, WORD);
+        }
+        std::hint::cold_path();
+        let before_key = WORD * self.optional_words() + self.align();
+        before_key + round_up(key_len, self.align()) + round_up(value_len, WORD)
+    }
+}
+
+/// `align` is a power of two.
+#[inline(always)]
+fn round_up(position: usize, align: usize) -> usize {
+    (position + align - 1) & !(align - 1)
 }
 
 /// What an entry says about itself besides its key and value.
@@ -90,72 +123,50 @@ impl Label {
 }
 
 /// All that is needed to lay an entry out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub struct Layout {
-    label: Label,
-    key_len: usize,
-    value_len: usize,
+    header: Header,
+    /// Those that the header announces come first.
+    optional: [u64; 3],
+    size: usize,
 }
 
 impl Layout {
     /// `None` if the entry would be larger than [`MAX_ENTRY_SIZE`].
-    #[inline]
+    #[inline(always)]
     pub fn new(label: Label, key_len: usize, value_len: usize) -> Option<Self> {
-        assert!(label.extra_align <= Label::extra_align_for(MAX_ALIGN));
-        (key_len.checked_add(value_len)? <= MAX_ENTRY_SIZE).then_some(Self {
-            label,
-            key_len,
-            value_len,
-        })
+        let Label { scope, group, deadline, extra_align } = label;
+        let mut header = Header(0).with(Header::SCOPE, scope.0 as usize);
+        let (mut optional, mut words) = ([0; 3], 0);
+        let mut add = |header: Header, flag, word| {
+            optional[words] = word;
+            words += 1;
+            header.with(flag, 1)
+        };
+        header = if key_len >> Header::KEY_LEN.1 == 0 && value_len >> Header::VALUE_LEN.1 == 0 {
+            header.with(Header::KEY_LEN, key_len).with(Header::VALUE_LEN, value_len)
+        } else if key_len.saturating_add(value_len) <= MAX_ENTRY_SIZE {
+            add(header, Header::HAS_LENGTHS, (key_len as u64) << 32 | value_len as u64)
+        } else {
+            return None;
+        };
+        if let Some(group) = group {
+            header = add(header, Header::HAS_GROUP, group.0.into());
+        }
+        if let Some(deadline) = deadline {
+            header = add(header, Header::HAS_DEADLINE, deadline);
+        }
+        if extra_align > 0 {
+            assert!(extra_align <= Label::extra_align_for(MAX_ALIGN));
+            header = header.with(Header::EXTRA_ALIGN, extra_align.into());
+        }
+        Some(Self { header, optional, size: header.entry_size(key_len, value_len) })
     }
 
-    #[inline(always)]
-    pub fn label(&self) -> &Label {
-        &self.label
-    }
-
-    #[inline(always)]
-    pub(super) fn key_len(&self) -> usize {
-        self.key_len
-    }
-
-    #[inline(always)]
-    pub(super) fn value_len(&self) -> usize {
-        self.value_len
-    }
-
-    /// The bytes that the entry takes. It allows for the worst padding, so that it does not
-    /// depend on where the entry lies.
+    /// The bytes that the entry takes.
     #[inline(always)]
     pub fn size(&self) -> usize {
-        let padding = (WORD << self.label.extra_align) - WORD;
-        let body = self.aligned(self.key_len) + self.value_len;
-        (self.prefix_len() + padding + body).next_multiple_of(WORD)
-    }
-
-    #[inline(always)]
-    fn needs_lengths(&self) -> bool {
-        self.key_len >> Header::KEY_LEN.1 != 0 || self.value_len >> Header::VALUE_LEN.1 != 0
-    }
-
-    #[inline(always)]
-    fn prefix_len(&self) -> usize {
-        let Label { group, deadline, .. } = self.label;
-        let optional = [self.needs_lengths(), group.is_some(), deadline.is_some()];
-        WORD * (1 + optional.into_iter().map(usize::from).sum::<usize>())
-    }
-
-    #[inline(always)]
-    fn aligned(&self, position: usize) -> usize {
-        let mask = (WORD << self.label.extra_align) - 1;
-        (position + mask) & !mask
-    }
-
-    /// Where key and value lie in an entry that starts at `start`.
-    #[inline(always)]
-    pub(super) fn parts(&self, start: *mut u8) -> (*mut u8, *mut u8) {
-        let key = start.map_addr(|start| self.aligned(start + self.prefix_len()));
-        (key, key.wrapping_add(self.aligned(self.key_len)))
+        self.size
     }
 
     /// Writes the header and the optional words.
@@ -163,32 +174,17 @@ impl Layout {
     /// # Safety
     ///
     /// `start` is word-aligned, and `self.size()` bytes there are the caller's to write.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn write_prefix(&self, start: *mut u8) {
-        let Label { scope, group, deadline, extra_align } = self.label;
-        let mut header = Header(0)
-            .with(Header::SCOPE, scope.0 as usize)
-            .with(Header::EXTRA_ALIGN, extra_align.into());
-        let lengths =
-            self.needs_lengths().then_some(((self.key_len as u64) << 32) | self.value_len as u64);
-        if lengths.is_none() {
-            header =
-                header.with(Header::KEY_LEN, self.key_len).with(Header::VALUE_LEN, self.value_len);
-        }
-        let mut next = start.cast::<u64>();
-        let mut push = |flag, word: Option<u64>| {
-            if let Some(word) = word {
-                header = header.with(flag, 1);
-                next = next.wrapping_add(1);
-                // SAFETY: `size` counts a word for each optional one that is present.
-                unsafe { next.write(word) };
+        let start = start.cast::<u64>();
+        // SAFETY: `size` counts the header, and a word for each optional one that it announces.
+        unsafe {
+            start.write(self.header.0);
+            if !self.header.is_simple() {
+                let words = self.optional.iter().take(self.header.optional_words());
+                words.zip(1..).for_each(|(&word, at)| start.add(at).write(word));
             }
-        };
-        push(Header::HAS_LENGTHS, lengths);
-        push(Header::HAS_GROUP, group.map(|group| group.0.into()));
-        push(Header::HAS_DEADLINE, deadline);
-        // SAFETY: `size` counts the header.
-        unsafe { start.cast::<u64>().write(header.0) };
+        }
     }
 }
 
@@ -210,8 +206,8 @@ pub struct Contents<'a> {
 impl<'a> Entry<'a> {
     /// # Safety
     ///
-    /// `start` is where an entry was completely written, that write happens before this call,
-    /// and the entry's bytes stay mapped and unchanged during `'a`.
+    /// `start` is where an entry was written, that write happens before this call, and the
+    /// entry's bytes stay mapped and unchanged for as long as they are read through the result.
     #[inline(always)]
     pub(super) unsafe fn at(start: *mut u8) -> Self {
         // SAFETY: an entry lies in a mapping, is word-aligned and begins with its header.
@@ -232,38 +228,87 @@ impl<'a> Entry<'a> {
         self.header.get(Header::OPTIONAL_WORDS) == 0
     }
 
+    /// The word for `flag`, if the entry has it.
+    #[inline(always)]
+    fn optional(self, flag: Field) -> Option<u64> {
+        // The words are in the order of their flags, so this counts it and those before it.
+        let at = Header(self.header.0 & u64::MAX >> (63 - flag.0)).optional_words();
+        // SAFETY: the words whose flags are set follow the header.
+        (self.header.get(flag) == 1).then(|| unsafe { self.start.add(at).read() })
+    }
+
+    #[inline(always)]
+    pub fn group(self) -> Option<ScopeId> {
+        self.optional(Header::HAS_GROUP).map(ScopeId::from_bits)
+    }
+
+    #[inline(always)]
+    pub fn deadline(self) -> Option<u64> {
+        self.optional(Header::HAS_DEADLINE)
+    }
+
+    /// Of key and value.
+    #[inline(always)]
+    fn lengths(self) -> (usize, usize) {
+        match self.optional(Header::HAS_LENGTHS) {
+            Some(both) => ((both >> 32) as usize, both as u32 as usize),
+            None => (self.header.get(Header::KEY_LEN), self.header.get(Header::VALUE_LEN)),
+        }
+    }
+
+    /// The bytes that it takes.
+    #[inline(always)]
+    pub fn size(self) -> usize {
+        let (key_len, value_len) = self.lengths();
+        self.header.entry_size(key_len, value_len)
+    }
+
+    /// For a copy of it.
     #[inline(always)]
     pub fn layout(self) -> Layout {
+        let (header, words) = (self.header, self.header.optional_words());
+        // SAFETY: so many words follow the header.
+        let word = |at| if at < words { unsafe { self.start.add(1 + at).read() } } else { 0 };
+        Layout { header, optional: [word(0), word(1), word(2)], size: self.size() }
+    }
+
+    /// Where key and value lie. The pointers allow what the one given to [`Self::at`] does.
+    #[inline(always)]
+    pub(super) fn parts(self) -> (*mut [u8], *mut [u8]) {
         let header = self.header;
-        let mut next = self.start;
-        let mut optional = |flag| {
-            // SAFETY: the words whose flags are set follow the header, in the order asked for.
-            (header.get(flag) == 1).then(|| unsafe {
-                next = next.add(1);
-                next.read()
-            })
+        if header.is_simple() {
+            // SAFETY: that is what we just checked.
+            return unsafe { self.simple_parts(header.get(Header::KEY_LEN)) };
+        }
+        std::hint::cold_path();
+        let (key_len, value_len) = self.lengths();
+        let after_prefix = self.start.as_ptr().wrapping_add(1 + header.optional_words());
+        let key = after_prefix.cast::<u8>().map_addr(|at| round_up(at, header.align()));
+        let value = key.wrapping_add(round_up(key_len, header.align()));
+        (slice_from_raw_parts_mut(key, key_len), slice_from_raw_parts_mut(value, value_len))
+    }
+
+    /// What `parts` comes to for a simple entry with a key of this length.
+    ///
+    /// # Safety
+    ///
+    /// It is such an entry.
+    #[inline(always)]
+    unsafe fn simple_parts(self, key_len: usize) -> (*mut [u8], *mut [u8]) {
+        // SAFETY: passed on to the caller. Both lie inside the entry, or at its end.
+        let (key, value) = unsafe {
+            let key = self.start.add(1).cast::<u8>();
+            (key.as_ptr(), key.add(round_up(key_len, WORD)).as_ptr())
         };
-        let (key_len, value_len) = match optional(Header::HAS_LENGTHS) {
-            Some(both) => ((both >> 32) as usize, both as u32 as usize),
-            None => (header.get(Header::KEY_LEN), header.get(Header::VALUE_LEN)),
-        };
-        let label = Label {
-            scope: self.scope(),
-            group: optional(Header::HAS_GROUP).map(ScopeId::from_bits),
-            deadline: optional(Header::HAS_DEADLINE),
-            extra_align: header.get(Header::EXTRA_ALIGN) as u8,
-        };
-        Layout { label, key_len, value_len }
+        let value_len = self.header.get(Header::VALUE_LEN);
+        (slice_from_raw_parts_mut(key, key_len), slice_from_raw_parts_mut(value, value_len))
     }
 
     #[inline(always)]
     pub fn contents(self) -> Contents<'a> {
-        if self.is_plain() && self.header.get(Header::EXTRA_ALIGN) == 0 {
-            // SAFETY: that is what we just checked.
-            unsafe { self.plain_contents(self.header.get(Header::KEY_LEN)) }
-        } else {
-            self.contents_by_layout()
-        }
+        let (key, value) = self.parts();
+        // SAFETY: these are the places and lengths that the entry was written with.
+        unsafe { Contents { key: &*key, value: &*value } }
     }
 
     /// The value, if this is the entry of `key` in `scope`.
@@ -284,42 +329,10 @@ impl<'a> Entry<'a> {
         {
             return None;
         }
-        // SAFETY: the header has this key length, and zeroes in all the fields that matter.
-        let contents = unsafe { self.plain_contents(key.len()) };
-        equal(contents.key, key).then_some(contents.value)
-    }
-
-    /// What `contents_by_layout` comes to for the usual entry.
-    ///
-    /// # Safety
-    ///
-    /// The entry has no optional word, no extra alignment, and a key of `key_len` bytes.
-    #[inline(always)]
-    unsafe fn plain_contents(self, key_len: usize) -> Contents<'a> {
-        // SAFETY: these are the places and lengths that such an entry is written with.
+        // SAFETY: the header is that of a simple entry with this key length.
         unsafe {
-            let key = self.start.add(1);
-            let value = key.add(key_len.div_ceil(WORD));
-            Contents {
-                key: slice::from_raw_parts(key.as_ptr().cast(), key_len),
-                value: slice::from_raw_parts(
-                    value.as_ptr().cast(),
-                    self.header.get(Header::VALUE_LEN),
-                ),
-            }
-        }
-    }
-
-    #[inline]
-    fn contents_by_layout(self) -> Contents<'a> {
-        let layout = self.layout();
-        let (key, value) = layout.parts(self.start.as_ptr().cast());
-        // SAFETY: these are the places and lengths that the entry was written with.
-        unsafe {
-            Contents {
-                key: slice::from_raw_parts(key, layout.key_len),
-                value: slice::from_raw_parts(value, layout.value_len),
-            }
+            let (stored, value) = self.simple_parts(key.len());
+            equal(&*stored, key).then_some(&*value)
         }
     }
 }

@@ -13,7 +13,7 @@ use std::ptr::{self, NonNull};
 use std::{iter, mem};
 
 use crate::sync::{
-    AtomicBool, AtomicPtr, BLOCK_HAZARDS, Ordering, global, heavy_fence, light_fence,
+    AtomicBool, AtomicPtr, BLOCK_HAZARDS, LightFence, Ordering, global, heavy_fence, prepare_fences,
 };
 
 /// The value of a slot that protects nothing.
@@ -30,6 +30,7 @@ struct Record {
     /// The last is used only within a visit, so one is always free.
     blocks: [Slot; BLOCK_HAZARDS],
     taken: AtomicBool,
+    fence: LightFence,
     older: Option<&'static Record>,
 }
 
@@ -74,6 +75,7 @@ impl Record {
                 number: older.map_or(0, |older| older.number + 1),
                 blocks: std::array::from_fn(|_| Slot::new(FREE)),
                 taken: AtomicBool::new(true),
+                fence: prepare_fences(),
                 older,
             }));
             let older = older.map_or(ptr::null_mut(), |older| ptr::from_ref(older).cast_mut());
@@ -120,16 +122,20 @@ impl Visit {
     pub fn begin<T>(current: &AtomicPtr<T>) -> (Self, *mut T) {
         let (record, borrowed) =
             Self::own_record().map_or_else(Self::find_record, |own| (own, false));
-        Self { record, borrowed, same_thread: PhantomData }.protect(current)
+        let visit = Self { record, borrowed, same_thread: PhantomData };
+        loop {
+            match visit.protect(current) {
+                Some(table) => return (visit, table),
+                None => std::hint::cold_path(),
+            }
+        }
     }
 
     /// Like [`Self::begin`], but gives up in the rare cases that need more than a few instructions.
     #[inline(always)]
     pub fn try_begin<T>(current: &AtomicPtr<T>) -> Option<(Self, *mut T)> {
-        Some(
-            Self { record: Self::own_record()?, borrowed: false, same_thread: PhantomData }
-                .protect(current),
-        )
+        let visit = Self { record: Self::own_record()?, borrowed: false, same_thread: PhantomData };
+        visit.protect(current).map(|table| (visit, table))
     }
 
     #[inline(always)]
@@ -137,21 +143,15 @@ impl Visit {
         MINE.with(Cell::get).filter(|record| record.table.load(Ordering::Relaxed) == FREE)
     }
 
+    /// `None` if `current` changed meanwhile.
     #[inline(always)]
-    fn protect<T>(self, current: &AtomicPtr<T>) -> (Self, *mut T) {
-        let mut table = current.load(Ordering::Relaxed);
-        loop {
-            // Release pairs with `Hazards::read`, for what earlier visits read.
-            self.record.table.store(table.cast(), Ordering::Release);
-            light_fence();
-            // Acquire pairs with the store that made the table current.
-            let again = current.load(Ordering::Acquire);
-            if again == table {
-                return (self, again);
-            }
-            std::hint::cold_path();
-            table = again;
-        }
+    fn protect<T>(&self, current: &AtomicPtr<T>) -> Option<*mut T> {
+        let table = current.load(Ordering::Relaxed);
+        // Release pairs with `Hazards::read`, for what earlier visits read.
+        self.record.table.store(table.cast(), Ordering::Release);
+        self.light_fence();
+        // Acquire pairs with the store that made the table current.
+        Some(current.load(Ordering::Acquire)).filter(|&again| again == table)
     }
 
     /// A thread's first visit adopts a record. A visit inside another, or from a thread-local
@@ -167,6 +167,17 @@ impl Visit {
         (record, !adopted)
     }
 
+    /// What [`thread_number`] returns, for a visit from [`Self::try_begin`].
+    #[inline(always)]
+    pub fn thread(&self) -> usize {
+        self.record.number
+    }
+
+    #[inline(always)]
+    pub(super) fn light_fence(&self) {
+        self.record.fence.pass();
+    }
+
     /// Announces `target` in a free slot. The caller passes the light fence, or holds a lock that
     /// orders this before any attempt to free.
     #[inline(always)]
@@ -175,11 +186,15 @@ impl Visit {
         Hazard::new(free.expect("the last slot is never kept"), target)
     }
 
-    /// Like [`Self::announce`], but tries only the first two slots, and never the last.
+    /// Like [`Self::announce`], but never takes the last slot.
     #[inline(always)]
     pub(super) fn try_announce<T>(&self, target: &T) -> Option<Hazard> {
-        let mut slots = self.record.blocks[..BLOCK_HAZARDS - 1].iter().take(2);
-        Some(Hazard::new(slots.find(|slot| is_free(slot))?, target))
+        let [first, others @ .., _last] = &self.record.blocks;
+        if is_free(first) {
+            return Some(Hazard::new(first, target));
+        }
+        std::hint::cold_path();
+        Some(Hazard::new(others.iter().find(|slot| is_free(slot))?, target))
     }
 
     /// Whether `hazard` has to be dropped before the next call of `announce`.

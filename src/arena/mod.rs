@@ -30,7 +30,7 @@ pub use pinned::{Held, Pinned};
 use self::hazard::Hazard;
 use crate::os::{HUGE_PAGE, Mapping, Pages};
 use crate::sync::{
-    AtomicPtr, MAX_BLOCKS, Mutex, Ordering, Witness, ZeroedArray, light_fence, lock, prepare_fences,
+    AtomicPtr, MAX_BLOCKS, Mutex, Ordering, Witness, ZeroedArray, lock, prepare_fences,
 };
 
 /// The size of a full block. Small tenants use smaller ones, and a large entry has its own.
@@ -199,11 +199,11 @@ impl<N: Notes> Arena<N> {
         let hazard = visit.announce(self.place(address.block()));
         let is_last = visit.is_last(&hazard);
         // SAFETY: passed on to the caller.
-        let pinned = unsafe { self.confirm(hazard, address, still_linked) }?;
+        let pinned = unsafe { self.confirm(visit, hazard, address, still_linked) }?;
         Some(if is_last { pinned.into_counted() } else { pinned })
     }
 
-    /// Like [`Self::pin`], but also gives up if the thread holds several pins already.
+    /// Like [`Self::pin`], but also gives up if the pin would have to be counted.
     ///
     /// # Safety
     ///
@@ -217,7 +217,7 @@ impl<N: Notes> Arena<N> {
     ) -> Option<Pinned<'_, N>> {
         let hazard = visit.try_announce(self.place(address.block()))?;
         // SAFETY: passed on to the caller.
-        unsafe { self.confirm(hazard, address, still_linked) }
+        unsafe { self.confirm(visit, hazard, address, still_linked) }
     }
 
     /// # Safety
@@ -226,12 +226,13 @@ impl<N: Notes> Arena<N> {
     #[inline(always)]
     unsafe fn confirm(
         &self,
+        visit: &Visit,
         hazard: Hazard,
         address: Address,
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
         let place = self.place(address.block());
-        light_fence();
+        visit.light_fence();
         if !still_linked() {
             return None;
         }

@@ -3,6 +3,7 @@
 use bytemuck::Zeroable;
 
 use crate::arena::Address;
+use crate::os::positions_of;
 use crate::sync::{AtomicU64, Ordering, pause};
 
 pub const SLOTS: usize = 7;
@@ -84,13 +85,12 @@ impl Slot {
         self.stem() == fingerprint.stem() && self != Self::EMPTY
     }
 
-    /// Whether it has the stem and all the heat bits of `hot`, which is not zero.
+    /// Whether it has all the heat bits of `hot`, which is not zero.
     #[inline(always)]
-    pub fn has_stem_and_heat(self, fingerprint: Fingerprint, hot: u8) -> bool {
+    pub fn has_heat(self, hot: u8) -> bool {
         let hot = u64::from(hot) & Self::HEAT_MASK;
         assert_ne!(hot, 0, "an empty slot would match");
-        let stem_shift = 64 - Self::STEM_BITS;
-        self.0 & (u64::MAX << stem_shift | hot) == fingerprint.stem() << stem_shift | hot
+        self.0 & hot == hot
     }
 
     /// Whether the two differ in heat at most.
@@ -123,18 +123,10 @@ impl Control {
     /// A count that gets this high stays there until the next resize.
     const DISPLACED: u64 = 0b1111 << 59;
 
-    /// The slots whose tag is `tag`, found without a branch.
+    /// The slots whose tag is `tag`.
     #[inline(always)]
     pub fn slots_tagged(self, tag: u8) -> impl Iterator<Item = usize> {
-        const LOW_BITS: u64 = 0x007f_7f7f_7f7f_7f7f;
-        const HIGH_BITS: u64 = 0x0080_8080_8080_8080;
-        let difference = self.0 ^ (u64::from(tag) * 0x0001_0101_0101_0101);
-        let mut equal = !(((difference & LOW_BITS) + LOW_BITS) | difference) & HIGH_BITS;
-        std::iter::from_fn(move || {
-            let position = (equal != 0).then(|| equal.trailing_zeros() as usize / 8)?;
-            equal &= equal - 1;
-            Some(position)
-        })
+        positions_of(tag, self.0)
     }
 
     #[inline(always)]

@@ -47,19 +47,34 @@ impl<'a> Home<'a> {
         fingerprint: Fingerprint,
         mut accept: impl FnMut(Slot) -> bool,
     ) -> Option<Link> {
-        let mut among = |bucket, locked: &LockedBucket| {
-            let positions = locked.control().slots_tagged(fingerprint.tag());
-            positions
-                .map(|position| Link { bucket, position, slot: locked.slot(position) })
-                .find(|link| link.slot.has_stem_of(fingerprint) && accept(link.slot))
-        };
-        among(self.number, &self.first).or_else(|| {
-            let has_tag =
-                |bucket: &Bucket| bucket.control().slots_tagged(fingerprint.tag()).next().is_some();
-            let mut likely =
-                self.later(self.first.control().reach()).filter(|(_, bucket)| has_tag(bucket));
-            likely.find_map(|(number, bucket)| among(number, &bucket.lock()))
-        })
+        let link = Self::find_in(self.number, &self.first, fingerprint, &mut accept);
+        if link.is_some() || !self.first.control().has_displaced() {
+            return link;
+        }
+        for (number, bucket) in self.later(self.first.control().reach()) {
+            if bucket.control().slots_tagged(fingerprint.tag()).next().is_some()
+                && let Some(link) = Self::find_in(number, &bucket.lock(), fingerprint, &mut accept)
+            {
+                return Some(link);
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn find_in(
+        bucket: usize,
+        locked: &LockedBucket<'_>,
+        fingerprint: Fingerprint,
+        accept: &mut impl FnMut(Slot) -> bool,
+    ) -> Option<Link> {
+        for position in locked.control().slots_tagged(fingerprint.tag()) {
+            let slot = locked.slot(position);
+            if slot.has_stem_of(fingerprint) && accept(slot) {
+                return Some(Link { bucket, position, slot });
+            }
+        }
+        None
     }
 
     /// At most `count` of the buckets after the home, with their numbers.

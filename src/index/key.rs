@@ -1,7 +1,5 @@
 //! A hashed key, and what readers and writers do with one.
 
-use std::hash::{BuildHasher, Hasher};
-
 use super::Index;
 use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
@@ -28,11 +26,27 @@ impl<N> Copy for Key<'_, '_, N> {}
 impl<N> Index<N> {
     #[inline(always)]
     pub fn key<'k>(&self, scope: ScopeId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
-        let mut hasher = self.hasher.build_hasher();
-        hasher.write(bytes);
-        // Mixed in beside the hasher, not through it, which keeps it off the critical path.
-        let scope_hash = u64::from(scope.to_bits()).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        Key { index: self, scope, bytes, hash: hasher.finish() ^ scope_hash }
+        Key { index: self, scope, bytes, hash: self.hasher.hash(scope, bytes) }
+    }
+
+    /// Starts loading the buckets of `keys`, and then, as those arrive, their likely entries.
+    #[inline(always)]
+    pub fn prefetch_to_read<'k>(&self, keys: impl Iterator<Item = Key<'k, 'k, N>> + Clone)
+    where
+        N: Notes + 'k,
+    {
+        self.visit(|_, table| {
+            let owner =
+                |key: Key<'_, '_, N>| (table.owner_of(key.fingerprint().rank()), key.fingerprint());
+            for (table, fingerprint) in keys.clone().map(owner) {
+                table.prefetch(fingerprint.rank(), 2, os::prefetch);
+            }
+            for (table, fingerprint) in keys.map(owner) {
+                if let Some(slot) = table.search(fingerprint, |seen| Some(seen.slot)) {
+                    self.arena.prefetch(slot.address());
+                }
+            }
+        });
     }
 }
 
@@ -57,13 +71,6 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         Fingerprint::of(self.hash)
     }
 
-    /// Starts loading the buckets that a lookup of the key is likely to read.
-    #[inline(always)]
-    pub fn prefetch_to_read(&self) {
-        let rank = self.fingerprint().rank();
-        self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 2, os::prefetch));
-    }
-
     /// Starts loading the buckets that a write of the key is likely to change.
     #[inline(always)]
     pub fn prefetch_to_write(&self) {
@@ -71,24 +78,13 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
-    /// Starts loading what is probably the key's entry. Best once its bucket has arrived.
-    #[inline(always)]
-    pub fn prefetch_entry(&self) {
-        let fingerprint = self.fingerprint();
-        self.index.visit(|_, table| {
-            let table = table.owner_of(fingerprint.rank());
-            if let Some(slot) = table.search(fingerprint, |seen| Some(seen.slot)) {
-                self.index.arena.prefetch(slot.address());
-            }
-        });
-    }
-
-    /// Settles the two commonest lookups: that of an entry without optional words which has all the
-    /// heat bits of `hot` and is behind the first likely slot of its home bucket, and that of a key
-    /// which that bucket alone shows to be absent. Otherwise [`Self::get`] has the answer.
+    /// Settles the two commonest lookups while no resize is under way: that of a simple entry which
+    /// has all the heat bits of `hot` and is behind the first likely slot of its home bucket, and
+    /// that of a key which that bucket alone shows to be absent. Otherwise [`Self::get`] has the
+    /// answer.
     ///
-    /// A lookup spends its time waiting for memory. The fewer its instructions, the more of the
-    /// next one overlaps that wait, so this is kept free of loops and calls.
+    /// A lookup spends its time waiting for memory. The processor starts on the next one meanwhile
+    /// only if that is within about a hundred instructions, so every one of them counts here.
     #[inline(always)]
     pub fn glance(&self, hot: u8) -> Glance<'a, N> {
         let Some((visit, table)) = Visit::try_begin(&self.index.current) else {
@@ -99,18 +95,18 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         let bucket = table.home_bucket(fingerprint);
         let control = bucket.control();
         let Some(position) = control.slots_tagged(fingerprint.tag()).next() else {
-            let is_absent = !control.has_displaced() && fingerprint.rank() >= table.moved();
-            return if is_absent { Glance::Absent } else { Glance::Unsure };
+            let is_absent = !control.has_displaced() && table.is_whole();
+            return if is_absent { Glance::Absent(visit.thread()) } else { Glance::Unsure };
         };
-        let seen = Sighting { bucket, position, slot: bucket.slot(position) };
-        if !seen.slot.has_stem_and_heat(fingerprint, hot) {
+        let slot = bucket.slot(position);
+        if !slot.has_heat(hot) {
             return Glance::Unsure;
         }
-        let linked = || self.still_links(table, seen);
-        // SAFETY: `still_links` reads the slot again with acquire ordering.
-        let pinned = unsafe { self.index.arena.pin_quickly(&visit, seen.slot.address(), linked) };
+        let linked = || bucket.slot(position) == slot && table.is_whole();
+        // SAFETY: `linked` reads the slot again with acquire ordering.
+        let pinned = unsafe { self.index.arena.pin_quickly(&visit, slot.address(), linked) };
         match pinned.and_then(|pinned| pinned.into_plain_value_of(self.scope, self.bytes)) {
-            Some(value) => Glance::Found(value),
+            Some(value) => Glance::Found(value, visit.thread()),
             None => Glance::Unsure,
         }
     }
@@ -170,31 +166,31 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     /// Runs `change` with the key's home bucket locked. It has to be brief.
     #[inline(always)]
     pub fn write<T>(&self, change: impl FnOnce(Writer<'_, 'a, 'k, N>) -> T) -> T {
-        self.index.visit(|visit, table| {
-            let home = Home::lock(table, self.fingerprint().rank());
-            let link = home.find(self.fingerprint(), |slot| {
-                // SAFETY: the link cannot change while its home is locked.
-                self.is_key_of(unsafe { self.index.arena.linked_entry(slot.address()) })
-            });
-            change(Writer { key: self, visit, home, link })
-        })
+        self.index.visit(
+            #[inline(always)]
+            |visit, table| {
+                let home = Home::lock(table, self.fingerprint().rank());
+                let link = home.find(self.fingerprint(), |slot| {
+                    // SAFETY: the link cannot change while its home is locked.
+                    self.is_key_of(unsafe { self.index.arena.linked_entry(slot.address()) })
+                });
+                change(Writer { key: self, visit, home, link })
+            },
+        )
     }
 
     /// The slot that links the entry at `address`, which has this key.
-    #[inline]
-    pub(super) fn slot_of(&self, address: Address) -> Option<Slot> {
+    #[inline(always)]
+    pub(super) fn slot_of(&self, mut table: &Table, address: Address) -> Option<Slot> {
         let fingerprint = self.fingerprint();
-        self.index.visit(|_, mut table| {
-            loop {
-                table = table.owner_of(fingerprint.rank());
-                let accept =
-                    |seen: Sighting| Some(seen.slot).filter(|slot| slot.address() == address);
-                let found = table.search(fingerprint, accept);
-                if fingerprint.rank() >= table.moved() {
-                    return found;
-                }
+        let accept = |seen: Sighting| Some(seen.slot).filter(|slot| slot.address() == address);
+        loop {
+            table = table.owner_of(fingerprint.rank());
+            let found = table.search(fingerprint, accept);
+            if fingerprint.rank() >= table.moved() {
+                return found;
             }
-        })
+        }
     }
 
     #[inline(always)]
@@ -211,10 +207,10 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     }
 }
 
-/// The outcome of [`Key::glance`].
+/// The outcome of [`Key::glance`], with the number of the calling thread, which it has at hand.
 pub enum Glance<'a, N: Notes> {
-    Found(Held<'a, N, [u8]>),
-    Absent,
+    Found(Held<'a, N, [u8]>, usize),
+    Absent(usize),
     Unsure,
 }
 
@@ -267,7 +263,7 @@ pub struct TableFull;
 
 impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
     /// The key's entry, pinned so that it can be read after it is unlinked, and its heat.
-    #[inline]
+    #[inline(always)]
     pub fn current(&self) -> Option<(Pinned<'a, N>, u8)> {
         let slot = self.link?.slot;
         // SAFETY: the link was found under the lock that we still hold.
@@ -276,7 +272,7 @@ impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
     }
 
     /// Makes `draft` the key's entry, and unlocks.
-    #[inline]
+    #[inline(always)]
     pub fn link(self, draft: Draft<'a, N>, heat: u8) -> Result<(), TableFull> {
         self.publish(&draft, heat)
     }

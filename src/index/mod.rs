@@ -5,6 +5,7 @@
 //! way to get that wrong.
 
 mod bucket;
+mod hash;
 mod home;
 mod key;
 mod resize;
@@ -15,6 +16,7 @@ use std::io;
 
 use ahash::RandomState;
 
+pub use hash::KeyHasher;
 pub use key::{Glance, Key, TableFull, Touch};
 pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
 pub use sweep::Swept;
@@ -31,7 +33,7 @@ use crate::sync::{AtomicPtr, MIN_BUCKETS, Mutex};
 pub const HEAT_BITS: u32 = Slot::HEAT_BITS;
 
 pub struct Index<N> {
-    hasher: RandomState,
+    hasher: KeyHasher,
     current: AtomicPtr<Table>,
     arena: Arena<N>,
     plan: Box<Mutex<Plan>>,
@@ -46,7 +48,7 @@ impl<N> Index<N> {
     pub fn new(hasher: RandomState) -> io::Result<Self> {
         let table = OwnedTable::new(MIN_BUCKETS, Pages::Small)?;
         Ok(Self {
-            hasher,
+            hasher: KeyHasher::new(hasher),
             current: AtomicPtr::new(table.pointer()),
             arena: Arena::new()?,
             plan: Box::new(Mutex::new(Plan::new(MIN_BUCKETS))),

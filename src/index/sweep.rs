@@ -1,22 +1,30 @@
 //! The walk over a block's linked entries, which is the only way to retire it.
 
-use std::collections::VecDeque;
+use std::cell::Cell;
 
 use super::Index;
 use super::home::{Home, Link};
 use super::key::Key;
-use crate::arena::{Address, Deed, Draft, Entry, Notes, Pinned, Retired, Settled};
+use super::table::Table;
+use crate::arena::{Address, Deed, Draft, Entry, Notes, Pinned, Retired, Settled, Visit};
+use crate::os::prefetch_to_write;
 
-/// How many entries ahead of the one in hand have their buckets on the way.
-const LOOKAHEAD: usize = 16;
+/// Entries whose buckets are fetched together, and that share one visit to the index.
+const BATCH: usize = 32;
 
 /// An entry that was linked a moment ago. It stays linked unless it is evicted or moved.
 pub struct Swept<'a, 's, N> {
+    item: &'s Item<'a, 's, N>,
+    visit: &'s Visit,
+    table: &'s Table,
+    heat: u8,
+    gone: &'s Cell<bool>,
+}
+
+struct Item<'a, 's, N> {
     key: Key<'a, 's, N>,
     address: Address,
     entry: Entry<'s>,
-    heat: u8,
-    gone: &'s std::cell::Cell<bool>,
 }
 
 impl<N: Notes> Index<N> {
@@ -27,22 +35,25 @@ impl<N: Notes> Index<N> {
         mut decide: impl FnMut(Swept<'a, '_, N>),
     ) -> Result<Retired<N>, Deed<N>> {
         assert!(self.arena.holds(block.deed()));
+        let (mut entries, mut batch) = (block.entries().peekable(), Vec::with_capacity(BATCH));
         let mut any_left = false;
-        {
-            let mut upcoming = block.entries().map(|(address, entry)| {
-                let key = self.key(entry.scope(), entry.contents().key);
-                key.prefetch_to_write();
-                (key, address, entry)
-            });
-            let mut window: VecDeque<_> = upcoming.by_ref().take(LOOKAHEAD).collect();
-            while let Some((key, address, entry)) = window.pop_front() {
-                window.extend(upcoming.next());
-                if let Some(slot) = key.slot_of(address) {
-                    let gone = &std::cell::Cell::new(false);
-                    decide(Swept { key, address, entry, heat: slot.heat(), gone });
-                    any_left |= !gone.get();
+        while entries.peek().is_some() {
+            self.visit(|visit, table| {
+                batch.clear();
+                for (address, entry) in entries.by_ref().take(BATCH) {
+                    let key = self.key(entry.scope(), entry.contents().key);
+                    let rank = key.fingerprint().rank();
+                    table.owner_of(rank).prefetch(rank, 2, prefetch_to_write);
+                    batch.push(Item { key, address, entry });
                 }
-            }
+                for item in &batch {
+                    if let Some(slot) = item.key.slot_of(table, item.address) {
+                        let gone = &Cell::new(false);
+                        decide(Swept { item, visit, table, heat: slot.heat(), gone });
+                        any_left |= !gone.get();
+                    }
+                }
+            });
         }
         if any_left {
             return Err(block.into_deed());
@@ -56,12 +67,12 @@ impl<N: Notes> Index<N> {
 impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     #[inline(always)]
     pub fn entry(&self) -> Entry<'s> {
-        self.entry
+        self.item.entry
     }
 
     #[inline(always)]
     pub fn key(&self) -> Key<'a, 's, N> {
-        self.key
+        self.item.key
     }
 
     #[inline(always)]
@@ -71,17 +82,15 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
 
     /// Pins the entry, to be read after the sweep. `None` if it is no longer linked.
     pub fn pin(&self) -> Option<Pinned<'a, N>> {
-        let (index, fingerprint) = (self.key.index, self.key.fingerprint());
-        index.visit(|visit, table| {
-            let home = Home::lock(table, fingerprint.rank());
-            let linked = || home.find(fingerprint, |slot| slot.address() == self.address).is_some();
-            // SAFETY: `linked` looks for the address under its lock.
-            unsafe { index.arena.pin(visit, self.address, linked) }
-        })
+        let Item { key, address, .. } = *self.item;
+        let home = Home::lock(self.table, key.fingerprint().rank());
+        let linked = || home.find(key.fingerprint(), |slot| slot.address() == address).is_some();
+        // SAFETY: `linked` looks for the address under its lock.
+        unsafe { key.index.arena.pin(self.visit, address, linked) }
     }
 
     /// Unlinks the entry. False if a writer has overwritten or removed it meanwhile.
-    #[inline]
+    #[inline(always)]
     pub fn evict(self) -> bool {
         self.gone.set(true);
         self.if_still_linked(|home, link| home.erase(link))
@@ -91,7 +100,7 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     /// entry meanwhile, since an old value must not return.
     #[inline]
     pub fn rescue(self, copy: Draft<'a, N>, heat: u8) -> Result<(), Draft<'a, N>> {
-        let slot = self.key.slot_for(&copy, heat);
+        let slot = self.item.key.slot_for(&copy, heat);
         self.gone.set(true);
         if self.if_still_linked(|home, link| home.replace(link, slot)) { Ok(()) } else { Err(copy) }
     }
@@ -106,11 +115,9 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
 
     #[inline(always)]
     fn if_still_linked(&self, change: impl FnOnce(&mut Home<'_>, Link)) -> bool {
-        let fingerprint = self.key.fingerprint();
-        self.key.index.visit(|_, table| {
-            let mut home = Home::lock(table, fingerprint.rank());
-            let link = home.find(fingerprint, |slot| slot.address() == self.address);
-            link.map(|link| change(&mut home, link)).is_some()
-        })
+        let Item { key, address, .. } = *self.item;
+        let mut home = Home::lock(self.table, key.fingerprint().rank());
+        let link = home.find(key.fingerprint(), |slot| slot.address() == address);
+        link.map(|link| change(&mut home, link)).is_some()
     }
 }

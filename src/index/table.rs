@@ -6,7 +6,7 @@
 
 use std::{io, ptr};
 
-use super::bucket::{Bucket, Fingerprint, Slot};
+use super::bucket::{Bucket, Control, Fingerprint, Slot};
 use crate::os::Pages;
 use crate::sync::{AtomicPtr, AtomicU64, Ordering, TAIL_BUCKETS, ZeroedArray};
 
@@ -63,6 +63,12 @@ impl Table {
         self.moved.load(Ordering::Acquire)
     }
 
+    /// Whether nothing has been handed over yet.
+    #[inline(always)]
+    pub fn is_whole(&self) -> bool {
+        self.moved() == 0
+    }
+
     /// The successor and the mark, if the mark has passed `rank`.
     #[inline(always)]
     pub fn successor_for(&self, rank: u64) -> Option<(&Self, u64)> {
@@ -114,7 +120,8 @@ impl Table {
     /// The fingerprint's home. The next bucket is on its way by the time it may be needed.
     #[inline(always)]
     pub fn home_bucket(&self, fingerprint: Fingerprint) -> &Bucket {
-        let bucket = &self.buckets()[self.home(fingerprint.rank())];
+        // SAFETY: a rank is below `Fingerprint::END`, so its home is below `homes`.
+        let bucket = unsafe { self.buckets().get_unchecked(self.home(fingerprint.rank())) };
         crate::os::prefetch(ptr::from_ref(bucket).wrapping_add(1));
         bucket
     }
@@ -130,9 +137,7 @@ impl Table {
         mut accept: impl FnMut(Sighting<'a>) -> Option<T>,
     ) -> Option<T> {
         let home = self.home(fingerprint.rank());
-        let reach = self.buckets()[home].control().reach();
-        for bucket in self.buckets()[home..].iter().take(reach + 1) {
-            let control = bucket.control();
+        let mut among = |bucket: &'a Bucket, control: Control| {
             for position in control.slots_tagged(fingerprint.tag()) {
                 let slot = bucket.slot(position);
                 if slot.has_stem_of(fingerprint)
@@ -141,7 +146,18 @@ impl Table {
                     return Some(found);
                 }
             }
+            None
+        };
+        let mut bucket = &self.buckets()[home];
+        let (first, mut distance) = (bucket.control(), 0);
+        let mut control = first;
+        loop {
+            if let Some(found) = among(bucket, control) {
+                return Some(found);
+            }
+            distance += 1;
+            bucket = self.buckets().get(home + distance).filter(|_| distance <= first.reach())?;
+            control = bucket.control();
         }
-        None
     }
 }

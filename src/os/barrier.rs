@@ -5,38 +5,44 @@
 //! the process execute a full barrier, so the light one only has to restrain the compiler.
 //! Elsewhere both are ordinary fences.
 
-use std::sync::Once;
-use std::sync::atomic::{AtomicBool, Ordering, compiler_fence, fence};
+use std::sync::LazyLock;
+use std::sync::atomic::{Ordering, compiler_fence, fence};
 
-/// Set at most once, inside `prepare_fences`, which happens before any use of either fence.
-static ASYMMETRIC: AtomicBool = AtomicBool::new(false);
+static IS_ASYMMETRIC: LazyLock<bool> = LazyLock::new(membarrier::register);
 
-/// Chooses the kind of fence. Must return before a structure that relies on them is shared.
-pub fn prepare_fences() {
-    static ONCE: Once = Once::new();
-    ONCE.call_once(|| ASYMMETRIC.store(membarrier::register(), Ordering::Relaxed));
+/// Chooses the kind of fence. The first call can take milliseconds.
+pub fn prepare_fences() -> LightFence {
+    LightFence { is_asymmetric: *IS_ASYMMETRIC }
 }
 
-/// The reader's half. Pairs with [`heavy_fence`].
-#[inline(always)]
-pub fn light_fence() {
-    if ASYMMETRIC.load(Ordering::Relaxed) {
-        compiler_fence(Ordering::SeqCst);
-    } else {
-        #[cfg(target_os = "linux")]
-        std::hint::cold_path();
-        fence(Ordering::SeqCst);
+/// The reader's half. It is a value so that a reader can keep it beside what it reads anyway.
+#[derive(Clone, Copy)]
+pub struct LightFence {
+    is_asymmetric: bool,
+}
+
+impl LightFence {
+    /// Pairs with [`heavy_fence`].
+    #[inline(always)]
+    pub fn pass(self) {
+        if self.is_asymmetric {
+            compiler_fence(Ordering::SeqCst);
+        } else {
+            #[cfg(target_os = "linux")]
+            std::hint::cold_path();
+            fence(Ordering::SeqCst);
+        }
     }
 }
 
-/// The washer's half. Pairs with [`light_fence`].
+/// The washer's half. Pairs with [`LightFence::pass`].
 ///
 /// Returns false if the kernel refused (a seccomp filter installed after start-up can do that).
 /// Nothing may be freed then.
 #[must_use]
 pub fn heavy_fence() -> bool {
     fence(Ordering::SeqCst);
-    let reached_all = !ASYMMETRIC.load(Ordering::Relaxed) || membarrier::issue();
+    let reached_all = !*IS_ASYMMETRIC || membarrier::issue();
     fence(Ordering::SeqCst);
     reached_all
 }

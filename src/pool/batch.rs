@@ -4,7 +4,7 @@ use super::raw::{Probe, RawCache, Value};
 use crate::policy::Hint;
 
 /// Keys that are on their way through the two prefetches at a time.
-const WINDOW: usize = 16;
+const WINDOW: usize = 32;
 
 /// Takes keys a window at a time. It asks for all their buckets, then for all their entries, and
 /// only then looks them up, one for each call of `next`.
@@ -25,9 +25,9 @@ impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Batch<'a, 'k, I> {
     fn refill(&mut self) {
         for place in &mut self.window {
             *place = self.keys.next().map(|key| self.cache.probe(key));
-            place.inspect(|probe| probe.key.prefetch_to_read());
         }
-        self.window.iter().flatten().for_each(|probe| probe.key.prefetch_entry());
+        let probes = self.window.iter().map_while(Option::as_ref);
+        self.cache.index.prefetch_to_read(probes.map(|probe| probe.key));
         self.next = 0;
     }
 }

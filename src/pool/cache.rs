@@ -111,7 +111,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     #[inline]
     pub fn insert(&self, key: &K, value: &V) -> Result<(), Error> {
         self.shelf.prefetch_first();
-        self.entry(key).insert(value)
+        self.raw.store_plainly(key.as_bytes(), value.as_bytes())
     }
 
     /// Leaves the key without a value, and returns whether it had one. A load of the key that is

@@ -111,9 +111,9 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
     pub fn finish(self, value: &V) -> Result<Ref<'a, V>, Error> {
         let (cache, bytes) = (self.cache, value.as_bytes());
         let cached = self.flight.as_ref().and_then(|flight| {
-            let key = cache.key(&flight.scope, &flight.key);
+            let (key, policy_hash) = cache.prepare_in(&flight.scope, &flight.key);
             let condition = Condition::Undisturbed(flight);
-            let room = cache.allocate(&flight.scope, key, bytes.len(), self.hint);
+            let room = cache.allocate(&flight.scope, (key, policy_hash), bytes.len(), self.hint);
             let (space, heat) = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
             cache
                 .link::<true>(&flight.scope, key, space.fill(&flight.key, bytes), heat, condition)

@@ -28,7 +28,7 @@ pub struct RawCache {
     /// That of `scope`, for readers, who then need not touch the scope itself.
     stamp: AtomicU64,
     /// The washer's, one load nearer.
-    index: Arc<Index<BlockNotes>>,
+    pub index: Arc<Index<BlockNotes>>,
     pub washer: Arc<Washer>,
     counts: Row,
     /// `None` until the first write, and again after each clearing.
@@ -108,15 +108,15 @@ impl RawCache {
     #[inline(always)]
     pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
         match probe.key.glance(Heat::SATURATED.to_bits()) {
-            Glance::Found(value) if self.stamp() == probe.stamp => {
-                self.counts.add(HITS, 1);
+            Glance::Found(value, thread) if self.stamp() == probe.stamp => {
+                self.counts.add_on(thread, HITS, [1]);
                 return Some(value);
             }
-            Glance::Absent if self.stamp() == probe.stamp => {
-                self.counts.add(MISSES, 1);
+            Glance::Absent(thread) if self.stamp() == probe.stamp => {
+                self.counts.add_on(thread, MISSES, [1]);
                 return None;
             }
-            _ => {}
+            _ => std::hint::cold_path(),
         }
         self.search(probe.key.bytes(), hint)
     }
@@ -175,7 +175,7 @@ impl RawCache {
     /// Why a linked entry may not be served, if there is a reason.
     #[inline]
     fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
-        self.washer.lapse(entry.layout().label(), now)
+        self.washer.lapse(entry, now)
     }
 
     /// Calls the user's clock, so not under a lock. Only entries that expire need it.
@@ -209,9 +209,30 @@ impl RawCache {
         self.index.key(scope.root().id(), key)
     }
 
-    #[cold]
-    fn rehash<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
-        self.key(scope, key)
+    #[inline(never)]
+    pub fn prepare_in<'k>(&self, scope: &Scope, key: &'k [u8]) -> (RawKey<'_, 'k>, u64) {
+        let key = self.key(scope, key);
+        (key, self.prepare(key))
+    }
+
+    /// Starts loading what an insert of `key` will touch, and returns its hash for the policy.
+    #[inline(always)]
+    fn prepare(&self, key: RawKey<'_, '_>) -> u64 {
+        thread_local!(static LAST_WRITTEN: Cell<usize> = const { Cell::new(0) });
+        let policy_hash = self.washer.policy_hash(key);
+        key.prefetch_to_write();
+        self.shelf.prefetch_ghost(policy_hash);
+        let this = std::ptr::from_ref(self).addr();
+        if LAST_WRITTEN.replace(this) != this {
+            self.prefetch_records();
+        }
+        policy_hash
+    }
+
+    #[inline(never)]
+    fn prefetch_records(&self) {
+        self.shelf.prefetch_lane();
+        self.counts.prefetch();
     }
 
     /// Finds room for an entry, washing if need be, and chooses its first heat.
@@ -219,14 +240,10 @@ impl RawCache {
     pub fn allocate(
         &self,
         scope: &Arc<Scope>,
-        key: RawKey<'_, '_>,
+        (key, policy_hash): (RawKey<'_, '_>, u64),
         value_len: usize,
         hint: Hint,
     ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
-        let policy_hash = self.washer.policy_hash(key);
-        key.prefetch_to_write();
-        self.shelf.prefetch_rest(policy_hash);
-        self.counts.prefetch();
         scope.prefetch_count();
         let label = Label {
             scope: scope.root().id(),
@@ -240,6 +257,11 @@ impl RawCache {
             limit: MAX_ENTRY_SIZE,
         })?;
         self.washer.admit(&self.shelf, scope, &layout, policy_hash, hint)
+    }
+
+    /// The usual insert, compiled apart so that it tests for no option.
+    pub fn store_plainly(&self, key: &[u8], value: &[u8]) -> Result<(), Error> {
+        self.insert::<false>(key, value, Options::default(), Condition::Always).map(drop)
     }
 
     /// Returns whether the entry was linked.
@@ -272,15 +294,21 @@ impl RawCache {
     ) -> Result<(bool, Option<Found<'_>>), Error> {
         // Hashed without the scope, so that the buckets can be fetched while that is.
         let probe = self.probe(key);
-        let inserted = self.with_scope(options.group, |scope| {
-            let key = if scope.root().stamp() == probe.stamp {
-                probe.key
-            } else {
-                self.rehash(scope, key)
-            };
-            let (space, heat) = self.allocate(scope, key, value.len(), options.hint)?;
-            Ok(self.link::<PIN>(scope, key, space.fill(key.bytes(), value), heat, condition))
-        });
+        let policy_hash = self.prepare(probe.key);
+        let inserted = self.with_scope(
+            options.group,
+            #[inline(always)]
+            |scope| {
+                let (key, policy_hash) = if scope.root().stamp() == probe.stamp {
+                    (probe.key, policy_hash)
+                } else {
+                    self.prepare_in(scope, key)
+                };
+                let (space, heat) =
+                    self.allocate(scope, (key, policy_hash), value.len(), options.hint)?;
+                Ok(self.link::<PIN>(scope, key, space.fill(key.bytes(), value), heat, condition))
+            },
+        );
         inserted.inspect_err(|_| self.refuse(key, condition))
     }
 
@@ -303,31 +331,35 @@ impl RawCache {
         heat: Heat,
         condition: Condition<'_>,
     ) -> (bool, Option<Found<'a>>) {
-        let size = draft.layout().size();
+        let size = draft.entry().size();
         let now = if matches!(condition, Condition::Absent) { self.now() } else { 0 };
-        let outcome = key.write(|writer| {
-            let old = writer.current();
-            let allowed = match condition {
-                Condition::Always => true,
-                Condition::Absent => {
-                    old.as_ref().is_none_or(|(old, _)| self.lapse(old.entry(), || now).is_some())
+        let outcome = key.write(
+            #[inline(always)]
+            |writer| {
+                let old = writer.current();
+                let allowed = match condition {
+                    Condition::Always => true,
+                    Condition::Absent => old
+                        .as_ref()
+                        .is_none_or(|(old, _)| self.lapse(old.entry(), || now).is_some()),
+                    Condition::Undisturbed(flight) => self.flights.detach(flight),
+                };
+                if !allowed {
+                    return Err(draft);
                 }
-                Condition::Undisturbed(flight) => self.flights.detach(flight),
-            };
-            if !allowed {
-                return Err(draft);
-            }
-            let overtaken = self.flights.detach_key(key);
-            let heat = old.as_ref().map_or(heat, |&(_, old)| heat.replacing(Heat::from_bits(old)));
-            draft.block().notes().add_warmth(heat, size);
-            let (linked, pinned) = if PIN {
-                let (linked, pinned) = writer.link_and_pin(draft, heat.to_bits());
-                (linked, Some(pinned))
-            } else {
-                (writer.link(draft, heat.to_bits()), None)
-            };
-            Ok((linked, pinned, old, overtaken))
-        });
+                let overtaken = self.flights.detach_key(key);
+                let heat =
+                    old.as_ref().map_or(heat, |&(_, old)| heat.replacing(Heat::from_bits(old)));
+                draft.block().notes().add_warmth(heat, size);
+                let (linked, pinned) = if PIN {
+                    let (linked, pinned) = writer.link_and_pin(draft, heat.to_bits());
+                    (linked, Some(pinned))
+                } else {
+                    (writer.link(draft, heat.to_bits()), None)
+                };
+                Ok((linked, pinned, old, overtaken))
+            },
+        );
         match outcome {
             Ok((linked, pinned, old, overtaken)) => {
                 match linked {
@@ -435,7 +467,7 @@ impl RawCache {
     }
 
     pub fn usage(&self) -> super::stats::Usage {
-        let [hits, misses, inserts] = self.counts.sums();
+        let [hits, misses, inserts, _] = self.counts.sums();
         let live = self.scope.load().as_ref().map(|scope| scope.live()).unwrap_or_default();
         super::stats::Usage {
             bytes: live.bytes as usize,

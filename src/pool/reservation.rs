@@ -57,7 +57,7 @@ impl<'a> InPool<'a> {
         len: usize,
         hint: Hint,
     ) -> Result<Self, Error> {
-        let (space, heat) = cache.allocate(scope, cache.key(scope, key), len, hint)?;
+        let (space, heat) = cache.allocate(scope, cache.prepare_in(scope, key), len, hint)?;
         let draft = space.zero(key);
         let (scope, _pin) = (Arc::clone(scope), draft.pin_block());
         Ok(Self { cache, draft: Some(draft), scope, key: key.into(), heat, _pin })
@@ -82,7 +82,7 @@ impl<'a> InPool<'a> {
 impl Drop for InPool<'_> {
     fn drop(&mut self) {
         if let Some(draft) = &self.draft {
-            self.cache.washer.mark_dead(draft.block(), draft.layout().size());
+            self.cache.washer.mark_dead(draft.block(), draft.entry().size());
         }
     }
 }

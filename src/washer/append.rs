@@ -19,7 +19,7 @@ const BUCKETS_PER_ENTRY: usize = 2;
 impl Washer {
     /// Room for an entry in the queue that its key's history or the hint calls for, and its first
     /// heat. Washes if there is none.
-    #[inline]
+    #[inline(always)]
     pub fn admit(
         &self,
         shelf: &Shelf,
@@ -33,9 +33,22 @@ impl Washer {
             Hint::Scan => (Queue::Scan, Heat::COLD),
             Hint::Prewarm => (Queue::Protected, Heat::COLD),
         };
-        let space =
-            self.with_room(shelf, |request| self.append(shelf, queue, scope, layout, request))?;
-        Ok((space, heat))
+        match self.append_quickly(&mut shelf.own_seat(queue), scope, layout) {
+            Some(space) => return Ok((space, heat)),
+            None => std::hint::cold_path(),
+        }
+        Ok((self.append_or_wash(shelf, queue, scope, *layout)?, heat))
+    }
+
+    #[inline(never)]
+    fn append_or_wash(
+        &self,
+        shelf: &Shelf,
+        queue: Queue,
+        scope: &Arc<Scope>,
+        layout: Layout,
+    ) -> Result<Space<'_, BlockNotes>, Error> {
+        self.with_room(shelf, |request| self.append(shelf, queue, scope, &layout, request))
     }
 
     /// One attempt, which washes nothing.
@@ -49,12 +62,23 @@ impl Washer {
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
         let mut seat = shelf.own_seat(queue);
-        match &mut *seat.open {
-            Some(open) if open.has_room_for(layout.size()) && open.is_paid_up() => {
-                Ok(open.append(self.index.arena(), scope, layout))
-            }
-            _ => self.append_slowly((shelf, queue), seat, scope, layout, request),
+        match self.append_quickly(&mut seat, scope, layout) {
+            Some(space) => Ok(space),
+            None => self.append_slowly((shelf, queue), seat, scope, layout, request),
         }
+    }
+
+    /// Succeeds if the lane's block has room that is paid for, and so needs no look at the books.
+    #[inline(always)]
+    fn append_quickly(
+        &self,
+        seat: &mut Seat<'_>,
+        scope: &Arc<Scope>,
+        layout: &Layout,
+    ) -> Option<Space<'_, BlockNotes>> {
+        let open = seat.open.as_mut()?;
+        let fits = open.has_room_for(layout.size()) && open.is_paid_up();
+        fits.then(|| open.append(self.index.arena(), scope, layout))
     }
 
     /// Pays for more entries in the lane's block, replaces that block, or opens one for this

@@ -10,15 +10,19 @@ use crate::os::{Pages, ZeroedArray, page_size};
 use crate::sync::{Mutex, lock};
 
 /// Counters in a row.
-const WIDTH: usize = 3;
-/// The cells of one thread in a sheet, which make 4 KiB.
-const CELLS: usize = 512;
+const WIDTH: usize = 4;
+/// The rows of a sheet. One thread's cells for them make 4 KiB.
+const ROWS: usize = 128;
 /// Threads with higher numbers, and those without one, share the last stripe.
 const STRIPES: usize = 256;
 const SHARED: usize = STRIPES - 1;
 
+type Cells = [AtomicU64; WIDTH];
+
 struct Sheet {
-    cells: ZeroedArray<AtomicU64>,
+    /// One for each thread number below [`SHARED`].
+    stripes: ZeroedArray<[Cells; ROWS]>,
+    shared: ZeroedArray<Cells>,
     touched: [AtomicBool; STRIPES],
     resident: Arc<AtomicUsize>,
 }
@@ -35,14 +39,15 @@ impl Counters {
         let mut free = lock(&self.free);
         if free.is_empty() {
             let sheet = Arc::new(Sheet {
-                cells: ZeroedArray::new(STRIPES * CELLS, Pages::Small)?,
+                stripes: ZeroedArray::new(SHARED, Pages::Small)?,
+                shared: ZeroedArray::new(ROWS, Pages::Small)?,
                 touched: [const { AtomicBool::new(false) }; STRIPES],
                 resident: Arc::clone(&self.resident),
             });
-            free.extend((0..CELLS / WIDTH).rev().map(|row| (Arc::clone(&sheet), row * WIDTH)));
+            free.extend((0..ROWS).rev().map(|row| (Arc::clone(&sheet), row)));
         }
-        let (sheet, first) = free.pop().expect("it was just refilled");
-        Ok(Row { sheet, first, owner: Arc::clone(self) })
+        let (sheet, number) = free.pop().expect("it was just refilled");
+        Ok(Row { sheet, number, owner: Arc::clone(self) })
     }
 
     /// The bytes of the pages that have been counted in.
@@ -51,51 +56,69 @@ impl Counters {
     }
 }
 
-/// Three counters that start at zero and wrap.
+/// Four counters that start at zero and wrap.
 pub struct Row {
     sheet: Arc<Sheet>,
-    first: usize,
+    number: usize,
     owner: Arc<Counters>,
 }
 
 impl Row {
     #[inline(always)]
     pub fn add(&self, column: usize, amount: u64) {
-        let stripe = thread_number().unwrap_or(SHARED);
-        if stripe < SHARED {
-            let cell = self.cell(stripe, column);
-            let before = cell.load(Relaxed);
-            if before != 0 {
-                return cell.store(before.wrapping_add(amount), Relaxed);
+        self.add_from(column, [amount]);
+    }
+
+    /// Adds to neighbouring columns.
+    #[inline(always)]
+    pub fn add_from<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) {
+        self.add_on(thread_number().unwrap_or(SHARED), column, amounts);
+    }
+
+    /// For a caller that knows its thread's number.
+    #[inline(always)]
+    pub fn add_on<const COUNT: usize>(&self, thread: usize, column: usize, amounts: [u64; COUNT]) {
+        if let Some(stripe) = self.sheet.stripes.get(thread) {
+            let cells = &stripe[self.number % ROWS][column..][..COUNT];
+            let before: [u64; COUNT] = std::array::from_fn(|at| cells[at].load(Relaxed));
+            // A cell that is not zero shows that its page has been counted.
+            if before[0] != 0 {
+                (0..COUNT)
+                    .for_each(|at| cells[at].store(before[at].wrapping_add(amounts[at]), Relaxed));
+                return;
             }
         }
-        self.add_first_or_shared(stripe.min(SHARED), column, amount);
+        self.add_first_or_shared(column, amounts);
     }
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        crate::os::prefetch(self.cell(thread_number().unwrap_or(SHARED).min(SHARED), 0));
+        let stripe = self.sheet.stripes.as_ptr().wrapping_add(thread_number().unwrap_or(0));
+        crate::os::prefetch(stripe.cast::<Cells>().wrapping_add(self.number));
     }
 
     #[cold]
-    fn add_first_or_shared(&self, stripe: usize, column: usize, amount: u64) {
+    fn add_first_or_shared<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) {
+        let stripe = thread_number().unwrap_or(SHARED).min(SHARED);
         let touched = &self.sheet.touched[stripe];
         if !touched.load(Relaxed) && !touched.swap(true, Relaxed) {
             self.sheet.resident.fetch_add(page_size(), Relaxed);
         }
-        self.cell(stripe, column).fetch_add(amount, Relaxed);
+        for (cell, amount) in self.cells(stripe)[column..].iter().zip(amounts) {
+            cell.fetch_add(amount, Relaxed);
+        }
     }
 
     pub fn sums(&self) -> [u64; WIDTH] {
         self.stripes().fold([0; WIDTH], |sums, stripe| {
-            std::array::from_fn(|at| sums[at].wrapping_add(self.cell(stripe, at).load(Relaxed)))
+            std::array::from_fn(|at| sums[at].wrapping_add(self.cells(stripe)[at].load(Relaxed)))
         })
     }
 
     #[inline(always)]
-    fn cell(&self, stripe: usize, column: usize) -> &AtomicU64 {
-        debug_assert!(column < WIDTH);
-        &self.sheet.cells[stripe * CELLS + self.first + column]
+    fn cells(&self, stripe: usize) -> &Cells {
+        let Sheet { stripes, shared, .. } = &*self.sheet;
+        &stripes.get(stripe).map_or(&shared[..], |own| own)[self.number]
     }
 
     fn stripes(&self) -> impl Iterator<Item = usize> {
@@ -106,9 +129,9 @@ impl Row {
 impl Drop for Row {
     fn drop(&mut self) {
         for stripe in self.stripes() {
-            (0..WIDTH).for_each(|column| self.cell(stripe, column).store(0, Relaxed));
+            self.cells(stripe).iter().for_each(|cell| cell.store(0, Relaxed));
         }
-        lock(&self.owner.free).push((Arc::clone(&self.sheet), self.first));
+        lock(&self.owner.free).push((Arc::clone(&self.sheet), self.number));
     }
 }
 
@@ -123,8 +146,8 @@ mod tests {
         first.add(2, 5);
         neighbour.add(0, 7);
         drop(first);
-        assert_eq!(counters.row().unwrap().sums(), [0, 0, 0]);
-        assert_eq!(neighbour.sums(), [7, 0, 0]);
+        assert_eq!(counters.row().unwrap().sums(), [0, 0, 0, 0]);
+        assert_eq!(neighbour.sums(), [7, 0, 0, 0]);
     }
 
     #[test]
@@ -133,6 +156,6 @@ mod tests {
         row.add(1, u64::MAX);
         row.add(1, 1);
         row.add(1, 4);
-        assert_eq!(row.sums(), [0, 4, 0]);
+        assert_eq!(row.sums(), [0, 4, 0, 0]);
     }
 }

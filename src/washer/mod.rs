@@ -18,7 +18,6 @@ mod shelf;
 mod source;
 mod wash;
 
-use std::hash::{BuildHasher, Hasher};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -38,14 +37,11 @@ use self::books::Books;
 use self::scope::Scopes;
 use self::shelf::TenantId;
 use crate::Error;
-use crate::arena::{Block, Hazards, Label, Pinned};
+use crate::arena::{Block, Entry, Hazards, Pinned};
 use crate::clock::{Clock, nanos};
-use crate::index::{Index, Key};
+use crate::index::{Index, Key, KeyHasher};
 use crate::policy::{Bounds, Heat, Quota};
 use crate::sync::{Condvar, Mutex, MutexGuard, lock};
-
-/// Hashes keys for the policy in a pool whose results have to repeat.
-const FIXED_HASHER: RandomState = RandomState::with_seeds(1, 2, 3, 4);
 
 pub struct Washer {
     pub index: Arc<Index<BlockNotes>>,
@@ -56,6 +52,8 @@ pub struct Washer {
     /// The time that washes go by. See `read_clock_for_washing`.
     washing_time: AtomicU64,
     has_thread: bool,
+    /// See `policy_hash`.
+    fixed_hasher: KeyHasher,
     books: Box<Mutex<Books>>,
     /// Signalled, with the books, when a wash ends or a block is freed.
     progress: Box<Condvar>,
@@ -75,6 +73,7 @@ impl Washer {
             has_deadlines: false.into(),
             washing_time: 0.into(),
             has_thread,
+            fixed_hasher: KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4)),
             books,
             progress: Box::default(),
             chores: Box::default(),
@@ -104,36 +103,30 @@ impl Washer {
     /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
     #[inline(always)]
     pub fn policy_hash(&self, key: Key<'_, '_, BlockNotes>) -> u64 {
-        if self.has_thread {
-            return key.hash();
-        }
-        let mut hasher = FIXED_HASHER.build_hasher();
-        hasher.write(key.bytes());
-        hasher.write_u32(key.scope().to_bits());
-        hasher.finish()
+        if self.has_thread { key.hash() } else { self.fixed_hasher.hash(key.scope(), key.bytes()) }
     }
 
-    /// Why an entry with this label may no longer be served, if there is a reason.
+    /// Why an entry may no longer be served, if there is a reason.
     #[inline]
-    pub fn lapse(&self, label: &Label, now: impl FnOnce() -> u64) -> Option<Cause> {
-        if label.group.is_some_and(|group| self.scopes.is_dropped(group)) {
+    pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
+        if entry.group().is_some_and(|group| self.scopes.is_dropped(group)) {
             Some(Cause::Dropped)
         } else {
-            label.deadline.filter(|&deadline| deadline <= now()).map(|_| Cause::Expired)
+            entry.deadline().filter(|&deadline| deadline <= now()).map(|_| Cause::Expired)
         }
     }
 
     /// Counts an entry of `scope` that a writer has unlinked.
     #[inline]
     pub fn count_unlinked(&self, scope: &Scope, entry: &Pinned<'_, BlockNotes>, heat: Heat) {
-        let (layout, block) = (entry.entry().layout(), entry.block());
-        let group =
-            layout.label().group.map(|group| Arc::clone(&block.notes().roster()[&group].scope));
-        group.as_deref().unwrap_or(scope).count(Live::entry(layout.size()).negated());
-        block.notes().remove_warmth(heat, layout.size());
+        let (block, entry) = (entry.block(), entry.entry());
+        let size = entry.size();
+        let group = entry.group().map(|group| Arc::clone(&block.notes().roster()[&group].scope));
+        group.as_deref().unwrap_or(scope).count(Live::entry(size).negated());
+        block.notes().remove_warmth(heat, size);
         // A dropped group's bytes have been written off already.
         if group.is_none_or(|group| !group.is_dropped()) {
-            self.mark_dead(block, layout.size());
+            self.mark_dead(block, size);
         }
     }
 

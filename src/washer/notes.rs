@@ -94,7 +94,7 @@ impl BlockNotes {
             notes.touch();
         }
         if !heat.is_warm() {
-            let size = touch.entry().layout().size();
+            let size = touch.entry().size();
             let before = notes.warm.fetch_add(size as i64, Relaxed).max(0) as usize;
             if !is_protected {
                 notes.count_reuse(touch.block().id(), before, size);

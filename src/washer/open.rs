@@ -69,6 +69,11 @@ impl Open {
             *bytes += size;
             return 0;
         }
+        self.enrol(scope, size)
+    }
+
+    #[inline(never)]
+    fn enrol(&mut self, scope: &Arc<Scope>, size: u32) -> usize {
         self.recent.rotate_right(1);
         let oldest = std::mem::replace(&mut self.recent[0], (scope.id(), size));
         let block = self.tail.block();

@@ -221,19 +221,18 @@ impl Scope {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count(&self, change: Live) {
         match &self.kind {
-            Kind::Cache { live, .. } => {
-                live.add(0, change.entries);
-                live.add(1, change.bytes);
-            }
-            Kind::Group { live, parent, .. } => {
-                if let Some(live) = &mut *lock(live) {
-                    *live = live.plus(change);
-                    parent.count(change);
-                }
-            }
+            Kind::Cache { live, .. } => live.add_from(0, [change.entries, change.bytes]),
+            Kind::Group { live, parent, .. } => Self::count_in_group(live, parent, change),
+        }
+    }
+
+    fn count_in_group(live: &Mutex<Option<Live>>, parent: &Self, change: Live) {
+        if let Some(live) = &mut *lock(live) {
+            *live = live.plus(change);
+            parent.count(change);
         }
     }
 
@@ -241,7 +240,7 @@ impl Scope {
         match &self.kind {
             Kind::Cache { live, .. } => {
                 // The stripes are not read at one instant, so a small sum can come out below zero.
-                let [entries, bytes, _] = live.sums().map(|sum| sum.cast_signed().max(0) as u64);
+                let [entries, bytes, ..] = live.sums().map(|sum| sum.cast_signed().max(0) as u64);
                 Live { entries, bytes }
             }
             Kind::Group { live, .. } => lock(live).unwrap_or_default(),

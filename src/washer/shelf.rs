@@ -118,7 +118,7 @@ impl Shelf {
     /// Starts loading what an insert reads first.
     ///
     /// With many tenants, everything that an insert touches is a cache miss. This and
-    /// [`Self::prefetch_rest`] turn a chain of such misses into two batches.
+    /// [`Self::prefetch_lane`] turn a chain of such misses into two batches.
     #[inline(always)]
     pub fn prefetch_first(&self) {
         prefetch(&self.history);
@@ -126,9 +126,14 @@ impl Shelf {
         prefetch(&self.first_lane[Queue::Probation as usize]);
     }
 
+    #[inline(always)]
+    pub fn prefetch_ghost(&self, policy_hash: u64) {
+        self.history.prefetch(policy_hash);
+    }
+
     /// Starts loading what the insert of a new key goes on to.
     #[inline(always)]
-    pub fn prefetch_rest(&self, policy_hash: u64) {
+    pub fn prefetch_lane(&self) {
         let desk = self.desk(self.own_lane(), Queue::Probation);
         let lines = |start: usize, len: usize| {
             (0..len)
@@ -136,7 +141,6 @@ impl Shelf {
                 .for_each(|at| prefetch_to_write(ptr::without_provenance::<u8>(start + at)));
         };
         lines(ptr::from_ref(desk).addr(), size_of::<Desk>());
-        self.history.prefetch(policy_hash);
         lines(desk.hints[0].load(Relaxed), size_of::<Block<BlockNotes>>());
         lines(desk.hints[1].load(Relaxed), 256);
     }
@@ -148,7 +152,7 @@ impl Shelf {
     }
 
     /// Locks this thread's lane for `queue`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn own_seat(&self, queue: Queue) -> Seat<'_> {
         let lane = self.own_lane();
         let desk = self.desk(lane, queue);

@@ -14,7 +14,7 @@ use super::room::Asker;
 use super::scope::{Live, Scope};
 use super::shelf::Shelf;
 use super::source::{Cause, Source};
-use crate::arena::{Label, Layout, Pinned, ScopeId};
+use crate::arena::{Pinned, ScopeId};
 use crate::index::Swept;
 use crate::policy::{Heat, Mix, Patience, Queue, Verdict, Wash};
 
@@ -146,12 +146,11 @@ impl<'a> Washing<'a> {
     #[inline]
     fn decide(&mut self, entry: Swept<'a, '_, BlockNotes>) {
         self.examined += 1;
-        let layout = entry.entry().layout();
-        let at = self.find_share(layout.label());
+        let at = self.find_share(entry.entry().group().unwrap_or(entry.key().scope()));
         if self.shares[at].is_dropped {
             return self.evict(entry, at, Cause::Dropped);
         }
-        if layout.label().deadline.is_some_and(|deadline| deadline <= self.now) {
+        if entry.entry().deadline().is_some_and(|deadline| deadline <= self.now) {
             return self.evict(entry, at, Cause::Expired);
         }
         let lot = || {
@@ -170,22 +169,21 @@ impl<'a> Washing<'a> {
                 self.next_queue = queue;
                 self.leave(entry, heat);
             }
-            Verdict::Keep(queue, heat) => self.rescue(entry, at, &layout, queue, heat),
+            Verdict::Keep(queue, heat) => self.rescue(entry, at, queue, heat),
         }
     }
 
     #[inline]
-    fn find_share(&mut self, label: &Label) -> usize {
-        let id = label.group.unwrap_or(label.scope);
+    fn find_share(&mut self, id: ScopeId) -> usize {
         if self.shares[self.last_share].scope.id() != id {
             self.last_share = self.share_of[&id];
         }
         self.last_share
     }
 
-    #[inline]
+    #[inline(always)]
     fn evict(&mut self, entry: Swept<'a, '_, BlockNotes>, at: usize, cause: Cause) {
-        let (size, heat) = (entry.entry().layout().size(), Heat::from_bits(entry.heat()));
+        let (size, heat) = (entry.entry().size(), Heat::from_bits(entry.heat()));
         let (share, key) = (&mut self.shares[at], entry.key());
         let source = share.scope.source();
         let farewell = source.listener.as_ref().and_then(|_| entry.pin());
@@ -217,20 +215,15 @@ impl<'a> Washing<'a> {
     }
 
     fn leave(&mut self, entry: Swept<'a, '_, BlockNotes>, heat: Heat) {
-        let size = entry.entry().layout().size();
+        let size = entry.entry().size();
         self.notes.add_warmth(heat, size);
         self.left_bytes += size;
         entry.keep(heat.to_bits());
     }
 
-    fn rescue(
-        &mut self,
-        entry: Swept<'a, '_, BlockNotes>,
-        at: usize,
-        layout: &Layout,
-        queue: Queue,
-        heat: Heat,
-    ) {
+    #[inline(never)]
+    fn rescue(&mut self, entry: Swept<'a, '_, BlockNotes>, at: usize, queue: Queue, heat: Heat) {
+        let layout = &entry.entry().layout();
         let (washer, size) = (self.washer, layout.size());
         let Some(space) = washer.room_for_rescue(
             self.shelf,

@@ -25,13 +25,19 @@ loom::thread_local! {
     static MINE: usize = MEETINGS.taken.fetch_add(1, Ordering::Relaxed);
 }
 
-pub fn prepare_fences() {
+pub fn prepare_fences() -> LightFence {
     let _: &Meetings = &MEETINGS;
+    LightFence
 }
 
-pub fn light_fence() {
-    let point = MEETINGS.points.get(MINE.with(|&mine| mine)).expect("too many threads");
-    point.swap(true, Ordering::AcqRel);
+#[derive(Clone, Copy)]
+pub struct LightFence;
+
+impl LightFence {
+    pub fn pass(self) {
+        let point = MEETINGS.points.get(MINE.with(|&mine| mine)).expect("too many threads");
+        point.swap(true, Ordering::AcqRel);
+    }
 }
 
 #[must_use]

@@ -9,7 +9,7 @@ mod zeroed;
 
 pub use atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 pub use condvar::Condvar;
-pub use fences::{heavy_fence, light_fence, prepare_fences};
+pub use fences::{LightFence, heavy_fence, prepare_fences};
 pub(crate) use global::global;
 pub use global::{Local, end_thread};
 pub use loom::sync::atomic::{Ordering, fence};

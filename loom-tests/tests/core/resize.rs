@@ -71,9 +71,8 @@ fn resize_does_not_undo_a_remove() {
 }
 
 /// The old table keeps its copy of the link after the entry's block has been freed.
-#[test]
-fn get_distrusts_a_link_left_in_the_old_table() {
-    model(2, || {
+fn distrusts_a_link_left_in_the_old_table(look_up: fn(&Rig, u8) -> Option<u8>) {
+    model(2, move || {
         let (rig, key) = due_to_grow();
         let block = rig.block_of(&[(key, OLD)]);
         let move_remove_and_free = || {
@@ -81,10 +80,20 @@ fn get_distrusts_a_link_left_in_the_old_table() {
             rig.remove(key);
             rig.free(rig.evict_all(block))
         };
-        let (freed, seen) = race(move_remove_and_free, || rig.get(key));
+        let (seen, freed) = race(|| look_up(&rig, key), move_remove_and_free);
         assert!(matches!(seen, None | Some(OLD)));
         rig.assert_freed(freed);
     });
+}
+
+#[test]
+fn get_distrusts_a_link_left_in_the_old_table() {
+    distrusts_a_link_left_in_the_old_table(Rig::get);
+}
+
+#[test]
+fn glance_distrusts_a_link_left_in_the_old_table() {
+    distrusts_a_link_left_in_the_old_table(|rig, key| rig.glance(key).flatten());
 }
 
 /// A sweep that overlooked a link would free the block under it.

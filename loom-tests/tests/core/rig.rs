@@ -119,8 +119,8 @@ impl Rig {
     /// `None` if a glance cannot tell.
     pub fn glance(&self, key: u8) -> Option<Option<u8>> {
         match self.key(key).glance(HEAT) {
-            Glance::Found(value) => Some(Some(value[0])),
-            Glance::Absent => Some(None),
+            Glance::Found(value, _) => Some(Some(value[0])),
+            Glance::Absent(_) => Some(None),
             Glance::Unsure => None,
         }
     }

@@ -89,15 +89,15 @@ impl Books {
         let mut cursor = Default::default();
         while let Some(entries) = self.index.scan(&mut cursor, None) {
             for pinned in entries {
-                let (layout, book) = (pinned.entry().layout(), self.block(pinned.block().id()));
+                let (entry, book) = (pinned.entry(), self.block(pinned.block().id()));
                 assert!(book.deed.is_some(), "a link into a retired block");
-                let ids = [Some(layout.label().scope), layout.label().group].into_iter().flatten();
+                let ids = [Some(entry.scope()), entry.group()].into_iter().flatten();
                 assert!(ids.clone().all(|id| book.block.notes().roster().contains_key(&id)));
                 if ids.clone().all(|id| !scopes[&id].0.is_dropped()) {
                     for id in ids {
                         scopes
                             .entry(id)
-                            .and_modify(|(_, live)| *live = live.plus(Live::entry(layout.size())));
+                            .and_modify(|(_, live)| *live = live.plus(Live::entry(entry.size())));
                     }
                 }
             }
