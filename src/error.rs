@@ -151,7 +151,7 @@ pub enum Error {
         size: usize,
     },
 
-    /// The operating system refused memory or a thread.
+    /// The operating system refused memory or a thread, or the pool has run out of ids.
     #[error("could not {action}")]
     #[non_exhaustive]
     System {

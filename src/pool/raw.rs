@@ -200,7 +200,7 @@ impl RawCache {
                 &opened
             }
         };
-        let group = group.map(|name| scope.group(name)).transpose().map_err(Error::mapping)?;
+        let group = group.map(|name| scope.group(name)).transpose()?;
         write(group.as_ref().unwrap_or(scope))
     }
 
@@ -459,7 +459,7 @@ impl RawCache {
         if let Some(scope) = self.scope.load_full() {
             return Ok(scope);
         }
-        let scope = self.washer.scopes.open(&self.source).map_err(Error::mapping)?;
+        let scope = self.washer.scopes.open(&self.source)?;
         // Release pairs with `probe`.
         self.stamp.store(scope.stamp().0, Ordering::Release);
         self.scope.store(Some(Arc::clone(&scope)));

@@ -15,6 +15,7 @@ use ahash::RandomState;
 
 use super::counters::{Counters, Row};
 use super::source::Source;
+use crate::Error;
 use crate::arena::{BlockId, ScopeId};
 use crate::os::{Pages, ZeroedArray};
 use crate::sync::{Mutex, lock};
@@ -69,12 +70,12 @@ impl Scopes {
         (&self.dropped[id.to_bits() as usize / 64], 1 << (id.to_bits() % 64))
     }
 
-    pub fn open(self: &Arc<Self>, source: &Arc<Source>) -> io::Result<Arc<Scope>> {
-        let kind = Kind::Cache { live: self.counters.row()?, groups: Mutex::default() };
-        self.scope(source, kind)
+    pub fn open(self: &Arc<Self>, source: &Arc<Source>) -> Result<Arc<Scope>, Error> {
+        let live = self.counters.row().map_err(Error::mapping)?;
+        self.scope(source, Kind::Cache { live, groups: Mutex::default() })
     }
 
-    fn scope(self: &Arc<Self>, source: &Arc<Source>, kind: Kind) -> io::Result<Arc<Scope>> {
+    fn scope(self: &Arc<Self>, source: &Arc<Source>, kind: Kind) -> Result<Arc<Scope>, Error> {
         let mut ids = lock(&self.ids);
         let id = match ids.freed.pop() {
             Some(Reverse(id)) => id.into(),
@@ -82,7 +83,10 @@ impl Scopes {
                 ids.highest += 1;
                 ids.highest as u64
             }
-            None => return Err(io::Error::other("too many caches and groups")),
+            None => {
+                let cause = Arc::new(io::Error::other("every id has entries"));
+                return Err(Error::System { action: "number another cache or group", cause });
+            }
         };
         ids.serial += 1;
         Ok(Arc::new(Scope {
@@ -180,7 +184,7 @@ impl Scope {
     }
 
     /// The group of this name in a cache's scope, which is made if it has no entry yet.
-    pub fn group(self: &Arc<Self>, name: u64) -> io::Result<Arc<Self>> {
+    pub fn group(self: &Arc<Self>, name: u64) -> Result<Arc<Self>, Error> {
         let mut groups = lock(self.groups());
         if let Some(group) = groups.get(&name).and_then(Weak::upgrade) {
             return Ok(group);
@@ -291,7 +295,7 @@ impl Drop for Scope {
 mod tests {
     use super::*;
 
-    fn opener(ids: Ids) -> impl Fn() -> io::Result<Arc<Scope>> {
+    fn opener(ids: Ids) -> impl Fn() -> Result<Arc<Scope>, Error> {
         let scopes = Arc::new(Scopes { ids: Mutex::new(ids), ..Scopes::new().unwrap() });
         let source = Arc::new(Source::new("rows", 1, None));
         move || scopes.open(&source)

@@ -173,8 +173,8 @@ impl Books {
         shelf.evicted_bytes += bytes as u64;
         shelf.balance.count_evicted(queue, bytes, shelf.capacity());
         if queue != Queue::Scan {
-            shelf.far_clock =
-                (shelf.far_clock + TICKS_PER_SHELF as f64 * bytes as f64 / reach) % 1e9;
+            let ticks = TICKS_PER_SHELF as f64 * bytes as f64 / reach;
+            shelf.far_clock = (shelf.far_clock + ticks) % f64::from(u32::BITS).exp2();
         }
         shelf.far_sampling = (reach / shelf.entry_size() / SAMPLES as f64).log2().round() as u32;
         let [probation, protected] =
