@@ -1,4 +1,5 @@
-//! Memory as the kernel counts it: the pool's peak against its budget, and the cost of an entry.
+//! Memory as the kernel counts it: the pool's peak against its budget, the cost of an entry, and
+//! how costs change with the pool's size.
 //!
 //! Each case runs in a fresh process, since a peak never falls and an allocator keeps what an
 //! earlier case freed. `cargo bench --bench memory -- overhead` runs a part. Linux only.
@@ -9,6 +10,7 @@ mod contenders;
 mod load;
 mod overhead;
 mod resident;
+mod scale;
 mod swing;
 
 use std::env;
@@ -38,6 +40,13 @@ const OVERHEADS: &[Case] = &[
     ("overhead/segcache", overhead::measure::<Segcache>),
 ];
 
+const SCALES: &[Case] = &[
+    ("scale/100B/145MiB", || scale::measure(145 << 20, 100)),
+    ("scale/100B/1450MiB", || scale::measure(1450 << 20, 100)),
+    ("scale/1000B/1GiB", || scale::measure(1 << 30, 1000)),
+    ("scale/1000B/10GiB", || scale::measure(10 << 30, 1000)),
+];
+
 fn budget() -> usize {
     if load::is_measuring() { 256 << 20 } else { 48 << 20 }
 }
@@ -48,14 +57,16 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     if let Ok(wanted) = env::var(CASE_VARIABLE) {
-        let mut cases = SWINGS.iter().chain(OVERHEADS);
+        let mut cases = SWINGS.iter().chain(OVERHEADS).chain(SCALES);
         let (name, measure) = cases.find(|(name, _)| *name == wanted).expect("a known case");
         println!("{name:<24}{}", measure());
         return ExitCode::SUCCESS;
     }
 
     let mut exit = ExitCode::SUCCESS;
-    for (heading, cases) in [(swing::heading(), SWINGS), (overhead::heading(), OVERHEADS)] {
+    let parts =
+        [(swing::heading(), SWINGS), (overhead::heading(), OVERHEADS), (scale::heading(), SCALES)];
+    for (heading, cases) in parts {
         let selected: Vec<_> = cases.iter().filter(|(name, _)| load::is_selected(name)).collect();
         if !selected.is_empty() {
             let (title, columns) = heading;

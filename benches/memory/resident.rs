@@ -2,16 +2,21 @@
 
 /// The bytes that are resident now.
 pub fn current() -> usize {
-    status_field("VmRSS:")
+    field("/proc/self/status", "VmRSS:")
 }
 
 /// The most that have been resident. The kernel keeps this mark, so no spike falls between samples.
 pub fn peak() -> usize {
-    status_field("VmHWM:")
+    field("/proc/self/status", "VmHWM:")
 }
 
-fn status_field(name: &str) -> usize {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let field = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+/// How many more the machine has room for.
+pub fn available() -> usize {
+    field("/proc/meminfo", "MemAvailable:")
+}
+
+fn field(file: &str, name: &str) -> usize {
+    let text = std::fs::read_to_string(file).unwrap();
+    let field = text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
     field.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
 }
