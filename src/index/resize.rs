@@ -230,13 +230,58 @@ fn move_stride(old: &Table, new: &Table, stride: usize) {
         }
         locked.push(bucket);
     }
+    let mut all_placed = true;
     for (fingerprint, slot) in locked.iter().flat_map(|bucket| bucket.used_slots()) {
         if (from..to).contains(&fingerprint.rank()) {
             // Below the load limit, with random hashes, the tail never fills. If it did, the entry
             // would merely be lost, as if evicted.
-            let placed = Home::lock(new, fingerprint.rank()).add(fingerprint, slot);
-            debug_assert!(placed);
+            all_placed &= Home::lock(new, fingerprint.rank()).add(fingerprint, slot);
         }
     }
     old.hand_over(to);
+    // Not before: a panic would leave copies in `new` that no write to their keys unlinks.
+    debug_assert!(all_placed);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+
+    use ahash::RandomState;
+
+    use super::*;
+    use crate::arena::{Label, Layout, Notes, ScopeId};
+    use crate::os::Mapping;
+
+    struct NoNotes;
+
+    impl Notes for NoNotes {
+        fn pinned(&self) {}
+        fn unpinned(&self) {}
+    }
+
+    #[test]
+    fn a_move_into_too_small_a_table_leaves_no_second_link() {
+        let index = Index::new(RandomState::with_seeds(1, 2, 3, 4)).unwrap();
+        let scope = ScopeId::from_bits(1);
+        let label = Label { scope, group: None, deadline: None, extra_align: 0 };
+        let layout = Layout::new(label, 8, 0).unwrap();
+        let keys: Vec<_> = (0..8000u64).map(u64::to_le_bytes).collect();
+        let mapping = Mapping::new(keys.len() * layout.size(), Pages::Small).unwrap();
+        let (_deed, mut tail) = index.arena().open(mapping, NoNotes);
+        index.expect(keys.len(), Pages::Small);
+        index.make_room().unwrap();
+        for key in &keys {
+            let draft = tail.append(index.arena(), &layout).fill(key, &[]);
+            index.key(scope, key).write(|writer| writer.link(draft, 0)).unwrap();
+        }
+
+        // Too low a figure, so that the new table overflows. Debug builds panic at that.
+        index.expect(0, Pages::Small);
+        let _ = catch_unwind(AssertUnwindSafe(|| index.resize(usize::MAX)));
+        keys.iter().for_each(|key| index.key(scope, key).write(|writer| writer.unlink()));
+        index.expect(keys.len(), Pages::Small);
+        index.make_room().unwrap();
+        assert!(keys.iter().all(|key| index.key(scope, key).get(|_| ()).is_none()));
+    }
 }
