@@ -49,7 +49,7 @@ impl Mapping {
 
     /// Recent kernels align a whole number of huge pages by themselves; older ones need slack.
     fn aligned(len: usize) -> io::Result<Self> {
-        let whole = len.next_multiple_of(HUGE_PAGE);
+        let whole = len.checked_next_multiple_of(HUGE_PAGE).ok_or(io::ErrorKind::OutOfMemory)?;
         let mut map = MmapRaw::from(MmapMut::map_anon(whole)?);
         if !map.as_ptr().addr().is_multiple_of(HUGE_PAGE) {
             drop(map);
@@ -109,5 +109,15 @@ impl Mapping {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_length_that_cannot_be_rounded_up_is_refused() {
+        assert!(Mapping::new(usize::MAX - 1, Pages::Huge).is_err());
     }
 }
