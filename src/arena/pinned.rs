@@ -78,7 +78,7 @@ impl<'a, N: Notes> Pinned<'a, N> {
     }
 
     /// Something inside the key, with a pin of its own.
-    pub fn hold_key<T: ?Sized>(
+    pub fn hold_key<T: ?Sized + 'static>(
         &self,
         view: impl FnOnce(&[u8]) -> Option<&T>,
     ) -> Option<Held<'a, N, T>> {
@@ -87,6 +87,9 @@ impl<'a, N: Notes> Pinned<'a, N> {
 }
 
 /// A reference to bytes that never move or change while its pin lasts.
+///
+/// It is made only for a `T` that is `'static`. Otherwise a view could return a borrow from
+/// elsewhere, whose lifetime a contravariant `T` would then let its holder lengthen.
 pub struct Held<'a, N: Notes, T: ?Sized> {
     pin: Pin<'a, N>,
     target: NonNull<T>,
@@ -100,13 +103,19 @@ unsafe impl<N: Notes, T: ?Sized + Sync> Sync for Held<'_, N, T> {}
 impl<'a, N: Notes> Held<'a, N, [u8]> {
     /// Narrows the reference to something inside it.
     #[inline(always)]
-    pub fn map<T: ?Sized>(self, view: impl FnOnce(&[u8]) -> Option<&T>) -> Option<Held<'a, N, T>> {
+    pub fn map<T: ?Sized + 'static>(
+        self,
+        view: impl FnOnce(&[u8]) -> Option<&T>,
+    ) -> Option<Held<'a, N, T>> {
         Some(Held { target: view(&self)?.into(), pin: self.pin })
     }
 }
 
 impl<N: Notes, T: ?Sized> Held<'_, N, T> {
-    pub fn from_buffer(buffer: Buffer, view: impl FnOnce(&[u8]) -> Option<&T>) -> Option<Self> {
+    pub fn from_buffer(buffer: Buffer, view: impl FnOnce(&[u8]) -> Option<&T>) -> Option<Self>
+    where
+        T: 'static,
+    {
         let buffer = Arc::new(buffer);
         Some(Self { target: view(buffer.bytes())?.into(), pin: Pin::of_buffer(buffer) })
     }
