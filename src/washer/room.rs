@@ -43,7 +43,7 @@ struct Effort {
     waits: u32,
     /// The room that was lacking at first, and what has been washed since.
     owed_bytes: Option<usize>,
-    washed_bytes: usize,
+    washed_bytes: u64,
 }
 
 impl Effort {
@@ -204,9 +204,9 @@ impl Washer {
                 (effort.looks, effort.waits) = (0, 0);
                 let (owed, size) =
                     (*effort.owed_bytes.get_or_insert(deficit + batch), victim.deed.capacity());
-                effort.washed_bytes += if victim.wash == Wash::Age { 0 } else { size };
+                effort.washed_bytes += if victim.wash == Wash::Age { 0 } else { size as u64 };
                 // Listeners may be putting back all that is washed. They must not do so for ever.
-                let is_starved = effort.washed_bytes > 4 * (owed + 4 * size);
+                let is_starved = effort.washed_bytes > 4 * (owed as u64 + 4 * size as u64);
                 let _no_washing = is_starved.then(Nesting::enter);
                 self.wash(victim, &mut effort.patience, effort.asker);
                 Round::GoOn
