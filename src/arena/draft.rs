@@ -94,7 +94,8 @@ impl<'a, N> Draft<'a, N> {
 
     #[inline(always)]
     pub fn entry(&self) -> Entry<'_> {
-        // SAFETY: the entry has been written, and changing it takes `&mut self`.
+        // SAFETY: the header has been written, and changing the rest takes `&mut self`. Inside a
+        // `Space` the rest is still old, but a mapping's bytes are all initialised.
         unsafe { Entry::at(self.start()) }
     }
 

@@ -27,7 +27,7 @@ struct Record {
     table: Slot,
     /// Dense, starting at zero.
     number: usize,
-    /// The last is used only within a visit, so one is always free.
+    /// The last is given up before the next is asked for, so one is always free.
     blocks: [Slot; BLOCK_HAZARDS],
     taken: AtomicBool,
     fence: LightFence,

@@ -188,7 +188,7 @@ impl<N: Notes> Arena<N> {
     /// # Safety
     ///
     /// `still_linked` returns true only if it finds `address` in the index, by a load with acquire
-    /// ordering or under a lock.
+    /// ordering or under a lock, in a table that has not handed that link over by then.
     #[inline(always)]
     pub unsafe fn pin(
         &self,

@@ -103,7 +103,8 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
             return Glance::Unsure;
         }
         let linked = || bucket.slot(position) == slot && table.is_whole();
-        // SAFETY: `linked` reads the slot again with acquire ordering.
+        // SAFETY: `linked` reads the slot again with acquire ordering, and then the mark. The slot
+        // may have any stem, so a mark that is merely below this key would not do.
         let pinned = unsafe { self.index.arena.pin_quickly(&visit, slot.address(), linked) };
         match pinned.and_then(|pinned| pinned.into_plain_value_of(self.scope, self.bytes)) {
             Some(value) => Glance::Found(value, visit.thread()),
@@ -156,7 +157,7 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         touch: impl Fn(Touch<'_, 'a, N>),
     ) -> Result<Option<Pinned<'a, N>>, Changed> {
         let (arena, linked) = (&self.index.arena, || self.still_links(table, seen));
-        // SAFETY: `still_links` reads the slot again with acquire ordering.
+        // SAFETY: `still_links` reads the slot again with acquire ordering, and then the mark.
         let pinned = unsafe { arena.pin(visit, seen.slot.address(), linked) }.ok_or(Changed)?;
         let Some(found) = pinned.if_key_is(self.scope, self.bytes) else { return Ok(None) };
         touch(Touch { seen, arena, entry: found.entry() });
@@ -171,7 +172,8 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
             |visit, table| {
                 let home = Home::lock(table, self.fingerprint().rank());
                 let link = home.find(self.fingerprint(), |slot| {
-                    // SAFETY: the link cannot change while its home is locked.
+                    // SAFETY: the slot has our fingerprint, and so our home. The link cannot
+                    // change or be handed over while that is locked.
                     self.is_key_of(unsafe { self.index.arena.linked_entry(slot.address()) })
                 });
                 change(Writer { key: self, visit, home, link })

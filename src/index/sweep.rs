@@ -58,8 +58,9 @@ impl<N: Notes> Index<N> {
         if any_left {
             return Err(block.into_deed());
         }
-        // SAFETY: each entry was seen to be unlinked, by an acquire load or under its lock. Only
-        // a draft can be linked, and a settled block has none.
+        // SAFETY: an entry has at most one link that counts, under the hash of its own key, and
+        // each was seen to be gone, by an acquire load or under its lock. Only a draft can be
+        // linked, and a settled block has none.
         Ok(unsafe { block.retire() })
     }
 }
