@@ -126,7 +126,12 @@ pub const IGNORED_HITS: u32 = 2;
 
 /// Bytes of probation that can be reused while a protected block sees no hit, before it is idle.
 pub fn idle_after(shelf_bytes: usize, entries: usize) -> u64 {
-    (shelf_bytes / 256 + 32 * (shelf_bytes / entries.max(1))) as u64
+    (shelf_bytes / 160 + 32 * (shelf_bytes / entries.max(1))) as u64
+}
+
+/// Bytes of probation that have to be reused for a turnover to take a block of this capacity.
+pub fn turnover_price(capacity: usize) -> u64 {
+    capacity as u64 / 8
 }
 
 /// How many of the oldest protected blocks to look at for a turnover of keys, and how many of

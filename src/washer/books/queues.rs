@@ -42,6 +42,8 @@ pub(super) struct ShelfBook {
     pub in_turnover: bool,
     /// No turnover can begin until `reused` has come this far.
     next_turnover_check: u64,
+    /// The reuse that pays for the protected blocks which turnovers have taken.
+    turnover_price: u64,
     far_clock: f64,
     far_sampling: u32,
 }
@@ -64,6 +66,7 @@ impl ShelfBook {
             reused: Arc::default(),
             in_turnover: false,
             next_turnover_check: 0,
+            turnover_price: 0,
             far_clock: 0.0,
             far_sampling: 0,
         }
@@ -83,6 +86,16 @@ impl ShelfBook {
 
     pub fn capacity(&self) -> usize {
         self.queues.iter().map(|queue| queue.capacity).sum()
+    }
+
+    /// Whether idle protected blocks go before probation. They do only as fast as the new keys are
+    /// reused, so that a short burst of reuse cannot flush keys that will be wanted again.
+    pub fn is_turning_over(&self) -> bool {
+        self.in_turnover && self.reused.load(Relaxed) >= self.turnover_price
+    }
+
+    pub fn pay_for_turnover(&mut self, capacity: usize) {
+        self.turnover_price += policy::turnover_price(capacity);
     }
 
     fn idle_after(&self) -> u64 {
@@ -241,6 +254,9 @@ impl Books {
             idleness.filter_map(|bytes| shelf.idle_after().checked_sub(bytes)).nth(may_be_busy);
         let has_quorum = protected.len() > asked && veto.is_none();
         let shelf = self.charged_shelf(id);
+        if !shelf.in_turnover {
+            shelf.turnover_price = reused.saturating_sub(shelf.idle_after());
+        }
         (shelf.in_turnover, shelf.next_turnover_check) = (has_quorum, reused + veto.unwrap_or(0));
     }
 }

@@ -111,7 +111,7 @@ impl<'a> Search<'a> {
     }
 
     fn next_block(&self, shelf: &'a ShelfBook) -> Option<&'a BlockBook> {
-        let order = if shelf.in_turnover {
+        let order = if shelf.is_turning_over() {
             [Queue::Protected, Queue::Probation]
         } else {
             shelf.balance.order(shelf.queue(Queue::Probation).capacity, shelf.capacity())
@@ -267,7 +267,8 @@ impl Books {
             };
         };
         let (block, id, is_open) = (book.block.id(), book.shelf, book.lane.is_some());
-        let (queue, warm_share) = (book.queue, book.block.notes().warm_share());
+        let (queue, capacity) = (book.queue, book.block.capacity());
+        let warm_share = book.block.notes().warm_share();
         self.search = (end, id.tenant);
         let is_idle = self.is_idle(block);
         let shelf = self.charged_shelf(id);
@@ -278,6 +279,9 @@ impl Books {
             _ if warm_share >= HOT_BLOCK => Wash::Age,
             _ => Wash::Sift,
         };
+        if wash == Wash::Turnover {
+            shelf.pay_for_turnover(capacity);
+        }
         self.fit_ghosts(id, queue != Queue::Scan);
         let victim = self.victim(block, wash);
         self.watch_for_turnover(id);
