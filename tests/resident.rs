@@ -50,7 +50,9 @@ fn resident_memory_stays_within_three_percent_of_the_budget_as_entry_sizes_swing
         let (budget, source) = (64 * MIB, vec![7; 5 * MIB]);
         let before = resident_bytes();
         let cache = rows(&Pool::new(budget).unwrap(), "acme", UNLIMITED);
-        for (phase, len) in (0..).zip([5 * MIB, 8, 5 * MIB, 300 * KIB, 200, 2 * MIB + 1, 4 * KIB]) {
+        // Tiny entries after large ones make the index grow in a pool that is already full.
+        let lens = [5 * MIB, 8, 5 * MIB, 300 * KIB, 200, 2 * MIB + 1, 0, 4 * KIB];
+        for (phase, len) in (0..).zip(lens) {
             for number in 0..(budget / (len + 40)) as u64 {
                 cache.insert(&(phase << 32 | number), &source[..len]).unwrap();
                 cache.get(&(phase << 32 | (number / 2)));

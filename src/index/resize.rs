@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::ptr::NonNull;
+use std::sync::TryLockError;
 
 use super::Index;
 use super::bucket::{Bucket, Fingerprint, SLOTS};
@@ -45,7 +46,7 @@ pub const MAX_ENTRIES: usize =
 const SMALL: usize = 8 * MIN_BUCKETS;
 /// Home buckets that are locked and copied together.
 const STRIDE: usize = 32;
-/// An old table returns its pages after every so many buckets.
+/// An old table returns its pages after every so many buckets, or after each eighth if sooner.
 const DISCARD_EVERY: usize = 4096;
 
 fn entries_at(percent: usize, homes: usize) -> usize {
@@ -171,7 +172,11 @@ impl<N> Index<N> {
     /// Moves about `buckets` buckets, if a resize is due and no other thread is at it. Returns
     /// whether it did any work.
     pub fn resize(&self, buckets: usize) -> io::Result<bool> {
-        self.tables.try_lock().map_or(Ok(false), |tables| self.advance(tables, buckets))
+        match self.tables.try_lock() {
+            Ok(tables) => self.advance(tables, buckets),
+            Err(TryLockError::Poisoned(tables)) => self.advance(tables.into_inner(), buckets),
+            Err(TryLockError::WouldBlock) => Ok(false),
+        }
     }
 
     fn advance(&self, mut tables: MutexGuard<'_, Tables>, buckets: usize) -> io::Result<bool> {
@@ -184,13 +189,16 @@ impl<N> Index<N> {
         };
         let (old, new) = (tables.current.get(), successor.get());
         let from = old.home(old.moved());
-        while old.moved() < Fingerprint::END && old.home(old.moved()) - from < buckets {
+        let is_finished = || old.moved() == Fingerprint::END;
+        let step = (old.homes() / 8).clamp(STRIDE, DISCARD_EVERY);
+        while !is_finished() && old.home(old.moved()) - from < buckets {
+            let steps = old.home(old.moved()) / step;
             move_stride(old, new, buckets.min(STRIDE));
+            if is_finished() || old.home(old.moved()) / step > steps {
+                old.discard_moved();
+            }
         }
-        let finished = old.moved() == Fingerprint::END;
-        if finished || old.home(old.moved()) / DISCARD_EVERY > from / DISCARD_EVERY {
-            old.discard_moved();
-        }
+        let finished = is_finished();
         if let Some(new) = tables.successor.take_if(|_| finished) {
             // Release pairs with `Visit::begin`.
             self.current.store(new.pointer(), Ordering::Release);

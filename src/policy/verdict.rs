@@ -119,14 +119,15 @@ impl Patience {
     const OUT_OF_TURN: usize = 8;
 
     pub fn count(&mut self, kept_bytes: usize, block_bytes: usize) {
+        let freed = block_bytes.saturating_sub(kept_bytes);
         self.wasted =
-            (self.wasted + block_bytes).saturating_sub(4 * block_bytes.saturating_sub(kept_bytes));
+            self.wasted.saturating_add(block_bytes).saturating_sub(freed.saturating_mul(4));
         self.largest_block = self.largest_block.max(block_bytes);
     }
 
     /// A block that goes round in place frees nothing, but costs far less than one that is copied.
     pub fn count_in_place(&mut self, block_bytes: usize) {
-        self.wasted += block_bytes / 5;
+        self.wasted = self.wasted.saturating_add(block_bytes / 5);
         self.largest_block = self.largest_block.max(block_bytes);
     }
 

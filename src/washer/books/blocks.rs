@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Books, Refusal, Request};
 use crate::Error;
 use crate::arena::{BLOCK_SIZE, Block, BlockId, Deed, Hazards, Retired};
-use crate::os::{Mapping, Pages, page_size};
+use crate::os::{HUGE_PAGE, Mapping, Pages, page_size};
 use crate::policy::{
     self, BLOCK_RECORD_BYTES, ENTRY_SHARE, MOST_SHARES, Mix, Queue, Tick, WorthClock,
 };
@@ -300,7 +300,10 @@ impl Books {
 
     /// Returns the oldest spares to the system, until the rest fit the budget and are few.
     pub(super) fn trim_spares(&mut self) {
-        let room = (self.budget + self.escrow).saturating_sub(self.used());
+        // While the index is resized, each of its two tables can have a huge page barely in use.
+        let is_resizing = self.index_wants_resize && self.table_pages() == Pages::Huge;
+        let slack = if is_resizing { 2 * HUGE_PAGE } else { 0 };
+        let room = (self.budget + self.escrow).saturating_sub(self.used() + slack);
         let most = room.min(policy::most_spare_bytes(self.budget));
         while self.spare_bytes > most {
             self.spare_bytes -= self.spares.pop_front().map_or(0, |spare| spare.len());
