@@ -99,7 +99,7 @@ impl<N> Block<N> {
     /// Makes a block of small pages resident in one call. A huge page takes one fault anyway.
     pub fn populate(&self) {
         if self.capacity != BLOCK_SIZE {
-            lock(&self.mapping).iter().for_each(Mapping::populate);
+            lock(&self.mapping).iter().for_each(|mapping| mapping.populate(0..self.capacity));
         }
     }
 

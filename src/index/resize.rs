@@ -189,16 +189,10 @@ impl<N> Index<N> {
         };
         let (old, new) = (tables.current.get(), successor.get());
         let from = old.home(old.moved());
-        let is_finished = || old.moved() == Fingerprint::END;
-        let step = (old.homes() / 8).clamp(STRIDE, DISCARD_EVERY);
-        while !is_finished() && old.home(old.moved()) - from < buckets {
-            let steps = old.home(old.moved()) / step;
-            move_stride(old, new, buckets.min(STRIDE));
-            if is_finished() || old.home(old.moved()) / step > steps {
-                old.discard_moved();
-            }
+        while old.moved() < Fingerprint::END && old.home(old.moved()) - from < buckets {
+            move_with_pages(old, new, buckets.min(STRIDE));
         }
-        let finished = is_finished();
+        let finished = old.moved() == Fingerprint::END;
         if let Some(new) = tables.successor.take_if(|_| finished) {
             // Release pairs with `Visit::begin`.
             self.current.store(new.pointer(), Ordering::Release);
@@ -219,6 +213,23 @@ impl<N> Index<N> {
         // SAFETY: `Tables` frees tables by age, or all together when no visit is left.
         unsafe { current.set_successor(successor.pointer()) };
         Ok(Some(successor))
+    }
+}
+
+/// Moves a stride. Now and then `old` returns the pages behind the mark, and `new` takes those
+/// ahead of it, so the two together need little more than the larger.
+fn move_with_pages(old: &Table, new: &Table, stride: usize) {
+    let leg = (old.homes() / 8).clamp(STRIDE, DISCARD_EVERY);
+    let populate_leg = |number| new.populate(old.moved()..old.first_rank((number + 1) * leg));
+    if old.is_whole() {
+        populate_leg(0);
+    }
+    let before = old.home(old.moved()) / leg;
+    move_stride(old, new, stride);
+    let after = old.home(old.moved()) / leg;
+    if after > before || old.moved() == Fingerprint::END {
+        old.discard_moved();
+        populate_leg(after);
     }
 }
 

@@ -4,6 +4,7 @@
 //! its home on that had a free slot, and never changes slots within a table. While the index is
 //! being resized, fingerprints below the table's `moved` mark belong to its successor.
 
+use std::ops::Range;
 use std::{io, ptr};
 
 use super::bucket::{Bucket, Control, Fingerprint, Slot};
@@ -102,6 +103,11 @@ impl Table {
         assert!(!self.successor.load(Ordering::Relaxed).is_null());
         // Release pairs with `moved`: the copies come before any search for them.
         self.moved.store(rank, Ordering::Release);
+    }
+
+    /// Makes the homes of these ranks resident, before they are copied here.
+    pub fn populate(&self, ranks: Range<u64>) {
+        self.buckets.populate(self.home(ranks.start)..self.home(ranks.end));
     }
 
     /// Returns the pages under the buckets that have been handed over.

@@ -1,6 +1,7 @@
 //! Anonymous memory straight from the operating system, which gets it back on drop.
 
 use std::io;
+use std::ops::Range;
 
 use memmap2::{MmapMut, MmapRaw};
 
@@ -79,10 +80,17 @@ impl Mapping {
         }
     }
 
-    /// Makes all of it resident in one call, which is far cheaper than one fault a page.
-    pub fn populate(&self) {
+    /// Makes these bytes resident in one call, which is far cheaper than one fault a page. A page
+    /// that is read before it is written even faults twice, and interrupts every other thread.
+    pub fn populate(&self, bytes: Range<usize>) {
+        let len = bytes.end.min(self.len).saturating_sub(bytes.start);
         #[cfg(target_os = "linux")]
-        let _ = self.map.advise_range(memmap2::Advice::PopulateWrite, self.skipped, self.len);
+        if len > 0 {
+            let start = self.skipped + bytes.start;
+            let _ = self.map.advise_range(memmap2::Advice::PopulateWrite, start, len);
+        }
+        #[cfg(not(target_os = "linux"))]
+        let _ = len;
     }
 
     /// Lets the system take back the whole pages among the first `len` bytes. Afterwards each

@@ -1,7 +1,7 @@
 //! An array of atomics that costs only the pages written to, and returns them on drop.
 
 use std::io;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::ptr::NonNull;
 
 use bytemuck::Zeroable;
@@ -25,6 +25,11 @@ impl<T: Zeroable> ZeroedArray<T> {
         let mapping = Mapping::new(bytes.max(1), pages)?;
         let first = NonNull::new(mapping.start().cast()).ok_or(io::ErrorKind::OutOfMemory)?;
         Ok(Self { items: NonNull::slice_from_raw_parts(first, len), mapping })
+    }
+
+    /// Makes the pages under these items resident.
+    pub fn populate(&self, items: Range<usize>) {
+        self.mapping.populate(items.start * size_of::<T>()..items.end * size_of::<T>());
     }
 
     /// Lets the system take back the pages under the first `len` items.

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 
-use crate::os::{Pages, ZeroedArray, page_size, prefetch, prefetch_to_write};
+use crate::os::{HUGE_PAGE, Pages, ZeroedArray, page_size, prefetch, prefetch_to_write};
 use crate::policy::{Ghost, Heat, Queue, Returns, Tick};
 
 const WAYS: usize = 8;
@@ -187,6 +187,10 @@ impl History {
 
     pub fn set_ghosts(&self, ghosts: Option<Arc<Ghosts>>) {
         if let Some(ghosts) = &ghosts {
+            // A larger table would keep the caller too long, and is on huge pages as a rule.
+            if size_of_val(&*ghosts.sets) < HUGE_PAGE {
+                ghosts.sets.populate(0..ghosts.sets.len());
+            }
             let hints =
                 [Arc::as_ptr(ghosts).addr(), ghosts.sets.as_ptr().addr(), ghosts.sets.len()];
             self.hints.iter().zip(hints).for_each(|(hint, value)| hint.store(value, Relaxed));

@@ -32,6 +32,8 @@ impl<T> ZeroedArray<T> {
         Ok(Self(unsafe { items.assume_init() }))
     }
 
+    pub fn populate(&self, _items: std::ops::Range<usize>) {}
+
     /// Zeroes word by word, which allows more outcomes than losing a page at once.
     pub unsafe fn discard_front(&self, len: usize) {
         let (first, count) = (self.0[..len].as_ptr().cast(), len * Self::WORDS_PER_ITEM);
