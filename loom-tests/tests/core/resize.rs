@@ -34,6 +34,16 @@ fn glance_does_not_report_absence_during_a_resize() {
     });
 }
 
+/// The resizer may see the slot only once the second visit has announced the new table.
+#[test]
+fn next_visit_lets_go_of_the_old_table() {
+    model(2, || {
+        let (rig, key) = due_to_grow();
+        let (seen, ()) = race(|| [rig.get(key), rig.get(key)], || rig.resize(2));
+        assert_eq!(seen, [None, None]);
+    });
+}
+
 /// A reader that began in the first table has announced only that one.
 #[test]
 fn get_follows_two_resizes() {
