@@ -9,19 +9,29 @@ pub const THREADS: usize = 2;
 /// The operations that a thread does in one of criterion's iterations.
 pub const BATCH: usize = 32;
 
+const ROUNDS: usize = 21;
+const TURN: Duration = Duration::from_millis(60);
+
 /// Does the given number of batches, and returns how many of their operations failed: a get that
 /// should have hit, or an insert that was refused.
 type Worker = Box<dyn FnMut(u64) -> u64 + Send>;
 
 pub struct Crew {
     workers: Vec<Worker>,
-    samples: Vec<Sample>,
+    last: Option<Sample>,
 }
 
+#[derive(Clone, Copy)]
 struct Sample {
     batches: u64,
     failures: u64,
     time: Duration,
+}
+
+impl Sample {
+    fn operations(self) -> f64 {
+        self.batches as f64 * (THREADS * BATCH) as f64
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -41,7 +51,7 @@ impl Crew {
             let mut batch = OwnCacheLines(worker(thread));
             Box::new(move |batches| batch.repeat(batches))
         };
-        Self { workers: (0..THREADS).map(boxed).collect(), samples: Vec::new() }
+        Self { workers: (0..THREADS).map(boxed).collect(), last: None }
     }
 
     /// Returns the time from the first thread's start to the last one's end.
@@ -61,23 +71,36 @@ impl Crew {
         let start = spans.iter().map(|&(start, _, _)| start).min().unwrap();
         let end = spans.iter().map(|&(_, _, end)| end).max().unwrap();
         let failures = spans.iter().map(|&(_, failures, _)| failures).sum();
-        self.samples.push(Sample { batches, failures, time: end - start });
+        self.last = Some(Sample { batches, failures, time: end - start });
         end - start
     }
 
-    /// The median rate of criterion's samples. They are all as long as the last one, which tells
-    /// them from the warm-up.
-    pub fn score(&self) -> Score {
-        let batches = self.samples.last().expect("a crew is built only to be run").batches;
-        let mut samples: Vec<_> = self.samples.iter().filter(|s| s.batches == batches).collect();
-        samples.sort_by_key(|sample| sample.time);
-        let operations = batches as f64 * (THREADS * BATCH) as f64;
-        let failures: u64 = samples.iter().map(|sample| sample.failures).sum();
-        Score {
-            operations_per_second: operations / samples[samples.len() / 2].time.as_secs_f64(),
-            failed_share: failures as f64 / (operations * samples.len() as f64),
-        }
+    /// Runs for about a turn to warm the processor's caches, and for as long again to be timed.
+    fn take_turn(&mut self) -> Sample {
+        let last = self.last.expect("criterion has run every crew");
+        let batches = last.batches as f64 * TURN.div_duration_f64(last.time);
+        self.run(batches.ceil() as u64);
+        self.run(batches.ceil() as u64);
+        self.last.unwrap()
     }
+}
+
+/// The median rate of each crew, over rounds in which all take a turn. A shared machine's speed
+/// drifts within seconds, which would otherwise favour whoever ran at a good time.
+pub fn compare(crews: &mut [Crew]) -> Vec<Score> {
+    let rounds: Vec<Vec<_>> =
+        (0..ROUNDS).map(|_| crews.iter_mut().map(Crew::take_turn).collect()).collect();
+    let score = |crew: usize| {
+        let samples = || rounds.iter().map(move |round| round[crew]);
+        let mut rates: Vec<_> = samples().map(|s| s.operations() / s.time.as_secs_f64()).collect();
+        rates.sort_by(f64::total_cmp);
+        let failures: u64 = samples().map(|sample| sample.failures).sum();
+        Score {
+            operations_per_second: rates[ROUNDS / 2],
+            failed_share: failures as f64 / samples().map(Sample::operations).sum::<f64>(),
+        }
+    };
+    (0..crews.len()).map(score).collect()
 }
 
 /// Keeps one thread's cursors off the other's cache lines.

@@ -1,8 +1,8 @@
 //! Operations a second on two threads, beside the peers and the floor.
 //!
 //! `cargo bench --bench throughput -- 'zipf/(blockwash|quick)'` runs a part. A benchmark's name is
-//! `workload/contender`, and only the caches that the filter selects are built.
-//! `THROUGHPUT_CHART=FILE.svg` also draws the results.
+//! `workload/contender`, and only the caches that the filter selects are built. Criterion times each
+//! alone, and then they take turns for the closing table. `THROUGHPUT_CHART=FILE.svg` draws that.
 
 mod chart;
 #[path = "../contenders/mod.rs"]
@@ -46,9 +46,9 @@ fn entrants(workload: &Workload) -> Vec<Entrant> {
 fn main() -> anyhow::Result<()> {
     let chart = Chart::requested()?;
     let mut criterion = Criterion::default()
-        .sample_size(15)
-        .warm_up_time(Duration::from_millis(400))
-        .measurement_time(Duration::from_millis(1500))
+        .sample_size(10)
+        .warm_up_time(Duration::from_millis(300))
+        .measurement_time(Duration::from_millis(700))
         .nresamples(10_000)
         .configure_from_args();
     let mut ratios = Ratios::default();
@@ -57,6 +57,7 @@ fn main() -> anyhow::Result<()> {
         let mut group = criterion.benchmark_group(workload.name);
         group.sampling_mode(SamplingMode::Flat);
         group.throughput(Throughput::Elements((THREADS * BATCH) as u64));
+        let (mut names, mut crews) = (Vec::new(), Vec::new());
         for (name, build) in entrants(workload) {
             // Criterion calls the closure once for each sample, and never if it is filtered out.
             let mut crew = None;
@@ -64,11 +65,15 @@ fn main() -> anyhow::Result<()> {
                 let crew = crew.get_or_insert_with(|| build(workload));
                 bencher.iter_custom(|batches| crew.run(batches));
             });
-            if let Some(crew) = crew {
-                ratios.record(workload.name, name, crew.score());
-            }
+            names.extend(crew.is_some().then_some(name));
+            crews.extend(crew);
         }
         group.finish();
+        if load::is_measuring() {
+            for (name, score) in names.into_iter().zip(crew::compare(&mut crews)) {
+                ratios.record(workload.name, name, score);
+            }
+        }
     }
 
     criterion.final_summary();
