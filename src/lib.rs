@@ -103,5 +103,9 @@ pub use typed::{lease, lsm, query, region};
 pub use washer::Cause;
 
 #[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/migrating.md")]
 struct Migrating;
