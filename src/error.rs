@@ -37,7 +37,7 @@ pub enum Error {
     },
 
     /// A tenant's minimum is above its maximum, or a cache's floor is above its cap.
-    #[error("a minimum of {min} bytes is above the maximum of {max}")]
+    #[error("a minimum or floor of {min} bytes is above its maximum or cap of {max}")]
     #[non_exhaustive]
     MinimumAboveMaximum {
         /// The minimum or floor.
@@ -48,7 +48,7 @@ pub enum Error {
 
     /// A tenant's maximum or a cache's cap is below
     /// [`Quota::SMALLEST_MAX`](crate::Quota::SMALLEST_MAX).
-    #[error("a maximum of {max} bytes is too small to work: it has to be at least {least}")]
+    #[error("a maximum or cap of {max} bytes is too small: it has to be at least {least}")]
     #[non_exhaustive]
     MaximumTooSmall {
         /// The maximum or cap.

@@ -29,6 +29,7 @@
 //! 2. **The budget is real.** Blocks, index, history and bookkeeping all count.
 //! 3. **Quotas hold.** No tenant exceeds its maximum, and no other tenant's traffic takes one below
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
+//!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
 //!    nothing. On a hot key it writes to no shared cache line.
 //! 5. **A held value stays valid**, and keeps only its own block from being freed.

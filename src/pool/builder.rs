@@ -96,7 +96,7 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     }
 
     /// Serves each entry only for so long after it was inserted, by the pool's
-    /// [`Clock`](crate::Clock).
+    /// [`Clock`](crate::Clock). With zero, no entry is ever served.
     pub fn time_to_live(mut self, life: Duration) -> Self {
         self.settings.time_to_live = Some(life);
         self

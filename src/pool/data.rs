@@ -37,6 +37,10 @@ use bytemuck::Pod;
 /// assert_eq!(pages.get(&7).unwrap().0[0], b'L');
 /// # Ok::<(), blockwash::Error>(())
 /// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be read in place from a cache",
+    note = "use `str` for `String`, `[u8]` for `Vec<u8>`, and an array or a `Pod` struct for a tuple"
+)]
 pub trait Data: Sync + 'static {
     /// The alignment that [`from_bytes`](Self::from_bytes) needs: a power of two, at most 4,096.
     const ALIGN: usize;
@@ -49,6 +53,7 @@ pub trait Data: Sync + 'static {
     fn from_bytes(bytes: &[u8]) -> Option<&Self>;
 }
 
+#[diagnostic::do_not_recommend]
 impl<T: Pod + Sync> Data for T {
     const ALIGN: usize = align_of::<T>();
 

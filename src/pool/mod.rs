@@ -94,6 +94,9 @@ impl Pool {
 
     /// Adds a tenant. It shares nothing with an earlier tenant of that name.
     ///
+    /// Memory that others have [charged](Tenant::charge) goes towards its minimum only once they
+    /// release it.
+    ///
     /// # Errors
     ///
     /// [`Error::DuplicateTenant`], [`Error::MinimumAboveMaximum`], [`Error::MaximumTooSmall`],
