@@ -35,7 +35,7 @@ pub fn measure(budget: usize, value_bytes: usize) -> String {
             cache.insert(&key(id), &value).unwrap();
             cache.get(&key(rng.random_range(id.saturating_sub(fit)..=id)));
         }
-        (pool.stats().washer().clone(), washer_nanos())
+        (pool.stats().washer(), washer_nanos())
     };
     let ((before, started), (after, ended)) = (run(0..3), run(3..5));
 
