@@ -56,16 +56,16 @@ fn main() -> ExitCode {
         println!("This benchmark reads /proc, so it runs on Linux only.");
         return ExitCode::SUCCESS;
     }
+    let parts =
+        [(swing::heading(), SWINGS), (overhead::heading(), OVERHEADS), (scale::heading(), SCALES)];
     if let Ok(wanted) = env::var(CASE_VARIABLE) {
-        let mut cases = SWINGS.iter().chain(OVERHEADS).chain(SCALES);
+        let mut cases = parts.iter().flat_map(|&(_, cases)| cases);
         let (name, measure) = cases.find(|(name, _)| *name == wanted).expect("a known case");
         println!("{name:<24}{}", measure());
         return ExitCode::SUCCESS;
     }
 
     let mut exit = ExitCode::SUCCESS;
-    let parts =
-        [(swing::heading(), SWINGS), (overhead::heading(), OVERHEADS), (scale::heading(), SCALES)];
     for (heading, cases) in parts {
         let selected: Vec<_> = cases.iter().filter(|(name, _)| load::is_selected(name)).collect();
         if !selected.is_empty() {

@@ -5,6 +5,13 @@ use super::{Queue, Tick};
 /// A queue's clock ticks this often while it evicts as many bytes as its shelf holds.
 pub const TICKS_PER_SHELF: usize = 64;
 
+/// A clock's reading after `bytes` were evicted from a shelf of `shelf_bytes`. It wraps as a
+/// [`Tick`] does.
+pub fn advanced(clock: f64, bytes: usize, shelf_bytes: usize) -> f64 {
+    let ticks = TICKS_PER_SHELF as f64 * bytes as f64 / shelf_bytes.max(1) as f64;
+    (clock + ticks) % (1u64 << 32) as f64
+}
+
 /// Keys that came back, by how long after their eviction: under 2 ticks, under 4, and so on.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Returns(pub [u32; Returns::BINS]);
@@ -63,9 +70,7 @@ impl Balance {
 
     pub fn count_evicted(&mut self, queue: Queue, bytes: usize, shelf_bytes: usize) {
         if let Some(clock) = self.clocks.get_mut(queue as usize) {
-            let ticks =
-                TICKS_PER_SHELF as f64 * bytes as f64 / shelf_bytes.max(bytes).max(1) as f64;
-            *clock = (*clock + ticks) % (1u64 << 32) as f64;
+            *clock = advanced(*clock, bytes, shelf_bytes.max(bytes));
         }
     }
 

@@ -13,7 +13,7 @@ mod sizing;
 mod verdict;
 mod worth;
 
-pub use balance::{Balance, Returns, TICKS_PER_SHELF};
+pub use balance::{Balance, Returns, TICKS_PER_SHELF, advanced};
 pub use ghost::{Ghost, Tick};
 pub use heat::{Heat, Hint, Queue};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};

@@ -23,7 +23,7 @@ fn refuses_nothing(budget: usize, quota: Quota, steps: usize, len_of: fn(u64) ->
         };
         let watch: Role<'_> = &|_| {
             let stats = pool.stats();
-            // A small index keeps both its tables whole while it grows, so allow the promised 3%.
+            // A tiny pool can pass its budget while its index grows, so allow the promised 3%.
             assert!(stats.bytes() <= budget * 103 / 100, "{} bytes: {stats}", stats.bytes());
             assert!(stats.tenants().iter().all(|tenant| tenant.bytes() <= quota.max()), "{stats}");
         };

@@ -180,16 +180,16 @@ impl Books {
 
     /// Moves the shelf's clocks on after a wash, and tells its writers.
     pub(super) fn count_evicted(&mut self, id: ShelfId, queue: Queue, bytes: usize) {
-        let reach = self.outlook(id).limit.max(1) as f64;
+        let reach = self.outlook(id).limit.max(1);
         let oldest = self.oldest(id, Queue::Protected).map(|block| self.block(block).born);
         let shelf = self.charged_shelf(id);
         shelf.evicted_bytes += bytes as u64;
         shelf.balance.count_evicted(queue, bytes, shelf.capacity());
         if queue != Queue::Scan {
-            let ticks = TICKS_PER_SHELF as f64 * bytes as f64 / reach;
-            shelf.far_clock = (shelf.far_clock + ticks) % f64::from(u32::BITS).exp2();
+            shelf.far_clock = policy::advanced(shelf.far_clock, bytes, reach);
         }
-        shelf.far_sampling = (reach / shelf.entry_size() / SAMPLES as f64).log2().round() as u32;
+        shelf.far_sampling =
+            (reach as f64 / shelf.entry_size() / SAMPLES as f64).log2().round() as u32;
         let [probation, protected] =
             [Queue::Probation, Queue::Protected].map(|queue| shelf.balance.now(queue));
         shelf.shelf.history.publish(Readings {
