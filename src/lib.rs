@@ -81,6 +81,8 @@ mod index;
 
 mod policy;
 
+mod shelf;
+
 mod washer;
 
 mod pool;
@@ -100,8 +102,8 @@ pub use pool::{
     Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, Pool, PoolBuilder,
     PoolStats, Ref, Reservation, Tenant, TenantStats, Wait, WasherStats,
 };
+pub use shelf::Cause;
 pub use typed::{lease, lsm, query, region};
-pub use washer::Cause;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -24,6 +24,8 @@ pub mod os;
 mod policy;
 #[path = "../../src/pool/mod.rs"]
 mod pool;
+#[path = "../../src/shelf/mod.rs"]
+mod shelf;
 #[path = "../../src/washer/mod.rs"]
 mod washer;
 
@@ -36,4 +38,4 @@ pub use error::*;
 pub use explore::{model, race};
 pub use policy::{Hint, Quota};
 pub use pool::*;
-pub use washer::Cause;
+pub use shelf::Cause;

@@ -99,17 +99,16 @@ impl<N> Block<N> {
     /// Makes a block of small pages resident in one call. A huge page takes one fault anyway.
     pub fn populate(&self) {
         if self.capacity != BLOCK_SIZE {
-            lock(&self.mapping).iter().for_each(|mapping| mapping.populate(0..self.capacity));
+            let mapping = lock(&self.mapping);
+            // Read under the lock, so that no page comes back which `Tail::trim` has returned.
+            let seal = Seal::unpack(self.seal.load(Ordering::Relaxed));
+            let len = seal.map_or(self.capacity, |seal| seal.bytes);
+            mapping.iter().for_each(|mapping| mapping.populate(0..len));
         }
     }
 
     pub fn is_settled(&self) -> bool {
         self.settled().is_some()
-    }
-
-    /// How many entries were appended, once it is settled.
-    pub fn entries(&self) -> Option<usize> {
-        self.settled().map(|seal| seal.entries)
     }
 
     pub(super) fn start(&self) -> *mut u8 {
@@ -144,7 +143,7 @@ impl<N> Tail<N> {
         self.filled.entries
     }
 
-    /// Where the next entry will start, as a number that is good only for prefetching.
+    /// Where the next entry will start, as its [`Entry::position`].
     #[inline(always)]
     pub fn next_address(&self) -> usize {
         self.block.start.addr() + self.filled.bytes
@@ -158,7 +157,7 @@ impl<N> Tail<N> {
 
     /// Sets room aside for an entry. The caller has checked [`Self::room`].
     #[inline(always)]
-    pub fn append<'a>(&mut self, arena: &'a Arena<N>, layout: &Layout) -> Space<'a, N> {
+    pub fn append<'a>(&mut self, arena: &'a Arena<N>, layout: &Layout, mark: u32) -> Space<'a, N> {
         assert!(layout.size() <= self.room());
         let block = arena.pointer_to(&self.block);
         let offset = self.filled.bytes;
@@ -169,7 +168,16 @@ impl<N> Tail<N> {
         self.filled = Seal { bytes: offset + layout.size(), entries: self.filled.entries + 1 };
         // SAFETY: the room lies inside the block, nobody else was given it, and the seal will
         // count this entry.
-        unsafe { Space::new(arena, block, offset, layout) }
+        unsafe { Space::new(arena, block, offset, layout, mark) }
+    }
+
+    /// Seals the block and returns its unused pages to the system. The result is their bytes.
+    pub fn trim(self) -> usize {
+        let (block, unused) = (Arc::clone(&self.block), self.filled.bytes..self.block.capacity);
+        drop(self);
+        // SAFETY: nobody was given these bytes, and with the tail gone nobody will be. The mapping
+        // leaves its lock before it is used for another block.
+        lock(&block.mapping).as_ref().map_or(0, |mapping| unsafe { mapping.discard(unused) })
     }
 }
 

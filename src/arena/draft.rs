@@ -19,11 +19,12 @@ impl<'a, N> Space<'a, N> {
         block: NonNull<Block<N>>,
         offset: usize,
         layout: &Layout,
+        mark: u32,
     ) -> Self {
         let draft = Draft { arena, block, offset };
         draft.block().witness.write(offset);
         // SAFETY: the caller gave us these bytes, and every entry's size is a multiple of a word.
-        unsafe { layout.write_prefix(draft.start()) };
+        unsafe { layout.write_prefix(draft.start(), mark) };
         Self(draft)
     }
 

@@ -8,9 +8,13 @@
 //! when the header's own fields are too narrow, the others when the entry has them. Key and value
 //! start at the entry's alignment, which is at least a word, and the whole is a multiple of a word
 //! long.
+//!
+//! The header also holds a **mark** for the layers above, which is the only part of an entry that
+//! changes. So once an entry exists, its header is accessed only as an atomic.
 
 use std::marker::PhantomData;
 use std::ptr::{NonNull, slice_from_raw_parts_mut};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub const WORD: usize = 8;
 /// The most bytes of key and value that one entry holds.
@@ -18,12 +22,15 @@ pub const MAX_ENTRY_SIZE: usize = 1 << 30;
 /// The strictest alignment that an entry can ask for.
 pub const MAX_ALIGN: usize = 4096;
 
-/// Names the key space that an entry belongs to, or a group of entries.
+/// How many bits an entry's mark has.
+pub const MARK_BITS: u32 = Header::MARK.1;
+
+/// Names the key space that an entry belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ScopeId(u32);
 
 impl ScopeId {
-    pub const COUNT: usize = 1 << Header::SCOPE.1;
+    pub const COUNT: usize = 1 << (Header::SCOPE.1 + Header::HIGH_SCOPE.1);
 
     /// Takes as many low bits as an id has.
     #[inline(always)]
@@ -45,16 +52,20 @@ struct Header(u64);
 type Field = (u32, u32);
 
 impl Header {
-    const SCOPE: Field = (0, 26);
-    const KEY_LEN: Field = (26, 12);
-    const VALUE_LEN: Field = (38, 19);
-    const EXTRA_ALIGN: Field = (57, 4);
-    const HAS_LENGTHS: Field = (61, 1);
-    const HAS_GROUP: Field = (62, 1);
-    const HAS_DEADLINE: Field = (63, 1);
-    const OPTIONAL_WORDS: Field = (61, 3);
+    const IS_WIDE: Field = (0, 1);
+    const HAS_GROUP: Field = (1, 1);
+    const HAS_DEADLINE: Field = (2, 1);
+    const KEY_LEN: Field = (3, 8);
+    const SCOPE: Field = (11, 14);
+    const VALUE_LEN: Field = (25, 17);
+    const MARK: Field = (42, 22);
+    /// A wide entry has its lengths in a word of their own, and these two in their place.
+    const EXTRA_ALIGN: Field = Self::KEY_LEN;
+    const HIGH_SCOPE: Field = (Self::VALUE_LEN.0, 12);
     /// Zero in a simple entry, whose key follows the header directly.
-    const EXTRAS: Field = (57, 7);
+    const OPTIONAL_WORDS: Field = (0, 3);
+    /// All that a lookup knows beforehand of the simple entry that it wants.
+    const IDENTITY: Field = (0, Self::VALUE_LEN.0);
 
     #[inline(always)]
     fn get(self, (shift, width): Field) -> usize {
@@ -74,17 +85,27 @@ impl Header {
 
     #[inline(always)]
     fn is_simple(self) -> bool {
-        self.get(Self::EXTRAS) == 0
+        self.get(Self::OPTIONAL_WORDS) == 0
     }
 
     #[inline(always)]
     fn optional_words(self) -> usize {
-        self.get(Self::HAS_LENGTHS) + self.get(Self::HAS_GROUP) + self.get(Self::HAS_DEADLINE)
+        self.get(Self::IS_WIDE) + self.get(Self::HAS_GROUP) + self.get(Self::HAS_DEADLINE)
     }
 
     #[inline(always)]
     fn align(self) -> usize {
-        WORD << self.get(Self::EXTRA_ALIGN)
+        WORD << self.if_wide(Self::EXTRA_ALIGN)
+    }
+
+    #[inline(always)]
+    fn if_wide(self, field: Field) -> usize {
+        self.get(Self::IS_WIDE) * self.get(field)
+    }
+
+    #[inline(always)]
+    fn with_mark(self, mark: u32) -> Self {
+        Self(self.without(Self::MARK) | u64::from(mark) << Self::MARK.0)
     }
 
     /// Allows for the worst padding, so that it does not depend on where the entry lies.
@@ -109,7 +130,7 @@ fn round_up(position: usize, align: usize) -> usize {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     pub scope: ScopeId,
-    pub group: Option<ScopeId>,
+    pub group: Option<u64>,
     pub deadline: Option<u64>,
     /// Key and value are aligned to a word times two to this power.
     pub extra_align: u8,
@@ -136,29 +157,30 @@ impl Layout {
     #[inline(always)]
     pub fn new(label: Label, key_len: usize, value_len: usize) -> Option<Self> {
         let Label { scope, group, deadline, extra_align } = label;
-        let mut header = Header(0).with(Header::SCOPE, scope.0 as usize);
+        assert!(extra_align <= Label::extra_align_for(MAX_ALIGN));
+        let (scope, high_scope) = (scope.0 as usize, scope.0 as usize >> Header::SCOPE.1);
+        let mut header = Header(0).with(Header::SCOPE, scope % (1 << Header::SCOPE.1));
         let (mut optional, mut words) = ([0; 3], 0);
         let mut add = |header: Header, flag, word| {
             optional[words] = word;
             words += 1;
             header.with(flag, 1)
         };
-        header = if key_len >> Header::KEY_LEN.1 == 0 && value_len >> Header::VALUE_LEN.1 == 0 {
+        let excess = key_len >> Header::KEY_LEN.1 | value_len >> Header::VALUE_LEN.1 | high_scope;
+        header = if excess == 0 && extra_align == 0 {
             header.with(Header::KEY_LEN, key_len).with(Header::VALUE_LEN, value_len)
         } else if key_len.saturating_add(value_len) <= MAX_ENTRY_SIZE {
-            add(header, Header::HAS_LENGTHS, (key_len as u64) << 32 | value_len as u64)
+            add(header, Header::IS_WIDE, (key_len as u64) << 32 | value_len as u64)
+                .with(Header::EXTRA_ALIGN, extra_align.into())
+                .with(Header::HIGH_SCOPE, high_scope)
         } else {
             return None;
         };
         if let Some(group) = group {
-            header = add(header, Header::HAS_GROUP, group.0.into());
+            header = add(header, Header::HAS_GROUP, group);
         }
         if let Some(deadline) = deadline {
             header = add(header, Header::HAS_DEADLINE, deadline);
-        }
-        if extra_align > 0 {
-            assert!(extra_align <= Label::extra_align_for(MAX_ALIGN));
-            header = header.with(Header::EXTRA_ALIGN, extra_align.into());
         }
         Some(Self { header, optional, size: header.entry_size(key_len, value_len) })
     }
@@ -169,17 +191,28 @@ impl Layout {
         self.size
     }
 
+    pub fn group(&self) -> Option<u64> {
+        let is_grouped = self.header.get(Header::HAS_GROUP) == 1;
+        is_grouped.then(|| self.optional[self.header.get(Header::IS_WIDE)])
+    }
+
+    #[inline(always)]
+    pub fn deadline(&self) -> Option<u64> {
+        let is_last = self.header.get(Header::HAS_DEADLINE) == 1;
+        is_last.then(|| self.optional[self.header.optional_words() - 1])
+    }
+
     /// Writes the header and the optional words.
     ///
     /// # Safety
     ///
     /// `start` is word-aligned, and `self.size()` bytes there are the caller's to write.
     #[inline(always)]
-    pub(super) unsafe fn write_prefix(&self, start: *mut u8) {
+    pub(super) unsafe fn write_prefix(&self, start: *mut u8, mark: u32) {
         let start = start.cast::<u64>();
         // SAFETY: `size` counts the header, and a word for each optional one that it announces.
         unsafe {
-            start.write(self.header.0);
+            start.write(self.header.with_mark(mark).0);
             if !self.header.is_simple() {
                 let words = self.optional.iter().take(self.header.optional_words());
                 words.zip(1..).for_each(|(&word, at)| start.add(at).write(word));
@@ -188,7 +221,7 @@ impl Layout {
     }
 }
 
-/// An entry that nobody writes to or frees during `'a`.
+/// An entry that nobody frees during `'a`, or changes but for its mark.
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
     start: NonNull<u64>,
@@ -207,25 +240,48 @@ impl<'a> Entry<'a> {
     /// # Safety
     ///
     /// `start` is where an entry was written, that write happens before this call, and the
-    /// entry's bytes stay mapped and unchanged for as long as they are read through the result.
+    /// entry's bytes stay mapped, and unchanged but for the mark, for as long as the result is used.
     #[inline(always)]
     pub(super) unsafe fn at(start: *mut u8) -> Self {
-        // SAFETY: an entry lies in a mapping, is word-aligned and begins with its header.
+        // SAFETY: an entry lies in a mapping, is word-aligned and begins with its header, which
+        // is only accessed as an atomic from now on.
         unsafe {
             let start = NonNull::new_unchecked(start.cast::<u64>());
-            Self { start, header: Header(start.read()), bytes: PhantomData }
+            let header = Header(AtomicU64::from_ptr(start.as_ptr()).load(Relaxed));
+            Self { start, header, bytes: PhantomData }
         }
     }
 
     #[inline(always)]
     pub fn scope(self) -> ScopeId {
-        ScopeId(self.header.get(Header::SCOPE) as u32)
+        let high = self.header.if_wide(Header::HIGH_SCOPE) << Header::SCOPE.1;
+        ScopeId((high | self.header.get(Header::SCOPE)) as u32)
+    }
+
+    /// As it was when this view was made.
+    #[inline(always)]
+    pub fn mark(self) -> u32 {
+        self.header.get(Header::MARK) as u32
+    }
+
+    /// Of two threads that set it at once, one wins. Both store the rest of the header as it is.
+    #[inline(always)]
+    pub fn set_mark(self, mark: u32) {
+        // SAFETY: as in `at`. No reference to a key or a value covers the header.
+        unsafe { AtomicU64::from_ptr(self.start.as_ptr()) }
+            .store(self.header.with_mark(mark).0, Relaxed);
+    }
+
+    /// Tells it from the other entries of its block, and from any other that is alive now.
+    #[inline(always)]
+    pub fn position(self) -> usize {
+        self.start.addr().get()
     }
 
     /// True only if the entry has neither group nor deadline.
     #[inline(always)]
     pub fn is_plain(self) -> bool {
-        self.header.get(Header::OPTIONAL_WORDS) == 0
+        self.header.is_simple()
     }
 
     /// The word for `flag`, if the entry has it.
@@ -238,8 +294,8 @@ impl<'a> Entry<'a> {
     }
 
     #[inline(always)]
-    pub fn group(self) -> Option<ScopeId> {
-        self.optional(Header::HAS_GROUP).map(ScopeId::from_bits)
+    pub fn group(self) -> Option<u64> {
+        self.optional(Header::HAS_GROUP)
     }
 
     #[inline(always)]
@@ -250,7 +306,7 @@ impl<'a> Entry<'a> {
     /// Of key and value.
     #[inline(always)]
     fn lengths(self) -> (usize, usize) {
-        match self.optional(Header::HAS_LENGTHS) {
+        match self.optional(Header::IS_WIDE) {
             Some(both) => ((both >> 32) as usize, both as u32 as usize),
             None => (self.header.get(Header::KEY_LEN), self.header.get(Header::VALUE_LEN)),
         }
@@ -318,14 +374,17 @@ impl<'a> Entry<'a> {
         equal(contents.key, key).then_some(contents.value)
     }
 
-    /// Like [`Self::value_of`], but also `None` for an entry with optional words or extra alignment.
+    /// Like [`Self::value_of`], but also `None` for an entry with optional words.
     ///
     /// One comparison checks the whole header, and no address depends on it. The processor can
     /// then load key and value while it still waits for the header.
     #[inline(always)]
     pub fn plain_value_of(self, scope: ScopeId, key: &[u8]) -> Option<&'a [u8]> {
-        let expected = u64::from(scope.0) | (key.len() as u64) << Header::KEY_LEN.0;
-        if key.len() >> Header::KEY_LEN.1 != 0 || self.header.without(Header::VALUE_LEN) != expected
+        // A scope that is too large for its field matches nothing.
+        let expected =
+            u64::from(scope.0) << Header::SCOPE.0 | (key.len() as u64) << Header::KEY_LEN.0;
+        if key.len() >> Header::KEY_LEN.1 != 0
+            || self.header.get(Header::IDENTITY) as u64 != expected
         {
             return None;
         }

@@ -1,7 +1,7 @@
 //! The arena: blocks of memory, the entries packed into them, and the pins that readers hold.
 //!
 //! A block is written once, front to back, and freed whole. The arena knows nothing of keys,
-//! tenants or heat.
+//! tenants or what a mark means.
 
 mod address;
 mod block;
@@ -22,7 +22,7 @@ pub use address::{Address, BlockId};
 pub use block::{Block, Deed, Notes, Retired, Settled, Tail};
 pub use buffer::Buffer;
 pub use draft::{Draft, Space};
-pub use entry::{Contents, Entry, Label, Layout, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
+pub use entry::{Contents, Entry, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
 pub use hazard::{Hazards, Visit, thread_number};
 pub use pin::Pin;
 pub use pinned::{Held, Pinned};

@@ -15,7 +15,7 @@ pub struct Pinned<'a, N: Notes> {
     value: Option<NonNull<[u8]>>,
 }
 
-// SAFETY: this is a pin and a reference to bytes that do not change.
+// SAFETY: this is a pin and a reference to an entry, whose one changing word is atomic.
 unsafe impl<N: Notes> Send for Pinned<'_, N> {}
 // SAFETY: as above.
 unsafe impl<N: Notes> Sync for Pinned<'_, N> {}
@@ -50,11 +50,14 @@ impl<'a, N: Notes> Pinned<'a, N> {
         Some(self)
     }
 
-    /// The value, if this is the entry of `key` in `scope` and is of the usual kind.
+    /// Like [`Self::if_key_is`], for an entry of the usual kind only. Also returns its mark.
     #[inline(always)]
-    pub fn into_plain_value_of(self, scope: ScopeId, key: &[u8]) -> Option<Held<'a, N, [u8]>> {
+    pub fn if_plain_key_is(mut self, scope: ScopeId, key: &[u8]) -> Option<(Self, u32)> {
         self.prefetch_second_line();
-        Some(Held { target: self.entry().plain_value_of(scope, key)?.into(), pin: self.pin })
+        let entry = self.entry();
+        let (value, mark) = (entry.plain_value_of(scope, key)?.into(), entry.mark());
+        self.value = Some(value);
+        Some((self, mark))
     }
 
     /// Most entries reach into a second cache line, which then arrives with the first.

@@ -45,7 +45,7 @@ impl Fingerprint {
     }
 }
 
-/// An entry's stem, address and heat, from the high bits to the low.
+/// An entry's stem in the high bits, and its address in the low.
 ///
 /// The control word says which slots are in use. An unused one holds [`Slot::EMPTY`], so that a
 /// reader whose control word is stale cannot take it for an entry: no address is all zeroes.
@@ -53,50 +53,23 @@ impl Fingerprint {
 pub struct Slot(u64);
 
 impl Slot {
-    pub const HEAT_BITS: u32 = 3;
-    const STEM_BITS: u32 = 64 - Address::BITS - Self::HEAT_BITS;
-    const HEAT_MASK: u64 = (1 << Self::HEAT_BITS) - 1;
+    const STEM_BITS: u32 = 23;
     pub const EMPTY: Self = Self(0);
 
     #[inline(always)]
-    pub fn new(fingerprint: Fingerprint, address: Address, heat: u8) -> Self {
-        let high = fingerprint.stem() << Address::BITS | address.to_bits();
-        Self(high << Self::HEAT_BITS).with_heat(heat)
+    pub fn new(fingerprint: Fingerprint, address: Address) -> Self {
+        const { assert!(Self::STEM_BITS + Address::BITS <= 64) };
+        Self(fingerprint.stem() << (64 - Self::STEM_BITS) | address.to_bits())
     }
 
     #[inline(always)]
     pub fn address(self) -> Address {
-        Address::from_bits(self.0 >> Self::HEAT_BITS)
-    }
-
-    #[inline(always)]
-    pub fn heat(self) -> u8 {
-        (self.0 & Self::HEAT_MASK) as u8
-    }
-
-    #[inline(always)]
-    pub fn with_heat(self, heat: u8) -> Self {
-        debug_assert!(u64::from(heat) <= Self::HEAT_MASK);
-        Self(self.0 & !Self::HEAT_MASK | u64::from(heat) & Self::HEAT_MASK)
+        Address::from_bits(self.0)
     }
 
     #[inline(always)]
     pub fn has_stem_of(self, fingerprint: Fingerprint) -> bool {
         self.stem() == fingerprint.stem() && self != Self::EMPTY
-    }
-
-    /// Whether it has all the heat bits of `hot`, which is not zero.
-    #[inline(always)]
-    pub fn has_heat(self, hot: u8) -> bool {
-        let hot = u64::from(hot) & Self::HEAT_MASK;
-        assert_ne!(hot, 0, "an empty slot would match");
-        self.0 & hot == hot
-    }
-
-    /// Whether the two differ in heat at most.
-    #[inline(always)]
-    pub fn is_same_link(self, other: Self) -> bool {
-        (self.0 ^ other.0) & !Self::HEAT_MASK == 0
     }
 
     pub fn fingerprint(self, tag: u8) -> Fingerprint {
@@ -178,15 +151,6 @@ impl Bucket {
     #[inline(always)]
     pub fn set_slot(&self, position: usize, slot: Slot) {
         self.slots[position].store(slot.0, Ordering::Release);
-    }
-
-    /// The one write that needs no lock. It fails if the slot has changed, which loses only heat.
-    #[inline]
-    pub fn reheat(&self, position: usize, seen: Slot, heat: u8) -> bool {
-        let (old, new) = (seen.0, seen.with_heat(heat).0);
-        self.slots[position]
-            .compare_exchange(old, new, Ordering::Relaxed, Ordering::Relaxed)
-            .is_ok()
     }
 
     /// Buckets of one table are locked in ascending order, and an old table's before a new one's.

@@ -4,7 +4,7 @@ use super::Index;
 use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
 use super::table::{Sighting, Table};
-use crate::arena::{Address, Arena, Block, Draft, Entry, Held, Notes, Pinned, ScopeId, Visit};
+use crate::arena::{Address, Draft, Entry, Notes, Pinned, ScopeId, Visit};
 use crate::os;
 
 /// Bound to its index, so that an entry is always linked where a sweep will look for it.
@@ -78,15 +78,14 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
-    /// Settles the two commonest lookups while no resize is under way: that of a simple entry which
-    /// has all the heat bits of `hot` and is behind the first likely slot of its home bucket, and
-    /// that of a key which that bucket alone shows to be absent. Otherwise [`Self::get`] has the
-    /// answer.
+    /// Settles the two commonest lookups while no resize is under way: that of a simple entry behind
+    /// the first likely slot of its home bucket, and that of a key which that bucket alone shows to
+    /// be absent. Otherwise [`Self::get`] has the answer.
     ///
     /// A lookup spends its time waiting for memory. The processor starts on the next one meanwhile
     /// only if that is within about a hundred instructions, so every one of them counts here.
     #[inline(always)]
-    pub fn glance(&self, hot: u8) -> Glance<'a, N> {
+    pub fn glance(&self) -> Glance<'a, N> {
         let Some((visit, table)) = Visit::try_begin(&self.index.current) else {
             return Glance::Unsure;
         };
@@ -99,15 +98,15 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
             return if is_absent { Glance::Absent(visit.thread()) } else { Glance::Unsure };
         };
         let slot = bucket.slot(position);
-        if !slot.has_heat(hot) {
+        if slot == Slot::EMPTY {
             return Glance::Unsure;
         }
         let linked = || bucket.slot(position) == slot && table.is_whole();
         // SAFETY: `linked` reads the slot again with acquire ordering, and then the mark. The slot
         // may have any stem, so a mark that is merely below this key would not do.
         let pinned = unsafe { self.index.arena.pin_quickly(&visit, slot.address(), linked) };
-        match pinned.and_then(|pinned| pinned.into_plain_value_of(self.scope, self.bytes)) {
-            Some(value) => Glance::Found(value, visit.thread()),
+        match pinned.and_then(|pinned| pinned.if_plain_key_is(self.scope, self.bytes)) {
+            Some((entry, mark)) => Glance::Found(entry, mark, visit.thread()),
             None => Glance::Unsure,
         }
     }
@@ -116,29 +115,21 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     /// moves by whole stems, so that holds for whichever key it is.
     #[inline(always)]
     fn still_links(&self, table: &Table, seen: Sighting<'_>) -> bool {
-        seen.bucket.slot(seen.position).is_same_link(seen.slot)
-            && self.fingerprint().rank() >= table.moved()
+        seen.bucket.slot(seen.position) == seen.slot && self.fingerprint().rank() >= table.moved()
     }
 
-    /// Finds and pins the key's entry, without a lock. `touch` gets to raise its heat.
+    /// Finds and pins the key's entry, without a lock.
     #[inline(always)]
-    pub fn get(&self, touch: impl Fn(Touch<'_, 'a, N>) + Copy) -> Option<Pinned<'a, N>> {
-        self.index.visit(|visit, table| self.search(visit, table, touch))
+    pub fn get(&self) -> Option<Pinned<'a, N>> {
+        self.index.visit(|visit, table| self.search(visit, table))
     }
 
     #[inline(always)]
-    fn search(
-        &self,
-        visit: &Visit,
-        mut table: &Table,
-        touch: impl Fn(Touch<'_, 'a, N>) + Copy,
-    ) -> Option<Pinned<'a, N>> {
+    fn search(&self, visit: &Visit, mut table: &Table) -> Option<Pinned<'a, N>> {
         let (fingerprint, rank) = (self.fingerprint(), self.fingerprint().rank());
         loop {
             table = table.owner_of(rank);
-            match table
-                .search(fingerprint, |seen| self.examine(visit, table, seen, touch).transpose())
-            {
+            match table.search(fingerprint, |seen| self.examine(visit, table, seen).transpose()) {
                 Some(Ok(found)) => return Some(found),
                 None if rank >= table.moved() => return None,
                 // A writer has finished something, so trying again is lock-free.
@@ -154,14 +145,11 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         visit: &Visit,
         table: &Table,
         seen: Sighting<'_>,
-        touch: impl Fn(Touch<'_, 'a, N>),
     ) -> Result<Option<Pinned<'a, N>>, Changed> {
         let (arena, linked) = (&self.index.arena, || self.still_links(table, seen));
         // SAFETY: `still_links` reads the slot again with acquire ordering, and then the mark.
         let pinned = unsafe { arena.pin(visit, seen.slot.address(), linked) }.ok_or(Changed)?;
-        let Some(found) = pinned.if_key_is(self.scope, self.bytes) else { return Ok(None) };
-        touch(Touch { seen, arena, entry: found.entry() });
-        Ok(Some(found))
+        Ok(pinned.if_key_is(self.scope, self.bytes))
     }
 
     /// Runs `change` with the key's home bucket locked. It has to be brief.
@@ -181,16 +169,16 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         )
     }
 
-    /// The slot that links the entry at `address`, which has this key.
+    /// Whether a slot links the entry at `address`, which has this key.
     #[inline(always)]
-    pub(super) fn slot_of(&self, mut table: &Table, address: Address) -> Option<Slot> {
+    pub(super) fn is_linked_at(&self, mut table: &Table, address: Address) -> bool {
         let fingerprint = self.fingerprint();
         let accept = |seen: Sighting| Some(seen.slot).filter(|slot| slot.address() == address);
         loop {
             table = table.owner_of(fingerprint.rank());
             let found = table.search(fingerprint, accept);
             if fingerprint.rank() >= table.moved() {
-                return found;
+                return found.is_some();
             }
         }
     }
@@ -202,54 +190,23 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
 
     /// The slot that would link `draft`, which has to be an entry of this key.
     #[inline(always)]
-    pub(super) fn slot_for(&self, draft: &Draft<'_, N>, heat: u8) -> Slot {
+    pub(super) fn slot_for(&self, draft: &Draft<'_, N>) -> Slot {
         assert!(std::ptr::eq(draft.arena(), &self.index.arena));
         assert!(self.is_key_of(draft.entry()));
-        Slot::new(self.fingerprint(), draft.address(), heat)
+        Slot::new(self.fingerprint(), draft.address())
     }
 }
 
 /// The outcome of [`Key::glance`], with the number of the calling thread, which it has at hand.
 pub enum Glance<'a, N: Notes> {
-    Found(Held<'a, N, [u8]>, usize),
+    /// With the entry's mark.
+    Found(Pinned<'a, N>, u32, usize),
     Absent(usize),
     Unsure,
 }
 
 /// The slot changed between two looks at it.
 struct Changed;
-
-/// A reader's chance to raise the heat of the entry that it found.
-pub struct Touch<'t, 'a, N> {
-    seen: Sighting<'t>,
-    arena: &'a Arena<N>,
-    /// Its block is pinned.
-    entry: Entry<'t>,
-}
-
-impl<N> Touch<'_, '_, N> {
-    #[inline(always)]
-    pub fn heat(&self) -> u8 {
-        self.seen.slot.heat()
-    }
-
-    /// False if another thread changed the slot first.
-    #[inline(always)]
-    pub fn set_heat(&self, heat: u8) -> bool {
-        self.seen.bucket.reheat(self.seen.position, self.seen.slot, heat)
-    }
-
-    #[inline(always)]
-    pub fn block(&self) -> &Block<N> {
-        // SAFETY: `examine` has pinned the block of this slot.
-        unsafe { self.arena.block(self.seen.slot.address()) }
-    }
-
-    #[inline(always)]
-    pub fn entry(&self) -> Entry<'_> {
-        self.entry
-    }
-}
 
 /// Exclusive access to one key's link.
 pub struct Writer<'w, 'a, 'k, N> {
@@ -264,34 +221,29 @@ pub struct Writer<'w, 'a, 'k, N> {
 pub struct TableFull;
 
 impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
-    /// The key's entry, pinned so that it can be read after it is unlinked, and its heat.
+    /// The key's entry, pinned so that it can be read after it is unlinked.
     #[inline(always)]
-    pub fn current(&self) -> Option<(Pinned<'a, N>, u8)> {
+    pub fn current(&self) -> Option<Pinned<'a, N>> {
         let slot = self.link?.slot;
         // SAFETY: the link was found under the lock that we still hold.
-        let pinned = unsafe { self.key.index.arena.pin(self.visit, slot.address(), || true) }?;
-        Some((pinned, slot.heat()))
+        unsafe { self.key.index.arena.pin(self.visit, slot.address(), || true) }
     }
 
     /// Makes `draft` the key's entry, and unlocks.
     #[inline(always)]
-    pub fn link(self, draft: Draft<'a, N>, heat: u8) -> Result<(), TableFull> {
-        self.publish(&draft, heat)
+    pub fn link(self, draft: Draft<'a, N>) -> Result<(), TableFull> {
+        self.publish(&draft)
     }
 
     /// Like [`Self::link`], and keeps the entry readable whatever happens to the link.
-    pub fn link_and_pin(
-        self,
-        draft: Draft<'a, N>,
-        heat: u8,
-    ) -> (Result<(), TableFull>, Pinned<'a, N>) {
-        (self.publish(&draft, heat), draft.into_pinned())
+    pub fn link_and_pin(self, draft: Draft<'a, N>) -> (Result<(), TableFull>, Pinned<'a, N>) {
+        (self.publish(&draft), draft.into_pinned())
     }
 
     /// The caller gives up `draft`, and with it the right to write to the entry.
     #[inline(always)]
-    fn publish(mut self, draft: &Draft<'a, N>, heat: u8) -> Result<(), TableFull> {
-        let slot = self.key.slot_for(draft, heat);
+    fn publish(mut self, draft: &Draft<'a, N>) -> Result<(), TableFull> {
+        let slot = self.key.slot_for(draft);
         match self.link {
             Some(link) => self.home.replace(link, slot),
             None if self.home.add(self.key.fingerprint(), slot) => {}

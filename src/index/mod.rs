@@ -17,7 +17,7 @@ use std::io;
 use ahash::RandomState;
 
 pub use hash::KeyHasher;
-pub use key::{Glance, Key, TableFull, Touch};
+pub use key::{Glance, Key, TableFull};
 pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
 pub use sweep::Swept;
 
@@ -28,9 +28,6 @@ use self::table::Table;
 use crate::arena::{Arena, Notes, Pinned, ScopeId, Visit};
 use crate::os::Pages;
 use crate::sync::{AtomicPtr, MIN_BUCKETS, Mutex};
-
-/// How many bits of heat the index keeps for each entry.
-pub const HEAT_BITS: u32 = Slot::HEAT_BITS;
 
 pub struct Index<N> {
     hasher: KeyHasher,

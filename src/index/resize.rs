@@ -291,8 +291,8 @@ mod tests {
         index.expect(keys.len(), Pages::Small);
         index.make_room().unwrap();
         for key in &keys {
-            let draft = tail.append(index.arena(), &layout).fill(key, &[]);
-            index.key(scope, key).write(|writer| writer.link(draft, 0)).unwrap();
+            let draft = tail.append(index.arena(), &layout, 0).fill(key, &[]);
+            index.key(scope, key).write(|writer| writer.link(draft)).unwrap();
         }
 
         // Too low a figure, so that the new table overflows. Debug builds panic at that.
@@ -301,6 +301,6 @@ mod tests {
         keys.iter().for_each(|key| index.key(scope, key).write(|writer| writer.unlink()));
         index.expect(keys.len(), Pages::Small);
         index.make_room().unwrap();
-        assert!(keys.iter().all(|key| index.key(scope, key).get(|_| ()).is_none()));
+        assert!(keys.iter().all(|key| index.key(scope, key).get().is_none()));
     }
 }

@@ -17,7 +17,6 @@ pub struct Swept<'a, 's, N> {
     item: &'s Item<'a, 's, N>,
     visit: &'s Visit,
     table: &'s Table,
-    heat: u8,
     gone: &'s Cell<bool>,
 }
 
@@ -47,9 +46,9 @@ impl<N: Notes> Index<N> {
                     batch.push(Item { key, address, entry });
                 }
                 for item in &batch {
-                    if let Some(slot) = item.key.slot_of(table, item.address) {
+                    if item.key.is_linked_at(table, item.address) {
                         let gone = &Cell::new(false);
-                        decide(Swept { item, visit, table, heat: slot.heat(), gone });
+                        decide(Swept { item, visit, table, gone });
                         any_left |= !gone.get();
                     }
                 }
@@ -76,11 +75,6 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
         self.item.key
     }
 
-    #[inline(always)]
-    pub fn heat(&self) -> u8 {
-        self.heat
-    }
-
     /// Pins the entry, to be read after the sweep. `None` if it is no longer linked.
     pub fn pin(&self) -> Option<Pinned<'a, N>> {
         let Item { key, address, .. } = *self.item;
@@ -100,18 +94,10 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     /// Links `copy` in the entry's place. Gives it back if a writer has overwritten or removed the
     /// entry meanwhile, since an old value must not return.
     #[inline]
-    pub fn rescue(self, copy: Draft<'a, N>, heat: u8) -> Result<(), Draft<'a, N>> {
-        let slot = self.item.key.slot_for(&copy, heat);
+    pub fn rescue(self, copy: Draft<'a, N>) -> Result<(), Draft<'a, N>> {
+        let slot = self.item.key.slot_for(&copy);
         self.gone.set(true);
         if self.if_still_linked(|home, link| home.replace(link, slot)) { Ok(()) } else { Err(copy) }
-    }
-
-    /// Leaves the entry where it is, with another heat.
-    #[inline]
-    pub fn keep(self, heat: u8) {
-        if heat != self.heat {
-            self.if_still_linked(|home, link| home.replace(link, link.slot.with_heat(heat)));
-        }
     }
 
     #[inline(always)]

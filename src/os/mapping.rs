@@ -93,22 +93,27 @@ impl Mapping {
         let _ = len;
     }
 
-    /// Lets the system take back the whole pages among the first `len` bytes. Afterwards each
-    /// reads as it did or as zero.
+    /// Lets the system take back the whole pages among these bytes, and returns how many bytes it
+    /// took. Afterwards each reads as it did or as zero.
     ///
     /// # Safety
     ///
     /// Those bytes may be in use only as atomics, for which a change to zero at any time is
     /// harmless.
-    pub unsafe fn discard_front(&self, len: usize) {
-        let len = len.min(self.len) / page_size() * page_size();
+    pub unsafe fn discard(&self, bytes: Range<usize>) -> usize {
+        let start = bytes.start.next_multiple_of(page_size());
+        let len = bytes.end.min(self.len).saturating_sub(start) / page_size() * page_size();
         #[cfg(unix)]
-        // SAFETY: the range lies inside the mapping, and the caller accepts the zeroes.
-        let _ = unsafe {
-            self.map.unchecked_advise_range(memmap2::UncheckedAdvice::DontNeed, self.skipped, len)
-        };
-        #[cfg(not(unix))]
+        if len > 0 {
+            let advice = memmap2::UncheckedAdvice::DontNeed;
+            // SAFETY: the range lies inside the mapping, and the caller accepts the zeroes.
+            let done =
+                unsafe { self.map.unchecked_advise_range(advice, self.skipped + start, len) };
+            // Elsewhere the call is only a hint.
+            return if done.is_ok() && cfg!(target_os = "linux") { len } else { 0 };
+        }
         let _ = len;
+        0
     }
 
     pub fn start(&self) -> *mut u8 {

@@ -39,7 +39,7 @@ impl<T: Zeroable> ZeroedArray<T> {
     /// `T` consists of atomics alone, and their users tolerate a change to zero at any time.
     pub unsafe fn discard_front(&self, len: usize) {
         // SAFETY: passed on to the caller.
-        unsafe { self.mapping.discard_front(len * size_of::<T>()) }
+        unsafe { self.mapping.discard(0..len * size_of::<T>()) };
     }
 }
 

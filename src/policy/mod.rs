@@ -1,22 +1,31 @@
 //! Every decision about what to keep, as plain functions of plain data.
 //!
-//! Nothing here locks, allocates memory for entries, or reads a clock. Time is measured in work:
-//! bytes evicted, entries reused, keys that came back. DESIGN.md explains how the parts fit.
+//! Nothing here locks or reads a clock. An entry carries a [`Mark`]. A [`Model`] learns from watched
+//! keys what each mark is worth, a [`Survey`] ranks blocks by that, and an [`Effort`] says how far
+//! one request for room goes. DESIGN.md has a worked example.
 
 #![forbid(unsafe_code)]
 
-mod balance;
-mod ghost;
-mod heat;
+mod dead;
+mod effort;
+mod mark;
+mod model;
 mod quota;
+mod sampling;
+mod shield;
 mod sizing;
-mod verdict;
+mod survey;
+mod time;
 mod worth;
 
-pub use balance::{Balance, Returns, TICKS_PER_SHELF, advanced};
-pub use ghost::{Ghost, Tick};
-pub use heat::{Heat, Hint, Queue};
+pub use dead::{Grade, Purge};
+pub use effort::{Access, Asker, Effort, Next, Pinning, Sight};
+pub use mark::{CLASSES, Ghost, Hint, Mark, Stream};
+pub use model::{BINS, Evidence, Forecast, Model, evidence};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};
+pub use sampling::*;
+pub use shield::{Holding, Resort};
 pub use sizing::*;
-pub use verdict::{HOT_BLOCK, Mix, Patience, Verdict, Wash};
-pub use worth::{Regret, Scale, WorthClock, is_on_trial, loss};
+pub use survey::{PROBES, Profile, Prospect, Survey, probe_point, scramble};
+pub use time::*;
+pub use worth::{Appraiser, Leverage};

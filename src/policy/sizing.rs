@@ -7,14 +7,16 @@ pub const MIN_BLOCK: usize = 16 << 10;
 /// A larger entry always gets a block of its own, which bounds the waste at the end of a block.
 pub const MAX_PACKED: usize = BLOCK_SIZE / 8;
 /// What the records about a block are charged as.
-pub const BLOCK_RECORD_BYTES: usize = 512;
+pub const BLOCK_RECORD_BYTES: usize = 768;
 /// What each entry is charged beside its own bytes: a slot in the index, and a ghost.
 pub const ENTRY_SHARE: usize = crate::index::BYTES_PER_ENTRY + size_of::<super::Ghost>();
-/// Entry shares for a cache's first entry in a block, and for a group's, for their records.
-pub const SHARES_PER_CACHE: usize = 4;
-pub const SHARES_PER_GROUP: usize = 44;
+/// Entry shares for a cache's first entry in a block, and for a grouped entry under a probe.
+pub const SHARES_PER_RECORD: usize = 2;
+/// Entry shares that a group is charged for as long as it has entries.
+pub const SHARES_PER_GROUP: usize = 4;
+pub const GROUP_BYTES: usize = SHARES_PER_GROUP * ENTRY_SHARE;
 /// The most shares that one entry can take.
-pub const MOST_SHARES: usize = 1 + SHARES_PER_CACHE + SHARES_PER_GROUP;
+pub const MOST_SHARES: usize = 1 + 2 * SHARES_PER_RECORD + SHARES_PER_GROUP;
 
 /// A block is full once its entries' shares come to this many times its own bytes.
 const MOST_SHARES_TO_BYTES: usize = 2;
@@ -25,14 +27,15 @@ const BLOCKS_PER_SHELF: usize = 32;
 const CHEAP_BLOCK: usize = 64 << 10;
 /// Blocks are no smaller than this part of the budget, so that the process has few mappings.
 const MOST_BLOCKS: usize = 1 << 15;
+/// Blocks are whole huge pages from this much of a shelf on, and sooner if its entries are so small
+/// that lookups would mostly wait for page tables.
+const HUGE_FROM: usize = 256 << 20;
+const SMALL_ENTRY: usize = 512;
+/// The sizes of shared blocks, which are the powers of two from [`MIN_BLOCK`] on.
+pub const BLOCK_SIZES: usize = (BLOCK_SIZE / MIN_BLOCK).ilog2() as usize + 1;
 
-fn floor_to_block(bytes: usize) -> usize {
+pub fn floor_to_block(bytes: usize) -> usize {
     1 << bytes.clamp(MIN_BLOCK, BLOCK_SIZE).ilog2()
-}
-
-/// No shared block under `limit` is larger, so the headroom can take the rescues from any one.
-fn largest_block(limit: usize) -> usize {
-    floor_to_block(limit.saturating_sub(1) / BLOCKS_PER_SHELF)
 }
 
 /// What a shelf's next block depends on.
@@ -50,12 +53,14 @@ pub struct Outlook {
 impl Outlook {
     /// The size of the next shared block. It starts small and at most doubles the shelf.
     pub fn block_size(&self, entry_size: usize) -> usize {
-        let fine = self.share.saturating_sub(1) / BLOCKS_PER_SHELF;
-        let few_mappings = self.budget / MOST_BLOCKS;
-        let little_waste = entry_size.min(MAX_PACKED).saturating_mul(32).min(self.share / 16);
+        // Each block wastes about a page, and a shelf about two blocks. This makes the two equal.
+        let thrifty = (self.share as f64 * 6000.0).sqrt() as usize;
+        let coarse = self.share.saturating_sub(1) / BLOCKS_PER_SHELF;
+        let is_huge = self.share >= HUGE_FROM || entry_size <= SMALL_ENTRY && coarse >= BLOCK_SIZE;
         let few_washes = (self.share / 6).min(CHEAP_BLOCK);
-        let wanted = fine.max(few_mappings).max(little_waste).max(few_washes);
-        floor_to_block(wanted.min(self.bytes)).min(largest_block(self.limit))
+        let wanted = if is_huge { BLOCK_SIZE } else { thrifty.min(coarse).max(few_washes) };
+        let wanted = wanted.max(self.budget / MOST_BLOCKS).min(self.bytes);
+        floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_SHELF))
     }
 
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
@@ -65,7 +70,12 @@ impl Outlook {
 }
 
 pub fn gets_own_block(entry_size: usize, block_size: usize) -> bool {
-    entry_size > MAX_PACKED.min(block_size / 4)
+    entry_size > MAX_PACKED.min(block_size / 2)
+}
+
+/// Whether to return the `unused` end of a block to the system. That would break up a huge page.
+pub fn is_worth_trimming(capacity: usize, unused: usize) -> bool {
+    capacity < BLOCK_SIZE && unused >= capacity / 64
 }
 
 pub fn has_most_shares(capacity: usize, shares: usize) -> bool {
@@ -75,19 +85,29 @@ pub fn has_most_shares(capacity: usize, shares: usize) -> bool {
 /// Shares to pay for in advance, for a block that has `room` left and has used `used` so far.
 /// It guesses that more entries like this one will follow, but at most doubles the stake.
 pub fn allowance(room: usize, entry_size: usize, used: usize) -> usize {
-    (room / entry_size).min(used.max(1024)) + MOST_SHARES
+    (room / entry_size).saturating_sub(1).min(used.max(1024)) + MOST_SHARES
 }
 
-/// Room that ordinary inserts leave free under `limit`, so that a wash has a block to rescue into.
-/// `bytes` and `entries` are what is there now, and say what filling that block will be charged.
-pub fn headroom(limit: usize, bytes: usize, entries: usize) -> usize {
-    let block = largest_block(limit) as u64;
+/// Room that ordinary inserts leave free under `limit`, so that a wash of its `largest` shared block
+/// can rescue all of it. `bytes` and `entries` are what is there now, and say what those will be
+/// charged.
+pub fn headroom(limit: usize, largest: usize, bytes: usize, entries: usize) -> usize {
+    let block = largest.min(limit / 4).max(MIN_BLOCK) as u64;
     let shares = (entries * ENTRY_SHARE) as u64;
     let shares = block * shares / (bytes as u64).saturating_sub(shares).max(block);
-    (block + shares.min(MOST_SHARES_TO_BYTES as u64 * block)) as usize
+    (block + block / 32 + shares.min(MOST_SHARES_TO_BYTES as u64 * block)) as usize
         + BLOCK_RECORD_BYTES
         + 2 * MOST_SHARES * ENTRY_SHARE
 }
+
+/// What a shelf can count on, which its time is measured by. It has `bytes`, may have `limit`, and
+/// `unclaimed` is the budget less other tenants' minimums.
+pub fn reach(bytes: usize, limit: usize, unclaimed: usize) -> usize {
+    unclaimed.max(bytes).min(limit)
+}
+
+/// A block is fresh until so many turnovers after an entry was last stored in it.
+pub const FRESH_FOR: f64 = 1.0 / 64.0;
 
 /// Small blocks are freed this many bytes at a time, because each round interrupts every thread.
 pub fn free_batch(budget: usize) -> usize {
@@ -108,44 +128,6 @@ pub fn most_spare_bytes(budget: usize) -> usize {
 /// Washes under `limit` run side by side while their blocks add up to less than this.
 pub fn parallel_washing(limit: usize) -> usize {
     limit / 64
-}
-
-/// Ghosts for a shelf: one for each entry, or two if entries are so large that it costs nothing.
-pub fn ghosts(entries: usize, bytes: usize) -> usize {
-    (bytes / 1024).clamp(entries, 2 * entries)
-}
-
-/// How many of a queue's newest blocks are young. Hits that follow an insert closely say little
-/// about later use, so they add no heat there.
-pub fn young_blocks(shelf_blocks: usize, lanes: usize) -> usize {
-    (shelf_blocks / 32).max(lanes + 1)
-}
-
-/// A young block ignores at most this many hits for each of its entries. More are real use.
-pub const IGNORED_HITS: u32 = 2;
-
-/// Bytes of probation that can be reused while a protected block sees no hit, before it is idle.
-pub fn idle_after(shelf_bytes: usize, entries: usize) -> u64 {
-    (shelf_bytes / 160 + 32 * (shelf_bytes / entries.max(1))) as u64
-}
-
-/// Bytes of probation that have to be reused for a turnover to take a block of this capacity.
-pub fn turnover_price(capacity: usize) -> u64 {
-    capacity as u64 / 8
-}
-
-/// How many of the oldest protected blocks to look at for a turnover of keys, and how many of
-/// those may be busy. A few blocks of new keys get in among the old before it is noticed.
-pub fn turnover_quorum(
-    protected_blocks: usize,
-    shelf_blocks: usize,
-    has_begun: bool,
-) -> (usize, usize) {
-    if has_begun {
-        return (2, 1);
-    }
-    let asked = (protected_blocks * 3 / 4).max(shelf_blocks / 2).max(1);
-    (asked, asked / 32)
 }
 
 #[cfg(test)]

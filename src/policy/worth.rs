@@ -1,107 +1,62 @@
-//! Which shelf can spare a block best.
-//!
-//! A key that comes back soon after its eviction is a miss that a little more memory would have
-//! saved. A shelf's regret sums such misses, and the shelf with the least gives up a block.
+//! An entry's worth: the hits that it can expect for each byte and tick, times its priority.
 
-use super::{HOT_BLOCK, Returns};
+use std::sync::Arc;
 
-/// Time, in half-lives of regret. It moves only when evicted keys come back somewhere in the pool.
-/// A scan brings none back, so no speed of scanning makes other tenants' regret fade.
+use super::model::bin;
+use super::{ENTRY_SHARE, Forecast, Mark, Tick};
+
+/// No entry counts as more than this many times the usual size. A miss on a large entry costs more,
+/// and one that is hot must not give way to small ones that are hardly used.
+const LARGEST: f32 = 16.0;
+/// For so many ticks, an entry that has yet to be read does not count as large at all.
+const YOUTH: u32 = 8;
+/// The most that priority adds to entries of a kind that has not been seen to be read.
+const UNPROVEN_PRIORITY: f32 = 3.0;
+
+/// Prices the entries of one cache at one moment.
+pub struct Appraiser {
+    pub forecast: Arc<Forecast>,
+    pub priority: f32,
+    pub now: Tick,
+    /// The mean among the entries that these compete with.
+    pub usual_size: f32,
+}
+
+impl Appraiser {
+    #[inline]
+    pub fn worth(&self, mark: Mark, size: usize) -> f32 {
+        let Some(class) = mark.class() else { return 0.0 };
+        let age = mark.age(self.now);
+        let largest = if mark.is_unread() && age < YOUTH { 1.0 } else { LARGEST };
+        let size = ((size + ENTRY_SHARE) as f32).min(largest * self.usual_size);
+        self.forecast.density[class][bin(age)] * self.weight(mark) / size
+    }
+
+    /// The part of its cache's priority that an entry has earned.
+    #[inline]
+    pub fn weight(&self, mark: Mark) -> f32 {
+        let proof =
+            mark.class().map_or(0.0, |class| *self.forecast.proof.get(class).unwrap_or(&1.0));
+        (self.priority * proof).max(self.priority.min(UNPROVEN_PRIORITY))
+    }
+}
+
+/// The geometric mean of the weights of a tenant's bytes. Between tenants, worth is divided by it,
+/// so priorities move memory among a tenant's caches and bring it none.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct WorthClock(f64);
-
-impl WorthClock {
-    /// The part of the budget that has to come back for regret to halve.
-    const HALF_LIFE: f64 = 0.25;
-
-    pub fn since(self, earlier: Self) -> f64 {
-        self.0 - earlier.0
-    }
+pub struct Leverage {
+    octaves: f32,
 }
 
-/// Recent misses that one more byte would have saved.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Regret {
-    value: f64,
-    at: WorthClock,
-}
-
-impl Regret {
-    /// Returns from within this part of the budget count about the same.
-    const NEAR: f64 = 1.0 / 16.0;
-
-    /// Adds `returns`, and moves the clock on by them.
-    pub fn add(&mut self, clock: &mut WorthClock, returns: &Returns, scale: Scale) {
-        let Scale { keys, entry_size, tick_bytes, budget } = scale;
-        self.value = self.at(*clock);
-        self.at = *clock;
-        for (age, count) in returns.by_age() {
-            self.value += count * keys / (age * tick_bytes + Self::NEAR * budget);
-            clock.0 += count * keys * entry_size / (WorthClock::HALF_LIFE * budget);
-        }
+impl Leverage {
+    /// Takes in what a survey saw in some of the tenant's blocks: their bytes, and the sum of those
+    /// times their [`Profile::octaves`](super::Profile).
+    pub fn update(&mut self, blocks: usize, all_blocks: usize, bytes: f32, byte_octaves: f32) {
+        let trust = blocks as f32 / (blocks + 2).min(all_blocks).max(1) as f32;
+        self.octaves += trust * (byte_octaves / bytes - self.octaves);
     }
 
-    pub fn at(&self, now: WorthClock) -> f64 {
-        self.value * (-now.since(self.at)).exp2()
-    }
-}
-
-/// What the counts and ages in a [`Returns`] stand for.
-#[derive(Clone, Copy, Debug)]
-pub struct Scale {
-    /// Keys for each one counted, which is more than one for a sample.
-    pub keys: f64,
-    pub entry_size: f64,
-    /// Bytes evicted in a tick. That much more memory would have kept a key one tick longer.
-    pub tick_bytes: f64,
-    pub budget: f64,
-}
-
-/// The misses for each byte that washing a block is expected to cause.
-///
-/// A shelf that has evicted nothing has no regret, so the hits in the block count too: fully if it
-/// is hot, and otherwise only to break ties, since its warm entries will be rescued.
-pub fn loss(
-    regret: f64,
-    warm_share: f64,
-    entries_per_byte: f64,
-    queued: WorthClock,
-    now: WorthClock,
-) -> f64 {
-    let hits = warm_share * entries_per_byte / (now.since(queued) + 0.25);
-    regret.max(if warm_share >= HOT_BLOCK { hits } else { hits / 64.0 })
-}
-
-/// A new shelf has had no chance to show regret, so it is washed last while it is below an equal
-/// share. That allowance halves for each such share that it evicts, and for each half-life in
-/// which it has needed no block, down to a sixteenth.
-pub fn is_on_trial(bytes: usize, equal_share: usize, evicted_bytes: u64, idle_for: f64) -> bool {
-    let halvings = (evicted_bytes as f64 / equal_share.max(1) as f64 + idle_for).min(4.0);
-    (bytes as f64) < equal_share as f64 * (-halvings).exp2()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const SCALE: Scale = Scale { keys: 1.0, entry_size: 1000.0, tick_bytes: 1e4, budget: 1e6 };
-
-    #[test]
-    fn keys_that_come_back_sooner_cause_more_regret() {
-        let (mut clock, mut soon, mut late) = Default::default();
-        Regret::add(&mut soon, &mut clock, &Returns([9, 0, 0, 0, 0, 0, 0, 0]), SCALE);
-        Regret::add(&mut late, &mut clock, &Returns([0, 0, 0, 0, 0, 0, 9, 0]), SCALE);
-        assert!(soon.at(clock) > 5.0 * late.at(clock));
-    }
-
-    #[test]
-    fn regret_fades_only_as_keys_come_back_elsewhere() {
-        let (mut clock, mut idle, mut other) = Default::default();
-        Regret::add(&mut idle, &mut clock, &Returns([9, 0, 0, 0, 0, 0, 0, 0]), SCALE);
-        let before = idle.at(clock);
-        Regret::add(&mut other, &mut clock, &Returns::default(), SCALE);
-        assert_eq!(idle.at(clock), before);
-        Regret::add(&mut other, &mut clock, &Returns([500, 0, 0, 0, 0, 0, 0, 0]), SCALE);
-        assert!((idle.at(clock) / before - 0.25).abs() < 1e-9);
+    pub fn factor(self) -> f32 {
+        self.octaves.exp2()
     }
 }

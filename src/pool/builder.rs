@@ -11,7 +11,7 @@ use super::tenant::Tenant;
 use crate::Error;
 use crate::arena::MAX_ALIGN;
 use crate::policy::Bounds;
-use crate::washer::{Cause, Listener};
+use crate::shelf::{Cause, Listener};
 
 /// Makes a cache with settings, from [`Tenant::cache_builder`].
 ///

@@ -15,7 +15,7 @@ use super::raw::RawCache;
 use super::stats::CacheStats;
 use super::tenant::Tenant;
 use crate::index::Cursor;
-use crate::washer::Shelf;
+use crate::shelf::Shelf;
 use crate::{Error, LoadError};
 
 /// A map from keys to values that forgets entries when their room is needed.
@@ -99,7 +99,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
 
     /// Whether the key has a value. Adds no heat, and counts as neither hit nor miss.
     pub fn contains(&self, key: &K) -> bool {
-        self.raw.find(key.as_bytes(), false).is_some()
+        self.raw.find(key.as_bytes()).is_some()
     }
 
     /// Copies `value` into the pool as the key's value. If there is no room, this call washes.
@@ -184,7 +184,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
             .flatten()
             // The caller may have written to a key since its bucket was scanned.
             .filter_map(move |seen| {
-                raw.find(seen.entry().contents().key, false).filter(|_| raw.stamp() == stamp)
+                raw.find(seen.entry().contents().key).filter(|_| raw.stamp() == stamp)
             })
             .filter_map(|found| found.hold_key(K::from_bytes).map(Ref).zip(Ref::new(found)))
     }

@@ -4,7 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::Error;
-use crate::washer::{Shelf, Washer};
+use crate::shelf::Shelf;
+use crate::washer::Washer;
 
 /// So many bytes of the engine's own memory, counted against a tenant's quota and the pool's
 /// budget until this is dropped. From [`Tenant::charge`](crate::Tenant::charge).

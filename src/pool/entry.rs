@@ -76,13 +76,13 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// Like [`get`](Self::get), but a value that `accept` refuses is a miss, and gains no heat.
     #[inline]
     pub fn get_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Ref<'a, V>> {
-        let view = |value| Ref::view(value).filter(|value| accept(value));
-        self.cache.get_if(self.key, self.options.hint, view)
+        let accept = |bytes: &[u8]| V::from_bytes(bytes).is_some_and(accept);
+        self.cache.get_if(self.key, self.options.hint, accept).and_then(Ref::view)
     }
 
     /// The key's value. Adds no heat, and counts as neither hit nor miss.
     pub fn peek(&self) -> Option<Ref<'a, V>> {
-        self.cache.find(self.key, false).and_then(Ref::new)
+        self.cache.find(self.key).and_then(Ref::new)
     }
 
     /// See [`Cache::insert`](crate::Cache::insert).
@@ -98,7 +98,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     ///
     /// As for [`insert`](Self::insert), but a refusal removes nothing.
     pub fn insert_if_absent(self, value: &V) -> Result<bool, Error> {
-        if self.cache.find(self.key, false).is_some() {
+        if self.cache.find(self.key).is_some() {
             return Ok(false);
         }
         self.cache.store(self.key, value.as_bytes(), self.options, Condition::Absent)

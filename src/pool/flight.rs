@@ -11,9 +11,9 @@ use std::sync::{Arc, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use super::raw::RawKey;
+use super::raw::{RawKey, Target};
+use crate::shelf::{Group, Scope};
 use crate::sync::{AtomicUsize, Condvar, Mutex, lock};
-use crate::washer::Scope;
 
 const SHARDS: usize = 256;
 
@@ -43,13 +43,13 @@ impl Flights {
         &self.0[hash as usize % SHARDS]
     }
 
-    /// Joins the key's flight, or starts one that will cache into `scope`.
-    pub fn join(&self, scope: &Arc<Scope>, key: RawKey<'_, '_>) -> Role {
+    /// Joins the key's flight, or starts one that will cache into `scope` and `group`.
+    pub fn join(&self, scope: &Arc<Scope>, group: Option<Group>, key: RawKey<'_, '_>) -> Role {
         let shard = self.shard(key.hash());
         let mut flights = lock(&shard.flights);
         if let Some(at) = flights.iter().position(|flight| flight.is_for(key)) {
             // A load that began before its group was dropped may be fetching an old value.
-            if !flights[at].scope.is_dropped() {
+            if !flights[at].scope.has_dropped(flights[at].group.as_ref().map(|it| it.stamp)) {
                 return Role::Waiter(Arc::clone(&flights[at]));
             }
             flights.swap_remove(at);
@@ -58,6 +58,7 @@ impl Flights {
             hash: key.hash(),
             key: key.bytes().into(),
             scope: Arc::clone(scope),
+            group,
             loading_thread: AtomicUsize::new(0),
             state: Mutex::default(),
             landed: Condvar::new(),
@@ -107,6 +108,7 @@ pub struct Flight {
     hash: u64,
     pub key: Box<[u8]>,
     pub scope: Arc<Scope>,
+    pub group: Option<Group>,
     /// Which thread is inside the loader just now, or zero.
     loading_thread: AtomicUsize,
     state: Mutex<State>,
@@ -120,10 +122,12 @@ fn this_thread() -> usize {
 }
 
 impl Flight {
+    pub fn target(&self) -> Target<'_> {
+        Target { scope: &self.scope, group: self.group.as_ref() }
+    }
+
     fn is_for(&self, key: RawKey<'_, '_>) -> bool {
-        self.hash == key.hash()
-            && self.scope.root().id() == key.scope()
-            && *self.key == *key.bytes()
+        self.hash == key.hash() && self.scope.id() == key.scope() && *self.key == *key.bytes()
     }
 
     /// Runs the loader, or one poll of it.

@@ -6,7 +6,7 @@ use std::ops::Deref;
 use super::data::Data;
 use super::raw::Value;
 use crate::arena::{Buffer, Held, Pinned};
-use crate::washer::BlockNotes;
+use crate::shelf::BlockNotes;
 
 /// A value, read in place and borrowed from its cache.
 ///

@@ -15,7 +15,7 @@ use super::reservation::Reservation;
 use crate::Error;
 use crate::arena::Held;
 use crate::policy::Hint;
-use crate::washer::{BlockNotes, listener_depth};
+use crate::shelf::{BlockNotes, listener_depth};
 
 /// What [`Entry::claim`](crate::Entry::claim) found. It lets a caller fetch several missing values
 /// in one request.
@@ -57,8 +57,8 @@ pub enum Claim<'a, V: ?Sized = [u8]> {
 impl<'a, V: Data + ?Sized> Claim<'a, V> {
     /// For a key that a lookup has just missed.
     pub(super) fn after_miss(cache: &'a RawCache, key: &[u8], options: Options) -> Self {
-        let role = cache.with_scope(options.group, |scope| {
-            Ok(cache.flights.join(scope, cache.key(scope, key)))
+        let role = cache.with_scope(options.group, |scope, group| {
+            Ok(cache.flights.join(scope, group, cache.key(scope, key)))
         });
         let load = |flight| Load { cache, flight, hint: options.hint, value: PhantomData };
         match role {
@@ -113,11 +113,9 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
         let cached = self.flight.as_ref().and_then(|flight| {
             let (key, policy_hash) = cache.prepare_in(&flight.scope, &flight.key);
             let condition = Condition::Undisturbed(flight);
-            let room = cache.allocate(&flight.scope, (key, policy_hash), bytes.len(), self.hint);
-            let (space, heat) = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
-            cache
-                .link::<true>(&flight.scope, key, space.fill(&flight.key, bytes), heat, condition)
-                .1
+            let room = cache.allocate(flight.target(), (key, policy_hash), bytes.len(), self.hint);
+            let space = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
+            cache.link::<true>(flight.target(), key, space.fill(&flight.key, bytes), condition).1
         });
         let value = cached.map_or_else(|| Ref::copy_of(bytes), Ref::new);
         Ok(self.land(value.ok_or_else(|| invalid_value::<V>(bytes.len()))?))

@@ -23,7 +23,7 @@ mod unwind;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use builder::CacheBuilder;
 pub use cache::Cache;
@@ -38,7 +38,6 @@ pub use tenant::Tenant;
 
 use self::flight::Flights;
 use self::tenant::TenantState;
-use crate::clock::Monotonic;
 use crate::event::event;
 use crate::policy::{self, Quota};
 use crate::sync::{Mutex, lock};
@@ -89,7 +88,7 @@ impl Pool {
 
     /// Starts a pool of `budget` bytes that has other settings too.
     pub fn builder(budget: usize) -> PoolBuilder {
-        PoolBuilder { budget, background_washer: true, clock: Box::new(Monotonic(Instant::now())) }
+        PoolBuilder { budget, background_washer: true, clock: None }
     }
 
     /// Adds a tenant. It shares nothing with an earlier tenant of that name.
@@ -160,8 +159,8 @@ impl Pool {
         Ok(())
     }
 
-    /// Does now what the background washer would: frees the blocks that hold nothing any more,
-    /// and resizes the index.
+    /// Does now what the background washer would: removes expired entries, frees the blocks that
+    /// hold little or nothing any more, and resizes the index.
     pub fn wash(&self) {
         while self.washer().do_chore() {}
     }
@@ -217,7 +216,7 @@ impl fmt::Debug for Pool {
 pub struct PoolBuilder {
     budget: usize,
     background_washer: bool,
-    clock: Box<dyn Clock>,
+    clock: Option<Box<dyn Clock>>,
 }
 
 impl PoolBuilder {
@@ -232,7 +231,7 @@ impl PoolBuilder {
 
     /// The clock that times to live go by.
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.clock = Box::new(clock);
+        self.clock = Some(Box::new(clock));
         self
     }
 

@@ -2,18 +2,19 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
 use super::flight::{Flight, Flights};
 use crate::Error;
-use crate::arena::{Draft, Entry, Held, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space};
-use crate::clock::nanos;
-use crate::index::{Glance, Index, Key, TableFull, Touch};
-use crate::policy::{Heat, Hint};
+use crate::arena::{
+    Draft, Entry, Held, Label, Layout, MAX_ENTRY_SIZE, Pinned, Space, thread_number,
+};
+use crate::index::{Glance, Index, Key, TableFull};
+use crate::policy::{Hint, Mark, REPORTED_HIT_BYTES, Traffic};
+use crate::shelf::{Arrival, BlockNotes, Cause, Group, Live, Row, Scope, Shelf, Source, Stamp};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, lock};
-use crate::washer::{BlockNotes, Cause, Live, Row, Scope, Shelf, Source, Stamp, Washer};
+use crate::washer::Washer;
 
 pub type Found<'a> = Pinned<'a, BlockNotes>;
 pub type Value<'a> = Held<'a, BlockNotes, [u8]>;
@@ -23,6 +24,8 @@ pub type RawKey<'a, 'k> = Key<'a, 'k, BlockNotes>;
 const HITS: usize = 0;
 const MISSES: usize = 1;
 const INSERTS: usize = 2;
+/// The hits that have been added to the policy's clock.
+const REPORTED_HITS: usize = 3;
 
 pub struct RawCache {
     /// That of `scope`, for readers, who then need not touch the scope itself.
@@ -36,7 +39,6 @@ pub struct RawCache {
     pub source: Arc<Source>,
     pub shelf: Arc<Shelf>,
     pub flights: Arc<Flights>,
-    time_to_live: Option<Duration>,
     extra_align: u8,
     refusals: AtomicU64,
     /// Its lock is held while the scope is being changed.
@@ -48,6 +50,13 @@ pub struct RawCache {
 pub struct Options {
     pub group: Option<u64>,
     pub hint: Hint,
+}
+
+/// Where a new entry belongs.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub scope: &'a Arc<Scope>,
+    pub group: Option<&'a Group>,
 }
 
 /// When a draft may be linked.
@@ -72,10 +81,9 @@ impl RawCache {
         flights: &Arc<Flights>,
         shelf: Arc<Shelf>,
         source: Source,
-        time_to_live: Option<Duration>,
         align: usize,
     ) -> Result<Self, Error> {
-        washer.has_deadlines.fetch_or(time_to_live.is_some(), Ordering::Relaxed);
+        washer.has_deadlines.fetch_or(source.time_to_live.is_some(), Ordering::Relaxed);
         Ok(Self {
             stamp: AtomicU64::new(Stamp::NONE.0),
             index: Arc::clone(&washer.index),
@@ -85,7 +93,6 @@ impl RawCache {
             source: Arc::new(source),
             shelf,
             flights: Arc::clone(flights),
-            time_to_live,
             extra_align: Label::extra_align_for(align),
             refusals: AtomicU64::new(0),
             removed: Mutex::new(false),
@@ -107,10 +114,13 @@ impl RawCache {
     /// A lookup that counts as a hit or a miss.
     #[inline(always)]
     pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
-        match probe.key.glance(Heat::SATURATED.to_bits()) {
-            Glance::Found(value, thread) if self.stamp() == probe.stamp => {
-                self.counts.add_on(thread, HITS, [1]);
-                return Some(value);
+        match probe.key.glance() {
+            Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
+                let hits = self.counts.add_on(thread, HITS, [1]);
+                if Mark::from_bits(mark).needs_no_change(self.shelf.dials.now(), hits) {
+                    return Some(found.into_value());
+                }
+                return Some(self.warm(found, probe.key.hash(), hint));
             }
             Glance::Absent(thread) if self.stamp() == probe.stamp => {
                 self.counts.add_on(thread, MISSES, [1]);
@@ -121,43 +131,76 @@ impl RawCache {
         self.search(probe.key.bytes(), hint)
     }
 
-    /// A lookup that is a hit only if `accept` makes something of the value.
+    /// A lookup that is a hit only if `accept` takes the value.
     #[inline]
-    pub fn get_if<'a, T>(
-        &'a self,
+    pub fn get_if(
+        &self,
         key: &[u8],
         hint: Hint,
-        accept: impl FnOnce(Value<'a>) -> Option<T>,
-    ) -> Option<T> {
-        let (probe, heat) = (self.probe(key), Cell::new(0));
-        let note_heat = |touch: Touch<'_, '_, BlockNotes>| heat.set(touch.heat());
-        let found = probe.key.get(note_heat);
-        let found = found.filter(|found| self.is_servable(found.entry(), probe.stamp));
-        let accepted = found.and_then(|found| accept(found.into_value()));
-        self.counts.add(if accepted.is_some() { HITS } else { MISSES }, 1);
-        // `accept` is user code, and could not run while the slot was at hand.
-        if accepted.is_some() && hint != Hint::Scan && !Heat::from_bits(heat.get()).is_saturated() {
-            self.find(key, true);
-        }
-        accepted
+        accept: impl FnOnce(&[u8]) -> bool,
+    ) -> Option<Value<'_>> {
+        let probe = self.probe(key);
+        let Some(found) = self.find_probed(probe).filter(|it| accept(it.entry().contents().value))
+        else {
+            self.counts.add(MISSES, 1);
+            return None;
+        };
+        Some(self.count_hit(found, probe, hint))
     }
 
     #[inline(never)]
     fn search(&self, key: &[u8], hint: Hint) -> Option<Value<'_>> {
-        let found = self.find(key, hint != Hint::Scan);
-        self.counts.add(if found.is_some() { HITS } else { MISSES }, 1);
-        found.map(Pinned::into_value)
+        if thread_number().is_none() {
+            self.source.study.prepare_thread();
+        }
+        self.get_if(key, hint, |_| true)
     }
 
-    #[inline]
-    pub fn find(&self, key: &[u8], add_heat: bool) -> Option<Found<'_>> {
-        let probe = self.probe(key);
-        let found = probe.key.get(|touch| {
-            if add_heat {
-                BlockNotes::hit(touch);
+    #[inline(always)]
+    fn count_hit<'a>(&self, found: Found<'a>, probe: Probe<'_, '_>, hint: Hint) -> Value<'a> {
+        let (mark, hits) = (Mark::from_bits(found.entry().mark()), self.counts.add(HITS, 1));
+        if mark.needs_no_change(self.shelf.dials.now(), hits) {
+            found.into_value()
+        } else {
+            self.warm(found, probe.key.hash(), hint)
+        }
+    }
+
+    /// Marks an entry as used. `hash` is the index's.
+    #[cold]
+    fn warm<'a>(&self, found: Found<'a>, hash: u64, hint: Hint) -> Value<'a> {
+        let entry = found.entry();
+        let old = Mark::from_bits(entry.mark());
+        let mark = old.after_hit(self.shelf.dials.now());
+        if mark != old && hint != Hint::Scan {
+            entry.set_mark(mark.to_bits());
+            if mark.is_probed() {
+                found.block().notes().note(entry, Some(mark));
             }
-        })?;
-        self.is_servable(found.entry(), probe.stamp).then_some(found)
+            self.source.study.see(self.washer.policy_hash_of(entry, hash), mark, true);
+            let least = REPORTED_HIT_BYTES >> entry.size().ilog2();
+            if let Some(hits) = self.counts.catch_up(REPORTED_HITS, HITS, least) {
+                self.shelf.dials.pass(Traffic::Hit, (hits as usize).saturating_mul(entry.size()));
+            }
+        }
+        found.into_value()
+    }
+
+    /// A lookup that leaves no trace.
+    #[inline]
+    pub fn find(&self, key: &[u8]) -> Option<Found<'_>> {
+        self.find_probed(self.probe(key))
+    }
+
+    #[inline(always)]
+    fn find_probed<'a>(&'a self, probe: Probe<'a, '_>) -> Option<Found<'a>> {
+        let mut found = probe.key.get()?;
+        while !self.is_servable(found.entry(), probe.stamp) {
+            // Its group may only have ended because an overwrite has just taken its last entry.
+            let is_newer = |next: &Found<'_>| next.entry().position() != found.entry().position();
+            found = probe.key.get().filter(|next| is_newer(next) && self.stamp() == probe.stamp)?;
+        }
+        Some(found)
     }
 
     /// For a pinned entry that was found under `stamp`'s id.
@@ -175,21 +218,21 @@ impl RawCache {
     /// Why a linked entry may not be served, if there is a reason.
     #[inline]
     fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
-        self.washer.lapse(entry, now)
+        self.washer.scopes.lapse(entry, now)
     }
 
     /// Calls the user's clock, so not under a lock. Only entries that expire need it.
     #[inline]
     fn now(&self) -> u64 {
-        self.time_to_live.map_or(0, |_| self.washer.now())
+        self.source.time_to_live.map_or(0, |_| self.washer.now())
     }
 
-    /// Runs `write` with the scope that a new entry would go to.
+    /// Runs `write` with the scope and the group that a new entry would go to.
     #[inline(always)]
     pub fn with_scope<T>(
         &self,
         group: Option<u64>,
-        write: impl FnOnce(&Arc<Scope>) -> Result<T, Error>,
+        write: impl FnOnce(&Arc<Scope>, Option<Group>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let current = self.scope.load();
         let opened;
@@ -200,13 +243,12 @@ impl RawCache {
                 &opened
             }
         };
-        let group = group.map(|name| scope.group(name)).transpose()?;
-        write(group.as_ref().unwrap_or(scope))
+        write(scope, group.map(|name| scope.group(name)).transpose()?)
     }
 
     #[inline(always)]
     pub fn key<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
-        self.index.key(scope.root().id(), key)
+        self.index.key(scope.id(), key)
     }
 
     #[inline(never)]
@@ -235,20 +277,20 @@ impl RawCache {
         self.counts.prefetch();
     }
 
-    /// Finds room for an entry, washing if need be, and chooses its first heat.
+    /// Finds room for an entry, washing if need be.
     #[inline(always)]
     pub fn allocate(
         &self,
-        scope: &Arc<Scope>,
+        Target { scope, group }: Target<'_>,
         (key, policy_hash): (RawKey<'_, '_>, u64),
         value_len: usize,
         hint: Hint,
-    ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
+    ) -> Result<Space<'_, BlockNotes>, Error> {
         scope.prefetch_count();
         let label = Label {
-            scope: scope.root().id(),
-            group: scope.parent().map(|_| scope.id()),
-            deadline: self.time_to_live.map(|life| self.now().saturating_add(nanos(life))),
+            scope: scope.id(),
+            group: group.map(|group| group.stamp.0),
+            deadline: self.source.time_to_live.map(|life| self.now().saturating_add(life)),
             extra_align: self.extra_align,
         };
         let key_len = key.bytes().len();
@@ -256,7 +298,10 @@ impl RawCache {
             size: key_len.saturating_add(value_len),
             limit: MAX_ENTRY_SIZE,
         })?;
-        self.washer.admit(&self.shelf, scope, &layout, policy_hash, hint)
+        let ghost = if hint == Hint::Normal { self.shelf.take_ghost(policy_hash) } else { None };
+        let mark = Mark::stored(hint, ghost, self.shelf.dials.now());
+        self.washer
+            .admit(&self.shelf, Arrival { scope, group, layout: &layout, mark, is_rescue: false })
     }
 
     /// The usual insert, compiled apart so that it tests for no option.
@@ -298,15 +343,15 @@ impl RawCache {
         let inserted = self.with_scope(
             options.group,
             #[inline(always)]
-            |scope| {
-                let (key, policy_hash) = if scope.root().stamp() == probe.stamp {
+            |scope, group| {
+                let target = Target { scope, group: group.as_ref() };
+                let (key, policy_hash) = if scope.stamp() == probe.stamp {
                     (probe.key, policy_hash)
                 } else {
                     self.prepare_in(scope, key)
                 };
-                let (space, heat) =
-                    self.allocate(scope, (key, policy_hash), value.len(), options.hint)?;
-                Ok(self.link::<PIN>(scope, key, space.fill(key.bytes(), value), heat, condition))
+                let space = self.allocate(target, (key, policy_hash), value.len(), options.hint)?;
+                Ok(self.link::<PIN>(target, key, space.fill(key.bytes(), value), condition))
             },
         );
         inserted.inspect_err(|_| self.refuse(key, condition))
@@ -325,10 +370,9 @@ impl RawCache {
     #[inline(always)]
     pub fn link<'a, const PIN: bool>(
         &'a self,
-        scope: &Scope,
+        Target { scope, group }: Target<'_>,
         key: RawKey<'a, '_>,
         draft: Draft<'a, BlockNotes>,
-        heat: Heat,
         condition: Condition<'_>,
     ) -> (bool, Option<Found<'a>>) {
         let size = draft.entry().size();
@@ -339,42 +383,50 @@ impl RawCache {
                 let old = writer.current();
                 let allowed = match condition {
                     Condition::Always => true,
-                    Condition::Absent => old
-                        .as_ref()
-                        .is_none_or(|(old, _)| self.lapse(old.entry(), || now).is_some()),
+                    Condition::Absent => {
+                        old.as_ref().is_none_or(|old| self.lapse(old.entry(), || now).is_some())
+                    }
                     Condition::Undisturbed(flight) => self.flights.detach(flight),
                 };
                 if !allowed {
                     return Err(draft);
                 }
                 let overtaken = self.flights.detach_key(key);
-                let heat =
-                    old.as_ref().map_or(heat, |&(_, old)| heat.replacing(Heat::from_bits(old)));
-                draft.block().notes().add_warmth(heat, size);
+                let (entry, replaced) =
+                    (draft.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
+                let mark = Mark::from_bits(entry.mark()).linked(replaced, self.shelf.dials.now());
+                if mark.to_bits() != entry.mark() {
+                    entry.set_mark(mark.to_bits());
+                    draft.block().notes().note(entry, Some(mark));
+                }
                 let (linked, pinned) = if PIN {
-                    let (linked, pinned) = writer.link_and_pin(draft, heat.to_bits());
+                    let (linked, pinned) = writer.link_and_pin(draft);
                     (linked, Some(pinned))
                 } else {
-                    (writer.link(draft, heat.to_bits()), None)
+                    (writer.link(draft), None)
                 };
-                Ok((linked, pinned, old, overtaken))
+                Ok((linked, pinned, old, overtaken, mark))
             },
         );
         match outcome {
-            Ok((linked, pinned, old, overtaken)) => {
+            Ok((linked, pinned, old, overtaken, mark)) => {
                 match linked {
                     Ok(()) => {
-                        scope.count(Live::entry(size));
+                        match group {
+                            Some(group) => group.release(Live::entry(size)),
+                            None => scope.count(Live::entry(size)),
+                        }
+                        self.source.study.see(self.washer.policy_hash(key), mark, old.is_none());
                         self.counts.add(INSERTS, 1);
                     }
                     // The key had no entry, so this is as if it had been washed at once.
                     Err(TableFull) => _ = self.refusals.fetch_add(1, Ordering::Relaxed),
                 }
-                self.after_write(scope.root(), old, overtaken, Cause::Replaced);
+                self.after_write(scope, old, overtaken, Cause::Replaced);
                 (linked.is_ok(), pinned)
             }
             Err(draft) => {
-                self.washer.mark_dead(draft.block(), size);
+                self.washer.mark_dead(draft.block(), draft.entry());
                 (false, PIN.then(|| draft.into_pinned()))
             }
         }
@@ -382,7 +434,7 @@ impl RawCache {
 
     /// Returns the key's entry, if that was still servable.
     pub fn remove(&self, key: &[u8]) -> Option<Found<'_>> {
-        let removed = self.with_scope(None, |scope| {
+        let removed = self.with_scope(None, |scope, _| {
             let key = self.key(scope, key);
             let (old, overtaken) = key.write(|writer| {
                 let outcome = (writer.current(), self.flights.detach_key(key));
@@ -399,34 +451,52 @@ impl RawCache {
     fn after_write<'a>(
         &self,
         scope: &Scope,
-        old: Option<(Found<'a>, u8)>,
+        old: Option<Found<'a>>,
         overtaken: Option<Arc<Flight>>,
         cause: Cause,
     ) -> Option<Found<'a>> {
-        if let Some((old, heat)) = &old {
-            self.washer.count_unlinked(scope, old, Heat::from_bits(*heat));
-        }
+        let was_dropped = old.as_ref().is_some_and(|old| !self.count_unlinked(scope, old));
         if let Some(flight) = overtaken {
             flight.abandon();
         }
-        let (old, _) = old?;
+        let old = old?;
         // A reservation can be published into a scope that has been cleared since it was made.
-        let cleared = scope.is_dropped().then_some(Cause::Dropped);
-        let lapse = cleared.or_else(|| self.lapse(old.entry(), || self.now()));
+        let lapse = if was_dropped || scope.has_dropped(None) {
+            Some(Cause::Dropped)
+        } else {
+            old.entry()
+                .deadline()
+                .filter(|&deadline| deadline <= self.now())
+                .map(|_| Cause::Expired)
+        };
         self.source.notify(old.entry().contents(), lapse.unwrap_or(cause));
         lapse.is_none().then_some(old)
     }
 
+    /// Counts an entry that a writer has unlinked. Returns false if its group had been dropped, and
+    /// so its bytes have been written off already.
+    #[inline]
+    fn count_unlinked(&self, scope: &Scope, old: &Found<'_>) -> bool {
+        let entry = old.entry();
+        match entry.group() {
+            Some(group) if !scope.count_out([(Stamp(group), entry.size())]) => return false,
+            Some(_) => {}
+            None => scope.count(Live::entry(entry.size()).negated()),
+        }
+        self.washer.mark_dead(old.block(), entry);
+        true
+    }
+
     /// Like `find`, but under the key's lock, and so ordered with every write to it.
     pub fn find_in_order(&self, scope: &Scope, key: &[u8]) -> Option<Found<'_>> {
-        let (found, _) = self.key(scope, key).write(|writer| writer.current())?;
-        self.is_servable(found.entry(), scope.root().stamp()).then_some(found)
+        let found = self.key(scope, key).write(|writer| writer.current())?;
+        self.is_servable(found.entry(), scope.stamp()).then_some(found)
     }
 
     pub fn drop_group(&self, name: u64) {
         let group = self.scope.load().as_ref().and_then(|scope| scope.drop_group(name));
         if let Some(group) = group {
-            self.washer.write_off(&group);
+            self.washer.write_off(&self.shelf, group);
         }
     }
 
@@ -447,7 +517,7 @@ impl RawCache {
         let Some(old) = self.scope.swap(None) else { return };
         old.mark_dropped();
         drop(turning);
-        self.washer.write_off(&old);
+        self.washer.write_off(&self.shelf, old.stamp());
     }
 
     #[cold]

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::data::Data;
 use super::handle::Ref;
 use super::load::{Load, invalid_value};
-use super::raw::{Condition, Found, Options, RawCache};
+use super::raw::{Condition, Found, Options, RawCache, Target};
 use crate::Error;
 use crate::arena::{Buffer, Draft, Held, Pin};
-use crate::policy::{Heat, Hint};
-use crate::washer::{BlockNotes, Scope};
+use crate::policy::Hint;
+use crate::shelf::{BlockNotes, Group, Scope};
 
 /// The bytes of a value to be, all zero at first. Read or decompress into them, then
 /// [`publish`](Self::publish). Dropping a reservation publishes nothing.
@@ -45,22 +45,23 @@ struct InPool<'a> {
     draft: Option<Draft<'a, BlockNotes>>,
     scope: Arc<Scope>,
     key: Box<[u8]>,
-    heat: Heat,
+    /// A load's flight holds the group instead.
+    group: Option<Group>,
     _pin: Pin<'a, BlockNotes>,
 }
 
 impl<'a> InPool<'a> {
     fn new(
         cache: &'a RawCache,
-        scope: &Arc<Scope>,
+        target: Target<'_>,
         key: &[u8],
         len: usize,
         hint: Hint,
     ) -> Result<Self, Error> {
-        let (space, heat) = cache.allocate(scope, cache.prepare_in(scope, key), len, hint)?;
+        let space = cache.allocate(target, cache.prepare_in(target.scope, key), len, hint)?;
         let draft = space.zero(key);
-        let (scope, _pin) = (Arc::clone(scope), draft.pin_block());
-        Ok(Self { cache, draft: Some(draft), scope, key: key.into(), heat, _pin })
+        let (scope, _pin) = (Arc::clone(target.scope), draft.pin_block());
+        Ok(Self { cache, draft: Some(draft), scope, key: key.into(), group: None, _pin })
     }
 
     fn value(&self) -> &[u8] {
@@ -70,8 +71,12 @@ impl<'a> InPool<'a> {
     fn publish(mut self, condition: Condition<'_>) -> Option<Found<'a>> {
         let (cache, scope) = (self.cache, &self.scope);
         let key = cache.key(scope, &self.key);
-        let (_, pinned) = cache.link::<true>(scope, key, self.draft.take()?, self.heat, condition);
-        if matches!(condition, Condition::Always) && cache.stamp() != scope.root().stamp() {
+        let target = match condition {
+            Condition::Undisturbed(flight) => flight.target(),
+            _ => Target { scope, group: self.group.as_ref() },
+        };
+        let (_, pinned) = cache.link::<true>(target, key, self.draft.take()?, condition);
+        if matches!(condition, Condition::Always) && cache.stamp() != scope.stamp() {
             // The cache was cleared meanwhile, and may have got another value for the key since.
             cache.remove(&self.key);
         }
@@ -82,7 +87,7 @@ impl<'a> InPool<'a> {
 impl Drop for InPool<'_> {
     fn drop(&mut self) {
         if let Some(draft) = &self.draft {
-            self.cache.washer.mark_dead(draft.block(), draft.entry().size());
+            self.cache.washer.mark_dead(draft.block(), draft.entry());
         }
     }
 }
@@ -94,14 +99,19 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         len: usize,
         options: Options,
     ) -> Result<Self, Error> {
-        let reserve = |scope: &_| InPool::new(cache, scope, key, len, options.hint);
+        let reserve = |scope: &_, group: Option<Group>| {
+            let target = Target { scope, group: group.as_ref() };
+            let mut room = InPool::new(cache, target, key, len, options.hint)?;
+            room.group = group;
+            Ok(room)
+        };
         let room = cache.with_scope(options.group, reserve);
         Ok(Self(Room::Pool(room.inspect_err(|_| cache.refuse(key, Condition::Always))?, None)))
     }
 
     pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Result<Self, Error> {
         let room = load.flight.as_ref().and_then(|flight| {
-            let room = InPool::new(load.cache, &flight.scope, &flight.key, len, load.hint);
+            let room = InPool::new(load.cache, flight.target(), &flight.key, len, load.hint);
             room.inspect_err(|_| load.cache.refuse(&flight.key, Condition::Undisturbed(flight)))
                 .ok()
         });

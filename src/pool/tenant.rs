@@ -12,10 +12,12 @@ use super::data::Data;
 use super::raw::RawCache;
 use super::stats::{TenantStats, Usage};
 use crate::Error;
+use crate::clock::nanos;
 use crate::event::event;
 use crate::policy::{Bounds, Quota};
+use crate::shelf::{Shelf, Source};
 use crate::sync::{Mutex, lock};
-use crate::washer::{Shelf, Source, Washer};
+use crate::washer::Washer;
 
 /// What the bookkeeping of a tenant, and of a cache, is charged as, besides its name.
 const TENANT_BYTES: usize = 3 << 10;
@@ -259,9 +261,8 @@ impl Tenant {
         let bytes = CACHE_BYTES + 2 * name.len() + own_shelf.as_ref().map_or(0, |_| TENANT_BYTES);
         let _bookkeeping = Charge::new(washer, common, Purpose::Bookkeeping, bytes)?;
         let shelf = Arc::clone(own_shelf.as_ref().map_or(common, |own| &own.1));
-        let source = Source::new(&name, priority, listener);
-        let cache =
-            RawCache::new(washer, self.pool.flights(), shelf, source, time_to_live, types.align());
+        let source = Source::new(&name, priority, time_to_live.map(nanos), listener, &shelf);
+        let cache = RawCache::new(washer, self.pool.flights(), shelf, source, types.align());
         let cache = Arc::new(cache?);
         let member =
             Member { cache: Arc::clone(&cache), types, _own_shelf: own_shelf, _bookkeeping };

@@ -4,51 +4,36 @@ use std::sync::Arc;
 
 use super::Washer;
 use super::books::{Books, Refusal, Request};
-use super::notes::BlockNotes;
-use super::scope::Scope;
-use super::shelf::{Seat, Shelf};
-use super::source::listener_depth;
 use crate::Error;
-use crate::arena::{BlockId, Layout, Space};
-use crate::policy::{Heat, Hint, Queue};
+use crate::arena::{BlockId, Space};
+use crate::policy::{Access, Stream};
+use crate::shelf::{Arrival, BlockNotes, Seat, Shelf, listener_depth};
 
 /// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
 /// before the old table reaches its limit.
 const BUCKETS_PER_ENTRY: usize = 2;
 
 impl Washer {
-    /// Room for an entry in the queue that its key's history or the hint calls for, and its first
-    /// heat. Washes if there is none.
+    /// Room for a writer's entry. Washes if there is none.
     #[inline(always)]
-    pub fn admit(
-        &self,
-        shelf: &Shelf,
-        scope: &Arc<Scope>,
-        layout: &Layout,
-        policy_hash: u64,
-        hint: Hint,
-    ) -> Result<(Space<'_, BlockNotes>, Heat), Error> {
-        let (queue, heat) = match hint {
-            Hint::Normal => shelf.history.place(policy_hash),
-            Hint::Scan => (Queue::Scan, Heat::COLD),
-            Hint::Prewarm => (Queue::Protected, Heat::COLD),
-        };
-        match self.append_quickly(&mut shelf.own_seat(queue), scope, layout) {
-            Some(space) => return Ok((space, heat)),
+    pub fn admit(&self, shelf: &Shelf, entry: Arrival<'_>) -> Result<Space<'_, BlockNotes>, Error> {
+        match self.append_quickly(&mut shelf.own_seat(entry.mark.stream()), entry) {
+            Some(space) => return Ok(space),
             None => std::hint::cold_path(),
         }
-        Ok((self.append_or_wash(shelf, queue, scope, *layout)?, heat))
+        self.append_or_wash(shelf, Arrival { layout: &{ *entry.layout }, ..entry })
     }
 
     #[inline(never)]
     fn append_or_wash(
         &self,
         shelf: &Shelf,
-        queue: Queue,
-        scope: &Arc<Scope>,
-        layout: Layout,
+        entry: Arrival<'_>,
     ) -> Result<Space<'_, BlockNotes>, Error> {
-        self.with_room(shelf, |request| self.append(shelf, queue, scope, &layout, request))
+        let effort = self.tidy(shelf);
+        self.with_room(shelf, effort, |request| {
+            self.append(shelf, entry.mark.stream(), entry, request)
+        })
     }
 
     /// One attempt, which washes nothing.
@@ -56,29 +41,28 @@ impl Washer {
     pub(super) fn append(
         &self,
         shelf: &Shelf,
-        queue: Queue,
-        scope: &Arc<Scope>,
-        layout: &Layout,
+        stream: Stream,
+        entry: Arrival<'_>,
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let mut seat = shelf.own_seat(queue);
-        match self.append_quickly(&mut seat, scope, layout) {
+        let mut seat = shelf.own_seat(stream);
+        match self.append_quickly(&mut seat, entry) {
             Some(space) => Ok(space),
-            None => self.append_slowly((shelf, queue), seat, scope, layout, request),
+            None => self.append_slowly((shelf, stream), seat, entry, request),
         }
     }
 
-    /// Succeeds if the lane's block has room that is paid for, and so needs no look at the books.
+    /// Succeeds if the lane's block has room that is paid for, and the books need not be told.
     #[inline(always)]
     fn append_quickly(
         &self,
         seat: &mut Seat<'_>,
-        scope: &Arc<Scope>,
-        layout: &Layout,
+        entry: Arrival<'_>,
     ) -> Option<Space<'_, BlockNotes>> {
         let open = seat.open.as_mut()?;
-        let fits = open.has_room_for(layout.size()) && open.is_paid_up();
-        fits.then(|| open.append(self.index.arena(), scope, layout))
+        let is_urgent = entry.layout.deadline().is_some_and(|it| it < open.earliest_deadline);
+        let fits = open.has_room_for(entry.layout.size()) && open.is_paid_up() && !is_urgent;
+        fits.then(|| open.append(self.index.arena(), entry))
     }
 
     /// Pays for more entries in the lane's block, replaces that block, or opens one for this
@@ -86,13 +70,12 @@ impl Washer {
     #[cold]
     fn append_slowly(
         &self,
-        (shelf, queue): (&Shelf, Queue),
+        (shelf, stream): (&Shelf, Stream),
         mut seat: Seat<'_>,
-        scope: &Arc<Scope>,
-        layout: &Layout,
+        entry: Arrival<'_>,
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let (size, lane, desk) = (layout.size(), seat.lane, &mut *seat.open);
+        let (size, lane, desk) = (entry.layout.size(), seat.lane, &mut *seat.open);
         let mut books = self.books();
         let (mut open, is_shared, is_new) = match desk
             .take_if(|open| open.can_be_topped_up_for(size))
@@ -109,10 +92,17 @@ impl Washer {
                 if let Some(full) = desk.take_if(|_| shape.is_shared) {
                     books.seal(full);
                 }
-                let (open, is_new) = books.open((shelf.id, lane, queue), shape, size, request)?;
+                let (open, is_new) = books.open((shelf.id, lane, stream), shape, size, request)?;
                 (open, shape.is_shared, is_new)
             }
         };
+        if let Some(deadline) = entry.layout.deadline().filter(|&it| it < open.earliest_deadline) {
+            open.earliest_deadline = deadline;
+            books.set_due(open.tail.block().id(), deadline);
+        }
+        if !entry.is_rescue {
+            books.credit_activity(shelf.id, &entry.scope.source().study);
+        }
         let resizing = books.index_wants_resize;
         self.ask_for_chores(&mut books, request);
         drop(books);
@@ -122,7 +112,7 @@ impl Washer {
             return Err(Error::mapping(cause).into());
         }
         let (paid_for, block) = (open.allowance as usize, Arc::clone(open.tail.block()));
-        let space = open.append(self.index.arena(), scope, layout);
+        let space = open.append(self.index.arena(), entry);
         if is_shared {
             *desk = Some(open);
         } else {
@@ -142,7 +132,7 @@ impl Washer {
     /// Has the background washer get as much room ready as `request` just took.
     fn ask_for_chores(&self, books: &mut Books, request: &Request) {
         // A listener's inserts are the result of washing, and must not be the cause of more.
-        let is_traffic = request.keeps_headroom && listener_depth() == 0;
+        let is_traffic = !matches!(request.access, Access::Rescue { .. }) && listener_depth() == 0;
         if let Some(id) = request.shelf.filter(|_| is_traffic && self.has_thread) {
             let bytes = books.ready_room(id, request.bytes);
             if books.shortage(&Request::new(Some(id), bytes)).is_some() {
@@ -154,8 +144,8 @@ impl Washer {
 
     /// Seals `block`, if it is still open on `shelf`.
     pub(super) fn seal(&self, shelf: &Shelf, block: BlockId) {
-        let Some((lane, queue)) = self.books().lane_of(block) else { return };
-        let mut seat = shelf.seat(lane, queue);
+        let Some((lane, stream)) = self.books().lane_of(block) else { return };
+        let mut seat = shelf.seat(lane, stream);
         if let Some(open) = seat.open.take_if(|open| open.tail.block().id() == block) {
             self.books().seal(open);
         }

@@ -1,4 +1,4 @@
-//! The background thread, and the chores that it does so that writers need not.
+//! The background thread, which does the chores so that writers need not.
 
 use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -8,17 +8,16 @@ use std::time::Duration;
 
 use super::Washer;
 use super::books::Books;
-use super::room::Asker;
 use crate::Error;
-use crate::arena::Hazards;
 use crate::event::event;
-use crate::policy::{self, Patience};
+use crate::policy::Grade;
 use crate::sync::MutexGuard;
 
-/// Index buckets moved in one chore.
-const RESIZE_STEP: usize = 4096;
 /// The first and the longest sleep before another try at unfinished chores.
 const RETRY: RangeInclusive<Duration> = Duration::from_millis(4)..=Duration::from_millis(500);
+
+/// The shortest sleep until entries expire, and the longest if the clock can jump.
+const ALARM: RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(1);
 
 /// Where the background thread is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +26,8 @@ pub enum Shift {
     #[default]
     Called,
     Working,
-    Asleep,
+    /// It will wake by itself to look at the clock, if it knows of this deadline.
+    Asleep(Option<u64>),
     Dismissed,
 }
 
@@ -89,55 +89,33 @@ impl Washer {
         mut books: MutexGuard<'a, Books>,
         nap: Option<Duration>,
     ) -> MutexGuard<'a, Books> {
-        books.shift = Shift::Asleep;
-        if let Some(nap) = nap {
+        let longest = if self.clock_can_jump { *ALARM.end() } else { Duration::MAX };
+        let until = |due: u64| Duration::from_nanos(due.saturating_sub(books.washing_time));
+        let alarm = books.next_due().map(|due| until(due).clamp(*ALARM.start(), longest));
+        books.shift = Shift::Asleep(books.next_due());
+        if let Some(nap) = nap.into_iter().chain(alarm).min() {
             return self.chores.wait_timeout(books, nap).unwrap_or_else(PoisonError::into_inner).0;
         }
         self.chores.wait(books).unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn wake_for_chores(&self, books: &mut Books) {
-        if !books.wanted.is_empty() || books.index_wants_resize || books.has_dead_blocks() {
+        let oversleeps =
+            |due| matches!(books.shift, Shift::Asleep(it) if it.is_none_or(|it| due < it));
+        if !books.wanted.is_empty()
+            || books.index_wants_resize
+            || books.has_garbage(Grade::SPARSE)
+            || books.next_due().is_some_and(oversleeps)
+        {
             self.call_background(books);
         }
     }
 
     pub(super) fn call_background(&self, books: &mut Books) {
         match std::mem::replace(&mut books.shift, Shift::Called) {
-            Shift::Asleep => self.chores.notify_one(),
+            Shift::Asleep(_) => self.chores.notify_one(),
             Shift::Dismissed => books.shift = Shift::Dismissed,
             Shift::Called | Shift::Working => {}
         }
-    }
-
-    /// Does the most urgent chore. Returns false if there was none.
-    pub fn do_chore(&self) -> bool {
-        let (mut books, hazards) = (self.books(), Hazards::read());
-        if books.freeable(&hazards) >= policy::free_batch(books.budget) {
-            return self.free_retired(books, &hazards);
-        }
-        if let Some(victim) = books.choose_dead(&hazards) {
-            drop(books);
-            self.wash(victim, &mut Patience::default(), Asker::Chore);
-            return true;
-        }
-        if let Some((shelf, bytes)) = books.wanted.pop_first() {
-            drop(books);
-            self.make_room(Some(shelf), bytes, Asker::Chore);
-            return true;
-        }
-        if self.free_retired(books, &hazards) {
-            return true;
-        }
-        let overdue = std::mem::take(&mut self.books().overdue);
-        overdue.into_iter().for_each(|shelf| self.enforce_limit(shelf));
-        self.resize_index()
-    }
-
-    /// One step of a resize, if one is due. Returns whether it did any work.
-    pub(super) fn resize_index(&self) -> bool {
-        let resized = self.index.resize(RESIZE_STEP).unwrap_or(false);
-        self.books().tell_index();
-        resized
     }
 }

@@ -1,46 +1,35 @@
 //! The washer: carries out the policy, on a background thread or on a writer that found no room.
 //!
 //! Locks are taken in this order, any of which may be skipped: a lane, the books, a block's
-//! roster, a scope's blocks. An index bucket is locked with none of the first two held, or last.
+//! roster, a scope's groups. An index bucket is locked with none of the first two held, or last.
 
 #![forbid(unsafe_code)]
 
 mod append;
 mod background;
 mod books;
-mod counters;
-mod history;
-mod notes;
-mod open;
+mod chores;
 mod room;
-mod scope;
-mod shelf;
-mod source;
 mod wash;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
 use ahash::RandomState;
 
 pub use background::Background;
 pub use books::{PoolReport, Purpose, TenantReport, Work};
-pub use counters::Row;
-pub use notes::BlockNotes;
-pub use scope::{Live, Scope, Stamp};
-pub use shelf::Shelf;
-pub use source::{Cause, Listener, Source, listener_depth};
 
 use self::books::Books;
-use self::scope::Scopes;
-use self::shelf::TenantId;
 use crate::Error;
-use crate::arena::{Block, Entry, Hazards, Pinned};
-use crate::clock::{Clock, nanos};
+use crate::arena::{Block, Entry, Hazards};
+use crate::clock::{Clock, Monotonic, nanos};
 use crate::index::{Index, Key, KeyHasher};
-use crate::policy::{Bounds, Heat, Quota};
+use crate::policy::{Bounds, Quota};
+use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, Stamp, TenantId, listener_depth};
 use crate::sync::{Condvar, Mutex, MutexGuard, lock};
 
 pub struct Washer {
@@ -49,8 +38,8 @@ pub struct Washer {
     pub clock: Box<dyn Clock>,
     /// Whether any cache has had a time to live.
     pub has_deadlines: AtomicBool,
-    /// The time that washes go by. See `read_clock_for_washing`.
-    washing_time: AtomicU64,
+    /// Whether the clock is a user's, which may jump ahead of any sleep.
+    clock_can_jump: bool,
     has_thread: bool,
     /// See `policy_hash`.
     fixed_hasher: KeyHasher,
@@ -62,16 +51,16 @@ pub struct Washer {
 }
 
 impl Washer {
-    pub fn new(budget: usize, clock: Box<dyn Clock>, has_thread: bool) -> io::Result<Self> {
-        let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::new(Scopes::new()?));
-        let books = Books::new(budget, Arc::clone(&index), Arc::clone(&scopes.counters));
+    pub fn new(budget: usize, clock: Option<Box<dyn Clock>>, has_thread: bool) -> io::Result<Self> {
+        let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::<Scopes>::default());
+        let books = Books::new(budget, Arc::clone(&index), Arc::clone(&scopes));
         let books = Box::new(Mutex::new(books));
         Ok(Self {
             index,
             scopes,
-            clock,
+            clock_can_jump: clock.is_some(),
+            clock: clock.unwrap_or_else(|| Box::new(Monotonic(Instant::now()))),
             has_deadlines: false.into(),
-            washing_time: 0.into(),
             has_thread,
             fixed_hasher: KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4)),
             books,
@@ -93,59 +82,49 @@ impl Washer {
     /// If it panics or comes back here, washes go by its last reading.
     fn read_clock_for_washing(&self) {
         if self.has_deadlines.load(Relaxed) && listener_depth() == 0 {
-            let _nesting = source::Nesting::enter();
+            let _nesting = Nesting::enter();
             let now = catch_unwind(AssertUnwindSafe(|| self.now())).unwrap_or(0);
-            self.washing_time.fetch_max(now, Relaxed);
+            let mut books = self.books();
+            books.washing_time = books.washing_time.max(now);
         }
     }
 
-    /// The hash that ghosts and lots go by. The index's is random, and so cannot be aimed at; a
+    /// The hash that ghosts and watches go by. The index's is random, and so cannot be aimed at; a
     /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
     #[inline(always)]
     pub fn policy_hash(&self, key: Key<'_, '_, BlockNotes>) -> u64 {
         if self.has_thread { key.hash() } else { self.fixed_hasher.hash(key.scope(), key.bytes()) }
     }
 
-    /// Why an entry may no longer be served, if there is a reason.
-    #[inline]
-    pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
-        if entry.group().is_some_and(|group| self.scopes.is_dropped(group)) {
-            Some(Cause::Dropped)
+    /// The same for an entry whose key has this `hash` in the index.
+    #[inline(always)]
+    pub fn policy_hash_of(&self, entry: Entry<'_>, hash: u64) -> u64 {
+        if self.has_thread {
+            hash
         } else {
-            entry.deadline().filter(|&deadline| deadline <= now()).map(|_| Cause::Expired)
+            self.fixed_hasher.hash(entry.scope(), entry.contents().key)
         }
     }
 
-    /// Counts an entry of `scope` that a writer has unlinked.
+    /// Counts an entry that is not linked as dead. The caller keeps `block` from being freed, and
+    /// holds no lock.
     #[inline]
-    pub fn count_unlinked(&self, scope: &Scope, entry: &Pinned<'_, BlockNotes>, heat: Heat) {
-        let (block, entry) = (entry.block(), entry.entry());
-        let size = entry.size();
-        let group = entry.group().map(|group| Arc::clone(&block.notes().roster()[&group].scope));
-        group.as_deref().unwrap_or(scope).count(Live::entry(size).negated());
-        block.notes().remove_warmth(heat, size);
-        // A dropped group's bytes have been written off already.
-        if group.is_none_or(|group| !group.is_dropped()) {
-            self.mark_dead(block, size);
-        }
-    }
-
-    /// The caller keeps `block` from being freed, and holds no lock.
-    #[inline]
-    pub fn mark_dead(&self, block: &Block<BlockNotes>, bytes: usize) {
-        if block.notes().add_dead(bytes) {
+    pub fn mark_dead(&self, block: &Block<BlockNotes>, entry: Entry<'_>) {
+        block.notes().note(entry, None);
+        if block.notes().add_dead(entry.size()) {
             let mut books = self.books();
             books.regrade(block.id());
             self.wake_for_chores(&mut books);
         }
     }
 
-    /// Marks the room of a scope that has been dropped, so that it is washed first.
-    pub fn write_off(&self, scope: &Scope) {
+    /// Marks the room of a scope or group that has been dropped, so that it is washed first.
+    pub fn write_off(&self, shelf: &Shelf, owner: Stamp) {
+        let blocks = self.books().blocks_of(shelf.id, owner);
         // In parts, so that writers who need a block can get at the books in between.
-        for blocks in scope.blocks().chunks(256) {
+        for blocks in blocks.chunks(256) {
             let mut books = self.books();
-            let write_off = |&block| Some((books.write_off(block, scope)?, block));
+            let write_off = |&block| Some((books.write_off(block)?, block));
             let abandoned: Vec<_> = blocks.iter().filter_map(write_off).collect();
             drop(books);
             abandoned.into_iter().for_each(|(shelf, block)| self.seal(&shelf, block));
@@ -174,8 +153,8 @@ impl Washer {
     }
 
     pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
-        let shelves = self.books().set_quota(common.tenant(), quota)?;
-        shelves.into_iter().rev().for_each(|shelf| self.enforce_limit(Some(shelf)));
+        self.books().set_quota(common.tenant(), quota)?;
+        self.enforce_limits();
         self.call_background(&mut self.books());
         Ok(())
     }
@@ -185,15 +164,16 @@ impl Washer {
     }
 
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
-        let shelves = self.books().set_budget(budget)?;
-        self.enforce_limit(None);
-        shelves.into_iter().for_each(|shelf| self.enforce_limit(Some(shelf)));
+        self.books().set_budget(budget)?;
+        self.enforce_limits();
         self.call_background(&mut self.books());
         Ok(())
     }
 
     pub fn charge(&self, shelf: &Shelf, purpose: Purpose, bytes: usize) -> Result<(), Error> {
-        self.with_room(shelf, |request| self.books().charge(shelf.id, purpose, bytes, request))
+        self.with_room(shelf, room::writers_effort(), |request| {
+            self.books().charge(shelf.id, purpose, bytes, request)
+        })
     }
 
     pub fn refund(&self, shelf: &Shelf, purpose: Purpose, bytes: usize) {

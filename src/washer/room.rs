@@ -1,69 +1,25 @@
-//! Washing until a request has its room. Writers and the background thread do the same.
+//! Washing until a request has its room. Writers and the background thread do the same, and
+//! [`Effort`] decides how far they go.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::PoisonError;
 use std::time::Duration;
 
 use super::Washer;
 use super::books::{Books, Choice, Level, Refusal, Request};
-use super::notes::BlockNotes;
-use super::scope::Scope;
-use super::shelf::{Shelf, ShelfId};
-use super::source::{Nesting, listener_depth};
 use crate::Error;
-use crate::arena::{BLOCK_SIZE, Hazards, Layout, Space};
+use crate::arena::{BLOCK_SIZE, Hazards, Space};
 use crate::event::event;
-use crate::policy::{self, Patience, Queue, Wash};
+use crate::policy::{self, Access, Asker, Effort, Next, Sight, Stream};
+use crate::shelf::{Arrival, BlockNotes, Nesting, Shelf, ShelfId, listener_depth};
 use crate::sync::MutexGuard;
 
-/// After so many rounds a request keeps the room that it frees.
-const GATHER_AFTER: u32 = 16;
-/// Pins last nanoseconds as a rule, so it takes several looks to find everything pinned.
-const LOOKS: u32 = 8;
-/// How often, and how long at a time, a request waits for other threads without seeing progress.
-const MOST_WAITS: u32 = 2000;
+/// How long a request waits for other threads before it looks again.
 const WAIT: Duration = Duration::from_millis(1);
+/// How often a rescue does so.
+const MOST_RESCUE_WAITS: u32 = 2000;
 
-/// Who wants the room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Asker {
-    /// An insert or a charge.
-    Writer,
-    /// A limit has been lowered.
-    Limit,
-    /// Room is being got ready.
-    Chore,
-}
-
-/// The state of one request between its rounds.
-struct Effort {
-    asker: Asker,
-    patience: Patience,
-    rounds: u32,
-    looks: u32,
-    waits: u32,
-    /// The room that was lacking at first, and what has been washed since.
-    owed_bytes: Option<usize>,
-    washed_bytes: u64,
-}
-
-impl Effort {
-    fn new(asker: Asker) -> Self {
-        Self {
-            asker,
-            patience: Patience::default(),
-            rounds: 0,
-            looks: 0,
-            waits: 0,
-            owed_bytes: None,
-            washed_bytes: 0,
-        }
-    }
-}
-
-enum Round {
-    HasRoom,
-    GoOn,
-    Stuck,
+pub(super) fn writers_effort() -> Effort {
+    Effort::new(if listener_depth() == 0 { Asker::Writer } else { Asker::Listener })
 }
 
 impl Washer {
@@ -72,6 +28,7 @@ impl Washer {
     pub(super) fn with_room<T>(
         &self,
         shelf: &Shelf,
+        mut effort: Effort,
         mut attempt: impl FnMut(&mut Request) -> Result<T, Refusal>,
     ) -> Result<T, Error> {
         /// Gives gathered room back however the request ends, a panic in user code included.
@@ -85,32 +42,18 @@ impl Washer {
             }
         }
         let Asking(_, request) = &mut Asking(self, Request::new(Some(shelf.id), 0));
-        let mut effort = Effort::new(Asker::Writer);
         loop {
             match attempt(request) {
                 Ok(done) => return Ok(done),
                 Err(Refusal::Failed(error)) => return Err(error),
-                Err(Refusal::Short) if self.wash_for(request, &mut effort) => {}
-                Err(Refusal::Short) => return Err(Error::NoRoom { size: request.bytes }),
-            }
-        }
-    }
-
-    /// One round for a writer. Returns whether another attempt may succeed.
-    #[cold]
-    fn wash_for(&self, request: &mut Request, effort: &mut Effort) -> bool {
-        effort.rounds += 1;
-        request.gathers |= effort.rounds > GATHER_AFTER;
-        match self.round(request, effort) {
-            Round::HasRoom | Round::GoOn => true,
-            Round::Stuck
-                if listener_depth() == 0 && std::mem::take(&mut request.keeps_headroom) =>
-            {
-                true
-            }
-            Round::Stuck => {
-                event!(DEBUG, "no room: nothing is left to wash", bytes = request.bytes);
-                false
+                Err(Refusal::Short) if self.round(request, &mut effort) != Some(Next::GiveUp) => {
+                    request.access = effort.access(request.bytes);
+                    request.gathers |= effort.is_pressed();
+                }
+                Err(Refusal::Short) => {
+                    event!(DEBUG, "no room: nothing is left to wash", bytes = request.bytes);
+                    return Err(Error::NoRoom { size: request.bytes });
+                }
             }
         }
     }
@@ -118,24 +61,93 @@ impl Washer {
     /// Washes until there are `bytes` of room for the shelf, or else in the pool, as far as it can.
     pub(super) fn make_room(&self, shelf: Option<ShelfId>, bytes: usize, asker: Asker) {
         let (mut request, mut effort) = (Request::new(shelf, bytes), Effort::new(asker));
-        // Writers may take the room as fast as it is made. They then wash for themselves.
-        let most_rounds = if asker == Asker::Chore { 256 } else { usize::MAX };
-        for _ in 0..most_rounds {
-            if !matches!(self.round(&mut request, &mut effort), Round::GoOn) {
-                break;
-            }
-        }
+        while self.round(&mut request, &mut effort).is_some_and(|next| next != Next::GiveUp) {}
         self.free_retired(self.books(), &Hazards::read());
     }
 
-    /// Washes until a shelf, or else the pool, is within its limits. If pins or charges prevent
-    /// that, it becomes a chore.
-    pub(super) fn enforce_limit(&self, shelf: Option<ShelfId>) {
-        self.make_room(shelf, 0, Asker::Limit);
-        let mut books = self.books();
-        if books.shortage(&Request { keeps_headroom: false, ..Request::new(shelf, 0) }).is_some() {
-            books.overdue.insert(shelf);
+    /// Washes until all are within the limits that were lowered. What pins or charges prevent stays
+    /// a chore.
+    pub(super) fn enforce_limits(&self) {
+        let levels = self.books().overdue_levels();
+        levels.into_iter().for_each(|level| self.make_room(level.shelf(), 0, Asker::Limit));
+        self.books().overdue_levels();
+    }
+
+    /// Takes one step towards room for `request`. `None` if there is room already.
+    fn round(&self, request: &mut Request, effort: &mut Effort) -> Option<Next> {
+        self.read_clock_for_washing();
+        self.shrink_index_for(request, effort.asker);
+        let (mut books, hazards) = (self.teach(self.books()), Hazards::read());
+        let (level, deficit) = books.shortage(request)?;
+        let is_batched = level == Level::Pool && !effort.is_pressed();
+        let batch = if is_batched { policy::free_batch(books.budget) } else { 1 };
+        let freeable = books.freeable(&hazards);
+        // A listener that inserts may wash, but the listeners that this calls may not.
+        let choice = if freeable >= batch || listener_depth() > 1 {
+            Err(Sight::Nothing)
+        } else {
+            books.choose((level, deficit), request.shelf, effort, &hazards)
+        };
+        let sight = match choice {
+            Ok(choice) => {
+                let _no_washing = effort.is_starved(request.bytes + batch).then(Nesting::enter);
+                self.carry_out(books, choice, effort.asker)
+            }
+            Err(_) if freeable > 0 => {
+                if self.free_retired(books, &hazards) {
+                    Sight::Progress
+                } else {
+                    Sight::Nothing
+                }
+            }
+            Err(mut sight) => {
+                if sight == Sight::Nothing {
+                    // Two requests must not each hold half of what both need.
+                    books.release_escrow(request);
+                    if listener_depth() == 0
+                        && (books.others_are_busy() || books.index_is_oversized())
+                    {
+                        sight = Sight::Busy;
+                    }
+                }
+                let next = effort.after(sight);
+                match next {
+                    Next::Wait => drop(self.await_progress(books)),
+                    Next::WriteOffPins => books.write_off_pins(level),
+                    Next::Yield => drop((drop(books), std::thread::yield_now())),
+                    Next::Retry | Next::GiveUp => {}
+                }
+                return Some(next);
+            }
+        };
+        Some(effort.after(sight))
+    }
+
+    pub(super) fn carry_out(
+        &self,
+        books: MutexGuard<'_, Books>,
+        choice: Choice,
+        asker: Asker,
+    ) -> Sight {
+        drop(books);
+        match choice {
+            Choice::Wash(victim) => self.wash(victim, asker),
+            Choice::Seal(shelf, block) => {
+                self.seal(&shelf, block);
+                Sight::Progress
+            }
         }
+    }
+
+    /// Brings the models up to date that are due, or a few of them, without the books' lock.
+    pub(super) fn teach<'a>(&'a self, mut books: MutexGuard<'a, Books>) -> MutexGuard<'a, Books> {
+        let lessons = books.take_lessons();
+        if lessons.is_empty() {
+            return books;
+        }
+        drop(books);
+        lessons.into_iter().for_each(|it| it.study.learn(&it.shelf.dials, it.turnovers));
+        self.books()
     }
 
     /// Room for the copy of an entry, out of the headroom. A wash cannot wash in turn, but it can
@@ -144,15 +156,12 @@ impl Washer {
     pub(super) fn room_for_rescue(
         &self,
         shelf: &Shelf,
-        queue: Queue,
-        scope: &Arc<Scope>,
-        layout: &Layout,
-        largest_block: usize,
+        entry: Arrival<'_>,
+        access: Access,
     ) -> Option<Space<'_, BlockNotes>> {
-        let mut request =
-            Request { keeps_headroom: false, largest_block, ..Request::new(Some(shelf.id), 0) };
-        for _ in 0..MOST_WAITS {
-            match self.append(shelf, queue, scope, layout, &mut request) {
+        let mut request = Request { access, ..Request::new(Some(shelf.id), 0) };
+        for _ in 0..MOST_RESCUE_WAITS {
+            match self.append(shelf, Stream::Promising, entry, &mut request) {
                 Ok(space) => return Some(space),
                 Err(Refusal::Short) if self.await_other_wash(&request) => {}
                 Err(_) => break,
@@ -180,91 +189,11 @@ impl Washer {
         any_can_go_on
     }
 
-    /// Frees retired blocks, or washes one block, or waits briefly for another thread to.
-    fn round(&self, request: &mut Request, effort: &mut Effort) -> Round {
-        self.read_clock_for_washing();
-        self.shrink_index_for(request, effort.asker);
-        let (mut books, hazards) = (self.books(), Hazards::read());
-        let Some((level, deficit)) = books.shortage(request) else { return Round::HasRoom };
-        let batch = if level == Level::Pool { policy::free_batch(books.budget) } else { 0 };
-        let freeable = books.freeable(&hazards);
-        if freeable > 0 && freeable >= batch {
-            return self.free_for(books, &hazards, effort);
-        }
-        // A listener that inserts may wash, but the listeners that this calls may not.
-        let choice = if listener_depth() > 1 {
-            Choice::Nothing
-        } else {
-            let asking = (request.shelf, effort.asker == Asker::Writer);
-            books.choose((level, deficit), asking, effort.patience, &hazards)
-        };
-        match choice {
-            Choice::Wash(victim) => {
-                drop(books);
-                (effort.looks, effort.waits) = (0, 0);
-                let (owed, size) =
-                    (*effort.owed_bytes.get_or_insert(deficit + batch), victim.deed.capacity());
-                effort.washed_bytes += if victim.wash == Wash::Age { 0 } else { size as u64 };
-                // Listeners may be putting back all that is washed. They must not do so for ever.
-                let is_starved = effort.washed_bytes > 4 * (owed as u64 + 4 * size as u64);
-                let _no_washing = is_starved.then(Nesting::enter);
-                self.wash(victim, &mut effort.patience, effort.asker);
-                Round::GoOn
-            }
-            Choice::Seal(shelf, block) => {
-                drop(books);
-                self.seal(&shelf, block);
-                Round::GoOn
-            }
-            Choice::Wait | Choice::Nothing if freeable > 0 => {
-                self.free_for(books, &hazards, effort)
-            }
-            Choice::Wait => self.wait(books, effort),
-            Choice::Nothing => {
-                // Two requests must not each hold half of what both need.
-                books.release_escrow(request);
-                if (books.others_are_busy() || books.index_is_oversized()) && listener_depth() == 0
-                {
-                    return self.wait(books, effort);
-                }
-                drop(books);
-                Self::look_again(effort)
-            }
-        }
-    }
-
     /// After many entries have gone, the index holds room that would otherwise be washed for.
     /// A request for one block does one step of that, to keep its wait short.
     fn shrink_index_for(&self, request: &Request, asker: Asker) {
         let is_large = asker == Asker::Limit || request.bytes > 2 * BLOCK_SIZE;
         while self.books().index_is_oversized() && self.resize_index() && is_large {}
-    }
-
-    fn free_for(
-        &self,
-        books: MutexGuard<'_, Books>,
-        hazards: &Hazards,
-        effort: &mut Effort,
-    ) -> Round {
-        if self.free_retired(books, hazards) { Round::GoOn } else { Self::look_again(effort) }
-    }
-
-    fn look_again(effort: &mut Effort) -> Round {
-        effort.looks += 1;
-        if effort.looks > LOOKS || effort.asker == Asker::Chore {
-            return Round::Stuck;
-        }
-        std::thread::yield_now();
-        Round::GoOn
-    }
-
-    fn wait(&self, books: MutexGuard<'_, Books>, effort: &mut Effort) -> Round {
-        effort.waits += 1;
-        if effort.waits > MOST_WAITS || effort.asker == Asker::Chore {
-            return Round::Stuck;
-        }
-        drop(self.await_progress(books));
-        Round::GoOn
     }
 
     fn await_progress<'a>(&self, mut books: MutexGuard<'a, Books>) -> MutexGuard<'a, Books> {

@@ -1,22 +1,14 @@
 //! Washing one block: each of its entries is evicted, rescued into another block, or left.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ahash::RandomState;
-
 use super::Washer;
-use super::books::Victim;
-use super::history::Ghosts;
-use super::notes::BlockNotes;
-use super::room::Asker;
-use super::scope::{Live, Scope};
-use super::shelf::Shelf;
-use super::source::{Cause, Source};
+use super::books::{Plan, Victim};
 use crate::arena::{Pinned, ScopeId};
 use crate::index::Swept;
-use crate::policy::{Heat, Mix, Patience, Queue, Verdict, Wash};
+use crate::policy::{Access, Appraiser, Asker, Ghost, Mark, Purge, Sight, Traffic};
+use crate::shelf::{Arrival, BlockNotes, Cause, Ghosts, Live, Scope, Shelf, Source, Stamp};
 
 /// Ghosts are written this many at a time, so that their cache lines can be fetched meanwhile.
 const GHOST_BATCH: usize = 32;
@@ -24,70 +16,80 @@ const GHOST_BATCH: usize = 32;
 /// What the wash has done to one scope's entries, to be counted once at its end.
 struct Share {
     scope: Arc<Scope>,
-    is_dropped: bool,
-    pace: f32,
+    appraiser: Appraiser,
     unlinked: Live,
+    unlinked_in_groups: Vec<(Stamp, usize)>,
     evictions: u64,
-    rescued_bytes: u64,
+    rescued_bytes: usize,
 }
 
 struct Washing<'a> {
     washer: &'a Washer,
     shelf: &'a Shelf,
     notes: &'a BlockNotes,
-    queue: Queue,
-    wash: Wash,
-    serial: u64,
-    /// Whether entries that are kept stay in this block.
-    in_place: bool,
-    now: u64,
+    plan: Plan,
+    /// `None` once there is no room to rescue into.
+    access: Option<Access>,
+    /// In the order of their scopes' ids.
     shares: Vec<Share>,
-    share_of: HashMap<ScopeId, usize, RandomState>,
     last_share: usize,
     ghosts: Option<Arc<Ghosts>>,
-    unwritten_ghosts: Vec<(u64, Heat)>,
+    unwritten_ghosts: Vec<(u64, Ghost)>,
     farewells: Vec<(Pinned<'a, BlockNotes>, Arc<Source>, Cause)>,
-    /// Where the block goes if entries are left in it.
-    next_queue: Queue,
+    purge: Purge,
     examined: u64,
     evicted_bytes: usize,
     left_bytes: usize,
-    rescued_bytes: usize,
 }
 
 impl Washer {
-    pub(super) fn wash(&self, victim: Victim, patience: &mut Patience, asker: Asker) {
-        let Victim { deed, shelf, queue, wash, mix, serial } = victim;
+    pub(super) fn wash(&self, victim: Victim, asker: Asker) -> Sight {
+        let Victim { deed, shelf, plan, is_pinned, usual_size, now } = victim;
         let block = Arc::clone(&deed);
-        let mut washing = Washing::new(self, &shelf, block.notes(), (queue, wash, serial), mix);
-        washing.in_place |= block.entries() == Some(1);
-        block.notes().reset_warmth();
+        let share = |scope: &Arc<Scope>| Share {
+            scope: Arc::clone(scope),
+            appraiser: scope.source().appraiser(shelf.dials.now(), usual_size),
+            unlinked: Live::default(),
+            unlinked_in_groups: Vec::new(),
+            evictions: 0,
+            rescued_bytes: 0,
+        };
+        let shares = block.notes().roster().scopes.iter().map(share).collect();
+        let mut washing = Washing {
+            washer: self,
+            shelf: &shelf,
+            notes: block.notes(),
+            plan,
+            access: Some(Access::Rescue { capacity: block.capacity(), is_pinned }),
+            shares,
+            last_share: 0,
+            ghosts: shelf.history.ghosts(),
+            unwritten_ghosts: Vec::with_capacity(GHOST_BATCH),
+            farewells: Vec::new(),
+            purge: Purge::at(now),
+            examined: 0,
+            evicted_bytes: 0,
+            left_bytes: 0,
+        };
         let swept = deed
             .settle()
             .and_then(|settled| self.index.sweep(settled, |entry| washing.decide(entry)));
-        washing.settle_up();
-        match &swept {
-            Ok(_) => {
-                block.notes().roster().values().for_each(|tally| tally.scope.leave(block.id()))
-            }
+        let (rescued, bytes) = (washing.settle_up(), block.notes().extent.load(Relaxed));
+        let kept = if swept.is_ok() { rescued as f32 / bytes.max(1) as f32 } else { 1.0 };
+        if swept.is_err() && plan == Plan::Purge {
+            block.notes().reset_dead(washing.left_bytes);
+            block.notes().count_dropped();
+        } else if swept.is_err() {
             // A block that could not be compacted must not be chosen for that again at once.
-            Err(_) if wash == Wash::Compact => block.notes().reset_dead(usize::MAX),
-            Err(_) => block.notes().reset_dead(washing.left_bytes),
-        }
-        if washing.shares.iter().any(|share| !share.is_dropped && share.scope.is_dropped()) {
-            block.notes().recount_dropped();
-        }
-        match &swept {
-            Ok(_) => patience.count(washing.rescued_bytes, block.notes().filled()),
-            Err(_) => patience.count_in_place(block.notes().filled()),
+            block.notes().reset_dead(usize::MAX);
         }
 
         let mut books = self.books();
-        books.check_in(swept, washing.next_queue, washing.evicted_bytes);
+        books.check_in(swept, washing.purge.next());
         books.work.blocks_washed += 1;
         books.work.blocks_washed_by_writers += u64::from(asker != Asker::Chore);
         books.work.entries_examined += washing.examined;
-        books.work.rescued_bytes += washing.rescued_bytes as u64;
+        books.work.rescued_bytes += rescued as u64;
         books.notifying += usize::from(!washing.farewells.is_empty());
         self.announce_progress(books);
 
@@ -99,165 +101,113 @@ impl Washer {
             books.notifying -= 1;
             self.announce_progress(books);
         }
+        Sight::Washed { bytes, kept }
     }
 }
 
 impl<'a> Washing<'a> {
-    fn new(
-        washer: &'a Washer,
-        shelf: &'a Shelf,
-        notes: &'a BlockNotes,
-        (queue, wash, serial): (Queue, Wash, u64),
-        mix: Mix,
-    ) -> Self {
-        let share = |scope: &Arc<Scope>| Share {
-            scope: Arc::clone(scope),
-            is_dropped: scope.is_dropped(),
-            pace: mix
-                .pace_of_cache(scope.source().priority.load(Relaxed), || scope.root().live().bytes),
-            unlinked: Live::default(),
-            evictions: 0,
-            rescued_bytes: 0,
-        };
-        let shares: Vec<_> = notes.roster().values().map(|tally| share(&tally.scope)).collect();
-        Self {
-            washer,
-            shelf,
-            notes,
-            queue,
-            wash,
-            serial,
-            in_place: wash == Wash::Age,
-            now: washer.washing_time.load(Relaxed),
-            share_of: shares.iter().enumerate().map(|(at, share)| (share.scope.id(), at)).collect(),
-            shares,
-            last_share: 0,
-            ghosts: shelf.history.ghosts().filter(|_| queue != Queue::Scan),
-            unwritten_ghosts: Vec::with_capacity(GHOST_BATCH),
-            farewells: Vec::new(),
-            next_queue: queue,
-            examined: 0,
-            evicted_bytes: 0,
-            left_bytes: 0,
-            rescued_bytes: 0,
-        }
-    }
-
     #[inline]
-    fn decide(&mut self, entry: Swept<'a, '_, BlockNotes>) {
+    fn decide(&mut self, swept: Swept<'a, '_, BlockNotes>) {
         self.examined += 1;
-        let at = self.find_share(entry.entry().group().unwrap_or(entry.key().scope()));
-        if self.shares[at].is_dropped {
-            return self.evict(entry, at, Cause::Dropped);
+        let (entry, at) = (swept.entry(), self.find_share(swept.key().scope()));
+        let Share { scope, appraiser, .. } = &mut self.shares[at];
+        if let Some(cause) = scope.lapse(entry, || self.purge.now()) {
+            return self.evict(swept, at, cause);
         }
-        if entry.entry().deadline().is_some_and(|deadline| deadline <= self.now) {
-            return self.evict(entry, at, Cause::Expired);
-        }
-        let lot = || {
-            let mixed = (self.washer.policy_hash(entry.key()) ^ self.serial)
-                .wrapping_mul(0xD6E8_FEB8_6659_FD93);
-            (mixed >> 40) as f32 / (1 << 24) as f32
-        };
-        match self.wash.verdict(
-            self.queue,
-            Heat::from_bits(entry.heat()),
-            self.shares[at].pace,
-            lot,
-        ) {
-            Verdict::Evict => self.evict(entry, at, Cause::Washed),
-            Verdict::Keep(queue, heat) if self.in_place => {
-                self.next_queue = queue;
-                self.leave(entry, heat);
-            }
-            Verdict::Keep(queue, heat) => self.rescue(entry, at, queue, heat),
+        // Readers go on marking entries while a wash is under way.
+        appraiser.now = self.shelf.dials.now();
+        let worth = || appraiser.worth(Mark::from_bits(entry.mark()), entry.size());
+        match self.plan {
+            Plan::Evict { cut } if worth() < cut => self.evict(swept, at, Cause::Washed),
+            Plan::Evict { .. } | Plan::Compact => self.rescue(swept, at),
+            Plan::Purge => self.leave(swept, at),
         }
     }
 
     #[inline]
     fn find_share(&mut self, id: ScopeId) -> usize {
         if self.shares[self.last_share].scope.id() != id {
-            self.last_share = self.share_of[&id];
+            self.last_share =
+                self.shares.partition_point(|it| it.scope.id().to_bits() < id.to_bits());
         }
         self.last_share
     }
 
     #[inline(always)]
-    fn evict(&mut self, entry: Swept<'a, '_, BlockNotes>, at: usize, cause: Cause) {
-        let (size, heat) = (entry.entry().size(), Heat::from_bits(entry.heat()));
-        let (share, key) = (&mut self.shares[at], entry.key());
+    fn evict(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize, cause: Cause) {
+        let (entry, key, share) = (swept.entry(), swept.key(), &mut self.shares[at]);
         let source = share.scope.source();
-        let farewell = source.listener.as_ref().and_then(|_| entry.pin());
-        if !entry.evict() {
+        let farewell = source.listener.as_ref().and_then(|_| swept.pin());
+        if !swept.evict() {
             return;
         }
+        self.notes.note(entry, None);
         self.farewells.extend(farewell.map(|entry| (entry, Arc::clone(source), cause)));
-        share.unlinked = share.unlinked.plus(Live::entry(size));
+        match entry.group() {
+            Some(group) => share.unlinked_in_groups.push((Stamp(group), entry.size())),
+            None => share.unlinked = share.unlinked.plus(Live::entry(entry.size())),
+        }
         share.evictions += u64::from(cause != Cause::Dropped);
         if cause == Cause::Washed {
-            self.evicted_bytes += size;
-            if let Some(ghosts) = &self.ghosts {
-                let hash = self.washer.policy_hash(key);
+            self.evicted_bytes += entry.size();
+            let hash = self.washer.policy_hash(key);
+            if let Some((ghosts, ghost)) =
+                self.ghosts.as_ref().zip(Ghost::new(hash, Mark::from_bits(entry.mark())))
+            {
                 ghosts.prefetch(hash);
-                self.unwritten_ghosts.push((hash, heat));
+                self.unwritten_ghosts.push((hash, ghost));
                 if self.unwritten_ghosts.len() == GHOST_BATCH {
-                    self.write_ghosts();
+                    ghosts.put(self.unwritten_ghosts.drain(..));
                 }
             }
         }
     }
 
-    fn write_ghosts(&mut self) {
-        if let Some(ghosts) = &self.ghosts {
-            for (hash, heat) in self.unwritten_ghosts.drain(..) {
-                self.shelf.history.remember(ghosts, hash, self.queue, heat);
-            }
-        }
-    }
-
-    fn leave(&mut self, entry: Swept<'a, '_, BlockNotes>, heat: Heat) {
-        let size = entry.entry().size();
-        self.notes.add_warmth(heat, size);
-        self.left_bytes += size;
-        entry.keep(heat.to_bits());
+    fn leave(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize) {
+        self.left_bytes += swept.entry().size();
+        let life = self.shares[at].scope.source().time_to_live;
+        swept
+            .entry()
+            .deadline()
+            .zip(life)
+            .inspect(|&(deadline, life)| self.purge.leave(deadline, life));
     }
 
     #[inline(never)]
-    fn rescue(&mut self, entry: Swept<'a, '_, BlockNotes>, at: usize, queue: Queue, heat: Heat) {
-        let layout = &entry.entry().layout();
-        let (washer, size) = (self.washer, layout.size());
-        let Some(space) = washer.room_for_rescue(
-            self.shelf,
-            queue,
-            &self.shares[at].scope,
-            layout,
-            self.notes.capacity,
-        ) else {
+    fn rescue(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize) {
+        let (entry, scope) = (swept.entry(), &self.shares[at].scope);
+        let (layout, mark) = (&entry.layout(), Mark::from_bits(entry.mark()));
+        let arrival = Arrival { scope, group: None, layout, mark, is_rescue: true };
+        let room = self.access.and_then(|it| self.washer.room_for_rescue(self.shelf, arrival, it));
+        let Some(space) = room else {
+            self.access = None;
             // A compaction may have been chosen from a tenant that must not lose entries.
-            if self.wash == Wash::Compact {
-                self.in_place = true;
-                return self.leave(entry, heat);
-            }
-            self.wash = Wash::Force;
-            return self.evict(entry, at, Cause::Washed);
+            let is_owed = self.plan == Plan::Compact;
+            return if is_owed {
+                self.leave(swept, at)
+            } else {
+                self.evict(swept, at, Cause::Washed)
+            };
         };
-        let contents = entry.entry().contents();
-        let copy = space.fill(contents.key, contents.value);
-        copy.block().notes().add_warmth(heat, size);
-        if let Err(copy) = entry.rescue(copy, heat.to_bits()) {
-            copy.block().notes().remove_warmth(heat, size);
-            washer.mark_dead(copy.block(), size);
+        let contents = entry.contents();
+        if let Err(copy) = swept.rescue(space.fill(contents.key, contents.value)) {
+            self.washer.mark_dead(copy.block(), copy.entry());
         }
-        self.shares[at].rescued_bytes += size as u64;
-        self.rescued_bytes += size;
+        self.notes.note(entry, None);
+        self.shares[at].rescued_bytes += layout.size();
     }
 
-    fn settle_up(&mut self) {
-        self.write_ghosts();
-        for share in &self.shares {
+    /// Returns the bytes rescued.
+    fn settle_up(&mut self) -> usize {
+        self.ghosts.iter().for_each(|ghosts| ghosts.put(self.unwritten_ghosts.drain(..)));
+        self.shelf.dials.pass(Traffic::Evicted, self.evicted_bytes);
+        for share in &mut self.shares {
             let source = share.scope.source();
             share.scope.count(share.unlinked.negated());
+            share.scope.count_out(share.unlinked_in_groups.drain(..));
             source.evictions.fetch_add(share.evictions, Relaxed);
-            source.rescued_bytes.fetch_add(share.rescued_bytes, Relaxed);
+            source.rescued_bytes.fetch_add(share.rescued_bytes as u64, Relaxed);
         }
+        self.shares.iter().map(|share| share.rescued_bytes).sum()
     }
 }

@@ -14,8 +14,6 @@ use loom_tests::sync::Witness;
 pub const KEY: u8 = 1;
 pub const OLD: u8 = 10;
 pub const NEW: u8 = 20;
-/// Of every entry, so that a glance takes it.
-pub const HEAT: u8 = 1;
 
 /// Stands for a block's bytes where they are read through a plain reference.
 pub struct Bytes(pub Witness);
@@ -93,11 +91,12 @@ impl Rig {
 
     pub fn draft(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) -> Draft<'_, Bytes> {
         let label = Label { scope: scope(), group: None, deadline: None, extra_align: 0 };
-        tail.append(self.index.arena(), &Layout::new(label, 1, 1).unwrap()).fill(&[key], &[value])
+        tail.append(self.index.arena(), &Layout::new(label, 1, 1).unwrap(), 0)
+            .fill(&[key], &[value])
     }
 
     pub fn link(&self, key: u8, draft: Draft<'_, Bytes>) {
-        self.key(key).write(|writer| writer.link(draft, HEAT)).unwrap();
+        self.key(key).write(|writer| writer.link(draft)).unwrap();
     }
 
     pub fn insert(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) {
@@ -109,7 +108,7 @@ impl Rig {
     }
 
     pub fn pin(&self, key: u8) -> Option<Pinned<'_, Bytes>> {
-        self.key(key).get(|_| ())
+        self.key(key).get()
     }
 
     pub fn get(&self, key: u8) -> Option<u8> {
@@ -118,8 +117,8 @@ impl Rig {
 
     /// `None` if a glance cannot tell.
     pub fn glance(&self, key: u8) -> Option<Option<u8>> {
-        match self.key(key).glance(HEAT) {
-            Glance::Found(value, _) => Some(Some(value[0])),
+        match self.key(key).glance() {
+            Glance::Found(entry, ..) => Some(Some(value_of(&entry))),
             Glance::Absent(_) => Some(None),
             Glance::Unsure => None,
         }
@@ -153,7 +152,7 @@ impl Rig {
         self.sweep(deed, |entry| {
             let contents = entry.entry().contents();
             let copy = self.draft(to, contents.key[0], contents.value[0]);
-            let _ = entry.rescue(copy, HEAT);
+            let _ = entry.rescue(copy);
         })
     }
 

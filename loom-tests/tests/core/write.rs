@@ -2,7 +2,7 @@
 
 use loom_tests::{model, race};
 
-use crate::rig::{HEAT, KEY, NEW, OLD, Rig};
+use crate::rig::{KEY, NEW, OLD, Rig};
 
 #[test]
 fn two_inserts_of_one_key_leave_one_link() {
@@ -23,17 +23,6 @@ fn get_sees_one_whole_value_during_an_overwrite() {
         rig.block_of(&[(KEY, OLD)]);
         let (_, seen) = race(|| rig.block_of(&[(KEY, NEW)]), || [rig.get(KEY), rig.get(KEY)]);
         assert!(matches!(seen, [Some(first), Some(second)] if first <= second));
-    });
-}
-
-#[test]
-fn heating_does_not_undo_an_overwrite() {
-    model(3, || {
-        let rig = Rig::new();
-        rig.block_of(&[(KEY, OLD)]);
-        let hit = || drop(rig.key(KEY).get(|touch| _ = touch.set_heat(HEAT + 1)));
-        race(|| rig.block_of(&[(KEY, NEW)]), hit);
-        assert_eq!(rig.get(KEY), Some(NEW));
     });
 }
 

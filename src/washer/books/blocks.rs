@@ -1,37 +1,58 @@
 //! A block's way through the books: opened, sealed, washed, retired, freed.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Books, Refusal, Request};
+use super::{Books, Level, Refusal, Request};
 use crate::Error;
 use crate::arena::{BLOCK_SIZE, Block, BlockId, Deed, Hazards, Retired};
 use crate::os::{HUGE_PAGE, Mapping, Pages, page_size};
-use crate::policy::{
-    self, BLOCK_RECORD_BYTES, ENTRY_SHARE, MOST_SHARES, Mix, Queue, Tick, WorthClock,
-};
-use crate::washer::notes::BlockNotes;
-use crate::washer::open::Open;
-use crate::washer::scope::Scope;
-use crate::washer::shelf::{Shelf, ShelfId};
+use crate::policy::{self, Access, BLOCK_RECORD_BYTES, ENTRY_SHARE, Grade, MOST_SHARES, Stream};
+use crate::shelf::{BlockNotes, Open, ShelfId};
+
+pub(super) enum State {
+    /// That lane has its tail.
+    Open {
+        lane: usize,
+        deed: Deed<BlockNotes>,
+    },
+    Sealed(Deed<BlockNotes>),
+    /// A thread has its deed.
+    Washing,
+    /// It is stuck once its pins have outlasted a wait.
+    Retired {
+        is_stuck: bool,
+    },
+}
 
 pub(super) struct BlockBook {
     pub block: Arc<Block<BlockNotes>>,
-    /// `None` while it is being washed, and once it is retired.
-    pub deed: Option<Deed<BlockNotes>>,
+    pub state: State,
     pub shelf: ShelfId,
-    /// The lane that has its tail, until it is sealed.
-    pub lane: Option<usize>,
+    pub stream: Stream,
+    pub serial: u64,
     pub charge: usize,
     pub entries: usize,
-    pub mix: Mix,
-    /// The grade under which it is listed as garbage, or zero.
-    pub grade: u8,
-    pub queue: Queue,
-    pub serial: u64,
-    pub queued: WorthClock,
-    /// Probation's clock when it was queued.
-    pub born: Tick,
+    /// Which of the sizes of shared blocks it has.
+    pub size: Option<u8>,
+    /// The grade under which it is listed as garbage.
+    pub grade: Grade,
+    /// When it has expired entries, or `u64::MAX`.
+    pub due: u64,
+    /// What writers had stored in it at the last look, and its shelf's turnovers when that last grew.
+    pub stored: usize,
+    pub last_stored: f64,
+}
+
+impl BlockBook {
+    /// An open block is sealed first.
+    pub fn is_washable(&self) -> bool {
+        match self.state {
+            State::Open { .. } => true,
+            State::Sealed(_) => self.block.is_settled(),
+            State::Washing | State::Retired { .. } => false,
+        }
+    }
 }
 
 /// The block to open for an entry.
@@ -56,14 +77,16 @@ impl Books {
         self.blocks.get(id.index())?.as_ref()
     }
 
+    pub(super) fn is_pinned(&self, block: BlockId, hazards: &Hazards) -> bool {
+        self.index.arena().is_pinned(&self.block(block).block, hazards)
+    }
+
     pub fn shape(&self, id: ShelfId, entry_size: usize, request: &Request) -> Shape {
         let mut capacity = self.outlook(id).block_size(entry_size);
-        if !request.keeps_headroom {
+        if request.access != Access::None {
             // There is no more room to be had, so a small block is better than none.
             let room = self.free_room(request) + request.escrow;
-            capacity = capacity.min(
-                1 << (room - room / 8).min(request.largest_block).max(policy::MIN_BLOCK).ilog2(),
-            );
+            capacity = capacity.min(policy::floor_to_block(request.access.largest_block(room)));
         }
         let is_shared = !policy::gets_own_block(entry_size, capacity);
         Shape {
@@ -72,57 +95,73 @@ impl Books {
         }
     }
 
-    /// Opens a block at the back of `queue`. The result says whether its memory is new.
+    /// Opens a block for a lane. The result says whether its memory is new.
     pub fn open(
         &mut self,
-        (id, lane, queue): (ShelfId, usize, Queue),
+        (id, lane, stream): (ShelfId, usize, Stream),
         shape: Shape,
         entry_size: usize,
         request: &mut Request,
     ) -> Result<(Open, bool), Refusal> {
         let Shape { capacity, is_shared } = shape;
-        let guess = is_shared && request.keeps_headroom;
-        let allowance = policy::allowance(if guess { capacity } else { 0 }, entry_size, 0);
+        let room = if is_shared && request.access == Access::None {
+            self.stride(capacity, capacity)
+        } else {
+            0
+        };
+        let allowance = policy::allowance(room, entry_size, 0);
         let charge = capacity + BLOCK_RECORD_BYTES + allowance * ENTRY_SHARE;
         self.grant(id, charge, request)?;
         let spare = self.take_spare(capacity);
         let is_new = spare.is_none();
         let mapping = spare.map_or_else(|| self.map(capacity), Ok)?;
 
-        let (outlook, index, now) = (self.outlook(id), Arc::clone(&self.index), self.clock);
+        let (outlook, index, serial) =
+            (self.outlook(id), Arc::clone(&self.index), self.next_serial());
         let shelf = self.charged_shelf(id);
-        shelf.last_opened = now;
-        let lanes = shelf.shelf.use_lanes(outlook.lanes());
-        let notes = BlockNotes::new(capacity, &shelf.reused, shelf.shelf.pins());
-        let (deed, tail) = index.arena().open(mapping, notes);
-        let block = deed.id();
+        shelf.shelf.use_lanes(outlook.lanes());
+        let (deed, tail) =
+            index.arena().open(mapping, BlockNotes::new(capacity, shelf.shelf.pins()));
+        let (block, size) = (
+            deed.id(),
+            is_shared.then(|| (policy::floor_to_block(capacity) / policy::MIN_BLOCK).ilog2() as u8),
+        );
+        shelf.blocks.insert((policy::scramble(serial), block));
+        shelf.open.push(block);
+        let last_stored = shelf.turnovers + self.turnovers;
         if self.blocks.len() <= block.index() {
             self.blocks.resize_with(block.index() + 1, || None);
         }
         self.blocks[block.index()] = Some(BlockBook {
             block: Arc::clone(&deed),
-            deed: Some(deed),
+            state: State::Open { lane, deed },
             shelf: id,
-            lane: Some(lane),
+            stream,
+            serial,
             charge: 0,
             entries: 0,
-            mix: Mix::default(),
-            grade: 0,
-            queue,
-            serial: 0,
-            queued: self.clock,
-            born: Tick::default(),
+            size,
+            grade: Grade::LIVE,
+            due: u64::MAX,
+            stored: 0,
+            last_stored,
         });
         self.block_count += 1;
+        self.post(id, |account| {
+            size.into_iter().for_each(|it| account.block_sizes[usize::from(it)] += 1)
+        });
         self.recharge(block, charge, allowance);
         self.trim_spares();
-        self.enqueue(block, queue);
-        self.count_as_young(block, lanes);
-        self.learn(id);
-        Ok((Open::new(tail, allowance), is_new))
+        Ok((Open::new(tail, allowance, serial), is_new))
     }
 
-    /// Pays for more entries in an open block.
+    /// How much of the `room` in a block to pay for at once. While there is anything to compact, its
+    /// writers come back sooner, to do their share of that.
+    fn stride(&self, capacity: usize, room: usize) -> usize {
+        if self.has_garbage(Grade::WORTH_COMPACTING) { room.min(capacity / 4) } else { room }
+    }
+
+    /// Pays for more entries in an open block, if it needs that.
     pub fn top_up(
         &mut self,
         open: &mut Open,
@@ -130,9 +169,14 @@ impl Books {
         request: &mut Request,
     ) -> Result<(), Refusal> {
         let block = open.tail.block().id();
+        self.count_stored(block);
+        if open.is_paid_up() {
+            return Ok(());
+        }
         let BlockBook { shelf, charge, entries, .. } = *self.block(block);
-        let mut shares = policy::allowance(open.tail.room(), entry_size, open.shares_used as usize);
-        if !request.keeps_headroom {
+        let room = self.stride(open.tail.block().capacity(), open.tail.room());
+        let mut shares = policy::allowance(room, entry_size, open.shares_used as usize);
+        if request.access != Access::None {
             shares = shares.min(self.free_room(request) / ENTRY_SHARE).max(MOST_SHARES);
         }
         self.grant(shelf, shares * ENTRY_SHARE, request)?;
@@ -144,21 +188,36 @@ impl Books {
 
     /// Refunds what the block has not used.
     pub fn seal(&mut self, open: Open) {
-        let (unused, tail) = (open.allowance as usize, open.finish());
-        let (block, mix) = (tail.block().id(), tail.block().notes().mix());
-        tail.block().notes().recount_dropped();
-        let book = self.block_mut(block);
-        (book.lane, book.mix) = (None, mix);
-        let (id, charge) = (book.shelf, book.charge);
-        self.recharge(block, charge - unused * ENTRY_SHARE, tail.entries());
-        let shelf = self.charged_shelf(id);
-        shelf.mix = shelf.mix.plus(mix);
-        self.regrade(block);
+        let Open { tail, allowance, groups, .. } = open;
+        let (block, filled, entries) = (Arc::clone(tail.block()), tail.bytes(), tail.entries());
+        let unused = block.capacity() - filled;
+        let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| tail.trim());
+        let (trimmed, notes) = (trimmed.unwrap_or(0), block.notes());
+        // Any block can end in a gap as large as an entry, so only a larger one is worth compacting.
+        let gap = Some(unused - trimmed).filter(|&gap| gap > policy::MAX_PACKED).unwrap_or(0);
+        notes.extent.store(filled + gap, Relaxed);
+        notes.add_dead(gap);
+        notes.count_dropped();
+        self.owners.extend(notes.roster().owners().map(|owner| (owner, block.id())));
+        self.count_stored(block.id());
+
+        let book = self.block_mut(block.id());
+        if let State::Open { deed, .. } = std::mem::replace(&mut book.state, State::Washing) {
+            book.state = State::Sealed(deed);
+        }
+        let refund =
+            trimmed + allowance as usize * ENTRY_SHARE + groups as usize * policy::GROUP_BYTES;
+        let (id, charge) = (book.shelf, book.charge - refund);
+        self.recharge(block.id(), charge, entries);
+        self.charged_shelf(id).open.retain(|&open| open != block.id());
+        self.settle_groups(id, groups as usize);
+        self.regrade(block.id());
     }
 
     /// Where an open block's tail is.
-    pub fn lane_of(&self, block: BlockId) -> Option<(usize, Queue)> {
-        self.find_block(block).and_then(|book| Some((book.lane?, book.queue)))
+    pub fn lane_of(&self, block: BlockId) -> Option<(usize, Stream)> {
+        let book = self.find_block(block)?;
+        if let State::Open { lane, .. } = book.state { Some((lane, book.stream)) } else { None }
     }
 
     fn recharge(&mut self, block: BlockId, charge: usize, entries: usize) {
@@ -167,86 +226,71 @@ impl Books {
         (book.charge, book.entries) = (charge, entries);
         self.post(id, |account| {
             account.bytes = account.bytes - old_charge + charge;
+            account.in_blocks = account.in_blocks - old_charge + charge;
             account.entries = account.entries - old_entries + entries;
         });
     }
 
-    /// Lists a block as garbage by its dead bytes, if it can be washed. The id may be stale.
-    pub fn regrade(&mut self, block: BlockId) {
-        if let Some(book) =
-            self.find_block(block).filter(|book| book.deed.is_some() && book.lane.is_none())
-        {
-            self.set_grade(block, book.block.notes().grade());
-        }
-    }
-
-    pub(super) fn set_grade(&mut self, block: BlockId, grade: u8) {
-        let book = self.block_mut(block);
-        let (old, age, tenant) =
-            (std::mem::replace(&mut book.grade, grade), Reverse(book.serial), book.shelf.tenant);
-        if old == grade {
-            return;
-        }
-        let tenant = self.tenants.get_mut(&tenant).map(|tenant| &mut tenant.garbage);
-        for garbage in tenant.into_iter().chain([&mut self.garbage]) {
-            garbage.remove(&(old, age, block));
-            if grade > 0 {
-                garbage.insert((grade, age, block));
-            }
-        }
-    }
-
-    /// Counts what a dropped scope has in a block as dead. The id may be stale.
-    ///
-    /// Returns the block's shelf if it is open and holds only dropped scopes, to be sealed.
-    pub fn write_off(&mut self, block: BlockId, scope: &Scope) -> Option<Arc<Shelf>> {
-        let book = self.find_block(block)?;
-        let (notes, shelf) = (book.block.notes(), book.shelf);
-        notes.add_dead(notes.roster().get(&scope.id()).map_or(0, |tally| tally.bytes));
-        let is_abandoned =
-            book.lane.is_some() && notes.roster().values().all(|tally| tally.scope.is_dropped());
-        self.regrade(block);
-        is_abandoned.then(|| Arc::clone(&self.charged_shelf(shelf).shelf))
-    }
-
-    /// Takes a sealed block out of its queue, to be washed.
+    /// Takes a sealed block out of the books' hands, to be washed.
     pub(super) fn check_out(&mut self, block: BlockId) -> Deed<BlockNotes> {
-        self.dequeue(block);
         let book = self.block_mut(block);
-        let (id, charge, deed) = (book.shelf, book.charge, book.deed.take());
+        let State::Sealed(deed) = std::mem::replace(&mut book.state, State::Washing) else {
+            unreachable!("only a sealed block is washed")
+        };
+        let (id, charge) = (book.shelf, book.charge);
+        self.regrade(block);
+        self.set_due(block, u64::MAX);
         self.post(id, |account| account.washing += charge);
         self.washes += 1;
-        deed.expect("a queued block has its deed")
+        deed
     }
 
-    /// Takes a washed block back: for `queue` if entries are left in it, or else to be freed.
-    pub fn check_in(
-        &mut self,
-        swept: Result<Retired<BlockNotes>, Deed<BlockNotes>>,
-        queue: Queue,
-        evicted_bytes: usize,
-    ) {
+    /// Takes a washed block back: to be freed, or with entries left that are `due` then.
+    pub fn check_in(&mut self, swept: Result<Retired<BlockNotes>, Deed<BlockNotes>>, due: u64) {
         let block = swept.as_ref().map_or_else(|deed| deed.id(), |retired| retired.id());
-        let mix = swept.as_ref().err().map(|deed| deed.notes().mix()).unwrap_or_default();
-        let book = self.block_mut(block);
-        let (id, charge, origin, old_mix) =
-            (book.shelf, book.charge, book.queue, std::mem::replace(&mut book.mix, mix));
-        let shelf = self.charged_shelf(id);
-        shelf.mix = shelf.mix.minus(old_mix).plus(mix);
+        let BlockBook { shelf: id, charge, serial, size, .. } = *self.block(block);
         self.post(id, |account| account.washing -= charge);
         self.washes -= 1;
         match swept {
             Ok(retired) => {
-                self.post(id, |account| account.retired += charge);
+                self.block_mut(block).state = State::Retired { is_stuck: false };
+                self.post(id, |account| {
+                    account.retired += charge;
+                    size.inspect(|&it| account.block_sizes[usize::from(it)] -= 1);
+                });
+                self.charged_shelf(id).blocks.remove(&(policy::scramble(serial), block));
+                retired
+                    .notes()
+                    .roster()
+                    .owners()
+                    .for_each(|it| _ = self.owners.remove(&(it, block)));
                 self.retired.push(retired);
             }
             Err(deed) => {
-                self.block_mut(block).deed = Some(deed);
-                self.enqueue(block, queue);
+                self.block_mut(block).state = State::Sealed(deed);
+                self.set_due(block, due);
                 self.regrade(block);
             }
         }
-        self.count_evicted(id, origin, evicted_bytes);
+    }
+
+    fn retired_at(&self, level: Level) -> impl Iterator<Item = &BlockBook> {
+        let books = self.retired.iter().map(|block| self.block(block.id()));
+        books.filter(move |book| level.contains(book.shelf))
+    }
+
+    /// The retired bytes at `level` that are still counted on, and how many blocks are not.
+    pub(super) fn awaited(&self, level: Level) -> (usize, u32) {
+        self.retired_at(level).fold((0, 0), |(bytes, stuck), book| match book.state {
+            State::Retired { is_stuck: true } => (bytes, stuck + 1),
+            _ => (bytes + book.charge, stuck),
+        })
+    }
+
+    pub fn write_off_pins(&mut self, level: Level) {
+        for block in self.retired_at(level).map(|book| book.block.id()).collect::<Vec<_>>() {
+            self.block_mut(block).state = State::Retired { is_stuck: true };
+        }
     }
 
     /// The bytes that [`Self::free_retired`] would probably free.
@@ -269,6 +313,7 @@ impl Books {
             self.blocks[block.id().index()] = None;
             self.block_count -= 1;
             self.fit_ghosts(shelf, false);
+            self.settle_groups(shelf, 0);
             self.forget_if_empty(shelf);
             self.work.blocks_freed += 1;
             self.work.freed_bytes += mapping.len() as u64;

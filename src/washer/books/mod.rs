@@ -1,11 +1,13 @@
-//! The books: who is charged for what, and which block is where in which queue.
+//! The books: who is charged for what, and what state each block is in.
 //!
 //! One lock covers them. It is taken a few times in a block's life, not for each entry. A thread
 //! that also holds a lane's lock took that one first.
 
 mod blocks;
-mod queues;
+mod dead;
+mod lessons;
 mod report;
+mod shelves;
 mod tenants;
 mod validate;
 mod victim;
@@ -15,19 +17,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use report::{PoolReport, TenantReport, Work};
-pub use victim::{Choice, Victim};
+pub use victim::{Choice, Plan, Victim};
 
 use self::blocks::BlockBook;
-use self::queues::ShelfBook;
+use self::lessons::Timetable;
+use self::shelves::ShelfBook;
+use self::victim::Shortlist;
 use super::background::Shift;
-use super::counters::Counters;
-use super::notes::BlockNotes;
-use super::shelf::{Pins, ShelfId, TenantId};
 use crate::Error;
 use crate::arena::{Block, BlockId, Retired};
 use crate::index::{self, Index};
 use crate::os::{Mapping, Pages};
-use crate::policy::{self, Quota, WorthClock};
+use crate::policy::{self, Access, Grade, Leverage, Quota};
+use crate::shelf::{BlockNotes, Dial, Pins, Scopes, ShelfId, Stamp, TenantId};
 use crate::sync::MAX_BLOCKS;
 
 /// Below this budget, a partly used huge page in the index would be too large a part of it.
@@ -37,6 +39,10 @@ const HUGE_TABLES_FROM: usize = 128 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Account {
     bytes: usize,
+    /// The part of `bytes` that is blocks.
+    in_blocks: usize,
+    /// How many shared blocks it has of each size.
+    block_sizes: [u32; policy::BLOCK_SIZES],
     /// Entries in its blocks, dead or alive, and those that its open blocks have paid for.
     entries: usize,
     /// The part of `bytes` that is blocks being washed.
@@ -49,10 +55,14 @@ impl Account {
     fn staying(&self) -> usize {
         self.bytes - self.washing - self.retired
     }
+
+    fn usual_size(&self) -> f32 {
+        self.in_blocks as f32 / self.entries.max(1) as f32
+    }
 }
 
 /// Orders blocks by dead bytes, and equally dead ones by age. The last goes first.
-type Garbage = BTreeSet<(u8, std::cmp::Reverse<u64>, BlockId)>;
+type Garbage = BTreeSet<(Grade, std::cmp::Reverse<u64>, BlockId)>;
 
 struct TenantBook {
     quota: Quota,
@@ -62,6 +72,7 @@ struct TenantBook {
     shelves: BTreeMap<u64, ShelfBook>,
     garbage: Garbage,
     pins: Arc<Pins>,
+    leverage: Leverage,
 }
 
 /// What bytes outside blocks are charged for.
@@ -74,11 +85,26 @@ pub enum Purpose {
 }
 
 /// The limit that stands in a request's way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     Shelf(ShelfId),
     Tenant(TenantId),
     Pool,
+}
+
+impl Level {
+    /// A shelf whose requests are under this limit. `None` for the pool.
+    pub fn shelf(self) -> Option<ShelfId> {
+        match self {
+            Self::Shelf(id) => Some(id),
+            Self::Tenant(tenant) => Some(ShelfId { tenant, number: 0 }),
+            Self::Pool => None,
+        }
+    }
+
+    fn contains(self, shelf: ShelfId) -> bool {
+        [Self::Pool, Self::Tenant(shelf.tenant), Self::Shelf(shelf)].contains(&self)
+    }
 }
 
 /// A request for room, over the attempts and washes that it takes.
@@ -88,25 +114,15 @@ pub struct Request {
     pub shelf: Option<ShelfId>,
     /// What the last attempt needed.
     pub bytes: usize,
-    /// Whether to leave the headroom free, which a rescue does not.
-    pub keeps_headroom: bool,
+    pub access: Access,
     /// Whether to hold on to the room freed so far, so that others cannot starve this request.
     pub gathers: bool,
     pub escrow: usize,
-    /// A rescue opens no larger block than the one that it empties, so the headroom comes back.
-    pub largest_block: usize,
 }
 
 impl Request {
     pub fn new(shelf: Option<ShelfId>, bytes: usize) -> Self {
-        Self {
-            shelf,
-            bytes,
-            keeps_headroom: true,
-            gathers: false,
-            escrow: 0,
-            largest_block: usize::MAX,
-        }
+        Self { shelf, bytes, access: Access::None, gathers: false, escrow: 0 }
     }
 }
 
@@ -125,13 +141,14 @@ impl From<Error> for Refusal {
 
 pub struct Books {
     index: Arc<Index<BlockNotes>>,
-    counters: Arc<Counters>,
+    scopes: Arc<Scopes>,
     pub budget: usize,
     pool: Account,
     minimums: usize,
     charged_beyond_minimums: usize,
     escrow: usize,
     ghost_bytes: Arc<AtomicUsize>,
+    study_bytes: Arc<AtomicUsize>,
     /// Includes removed tenants until they are charged nothing.
     tenants: BTreeMap<TenantId, TenantBook>,
     open_tenants: usize,
@@ -141,15 +158,23 @@ pub struct Books {
     blocks: Vec<Option<BlockBook>>,
     block_count: usize,
     garbage: Garbage,
+    /// Blocks by the time at which they have expired entries.
+    expiring: BTreeSet<(u64, BlockId)>,
+    /// The last reading of the pool's clock, which washes go by.
+    pub washing_time: u64,
+    /// Sealed blocks by the scopes and groups whose drop would show in them.
+    owners: BTreeSet<(Stamp, BlockId)>,
     retired: Vec<Retired<BlockNotes>>,
     /// The memory of freed blocks. It is resident, and counts as free room.
     spares: VecDeque<Mapping>,
     spare_bytes: usize,
-    /// Numbers tenants, shelves and the queueing of blocks.
+    /// Numbers tenants, shelves, blocks and surveys.
     serial: u64,
-    clock: WorthClock,
-    /// Where the last search for a victim ended, and whom it chose.
-    search: (TenantId, TenantId),
+    dial: Arc<Dial>,
+    /// What has been stored so far.
+    turnovers: f64,
+    timetable: Timetable,
+    shortlists: BTreeMap<Level, Shortlist>,
     /// Freed blocks that the next caller of `free_retired` is to drop.
     pub undropped: Vec<Arc<Block<BlockNotes>>>,
     pub work: Work,
@@ -157,8 +182,8 @@ pub struct Books {
     pub notifying: usize,
     /// Shelves that the background washer should get room ready for, and how much.
     pub wanted: BTreeMap<ShelfId, usize>,
-    /// Shelves, or the pool, that are still above a limit that was lowered.
-    pub overdue: BTreeSet<Option<ShelfId>>,
+    /// Those that are still above a limit that was lowered, and what their rescues may fill meanwhile.
+    overdue: BTreeMap<Level, usize>,
     pub index_wants_resize: bool,
     pub shift: Shift,
     /// Threads that wait for progress.
@@ -169,16 +194,17 @@ pub struct Books {
 }
 
 impl Books {
-    pub fn new(budget: usize, index: Arc<Index<BlockNotes>>, counters: Arc<Counters>) -> Self {
+    pub fn new(budget: usize, index: Arc<Index<BlockNotes>>, scopes: Arc<Scopes>) -> Self {
         Self {
             index,
-            counters,
+            scopes,
             budget,
             pool: Account::default(),
             minimums: 0,
             charged_beyond_minimums: 0,
             escrow: 0,
             ghost_bytes: Arc::default(),
+            study_bytes: Arc::default(),
             tenants: BTreeMap::new(),
             open_tenants: 0,
             open_shelves: 0,
@@ -186,17 +212,22 @@ impl Books {
             blocks: Vec::new(),
             block_count: 0,
             garbage: Garbage::new(),
+            expiring: BTreeSet::new(),
+            washing_time: 0,
+            owners: BTreeSet::new(),
             retired: Vec::new(),
             spares: VecDeque::new(),
             spare_bytes: 0,
             serial: 0,
-            clock: WorthClock::default(),
-            search: Default::default(),
+            dial: Arc::default(),
+            turnovers: 0.0,
+            timetable: Timetable::default(),
+            shortlists: BTreeMap::new(),
             undropped: Vec::new(),
             work: Work::default(),
             notifying: 0,
             wanted: BTreeMap::new(),
-            overdue: BTreeSet::new(),
+            overdue: BTreeMap::new(),
             index_wants_resize: false,
             shift: Shift::default(),
             waiting: 0,
@@ -252,7 +283,9 @@ impl Books {
     fn unassigned(&self) -> usize {
         let prepaid = self.pool.entries * policy::ENTRY_SHARE;
         (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
-            + self.counters.bytes()
+            + self.study_bytes.load(Relaxed)
+            + self.scopes.groups.bytes()
+            + self.scopes.counters.bytes()
     }
 
     fn used(&self) -> usize {
@@ -278,11 +311,16 @@ impl Books {
         }
     }
 
+    fn headroom(&self, account: &Account, limit: usize) -> usize {
+        let largest = account.block_sizes.iter().rposition(|&count| count > 0).unwrap_or(0);
+        policy::headroom(limit, policy::MIN_BLOCK << largest, account.in_blocks, account.entries)
+    }
+
     /// The room under each level's limit, which is negative where that is exceeded.
     fn room(&self, request: &Request) -> impl Iterator<Item = (Level, i64)> {
         let levels =
             Self::levels(request.shelf).filter_map(|level| Some((level, self.standing(level)?)));
-        let Request { keeps_headroom, escrow, .. } = *request;
+        let (access, is_rescue) = (request.access, matches!(request.access, Access::Rescue { .. }));
         levels.filter_map(move |(level, (account, limit))| {
             let outer = match level {
                 Level::Shelf(id) => self.standing(Level::Tenant(id.tenant))?.1,
@@ -291,15 +329,12 @@ impl Books {
             };
             // Blocks and entries have limits too, which only odd pools of many gigabytes reach.
             let crowded = level == Level::Pool
-                && keeps_headroom
+                && access == Access::None
                 && (self.block_count + 4096 > MAX_BLOCKS || account.entries > index::MAX_ENTRIES);
-            let headroom = if keeps_headroom {
-                // If the escrow counted, a request could have room with it and none without.
-                policy::headroom(limit, account.bytes - escrow, account.entries)
-            } else {
-                0
-            };
-            let room = limit as i64 - (account.bytes + headroom) as i64;
+            let ceiling =
+                self.overdue.get(&level).filter(|_| is_rescue).map_or(limit, |&it| it.max(limit));
+            let room = ceiling as i64
+                - (account.bytes + access.leaves(self.headroom(&account, limit))) as i64;
             // A limit that is no tighter than the next one up is left to that one.
             (limit < outer).then_some((level, if crowded { room.min(-1) } else { room }))
         })
@@ -319,6 +354,7 @@ impl Books {
     /// Checks that the caller may now charge `bytes` to the shelf.
     fn grant(&mut self, id: ShelfId, bytes: usize, request: &mut Request) -> Result<(), Refusal> {
         self.release_escrow(request);
+        self.settle_groups(id, 0);
         request.bytes = bytes;
         if self.shelf(id).is_none_or(|shelf| shelf.is_closed) {
             return Err(Error::Removed.into());
@@ -425,7 +461,7 @@ impl Books {
 
     /// Whether pins have held up work that nothing else will prompt.
     pub fn has_unfinished_chores(&self) -> bool {
-        self.has_dead_blocks() || !self.retired.is_empty() || !self.overdue.is_empty()
+        self.has_dead_room() || !self.retired.is_empty() || !self.overdue.is_empty()
     }
 
     /// The room to get ready for a shelf that has just been charged `charge` for a block.

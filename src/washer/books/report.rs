@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Books, Purpose};
 use crate::arena::Hazards;
 use crate::policy::Quota;
-use crate::washer::shelf::TenantId;
-use crate::washer::source::Source;
+use crate::shelf::{Source, TenantId};
 
 /// See [`WasherStats`](crate::WasherStats).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -65,7 +64,7 @@ impl Books {
 
         let mut suspects: Vec<_> = self.index.arena().announced(hazards).collect();
         if tenant.pins.bytes.load(Relaxed) > 0 {
-            suspects.extend(tenant.shelves.values().flat_map(|shelf| shelf.queued_blocks()));
+            suspects.extend(tenant.shelves.values().flat_map(|shelf| shelf.blocks_from(0)));
             suspects.extend(self.retired.iter().map(|block| block.id()));
             suspects.sort_unstable();
             suspects.dedup();
@@ -75,13 +74,9 @@ impl Books {
             book.shelf.tenant == id && self.index.arena().is_pinned(&book.block, hazards)
         }) {
             report.pinned_bytes += book.block.capacity();
-            for tally in
-                book.block.notes().roster().values().filter(|tally| tally.scope.parent().is_none())
-            {
-                *report
-                    .pinned_by_cache
-                    .entry(Arc::as_ptr(tally.scope.source()).addr())
-                    .or_default() += book.block.capacity();
+            for scope in &book.block.notes().roster().scopes {
+                *report.pinned_by_cache.entry(Arc::as_ptr(scope.source()).addr()).or_default() +=
+                    book.block.capacity();
             }
         }
         report

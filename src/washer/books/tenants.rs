@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::queues::ShelfBook;
-use super::{Account, Books, Garbage, TenantBook};
+use super::shelves::ShelfBook;
+use super::{Account, Books, Garbage, Level, Request, TenantBook};
 use crate::Error;
 use crate::arena::BlockId;
-use crate::policy::{Bounds, Quota};
-use crate::washer::shelf::{Pins, Shelf, ShelfId, TenantId};
+use crate::policy::{self, Access, Bounds, Leverage, Quota};
+use crate::shelf::{Pins, Shelf, ShelfId, TenantId};
 
 impl TenantBook {
-    fn floors(&self) -> usize {
+    pub(super) fn floors(&self) -> usize {
         self.shelves.values().fold(0, |sum, shelf| sum.saturating_add(shelf.bounds.floor))
     }
 }
@@ -37,6 +37,7 @@ impl Books {
             shelves: BTreeMap::new(),
             garbage: Garbage::new(),
             pins: Arc::new(Pins::new(&self.unreserved)),
+            leverage: Leverage::default(),
         };
         self.tenants.insert(tenant, book);
         self.open_tenants += 1;
@@ -53,7 +54,7 @@ impl Books {
 
     fn open_shelf(&mut self, id: ShelfId, bounds: Bounds) -> Arc<Shelf> {
         let tenant = self.tenants.get_mut(&id.tenant).expect("the caller has just seen it");
-        let shelf = Arc::new(Shelf::new(id, Arc::clone(&tenant.pins)));
+        let shelf = Arc::new(Shelf::new(id, Arc::clone(&tenant.pins), Arc::clone(&self.dial)));
         tenant.shelves.insert(id.number, ShelfBook::new(Arc::clone(&shelf), bounds));
         self.open_shelves += 1;
         shelf
@@ -71,16 +72,38 @@ impl Books {
         self.open_tenant(tenant).map_or(Quota::new(0, 0), |book| book.quota)
     }
 
-    pub fn set_quota(&mut self, tenant: TenantId, quota: Quota) -> Result<Vec<ShelfId>, Error> {
+    pub fn set_quota(&mut self, tenant: TenantId, quota: Quota) -> Result<(), Error> {
         let book = self.open_tenant(tenant)?;
         check_minimums(
             (self.minimums - book.quota.min()).saturating_add(quota.min()),
             self.budget,
         )?;
         check_floors(book.floors(), quota.max())?;
-        let shelves = book.shelves.values().map(|book| book.shelf.id).collect();
         self.store_quota(tenant, quota);
-        Ok(shelves)
+        self.note_lower_limits(Level::Tenant(tenant));
+        Ok(())
+    }
+
+    /// Lets the rescues under each limit within `changed` go on as before, until it is met.
+    fn note_lower_limits(&mut self, changed: Level) {
+        let shelves = self.tenants.values().flat_map(|tenant| tenant.shelves.values());
+        let levels =
+            shelves.filter(|it| changed.contains(it.id)).flat_map(|it| Self::levels(Some(it.id)));
+        let levels: Vec<_> = levels.chain([Level::Pool]).collect();
+        self.overdue.extend(levels.into_iter().map(|level| (level, usize::MAX)));
+        self.overdue_levels();
+    }
+
+    /// Those that are above a lowered limit, innermost first. It forgets the others.
+    pub fn overdue_levels(&mut self) -> Vec<Level> {
+        let ceiling = |(&level, &ceiling): (&Level, &usize)| {
+            let request = Request { access: Access::Quarter, ..Request::new(level.shelf(), 0) };
+            self.room(&request).find(|&(short, room)| short == level && room < 0)?;
+            let (account, _) = self.standing(level)?;
+            Some((level, ceiling.min(account.bytes + self.headroom(&account, account.bytes))))
+        };
+        self.overdue = self.overdue.iter().filter_map(ceiling).collect();
+        self.overdue.keys().copied().collect()
     }
 
     fn store_quota(&mut self, tenant: TenantId, quota: Quota) {
@@ -91,14 +114,18 @@ impl Books {
         self.share_out_unreserved();
     }
 
-    /// Returns the shelves whose caps may have moved with the budget.
-    pub fn set_budget(&mut self, budget: usize) -> Result<Vec<ShelfId>, Error> {
+    pub fn set_budget(&mut self, budget: usize) -> Result<(), Error> {
         check_minimums(self.minimums, budget)?;
+        // The models' tables were sized for the old budget.
+        let is_deep_cut = self.study_bytes.load(Relaxed) > budget / 32;
+        self.dismiss_the_idlest(if is_deep_cut { 0 } else { policy::most_models(budget) }, |_| {
+            true
+        });
         self.budget = budget;
         self.share_out_unreserved();
         self.trim_spares();
-        let shelves = self.tenants.values().flat_map(|tenant| tenant.shelves.values());
-        Ok(shelves.filter(|book| book.bounds != Bounds::NONE).map(|book| book.shelf.id).collect())
+        self.note_lower_limits(Level::Pool);
+        Ok(())
     }
 
     fn share_out_unreserved(&self) {
@@ -113,7 +140,7 @@ impl Books {
         }
         let shelf = self.charged_shelf(id);
         (shelf.is_closed, shelf.bounds.floor) = (true, 0);
-        let blocks: Vec<_> = shelf.queued_blocks().collect();
+        let blocks: Vec<_> = shelf.blocks_from(0).collect();
         self.open_shelves -= 1;
         self.wanted.remove(&id);
         if id.number == 0 {
@@ -121,10 +148,10 @@ impl Books {
             self.store_quota(id.tenant, Quota::new(0, self.tenants[&id.tenant].quota.max()));
         }
         for &block in &blocks {
-            let notes = self.block(block).block.notes();
-            notes.add_dead(notes.filled());
+            self.block(block).block.notes().reset_dead(0);
             self.regrade(block);
         }
+        self.settle_groups(id, 0);
         self.forget_if_empty(id);
         blocks
     }
@@ -135,6 +162,7 @@ impl Books {
         if tenant.shelves.get(&id.number).is_some_and(is_empty) {
             // Stale handles may keep the shelf itself alive.
             tenant.shelves.remove(&id.number).inspect(|book| book.shelf.history.set_ghosts(None));
+            self.shortlists.retain(|level, _| level.shelf() != Some(id));
             if tenant.shelves.is_empty() {
                 self.tenants.remove(&id.tenant);
             }

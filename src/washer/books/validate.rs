@@ -1,16 +1,19 @@
 //! The invariants of the books, checked all at once.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use super::blocks::State;
 use super::{Account, Books, Garbage};
-use crate::policy::{BLOCK_RECORD_BYTES, ENTRY_SHARE, Mix, Queue};
-use crate::washer::scope::{Live, Scope};
+use crate::policy::{BLOCK_RECORD_BYTES, ENTRY_SHARE, Grade};
+use crate::shelf::{Live, Scope, Stamp};
 
 fn sum(accounts: impl Iterator<Item = Account>) -> Account {
     accounts.fold(Account::default(), |sum, account| Account {
         bytes: sum.bytes + account.bytes,
+        in_blocks: sum.in_blocks + account.in_blocks,
+        block_sizes: std::array::from_fn(|at| sum.block_sizes[at] + account.block_sizes[at]),
         entries: sum.entries + account.entries,
         washing: sum.washing + account.washing,
         retired: sum.retired + account.retired,
@@ -31,78 +34,72 @@ impl Books {
             assert_eq!(tenant.garbage, self.graded(|tenant| tenant == id));
             let blocks = self.blocks.iter().flatten().filter(|book| book.shelf.tenant == id);
             let in_blocks: usize = blocks.map(|book| book.charge).sum();
+            assert_eq!(tenant.account.in_blocks, in_blocks);
             assert_eq!(tenant.account.bytes, in_blocks + tenant.charges.iter().sum::<usize>());
         }
-        self.validate_queues();
+        self.validate_blocks();
         self.validate_links();
     }
 
     fn graded(&self, of: impl Fn(super::TenantId) -> bool) -> Garbage {
-        let graded =
-            self.blocks.iter().flatten().filter(|book| book.grade > 0 && of(book.shelf.tenant));
+        let graded = self
+            .blocks
+            .iter()
+            .flatten()
+            .filter(|book| book.grade > Grade::LIVE && of(book.shelf.tenant));
         graded.map(|book| (book.grade, Reverse(book.serial), book.block.id())).collect()
     }
 
-    /// Every block is retired, or else in the one place in a queue that its book says.
-    fn validate_queues(&self) {
-        let mut queued = 0;
+    /// Every block is retired, or else on its shelf and in each list that its book says.
+    fn validate_blocks(&self) {
+        let (mut shelved, mut owners, mut expiring) = (0, BTreeSet::new(), BTreeSet::new());
         for shelf in self.tenants.values().flat_map(|tenant| tenant.shelves.values()) {
-            let mut mix = Mix::default();
-            for queue in Queue::ALL {
-                let mut capacity = 0;
-                for (&serial, &block) in &shelf.queue(queue).blocks {
-                    let book = self.block(block);
-                    assert_eq!(
-                        (book.shelf, book.queue, book.serial),
-                        (shelf.shelf.id, queue, serial)
-                    );
-                    assert!(book.deed.is_some() && self.index.arena().holds(&book.block));
-                    assert!(
-                        book.charge
-                            >= book.block.capacity()
-                                + BLOCK_RECORD_BYTES
-                                + book.entries * ENTRY_SHARE
-                    );
-                    (capacity, mix, queued) =
-                        (capacity + book.block.capacity(), mix.plus(book.mix), queued + 1);
+            for block in shelf.blocks_from(0) {
+                let book = self.block(block);
+                assert!(book.shelf == shelf.id && self.index.arena().holds(&book.block));
+                assert!(book.charge >= BLOCK_RECORD_BYTES + book.entries * ENTRY_SHARE);
+                assert_eq!(shelf.open.contains(&block), !matches!(book.state, State::Sealed(_)));
+                if !shelf.open.contains(&block) {
+                    owners.extend(book.block.notes().roster().owners().map(|it| (it, block)));
                 }
-                assert_eq!(shelf.queue(queue).capacity, capacity);
+                expiring.extend((book.due < u64::MAX).then_some((book.due, block)));
+                shelved += 1;
             }
-            assert_eq!(shelf.mix, mix);
         }
-        assert_eq!(queued + self.retired.len(), self.block_count);
+        assert_eq!((&self.owners, &self.expiring), (&owners, &expiring));
+        assert_eq!(shelved + self.retired.len(), self.block_count);
         assert_eq!(
             self.pool.retired,
             self.retired.iter().map(|block| self.block(block.id()).charge).sum()
         );
     }
 
-    /// Every link leads into a queued block that owns the entry's scope, and each scope has
+    /// Every link leads into a shelved block that owns the entry's scope, and each scope has
     /// counted exactly its links.
     fn validate_links(&self) {
         let mut scopes: HashMap<_, (Arc<Scope>, Live)> = HashMap::new();
         for book in self.blocks.iter().flatten() {
-            for (&id, tally) in &*book.block.notes().roster() {
-                scopes.entry(id).or_insert_with(|| (Arc::clone(&tally.scope), Live::default()));
+            for scope in &book.block.notes().roster().scopes {
+                scopes.entry(scope.id()).or_insert_with(|| (Arc::clone(scope), Live::default()));
             }
         }
         let mut cursor = Default::default();
         while let Some(entries) = self.index.scan(&mut cursor, None) {
             for pinned in entries {
                 let (entry, book) = (pinned.entry(), self.block(pinned.block().id()));
-                assert!(book.deed.is_some(), "a link into a retired block");
-                let ids = [Some(entry.scope()), entry.group()].into_iter().flatten();
-                assert!(ids.clone().all(|id| book.block.notes().roster().contains_key(&id)));
-                if ids.clone().all(|id| !scopes[&id].0.is_dropped()) {
-                    for id in ids {
-                        scopes
-                            .entry(id)
-                            .and_modify(|(_, live)| *live = live.plus(Live::entry(entry.size())));
-                    }
+                assert!(
+                    !matches!(book.state, State::Retired { .. }),
+                    "a link into a retired block"
+                );
+                assert!(book.block.notes().roster().find(entry.scope()).is_ok());
+                assert!(entry.deadline().is_none_or(|it| it == u64::MAX || book.due < u64::MAX));
+                let (scope, live) = scopes.get_mut(&entry.scope()).expect("it is in a roster");
+                if !scope.has_dropped(entry.group().map(Stamp)) {
+                    *live = live.plus(Live::entry(entry.size()));
                 }
             }
         }
-        for (scope, linked) in scopes.values().filter(|(scope, _)| !scope.is_dropped()) {
+        for (scope, linked) in scopes.values().filter(|(scope, _)| !scope.has_dropped(None)) {
             assert_eq!(scope.live(), *linked, "the count of {:?}", scope.source().name);
         }
     }

@@ -1,318 +1,291 @@
-//! The choice of the next block to wash.
+//! Gathering the facts that the policy chooses the next block to wash by.
 
-use std::cell::Cell;
-use std::ops::Bound::{Excluded, Unbounded};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::blocks::BlockBook;
-use super::queues::ShelfBook;
+use super::blocks::{BlockBook, State};
+use super::shelves::ShelfBook;
 use super::{Books, Level, TenantBook};
-use crate::arena::{BLOCK_SIZE, BlockId, Deed, Hazards};
-use crate::os::page_size;
-use crate::policy::{self, HOT_BLOCK, Mix, Patience, Queue, Wash};
-use crate::washer::notes::{ALL_DEAD, BlockNotes};
-use crate::washer::shelf::{Shelf, ShelfId, TenantId};
+use crate::arena::{BlockId, Deed, Hazards};
+use crate::policy::{self, Effort, Holding, Pinning, Profile, Prospect, Resort, Sight, Survey};
+use crate::shelf::{BlockNotes, Shelf, ShelfId, TenantId};
 
-/// Up to this many tenants are all compared for each victim.
-const FEW_TENANTS: usize = 16;
-/// Of more, this many take their turn against the tenant that asks and the last one chosen.
-const TENANTS_IN_TURN: usize = 2;
-/// Blocks of a queue that a search looks through, for one that is cold or small enough.
-const BLOCKS_COMPARED: usize = 256;
+/// What a wash does with the entries that are still alive.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Plan {
+    /// Leaves them where they are.
+    Purge,
+    /// Rescues them all.
+    Compact,
+    /// Rescues those that are worth at least `cut`.
+    Evict { cut: f32 },
+}
 
-/// A block that is out of its queue until it is checked in again.
+/// A block that is out of the books' hands until it is checked in again.
 pub struct Victim {
     pub deed: Deed<BlockNotes>,
     pub shelf: Arc<Shelf>,
-    pub queue: Queue,
-    pub wash: Wash,
-    /// Of its shelf.
-    pub mix: Mix,
-    pub serial: u64,
+    pub plan: Plan,
+    pub is_pinned: bool,
+    pub usual_size: f32,
+    /// What deadlines are compared with.
+    pub now: u64,
 }
 
 pub enum Choice {
     Wash(Victim),
     /// The block to wash is still open.
     Seal(Arc<Shelf>, BlockId),
-    /// Other threads are washing enough, or writing the only entries that could go.
-    Wait,
-    /// Everything is pinned, or protected by a minimum.
-    Nothing,
 }
 
-/// A shelf's next block to go.
+/// The coldest blocks of a survey, the first to go last. It is good until the clock ticks.
+pub(super) struct Shortlist {
+    blocks: Vec<Prospect<BlockId>>,
+    line: f32,
+    ticks: u64,
+}
+
+/// Who is short of room, and what that lets it take.
 #[derive(Clone, Copy)]
-struct Candidate<'a> {
-    book: &'a BlockBook,
-    loss: f64,
-    is_on_trial: bool,
-}
-
-impl Candidate<'_> {
-    /// The lowest goes first.
-    fn rank(&self, weight: f64) -> (bool, bool, f64, u64) {
-        let is_scan = self.book.queue == Queue::Scan;
-        (!is_scan, self.is_on_trial, self.loss * weight, self.book.serial)
-    }
-}
-
-fn lowest<T, R: PartialOrd>(items: impl Iterator<Item = T>, rank: impl Fn(&T) -> R) -> Option<T> {
-    items.reduce(|best, item| if rank(&item) < rank(&best) { item } else { best })
-}
-
-/// One look through the books.
-struct Search<'a> {
-    books: &'a Books,
-    hazards: &'a Hazards,
-    patience: Patience,
-    /// A block was passed over because an insert was writing to it.
-    met_writer: Cell<bool>,
-    /// The most that the tenant being looked at can lose.
-    spare: Cell<usize>,
-    /// A tenant this far above its minimum can lose even a block that takes it below.
-    unshielded_from: Cell<usize>,
-}
-
-impl<'a> Search<'a> {
-    fn is_washable(&self, book: &BlockBook) -> bool {
-        if self.books.index.arena().is_pinned(&book.block, self.hazards) {
-            return false;
-        }
-        let is_written = book.lane.is_none() && !book.block.is_settled();
-        self.met_writer.set(self.met_writer.get() | is_written);
-        !is_written
-    }
-
-    /// The block with the most dead bytes at `level`, if it has at least `least` quarters of them.
-    fn garbage(&self, level: Level, least: u8) -> Option<BlockId> {
-        let books = self.books;
-        let garbage = match level {
-            Level::Pool => &books.garbage,
-            Level::Tenant(tenant) => &books.tenants.get(&tenant)?.garbage,
-            Level::Shelf(id) => &books.tenants.get(&id.tenant)?.garbage,
-        };
-        let blocks = garbage
-            .iter()
-            .rev()
-            .take_while(|(grade, ..)| *grade >= least)
-            .map(|&(.., block)| block);
-        blocks.into_iter().find(|&block| {
-            let book = books.block(block);
-            (!matches!(level, Level::Shelf(id) if id != book.shelf)) && self.is_washable(book)
-        })
-    }
-
-    fn washable(&self, shelf: &'a ShelfBook, queue: Queue) -> impl Iterator<Item = &'a BlockBook> {
-        let blocks = shelf.queue(queue).blocks.values().map(|&block| self.books.block(block));
-        let washable = blocks.filter(|book| self.is_washable(book)).take(BLOCKS_COMPARED);
-        washable.filter(|book| book.charge <= self.spare.get())
-    }
-
-    fn next_block(&self, shelf: &'a ShelfBook) -> Option<&'a BlockBook> {
-        let order = if shelf.is_turning_over() {
-            [Queue::Protected, Queue::Probation]
-        } else {
-            shelf.balance.order(shelf.queue(Queue::Probation).capacity, shelf.capacity())
-        };
-        let is_young = |book: &BlockBook| book.block.notes().is_young.load(Relaxed);
-        // An open block goes in its turn only if its writers have left it behind.
-        let is_ripe = |book: &&BlockBook| book.lane.is_none() || !is_young(book);
-        let in_turn = order.into_iter().find_map(|queue| self.washable(shelf, queue).find(is_ripe));
-        let is_older = |scan: &BlockBook| in_turn.is_none_or(|other| scan.serial < other.serial);
-        if let Some(scan) =
-            self.washable(shelf, Queue::Scan).find(|scan| scan.lane.is_none() || is_older(scan))
-        {
-            return Some(scan);
-        }
-        if self.patience.is_thin() {
-            let grown = |queue| self.washable(shelf, queue).filter(|book| !is_young(book));
-            let kept = |book: &&BlockBook| {
-                let pace = shelf.mix.pace(book.mix.priority().unwrap_or(1.0));
-                (book.block.notes().warm_share() + f64::from(1.0 - pace)).max(HOT_BLOCK / 2.0)
-            };
-            return lowest(order.into_iter().flat_map(grown), kept)
-                .or(in_turn)
-                .or_else(|| self.any_block(shelf));
-        }
-        in_turn.or_else(|| self.any_block(shelf))
-    }
-
-    fn any_block(&self, shelf: &'a ShelfBook) -> Option<&'a BlockBook> {
-        Queue::ALL.into_iter().find_map(|queue| self.washable(shelf, queue).next())
-    }
-
-    fn on_shelf(&self, shelf: &'a ShelfBook) -> Option<Candidate<'a>> {
-        let (books, book) = (self.books, self.next_block(shelf)?);
-        let density = book.entries as f64 / book.charge as f64;
-        let warm_share = book.block.notes().warm_share();
-        let loss = policy::loss(
-            shelf.regret.at(books.clock),
-            warm_share,
-            density,
-            book.queued,
-            books.clock,
-        );
-        let equal_share =
-            (books.budget / books.open_shelves.max(1)).min(books.outlook(book.shelf).limit);
-        let is_on_trial = policy::is_on_trial(
-            shelf.account.staying(),
-            equal_share,
-            shelf.evicted_bytes,
-            books.clock.since(shelf.last_opened),
-        );
-        Some(Candidate { book, loss, is_on_trial })
-    }
-
-    /// Among a tenant's shelves, floors and priorities count too.
-    fn in_tenant(&self, tenant: &'a TenantBook) -> Option<Candidate<'a>> {
-        let candidates =
-            tenant.shelves.values().filter_map(|shelf| Some((shelf, self.on_shelf(shelf)?)));
-        let rank = |(shelf, candidate): &(&ShelfBook, Candidate)| {
-            let breaks_floor = shelf.account.staying() - candidate.book.charge < shelf.bounds.floor;
-            let priority = shelf.mix.priority().unwrap_or(1.0);
-            let (is_kept, is_on_trial, loss, serial) = candidate.rank(priority);
-            (breaks_floor, is_kept, is_on_trial, loss, priority.round(), serial)
-        };
-        lowest(candidates, rank).map(|(_, candidate)| candidate)
-    }
-
-    fn above_minimum(&self, tenant: &'a TenantBook) -> Option<Candidate<'a>> {
-        let spare = tenant.account.staying().saturating_sub(tenant.quota.min());
-        let any = self.spare.replace(if spare >= self.unshielded_from.get() {
-            usize::MAX
-        } else {
-            spare
-        });
-        let candidate = (spare >= page_size()).then(|| self.in_tenant(tenant)).flatten();
-        self.spare.set(any);
-        candidate
-    }
-
-    /// Also returns the last tenant looked at.
-    fn in_pool(&self, asking: Option<TenantId>) -> (Option<Candidate<'a>>, TenantId) {
-        let (tenants, (mut end, last_victim)) = (&self.books.tenants, self.books.search);
-        let in_turn = tenants.range((Excluded(end), Unbounded)).chain(tenants.range(..=end));
-        let in_turn = in_turn
-            .inspect(|&(&id, _)| end = id)
-            .filter_map(|(_, tenant)| self.above_minimum(tenant));
-        let best = if tenants.len() <= FEW_TENANTS {
-            lowest(in_turn, |candidate| candidate.rank(1.0))
-        } else {
-            let likely = [asking, Some(last_victim)].into_iter().flatten();
-            let likely = likely.filter_map(|id| self.above_minimum(tenants.get(&id)?));
-            lowest(in_turn.take(TENANTS_IN_TURN).chain(likely), |candidate| candidate.rank(1.0))
-        };
-        (best, end)
-    }
+struct Need {
+    level: Level,
+    /// The tenant that the room is for, and whether one of its writers is waiting for it.
+    asking: Option<(TenantId, bool)>,
+    resort: Resort,
+    usual_size: f32,
 }
 
 impl Books {
-    /// A block with nothing alive in it.
-    pub fn choose_dead(&mut self, hazards: &Hazards) -> Option<Victim> {
-        let block = self.search(hazards, Patience::default()).garbage(Level::Pool, ALL_DEAD)?;
-        Some(self.victim(block, Wash::Compact))
-    }
-
-    pub fn has_dead_blocks(&self) -> bool {
-        self.garbage.last().is_some_and(|&(grade, ..)| grade == ALL_DEAD)
-    }
-
-    /// A block whose washing helps `level`, which lacks `deficit` bytes. Only a tenant's own
-    /// traffic can take it below its minimum, and only as a last resort.
+    /// A block whose washing helps `level`, which lacks `deficit` bytes, or else why there is none.
     pub fn choose(
         &mut self,
         (level, deficit): (Level, usize),
-        (asking, is_own_traffic): (Option<ShelfId>, bool),
-        patience: Patience,
+        asking: Option<ShelfId>,
+        effort: &Effort,
+        hazards: &Hazards,
+    ) -> Result<Choice, Sight> {
+        let (account, limit) = self.standing(level).ok_or(Sight::Nothing)?;
+        if account.washing >= deficit.max(policy::parallel_washing(limit)) {
+            return Err(Sight::Busy);
+        }
+        let (coming, stuck) = self.awaited(level);
+        let pinning = effort.pinning(deficit, limit, account.retired, coming);
+        let blocked = if account.washing > 0 { Sight::Busy } else { Sight::Pinned { stuck } };
+        let unpinned_only = Some(hazards).filter(|_| pinning != Pinning::Unlink);
+        if effort.may_compact()
+            && let Some(choice) =
+                self.choose_dead(level, policy::Grade::WORTH_COMPACTING, unpinned_only)
+        {
+            return Ok(choice);
+        }
+        let asking = asking.map(|id| (id.tenant, effort.is_writer()));
+        let mut need =
+            Need { level, asking, resort: Resort::Surplus, usual_size: account.usual_size() };
+        for resort in Resort::ALL {
+            if resort.breaks_a_minimum() && account.washing + coming > 0 {
+                return Err(blocked);
+            }
+            need.resort = resort;
+            if let Some((block, line)) = self.next_on_shortlist(need, hazards) {
+                return Ok(self.evict(block, line, need, effort, hazards));
+            }
+            let survey = self.survey(need, deficit as f32 / account.bytes.max(1) as f32);
+            let is_free = |it: &&Prospect<BlockId>| !self.is_pinned(it.block, hazards);
+            let mut blocks: Vec<_> = survey.coldest().iter().filter(is_free).copied().collect();
+            if blocks.is_empty() && !survey.ranking.is_empty() {
+                blocks.extend(match pinning {
+                    Pinning::Unlink => survey.ranking.first(),
+                    Pinning::Await => return Err(blocked),
+                    Pinning::Avoid => survey.ranking.iter().find(is_free),
+                });
+            }
+            blocks.truncate(survey.shortlist_len());
+            blocks.reverse();
+            if let Some(block) = blocks.pop() {
+                let shortlist =
+                    Shortlist { blocks, line: survey.line, ticks: self.ticks_of(level) };
+                if !shortlist.blocks.is_empty() {
+                    self.shortlists.insert(level, shortlist);
+                }
+                return Ok(self.evict(block, survey.line, need, effort, hazards));
+            }
+            if self.is_being_written(need, hazards) {
+                return Err(Sight::Busy);
+            }
+        }
+        Err(Sight::Nothing)
+    }
+
+    fn next_on_shortlist(
+        &mut self,
+        need: Need,
+        hazards: &Hazards,
+    ) -> Option<(Prospect<BlockId>, f32)> {
+        let mut list = self
+            .shortlists
+            .remove(&need.level)
+            .filter(|it| it.ticks == self.ticks_of(need.level))?;
+        while let Some(listed) = list.blocks.pop() {
+            let Some(book) = self.find_block(listed.block).filter(|it| it.serial == listed.serial)
+            else {
+                continue;
+            };
+            let tenant = &self.tenants[&book.shelf.tenant];
+            let may_go =
+                book.charge <= self.most(need, tenant, &tenant.shelves[&book.shelf.number]);
+            if may_go && book.is_washable() && !self.is_pinned(listed.block, hazards) {
+                let (block, line) =
+                    (Prospect { profile: self.profile(book, need), ..listed }, list.line);
+                if block.is_still_as_cold_as(&listed, line) {
+                    self.shortlists.extend((!list.blocks.is_empty()).then_some((need.level, list)));
+                    return Some((block, line));
+                }
+            }
+        }
+        None
+    }
+
+    fn evict(
+        &mut self,
+        it: Prospect<BlockId>,
+        line: f32,
+        need: Need,
+        effort: &Effort,
         hazards: &Hazards,
     ) -> Choice {
-        let Some((account, limit)) = self.standing(level) else { return Choice::Nothing };
-        if account.washing >= deficit.max(policy::parallel_washing(limit)) {
-            return Choice::Wait;
+        let (is_pinned, shelf) = (self.is_pinned(it.block, hazards), self.block(it.block).shelf);
+        let cut = it.profile.cut(line / it.scale, effort.least_yield(is_pinned));
+        self.fit_ghosts(shelf, it.profile.has_any_worth());
+        self.take(it.block, Plan::Evict { cut }, is_pinned, need.usual_size)
+    }
+
+    /// Checks a block out to be washed, unless it has to be sealed first.
+    pub(super) fn take(
+        &mut self,
+        block: BlockId,
+        plan: Plan,
+        is_pinned: bool,
+        usual_size: f32,
+    ) -> Choice {
+        let shelf = Arc::clone(&self.charged_shelf(self.block(block).shelf).shelf);
+        match self.block(block).state {
+            State::Open { .. } => Choice::Seal(shelf, block),
+            _ => Choice::Wash(Victim {
+                deed: self.check_out(block),
+                shelf,
+                plan,
+                is_pinned,
+                usual_size,
+                now: self.washing_time,
+            }),
         }
-        asking.inspect(|&id| self.watch_for_turnover(id));
-        let own_traffic = asking.filter(|_| is_own_traffic).map(|id| id.tenant);
-        let search = self.search(hazards, patience);
-        // Compacting can be fruitless too, when there is no room to compact into.
-        if let Some(block) = search.garbage(level, 1).filter(|_| !patience.is_spent()) {
-            return Choice::Wash(self.victim(block, Wash::Compact));
-        }
-        let in_tenant = |id| self.tenants.get(&id).and_then(|tenant| search.in_tenant(tenant));
-        let (candidate, end) = match level {
-            Level::Shelf(id) => {
-                (self.shelf(id).and_then(|shelf| search.on_shelf(shelf)), self.search.0)
-            }
-            Level::Tenant(id) => (in_tenant(id), self.search.0),
-            Level::Pool => search.in_pool(own_traffic),
-        };
-        // What others are washing may be all that keeps a neighbour from being chosen.
-        let last_resort = || {
-            own_traffic.filter(|_| level == Level::Pool && account.washing == 0).and_then(in_tenant)
-        };
-        let straddling = || {
-            let from = self
-                .unshielded_from(own_traffic)
-                .filter(|_| level == Level::Pool && account.washing == 0)?;
-            search.unshielded_from.set(from);
-            search.in_pool(own_traffic).0
-        };
-        let Some(Candidate { book, .. }) = candidate.or_else(straddling).or_else(last_resort)
-        else {
-            return if search.met_writer.get() || account.washing > 0 {
-                Choice::Wait
+    }
+
+    /// The shelves that `need` may take from, each with the largest block that it can give up.
+    fn givers(&self, need: Need) -> impl Iterator<Item = (&ShelfBook, usize)> {
+        let own = need.level.shelf().map(|id| id.tenant);
+        let tenants =
+            self.tenants.range(own.unwrap_or_default()..=own.unwrap_or(TenantId(u64::MAX)));
+        let shelves = tenants.flat_map(|(_, it)| it.shelves.values().map(move |shelf| (it, shelf)));
+        let givers = shelves.map(move |(tenant, shelf)| (shelf, self.most(need, tenant, shelf)));
+        givers.filter(move |&(shelf, most)| most > 0 && need.level.contains(shelf.id))
+    }
+
+    fn most(&self, need: Need, tenant: &TenantBook, shelf: &ShelfBook) -> usize {
+        let in_pool = need.level == Level::Pool;
+        let writer = need.asking.filter(|&(_, is_writer)| is_writer && in_pool).map(|(id, _)| id);
+        let is_a_neighbours = in_pool && need.asking.is_some_and(|(id, _)| id != shelf.id.tenant);
+        let (minimum, floor) = (tenant.quota.min(), shelf.bounds.floor);
+        let is_last = need.resort.breaks_a_minimum() && in_pool;
+        need.resort.most(Holding {
+            above_minimum: if in_pool {
+                tenant.account.staying().saturating_sub(minimum)
             } else {
-                Choice::Nothing
+                usize::MAX
+            },
+            above_floor: shelf.account.staying().saturating_sub(floor),
+            floor_holds: floor > 0
+                && need.level != Level::Shelf(shelf.id)
+                && (!is_a_neighbours || tenant.floors() <= minimum),
+            is_the_writers: writer == Some(shelf.id.tenant),
+            writer_is_below_minimum: is_last
+                && writer
+                    .and_then(|id| self.tenants.get(&id))
+                    .is_some_and(|it| it.account.bytes < it.quota.min()),
+            pool_is_over_budget: is_last && self.used() - self.pool.retired > self.budget,
+        })
+    }
+
+    /// Looks at the blocks that `need` may take, or at an even sample of them.
+    fn survey(&mut self, need: Need, wanted: f32) -> Survey<BlockId> {
+        let (start, givers) = (self.next_serial(), self.givers(need).collect::<Vec<_>>());
+        let all: usize = givers.iter().map(|(shelf, _)| shelf.blocks.len()).sum();
+        let size = Survey::<BlockId>::size(givers.len()).min(all);
+        let (mut sample, mut owed) =
+            (Vec::with_capacity(size), policy::scramble(start) as usize % all.max(1));
+        for (shelf, most) in givers {
+            owed += shelf.blocks.len() * size;
+            let count = owed / all.max(1);
+            owed -= count * all;
+            let may_go = |&block: &BlockId| {
+                self.block(block).charge <= most && self.block(block).is_washable()
             };
-        };
-        let (block, id, is_open) = (book.block.id(), book.shelf, book.lane.is_some());
-        let (queue, capacity) = (book.queue, book.block.capacity());
-        let warm_share = book.block.notes().warm_share();
-        self.search = (end, id.tenant);
-        let is_idle = self.is_idle(block);
-        let shelf = self.charged_shelf(id);
-        let wash = match queue {
-            _ if is_open => return Choice::Seal(Arc::clone(&shelf.shelf), block),
-            _ if patience.is_spent() => Wash::Force,
-            Queue::Protected if shelf.in_turnover && is_idle => Wash::Turnover,
-            _ if warm_share >= HOT_BLOCK => Wash::Age,
-            _ => Wash::Sift,
-        };
-        if wash == Wash::Turnover {
-            shelf.pay_for_turnover(capacity);
+            sample.extend(shelf.blocks_from(start).take(count * size).filter(may_go).take(count));
         }
-        self.fit_ghosts(id, queue != Queue::Scan);
-        let victim = self.victim(block, wash);
-        self.watch_for_turnover(id);
-        Choice::Wash(victim)
+        let mut prospects = Vec::with_capacity(sample.len());
+        let mut by_tenant: BTreeMap<TenantId, (usize, f32, f32)> = BTreeMap::new();
+        for block in sample {
+            let is_fresh = self.count_stored(block);
+            let book = self.block(block);
+            let (bytes, profile) = (book.charge as f32, self.profile(book, need));
+            let seen = by_tenant.entry(book.shelf.tenant).or_default();
+            *seen = (seen.0 + 1, seen.1 + bytes, seen.2 + bytes * profile.octaves());
+            prospects.push(Prospect {
+                block,
+                bytes,
+                profile,
+                scale: 1.0,
+                is_fresh,
+                serial: book.serial,
+            });
+        }
+        for (id, (blocks, bytes, octaves)) in
+            by_tenant.into_iter().filter(|_| need.level == Level::Pool)
+        {
+            self.tenants.entry(id).and_modify(|tenant| {
+                let all = tenant.shelves.values().map(|shelf| shelf.blocks.len()).sum();
+                tenant.leverage.update(blocks, all, bytes, octaves);
+            });
+        }
+        for prospect in &mut prospects {
+            let id = self.block(prospect.block).shelf;
+            prospect.scale =
+                self.charged_shelf(id).tempo() / self.tenants[&id.tenant].leverage.factor();
+        }
+        Survey::new(prospects, wanted)
     }
 
-    /// A block can straddle its tenant's minimum. It goes all the same if the budget is exceeded,
-    /// or if it is one large entry that keeps `asking` from its own minimum.
-    fn unshielded_from(&self, asking: Option<TenantId>) -> Option<usize> {
-        if self.used() - self.pool.retired > self.budget {
-            return Some(1);
-        }
-        let asking = self.tenants.get(&asking?)?;
-        (asking.account.bytes < asking.quota.min()).then_some(2 * BLOCK_SIZE)
+    fn profile(&self, book: &BlockBook, need: Need) -> Profile {
+        let now = self.shelf(book.shelf).map(|it| it.shelf.dials.now()).unwrap_or_default();
+        book.block.notes().profile(|scope| scope.source().appraiser(now, need.usual_size))
     }
 
-    fn search<'a>(&'a self, hazards: &'a Hazards, patience: Patience) -> Search<'a> {
-        Search {
-            books: self,
-            hazards,
-            patience,
-            met_writer: false.into(),
-            spare: usize::MAX.into(),
-            unshielded_from: usize::MAX.into(),
-        }
+    /// Whether a block was passed over only because an insert was writing to it.
+    fn is_being_written(&self, need: Need, hazards: &Hazards) -> bool {
+        let blocks = self.givers(need).flat_map(|(shelf, _)| shelf.blocks_from(0));
+        blocks.into_iter().any(|block| {
+            let book = self.block(block);
+            matches!(book.state, State::Sealed(_))
+                && !book.is_washable()
+                && !self.is_pinned(block, hazards)
+        })
     }
 
-    fn victim(&mut self, block: BlockId, wash: Wash) -> Victim {
-        let BlockBook { shelf, queue, serial, .. } = *self.block(block);
-        let deed = self.check_out(block);
-        let shelf = self.charged_shelf(shelf);
-        Victim { deed, shelf: Arc::clone(&shelf.shelf), queue, wash, mix: shelf.mix, serial }
+    fn ticks_of(&self, level: Level) -> u64 {
+        let own = level
+            .shelf()
+            .and_then(|id| self.shelf(id))
+            .map_or(0.0, |it| it.shelf.dials.own.ticks());
+        (self.dial.ticks() + own) as u64
     }
 }

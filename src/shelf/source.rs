@@ -2,10 +2,14 @@
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use super::Shelf;
+use super::study::Study;
 use crate::arena::Contents;
 use crate::event::event;
+use crate::policy::{Appraiser, Tick};
 
 /// Why an entry left its cache, as told to an
 /// [eviction listener](crate::CacheBuilder::on_evict).
@@ -45,7 +49,12 @@ pub type Listener = Box<dyn Fn(Contents<'_>, Cause) + Send + Sync>;
 pub struct Source {
     pub name: Box<str>,
     pub priority: AtomicU32,
+    /// In nanoseconds.
+    pub time_to_live: Option<u64>,
     pub listener: Option<Listener>,
+    pub study: Arc<Study>,
+    /// Its shelf's.
+    pub ended_groups: Arc<AtomicUsize>,
     pub evictions: AtomicU64,
     pub rescued_bytes: AtomicU64,
     pub listener_panics: AtomicU64,
@@ -75,15 +84,29 @@ impl Drop for Nesting {
 }
 
 impl Source {
-    pub fn new(name: &str, priority: u32, listener: Option<Listener>) -> Self {
+    pub fn new(
+        name: &str,
+        priority: u32,
+        time_to_live: Option<u64>,
+        listener: Option<Listener>,
+        shelf: &Shelf,
+    ) -> Self {
         Self {
             name: name.into(),
             priority: AtomicU32::new(priority),
+            time_to_live,
             listener,
+            study: Arc::default(),
+            ended_groups: Arc::clone(&shelf.ended_groups),
             evictions: AtomicU64::new(0),
             rescued_bytes: AtomicU64::new(0),
             listener_panics: AtomicU64::new(0),
         }
+    }
+
+    pub fn appraiser(&self, now: Tick, usual_size: f32) -> Appraiser {
+        let priority = self.priority.load(Relaxed) as f32;
+        Appraiser { forecast: self.study.forecast(), priority, now, usual_size }
     }
 
     /// Calls the listener, if there is one. The caller holds no lock.

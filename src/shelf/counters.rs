@@ -65,8 +65,8 @@ pub struct Row {
 
 impl Row {
     #[inline(always)]
-    pub fn add(&self, column: usize, amount: u64) {
-        self.add_from(column, [amount]);
+    pub fn add(&self, column: usize, amount: u64) -> u64 {
+        self.add_on(thread_number().unwrap_or(SHARED), column, [amount])
     }
 
     /// Adds to neighbouring columns.
@@ -75,9 +75,14 @@ impl Row {
         self.add_on(thread_number().unwrap_or(SHARED), column, amounts);
     }
 
-    /// For a caller that knows its thread's number.
+    /// For a caller that knows its thread's number. Returns that thread's count in the first column.
     #[inline(always)]
-    pub fn add_on<const COUNT: usize>(&self, thread: usize, column: usize, amounts: [u64; COUNT]) {
+    pub fn add_on<const COUNT: usize>(
+        &self,
+        thread: usize,
+        column: usize,
+        amounts: [u64; COUNT],
+    ) -> u64 {
         if let Some(stripe) = self.sheet.stripes.get(thread) {
             let cells = &stripe[self.number % ROWS][column..][..COUNT];
             let before: [u64; COUNT] = std::array::from_fn(|at| cells[at].load(Relaxed));
@@ -85,10 +90,20 @@ impl Row {
             if before[0] != 0 {
                 (0..COUNT)
                     .for_each(|at| cells[at].store(before[at].wrapping_add(amounts[at]), Relaxed));
-                return;
+                return before[0].wrapping_add(amounts[0]);
             }
         }
-        self.add_first_or_shared(column, amounts);
+        self.add_first_or_shared(column, amounts)
+    }
+
+    /// How far the calling thread's count in `column` is ahead of that in `follower`, which catches
+    /// up if that is at least `least`.
+    #[inline]
+    pub fn catch_up(&self, follower: usize, column: usize, least: u64) -> Option<u64> {
+        let cells = self.cells(thread_number().unwrap_or(SHARED));
+        let count = cells[column].load(Relaxed);
+        let lead = count.saturating_sub(cells[follower].load(Relaxed));
+        (lead >= least.max(1)).then(|| cells[follower].store(count, Relaxed)).map(|()| lead)
     }
 
     #[inline(always)]
@@ -98,7 +113,7 @@ impl Row {
     }
 
     #[cold]
-    fn add_first_or_shared<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) {
+    fn add_first_or_shared<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) -> u64 {
         let stripe = thread_number().unwrap_or(SHARED).min(SHARED);
         let touched = &self.sheet.touched[stripe];
         if !touched.load(Relaxed) && !touched.swap(true, Relaxed) {
@@ -107,6 +122,7 @@ impl Row {
         for (cell, amount) in self.cells(stripe)[column..].iter().zip(amounts) {
             cell.fetch_add(amount, Relaxed);
         }
+        self.cells(stripe)[column].load(Relaxed)
     }
 
     pub fn sums(&self) -> [u64; WIDTH] {

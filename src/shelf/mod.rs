@@ -1,56 +1,54 @@
-//! A shelf, as writers see it.
+//! Shelves and scopes: all that a lookup or an insert touches without the washer's lock.
 //!
-//! A shelf is a set of blocks that are washed as one cache. Each tenant has a common one, which
-//! its caches share, and one more for each cache that has a floor or a cap.
+//! A shelf is a set of blocks with a limit and a clock. Each tenant has a common one, which its
+//! caches share, and one more for each cache that has a floor or a cap. This layer records what
+//! happens to entries. It neither decides what to keep nor frees anything.
+
+#![forbid(unsafe_code)]
+
+mod counters;
+mod dial;
+mod ghosts;
+mod group;
+mod notes;
+mod open;
+mod pins;
+mod scope;
+mod source;
+mod study;
 
 use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, OnceLock};
 
-use super::history::History;
-use super::notes::BlockNotes;
-use super::open::Open;
+pub use counters::Row;
+pub use dial::Dial;
+pub use ghosts::Ghosts;
+pub use group::Group;
+pub use notes::BlockNotes;
+pub use open::{Arrival, Open};
+pub use pins::Pins;
+pub use scope::{Live, Scope, Scopes, Stamp};
+pub use source::{Cause, Listener, Nesting, Source, listener_depth};
+pub use study::Study;
+
+use self::dial::Dials;
+use self::ghosts::History;
 use crate::arena::Block;
 use crate::os::{prefetch, prefetch_to_write};
-use crate::policy::{self, Queue, Quota};
+use crate::policy::{Ghost, Stream};
 use crate::sync::{Mutex, MutexGuard, lock};
 
 /// Never used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct TenantId(pub(super) u64);
+pub struct TenantId(pub u64);
 
 /// Never used twice. A tenant's common shelf is its number zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShelfId {
-    pub(super) tenant: TenantId,
-    pub(super) number: u64,
-}
-
-/// The bytes of a tenant's blocks that have counted pins, and what its limit depends on.
-pub struct Pins {
-    pub(super) bytes: AtomicUsize,
-    min: AtomicUsize,
-    max: AtomicUsize,
-    /// Each tenant's equal part of what no minimum covers.
-    unreserved: Arc<AtomicUsize>,
-}
-
-impl Pins {
-    pub(super) fn new(unreserved: &Arc<AtomicUsize>) -> Self {
-        let zero = AtomicUsize::default;
-        Self { bytes: zero(), min: zero(), max: zero(), unreserved: Arc::clone(unreserved) }
-    }
-
-    pub(super) fn set_quota(&self, quota: Quota) {
-        self.min.store(quota.min(), Relaxed);
-        self.max.store(quota.max(), Relaxed);
-    }
-
-    pub fn limit(&self) -> usize {
-        let quota = Quota::new(self.min.load(Relaxed), self.max.load(Relaxed));
-        policy::pin_limit(quota, self.unreserved.load(Relaxed))
-    }
+    pub tenant: TenantId,
+    pub number: u64,
 }
 
 #[derive(Default)]
@@ -61,8 +59,8 @@ struct Desk {
     open: Mutex<Option<Open>>,
 }
 
-/// A locked lane of one queue.
-pub(super) struct Seat<'a> {
+/// A locked lane of one stream.
+pub struct Seat<'a> {
     pub lane: usize,
     pub open: MutexGuard<'a, Option<Open>>,
     hints: &'a [AtomicUsize; 2],
@@ -78,17 +76,21 @@ impl Drop for Seat<'_> {
     }
 }
 
-/// An open block for each queue. Writers that get in each other's way spread over several lanes.
-type Lane = [Desk; Queue::ALL.len()];
+/// An open block for each stream. Writers that get in each other's way spread over several lanes.
+type Lane = [Desk; Stream::COUNT];
 
 static MOST_LANES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(64));
 
 thread_local!(static PREFERRED_LANE: Cell<usize> = const { Cell::new(0) });
 
+#[repr(C)]
 pub struct Shelf {
-    pub(super) id: ShelfId,
-    pub(super) history: History,
+    pub dials: Dials,
+    pub history: History,
+    pub id: ShelfId,
+    /// Groups that have ended since the books last refunded any.
+    pub ended_groups: Arc<AtomicUsize>,
     pins: Arc<Pins>,
     lanes_in_use: AtomicUsize,
     first_lane: Lane,
@@ -96,9 +98,11 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    pub(super) fn new(id: ShelfId, pins: Arc<Pins>) -> Self {
+    pub fn new(id: ShelfId, pins: Arc<Pins>, pool: Arc<Dial>) -> Self {
         Self {
+            dials: Dials { pool, own: Dial::default() },
             id,
+            ended_groups: Arc::default(),
             history: History::default(),
             pins,
             lanes_in_use: AtomicUsize::new(1),
@@ -123,7 +127,7 @@ impl Shelf {
     pub fn prefetch_first(&self) {
         prefetch(&self.history);
         prefetch(&self.lanes_in_use);
-        prefetch(&self.first_lane[Queue::Probation as usize]);
+        prefetch(&self.first_lane[Stream::New as usize]);
     }
 
     #[inline(always)]
@@ -131,10 +135,15 @@ impl Shelf {
         self.history.prefetch(policy_hash);
     }
 
+    #[inline(always)]
+    pub fn take_ghost(&self, policy_hash: u64) -> Option<Ghost> {
+        self.history.take(policy_hash)
+    }
+
     /// Starts loading what the insert of a new key goes on to.
     #[inline(always)]
     pub fn prefetch_lane(&self) {
-        let desk = self.desk(self.own_lane(), Queue::Probation);
+        let desk = self.desk(self.own_lane(), Stream::New);
         let lines = |start: usize, len: usize| {
             (0..len)
                 .step_by(64)
@@ -151,36 +160,36 @@ impl Shelf {
         if preferred < lanes { preferred } else { preferred % lanes }
     }
 
-    /// Locks this thread's lane for `queue`.
+    /// Locks this thread's lane for `stream`.
     #[inline(always)]
-    pub(super) fn own_seat(&self, queue: Queue) -> Seat<'_> {
+    pub fn own_seat(&self, stream: Stream) -> Seat<'_> {
         let lane = self.own_lane();
-        let desk = self.desk(lane, queue);
+        let desk = self.desk(lane, stream);
         if let Ok(open) = desk.open.try_lock() {
             return Seat { lane, open, hints: &desk.hints };
         }
-        // The washer writes to the protected queue, and is no reason to leave a lane.
-        if queue != Queue::Protected && self.lanes_in_use.load(Relaxed) > 1 {
+        // The washer writes its rescues there, and is no reason to leave a lane.
+        if stream != Stream::Promising && self.lanes_in_use.load(Relaxed) > 1 {
             PREFERRED_LANE.set(lane + 1);
         }
-        self.seat(lane, queue)
+        self.seat(lane, stream)
     }
 
-    pub(super) fn seat(&self, lane: usize, queue: Queue) -> Seat<'_> {
-        let desk = self.desk(lane, queue);
+    pub fn seat(&self, lane: usize, stream: Stream) -> Seat<'_> {
+        let desk = self.desk(lane, stream);
         Seat { lane, open: lock(&desk.open), hints: &desk.hints }
     }
 
     #[inline]
-    fn desk(&self, lane: usize, queue: Queue) -> &Desk {
+    fn desk(&self, lane: usize, stream: Stream) -> &Desk {
         let others =
             || self.other_lanes.get_or_init(|| (1..*MOST_LANES).map(|_| Lane::default()).collect());
         let lane = if lane == 0 { &self.first_lane } else { &others()[lane - 1] };
-        &lane[queue as usize]
+        &lane[stream as usize]
     }
 
     /// Returns how many there now are.
-    pub(super) fn use_lanes(&self, wanted: usize) -> usize {
+    pub fn use_lanes(&self, wanted: usize) -> usize {
         let lanes = wanted.min(*MOST_LANES);
         if self.lanes_in_use.load(Relaxed) != lanes {
             self.lanes_in_use.store(lanes, Relaxed);

@@ -1,0 +1,50 @@
+//! When the room of overwritten, removed, dropped and expired entries is worth taking back.
+
+/// How dead a block is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Grade(u8);
+
+impl Grade {
+    /// The dead bytes at which each grade begins, in 32nds of the block.
+    const STEPS: [u64; 8] = [3, 4, 6, 8, 12, 16, 24, 32];
+    pub const LIVE: Self = Self(0);
+    /// It is compacted before any live entry is evicted. That copies up to ten bytes for each one
+    /// freed, and lets a set that fills nine tenths of a limit be overwritten without loss.
+    pub const WORTH_COMPACTING: Self = Self(1);
+    /// It is compacted even if no room is needed.
+    pub const SPARSE: Self = Self(7);
+
+    #[inline]
+    pub fn of(dead: usize, all: usize) -> Self {
+        let reaches = |step: &u64| u8::from(32 * dead as u64 >= step * all as u64);
+        Self(Self::STEPS.iter().map(reaches).sum())
+    }
+}
+
+/// One look for a block's expired entries, which finds when the next is due. All times are the
+/// pool's [`Clock`](crate::Clock)'s, in nanoseconds.
+pub struct Purge {
+    now: u64,
+    soonest: u64,
+    last: Option<u64>,
+}
+
+impl Purge {
+    pub fn at(now: u64) -> Self {
+        Self { now, soonest: u64::MAX, last: None }
+    }
+
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
+    /// For an entry that has not expired. Waiting a 16th of its `life` bounds the looks at it.
+    pub fn leave(&mut self, deadline: u64, life: u64) {
+        self.soonest = self.soonest.min(deadline.max(self.now.saturating_add(life / 16)));
+        self.last = self.last.max(Some(deadline));
+    }
+
+    pub fn next(&self) -> u64 {
+        self.last.map_or(u64::MAX, |last| last.min(self.soonest))
+    }
+}

@@ -1,0 +1,240 @@
+//! Learning how soon a cache's entries are used again, and what that makes them worth keeping.
+
+use std::array;
+use std::sync::{Arc, LazyLock};
+
+use super::mark::{CLASSES, NEW, PREWARMED, levels};
+
+/// Ages fall in bins of half an octave.
+pub const BINS: usize = 26;
+/// How many bins ahead a stay in the cache is considered.
+const LONGEST_STAY: usize = 14;
+/// Evidence halves in so many turnovers.
+const HALF_LIFE: f32 = 2.0;
+/// It goes sooner where uses fall short of it by this many variances: the load has changed.
+const SURPRISE: f32 = 16.0;
+/// How many keys' worth of evidence it takes to outweigh the prior of a level, and of a class.
+const LEVEL_PRIOR_KEYS: f32 = 10.0;
+const CLASS_PRIOR_KEYS: f32 = 5.0;
+/// How much likelier than another new entry a pre-warmed one is assumed to be read.
+const PREWARM_PRIOR: f32 = 3.0;
+/// A cache's pulse is its record over about so many ticks. It scales all worth, down to the least.
+const PULSE_HALF_LIFE: f32 = 3.0;
+const LEAST_PULSE: f32 = 0.125;
+
+#[inline(always)]
+pub(super) fn bin(age: u32) -> usize {
+    let octave = (age + 2).ilog2();
+    ((2 * octave + ((age + 2) >> (octave - 1) & 1)) as usize - 2).min(BINS - 1)
+}
+
+fn bin_start(bin: usize) -> u32 {
+    ((2 + bin as u32 % 2) << (bin / 2)) - 2
+}
+
+fn bin_width(bin: usize) -> f32 {
+    (1 << (bin / 2)) as f32
+}
+
+/// How long keys of some class and age have waited, and how many of them were used meanwhile.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Evidence {
+    pub uses: f32,
+    pub ticks: f32,
+}
+
+/// What a key has shown that waited from age `from` to age `to`: for each bin, the uses and ticks.
+pub fn evidence(from: u32, to: u32, is_used: bool) -> impl Iterator<Item = (usize, u32, u32)> {
+    let ages = from.max(1)..to + u32::from(is_used);
+    (bin(ages.start)..=bin(to)).filter_map(move |at| {
+        let ticks = ages.end.min(bin_start(at + 1)).checked_sub(ages.start.max(bin_start(at)))?;
+        (ticks > 0).then_some((at, u32::from(is_used && at == bin(to)), ticks))
+    })
+}
+
+impl Evidence {
+    fn plus(self, other: Self) -> Self {
+        Self { uses: self.uses + other.uses, ticks: self.ticks + other.ticks }
+    }
+
+    /// Uses for each tick, with `prior` counted as if it had been seen for `prior_ticks`.
+    fn rate(self, prior: f32, prior_ticks: f32) -> f32 {
+        ((self.uses + prior * prior_ticks) / (self.ticks + prior_ticks)).min(0.999)
+    }
+
+    /// The uses that this would have led one to expect of `news`.
+    fn expectation(self, news: Self) -> f32 {
+        if self.ticks < 1e-3 { news.uses } else { self.uses / self.ticks * news.ticks }
+    }
+
+    /// With `news`, and `kept` of itself, or less if the news is a surprise.
+    fn updated(self, news: Self, kept: f32) -> Self {
+        if self.ticks < 1e-3 {
+            return news;
+        }
+        let expected = self.expectation(news);
+        let variance = (expected + news.uses) / 2.0 * (1.0 + news.ticks / self.ticks) + 1.0;
+        let surprise = (expected - news.uses).max(0.0).powi(2) / variance;
+        let kept = kept / (surprise / SURPRISE).max(1.0);
+        news.plus(Self { uses: self.uses * kept, ticks: self.ticks * kept })
+    }
+}
+
+/// How far uses have lived up to what was expected, from 0 to 1. A few say little.
+fn record(uses: f32, expected: f32) -> f32 {
+    ((uses + LEVEL_PRIOR_KEYS) / (expected + LEVEL_PRIOR_KEYS)).min(1.0)
+}
+
+/// The rate of use that is assumed where nothing has been seen. It falls with age, which by itself
+/// evicts as LRU does. Where keys are seen to go unused, the ages beyond them still look promising,
+/// and that keeps part of a loop until it comes round.
+fn prior(bin: usize) -> f32 {
+    1.0 / (bin_start(bin) as f32 + bin_width(bin) / 2.0 + 2.0)
+}
+
+/// The rates of all the classes of a level together. More uses make more likely, so its prior rises
+/// with the level, and adds what the level `below` has shown.
+fn rates_of_level(level: usize, rows: &[[Evidence; BINS]], below: [f32; BINS]) -> [f32; BINS] {
+    let mut faith = 1.0f32;
+    array::from_fn(|bin| {
+        let own = prior(bin) * if level == 0 { 1.0 } else { 0.5 + 0.3 * level as f32 };
+        let prior = if level == 0 { own } else { own * faith.sqrt() + 0.75 * below[bin] };
+        let all = rows.iter().fold(Evidence::default(), |sum, row| sum.plus(row[bin]));
+        let rate = all.rate(prior, LEVEL_PRIOR_KEYS * bin_width(bin));
+        // Keys that have disappointed at one age promise less at the next.
+        faith = (rate / own).min(1.0);
+        rate
+    })
+}
+
+/// The prior of a class whose entries have not been reused, given its `row` of evidence. It is as
+/// high as the record of the class allows, and ends at `horizon`, where no key is watched any more.
+fn prior_of_unused(class: usize, row: &[Evidence; BINS], horizon: u32) -> [f32; BINS] {
+    let uses = row.iter().map(|seen| seen.uses).sum();
+    let hope = record(uses, (0..BINS).map(|bin| row[bin].ticks * prior(bin)).sum());
+    let hope = hope * if class == PREWARMED { PREWARM_PRIOR } else { 1.0 };
+    array::from_fn(|at| prior(at) * if at < bin(horizon) { hope } else { 1e-6 * hope })
+}
+
+/// For each age, the best ratio of hits to ticks that any length of stay from there on gives.
+fn densities(rates: [f32; BINS]) -> [f32; BINS] {
+    // The chance of a use within each bin, and the time that a key can expect to wait in it.
+    let steps: [(f32, f32); BINS] = array::from_fn(|bin| {
+        let used = (1.0 - (1.0 - f64::from(rates[bin])).powi(bin_width(bin) as i32)) as f32;
+        // A second hit within a tick is not seen, so the first bin is only a wait.
+        if bin == 0 { (0.0, 0.5) } else { (used, (used / rates[bin]).min(bin_width(bin))) }
+    });
+    array::from_fn(|age| {
+        let (mut waiting, mut hits, mut ticks, mut best) = (1.0, 0.0, 0.0, 0.0f32);
+        for (used, wait) in steps[age..].iter().take(LONGEST_STAY) {
+            (hits, ticks) = (hits + waiting * used, ticks + waiting * wait);
+            waiting *= 1.0 - used;
+            best = best.max(hits / ticks);
+        }
+        best
+    })
+}
+
+/// What has been seen of one cache's keys.
+pub struct Model {
+    evidence: Box<[[Evidence; BINS]; CLASSES]>,
+    /// The uses in the last few ticks, and those that the evidence had promised.
+    pulse: (f32, f32),
+}
+
+impl Default for Model {
+    fn default() -> Self {
+        Self { evidence: Box::new([[Evidence::default(); BINS]; CLASSES]), pulse: (0.0, 0.0) }
+    }
+}
+
+impl Model {
+    /// Takes in the `news` of each class and bin from the last `turnovers`, which took `ticks`.
+    pub fn learn(&mut self, turnovers: f32, ticks: f32, news: impl Fn(usize, usize) -> Evidence) {
+        let (kept, mut uses, mut expected) = ((-turnovers / HALF_LIFE).exp2(), 0.0, 0.0);
+        for (class, row) in self.evidence.iter_mut().enumerate() {
+            for (bin, seen) in row.iter_mut().enumerate() {
+                let news = news(class, bin);
+                (uses, expected) = (uses + news.uses, expected + seen.expectation(news));
+                *seen = seen.updated(news, kept);
+            }
+        }
+        let beat =
+            |old: f32, new: f32| old * (-ticks / PULSE_HALF_LIFE).exp2() + new / ticks.max(1.0);
+        self.pulse = (beat(self.pulse.0, uses), beat(self.pulse.1, expected));
+    }
+
+    /// Keys are watched up to the age of `horizon`.
+    pub fn forecast(&self, horizon: u32) -> Forecast {
+        // A cache that has fallen asleep shows it here long before its entries have grown old.
+        let pulse = record(self.pulse.0, self.pulse.1).max(LEAST_PULSE);
+        let (mut density, mut usual) = ([[0.0; BINS]; CLASSES], [0.0; BINS]);
+        for (level, classes) in levels().enumerate() {
+            usual = rates_of_level(level, &self.evidence[classes.clone()], usual);
+            for (class, row) in classes.map(|class| (class, &self.evidence[class])) {
+                let prior = if level == 0 { prior_of_unused(class, row, horizon) } else { usual };
+                let rate =
+                    |bin: usize| row[bin].rate(prior[bin], CLASS_PRIOR_KEYS * bin_width(bin));
+                density[class] = densities(array::from_fn(rate)).map(|density| density * pulse);
+            }
+        }
+        let uses =
+            [NEW, PREWARMED].map(|class| self.evidence[class].iter().map(|it| it.uses).sum());
+        Forecast { density, proof: uses.map(|uses: f32| uses / (uses + CLASS_PRIOR_KEYS)) }
+    }
+}
+
+/// What a model expects.
+pub struct Forecast {
+    /// Hits for each tick in the cache, by class and bin.
+    pub(super) density: [[f32; BINS]; CLASSES],
+    /// For the classes of unread entries: how much of that rests on hits seen, from 0 to 1.
+    pub(super) proof: [f32; 2],
+}
+
+impl Forecast {
+    /// For a cache that has no model.
+    pub fn prior() -> Arc<Self> {
+        static PRIOR: LazyLock<Arc<Forecast>> =
+            LazyLock::new(|| Arc::new(Model::default().forecast(1 << super::Tick::BITS)));
+        Arc::clone(&PRIOR)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The density by age of new entries, after a thousand were each used at age `period`.
+    fn after_a_loop(period: u32) -> [f32; BINS] {
+        let (mut model, mut news) = (Model::default(), [Evidence::default(); BINS]);
+        for (bin, uses, ticks) in evidence(0, period, true) {
+            news[bin] = Evidence { uses: 1e3 * uses as f32, ticks: 1e3 * ticks as f32 };
+        }
+        model.learn(
+            1.0,
+            1.0,
+            |class, bin| if class == NEW { news[bin] } else { Evidence::default() },
+        );
+        model.forecast(1000).density[NEW]
+    }
+
+    #[test]
+    fn the_prior_prefers_the_recent_and_a_loop_teaches_the_opposite() {
+        assert!(Forecast::prior().density[NEW][1..].is_sorted_by(|young, old| young > old));
+        let learned = after_a_loop(100);
+        assert!(learned[bin(4)..=bin(100)].is_sorted());
+        assert!((learned[bin(50)] * 50.0 - 1.0).abs() < 0.2, "one hit in 50 more ticks");
+    }
+
+    #[test]
+    fn a_wait_gives_the_same_evidence_in_one_piece_as_in_two() {
+        let sum = |from, to, is_used| {
+            evidence(from, to, is_used).fold((0, 0), |sum, bin| (sum.0 + bin.1, sum.1 + bin.2))
+        };
+        for (pause, end) in [(0, 1), (1, 1), (3, 4), (7, 300), (300, 8000)] {
+            let (first, second) = (sum(0, pause, false), sum(pause, end, true));
+            assert_eq!((first.0 + second.0, first.1 + second.1), (1, end));
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Ranking blocks by the worth of a few entries in each.
+
+/// The points in a block whose entries speak for it.
+pub const PROBES: usize = 16;
+/// The least share of bytes that counts as cold. Less would be more exact, and copy more.
+const COLD_SHARE: f32 = 0.2;
+/// The most that just-stored blocks, and the room that is wanted, may be of all that is surveyed.
+const FRESH_SHARE: f32 = 0.25;
+
+/// The offset of a block's probe. There is one in each equal part, at a place that depends on
+/// `seed`, so that no pattern of entries is missed. The first is at the start of the block.
+pub fn probe_point(number: usize, capacity: usize, seed: u64) -> usize {
+    let stride = capacity / PROBES;
+    let lot = u64::from(scramble(seed * PROBES as u64 + number as u64));
+    number * stride + number.min(1) * ((lot * stride as u64) >> 32) as usize
+}
+
+/// Stands in for a random number, so that the same calls evict the same entries.
+pub fn scramble(seed: u64) -> u32 {
+    let mixed = seed.wrapping_mul(0xD6E8_FEB8_6659_FD93);
+    ((mixed ^ mixed >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93) >> 32) as u32
+}
+
+/// Worths within about a tenth of each other share a step, and are evicted or rescued together.
+const STEP_SHIFT: u32 = 20;
+
+fn step(worth: f32) -> usize {
+    (worth.max(1e-30).to_bits() >> STEP_SHIFT) as usize
+}
+
+fn above(step: usize) -> f32 {
+    f32::from_bits((step as u32 + 1) << STEP_SHIFT)
+}
+
+/// The worth at each of a block's probes, which is zero where the entry is dead.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Profile {
+    worths: [f32; PROBES],
+    len: usize,
+    octaves: f32,
+}
+
+impl Profile {
+    /// Adds an entry that lies under `points` probes, and has `weight` from its priority.
+    pub fn add(&mut self, worth: f32, weight: f32, points: usize) {
+        self.worths[self.len..][..points].fill(worth);
+        self.len += points;
+        self.octaves += if weight > 1.0 { points as f32 * weight.log2() } else { 0.0 };
+    }
+
+    fn worths(&self) -> &[f32] {
+        &self.worths[..self.len.max(1)]
+    }
+
+    /// False for a block of scans, whose entries leave no ghosts.
+    pub fn has_any_worth(&self) -> bool {
+        self.worths().iter().any(|&worth| worth > 0.0)
+    }
+
+    /// The mean logarithm of its weights.
+    pub fn octaves(&self) -> f32 {
+        self.octaves / self.worths().len() as f32
+    }
+
+    /// How much of it lies how far below `line`, from 0 to 1.
+    fn coldness(&self, line: f32) -> f32 {
+        let depths = self.worths().iter().map(|worth| (1.0 - worth / line).max(0.0));
+        depths.sum::<f32>() / self.worths().len() as f32
+    }
+
+    /// The least worth to rescue: `line`, or more if that would not free `share` of the block.
+    pub fn cut(mut self, line: f32, share: f32) -> f32 {
+        let len = self.worths().len();
+        let last = ((share * len as f32).ceil() as usize).clamp(1, len) - 1;
+        line.max(above(step(*self.worths[..len].select_nth_unstable_by(last, f32::total_cmp).1)))
+    }
+}
+
+/// A block that could be washed.
+#[derive(Clone, Copy, Debug)]
+pub struct Prospect<Id> {
+    pub block: Id,
+    pub bytes: f32,
+    pub profile: Profile,
+    /// Turns its worths into those of the survey.
+    pub scale: f32,
+    /// Whether entries have just been stored in it.
+    pub is_fresh: bool,
+    /// Of equally cold blocks the lowest goes first.
+    pub serial: u64,
+}
+
+impl<Id> Prospect<Id> {
+    fn coldness(&self, line: f32) -> f32 {
+        self.profile.coldness(line / self.scale)
+    }
+
+    /// Whether the hits since an `earlier` look leave it about as good to wash.
+    pub fn is_still_as_cold_as(&self, earlier: &Self, line: f32) -> bool {
+        self.coldness(line) >= 0.75 * earlier.coldness(line)
+    }
+}
+
+/// Blocks from the coldest to the hottest.
+pub struct Survey<Id> {
+    pub ranking: Vec<Prospect<Id>>,
+    /// Entries that are worth less are cold.
+    pub line: f32,
+}
+
+impl<Id> Survey<Id> {
+    /// How many blocks to look at, among so many shelves.
+    pub fn size(shelves: usize) -> usize {
+        (shelves / 2).max(256)
+    }
+
+    /// `wanted` is the share of all their bytes that has to be freed.
+    pub fn new(mut prospects: Vec<Prospect<Id>>, wanted: f32) -> Self {
+        let sum = |prospects: &[Prospect<Id>], counts: fn(&Prospect<Id>) -> bool| -> f32 {
+            prospects.iter().filter(|block| counts(block)).map(|block| block.bytes).sum()
+        };
+        if sum(&prospects, |block| block.is_fresh)
+            < (FRESH_SHARE - wanted) * sum(&prospects, |_| true)
+        {
+            prospects.retain(|block| !block.is_fresh);
+        }
+        let (mut bytes_by_step, mut lowest) = ([0.0; 1 << (31 - STEP_SHIFT)], usize::MAX);
+        for Prospect { bytes, profile, scale, .. } in &prospects {
+            for step in profile.worths().iter().map(|worth| step(worth * scale)) {
+                bytes_by_step[step] += bytes / profile.worths().len() as f32;
+                lowest = lowest.min(step);
+            }
+        }
+        let mut cold = wanted.clamp(COLD_SHARE, 0.9) * sum(&prospects, |_| true);
+        let is_last = |&step: &usize| {
+            cold -= bytes_by_step[step];
+            cold <= 0.0
+        };
+        let line = (lowest..bytes_by_step.len()).find(is_last).map_or(f32::MAX, above);
+        prospects.sort_by_cached_key(|block| {
+            (std::cmp::Reverse(block.coldness(line).to_bits()), block.serial)
+        });
+        Self { ranking: prospects, line }
+    }
+
+    /// The blocks that are about as good to wash as the first.
+    pub fn coldest(&self) -> &[Prospect<Id>] {
+        &self.ranking[..(self.ranking.len() / 4).max(4).min(self.ranking.len())]
+    }
+
+    /// How many to wash before looking again.
+    pub fn shortlist_len(&self) -> usize {
+        self.ranking.len().div_ceil(64)
+    }
+}

@@ -1,0 +1,196 @@
+//! What is kept with each block for readers and writers to update without the books' lock.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use super::pins::Pins;
+use super::scope::{Scope, Stamp};
+use crate::arena::{Entry, Notes, ScopeId};
+use crate::policy::{Appraiser, Grade, Mark, PROBES, Profile};
+use crate::sync::{Mutex, MutexGuard, lock};
+
+/// What does not change about an entry that speaks for its block.
+pub struct Probe {
+    pub scope: ScopeId,
+    pub size: u32,
+    /// [`Stamp::NONE`] if it is in no group.
+    pub group: Stamp,
+}
+
+#[derive(Default)]
+pub struct Roster {
+    /// Owns the scopes of the block's entries, which keeps their ids from being used again. By id.
+    pub scopes: Vec<Arc<Scope>>,
+    probes: Vec<Probe>,
+}
+
+impl Roster {
+    pub fn find(&self, id: ScopeId) -> Result<usize, usize> {
+        self.scopes.binary_search_by_key(&id.to_bits(), |scope| scope.id().to_bits())
+    }
+
+    /// The scopes and groups whose drop shows in the probes.
+    pub fn owners(&self) -> impl Iterator<Item = Stamp> {
+        let groups = self.probes.iter().map(|it| it.group).filter(|&it| it != Stamp::NONE);
+        self.scopes.iter().map(|scope| scope.stamp()).chain(groups)
+    }
+}
+
+/// What does change about such an entry: `position 32 | points 5 | alive 1 | mark`.
+#[derive(Clone, Copy)]
+struct Reading(u64);
+
+impl Reading {
+    const ALIVE: u64 = 1 << Mark::BITS;
+    const POINTS_SHIFT: u32 = Mark::BITS + 1;
+
+    fn is_at(self, position: usize) -> bool {
+        (self.0 >> 32) as u32 == position as u32
+    }
+
+    fn points(self) -> usize {
+        (self.0 as u32 >> Self::POINTS_SHIFT) as usize
+    }
+
+    fn mark(self) -> Option<Mark> {
+        (self.0 & Self::ALIVE != 0).then(|| Mark::from_bits(self.0 as u32))
+    }
+
+    fn with(self, mark: Option<Mark>) -> Self {
+        let mark = mark.map_or(0, |mark| Self::ALIVE | u64::from(mark.to_bits()));
+        Self(self.0 >> Self::POINTS_SHIFT << Self::POINTS_SHIFT | mark)
+    }
+}
+
+/// The byte counts are estimates that steer washing. No guarantee rests on them.
+pub struct BlockNotes {
+    capacity: usize,
+    /// What writers, as opposed to washes, have appended.
+    pub stored: AtomicUsize,
+    /// The capacity until the block is sealed. Then the bytes that compacting could free.
+    pub extent: AtomicUsize,
+    /// Of entries that are unlinked, and of those in dropped scopes and groups.
+    dead: AtomicUsize,
+    dropped: AtomicUsize,
+    readings: [AtomicU64; PROBES],
+    pins: Arc<Pins>,
+    roster: Mutex<Roster>,
+}
+
+impl Notes for BlockNotes {
+    fn pinned(&self) {
+        self.pins.bytes.fetch_add(self.capacity, Relaxed);
+    }
+
+    fn unpinned(&self) {
+        self.pins.bytes.fetch_sub(self.capacity, Relaxed);
+    }
+}
+
+impl BlockNotes {
+    pub fn new(capacity: usize, pins: &Arc<Pins>) -> Self {
+        Self {
+            capacity,
+            stored: AtomicUsize::new(0),
+            extent: AtomicUsize::new(capacity),
+            dead: AtomicUsize::new(0),
+            dropped: AtomicUsize::new(0),
+            readings: Default::default(),
+            pins: Arc::clone(pins),
+            roster: Mutex::default(),
+        }
+    }
+
+    pub fn roster(&self) -> MutexGuard<'_, Roster> {
+        lock(&self.roster)
+    }
+
+    /// For the entry at `position`, which lies under so many `points`.
+    pub fn add_probe(&self, probe: Probe, position: usize, points: usize, mark: Mark) {
+        let reading = Reading((position as u64) << 32 | (points as u64) << Reading::POINTS_SHIFT);
+        let mut roster = self.roster();
+        self.readings[roster.probes.len()].store(reading.with(Some(mark)).0, Relaxed);
+        roster.probes.push(probe);
+    }
+
+    /// Tells surveys of an entry's new mark, or with `None` that it is unlinked.
+    #[inline(always)]
+    pub fn note(&self, entry: Entry<'_>, mark: Option<Mark>) {
+        if Mark::from_bits(entry.mark()).is_probed() {
+            self.note_probe(entry.position(), mark);
+        }
+    }
+
+    #[inline(never)]
+    fn note_probe(&self, position: usize, mark: Option<Mark>) {
+        let word = self.readings.iter().find(|word| Reading(word.load(Relaxed)).is_at(position));
+        let if_alive = |old| Reading(old).mark().map(|_| Reading(old).with(mark).0);
+        let _ = word.map(|word| word.try_update(Relaxed, Relaxed, if_alive));
+    }
+
+    /// Shows `visit` each probe's scope, size and points, its mark unless it is unlinked, and
+    /// whether it has been dropped.
+    fn read_probes(&self, mut visit: impl FnMut(&Scope, usize, usize, Option<Mark>, bool)) {
+        let roster = self.roster();
+        for (probe, word) in roster.probes.iter().zip(&self.readings) {
+            let scope = &roster.scopes[roster.find(probe.scope).expect("it was enrolled first")];
+            let is_dropped = scope.has_dropped(Some(probe.group).filter(|&it| it != Stamp::NONE));
+            let reading = Reading(word.load(Relaxed));
+            visit(scope, probe.size as usize, reading.points(), reading.mark(), is_dropped);
+        }
+    }
+
+    pub fn profile(&self, appraiser_of: impl Fn(&Scope) -> Appraiser) -> Profile {
+        let (mut profile, mut last) = (Profile::default(), None);
+        self.read_probes(|scope, size, points, mark, is_dropped| {
+            let Some(mark) = mark.filter(|_| !is_dropped) else {
+                return profile.add(0.0, 1.0, points);
+            };
+            last.take_if(|(id, _)| *id != scope.id());
+            let (_, appraiser) = last.get_or_insert_with(|| (scope.id(), appraiser_of(scope)));
+            profile.add(appraiser.worth(mark, size), appraiser.weight(mark), points);
+        });
+        profile
+    }
+
+    /// Estimates the dropped bytes from the probes. Returns whether none is left alive.
+    pub fn count_dropped(&self) -> bool {
+        let (mut all, mut alive, mut dropped) = (0, 0, 0);
+        self.read_probes(|_, _, points, mark, is_dropped| {
+            all += points;
+            *(if is_dropped { &mut dropped } else { &mut alive }) += mark.map_or(0, |_| points);
+        });
+        let is_abandoned = alive == 0 && dropped > 0
+            || self.roster().scopes.iter().all(|scope| scope.has_dropped(None));
+        let extent = self.extent.load(Relaxed);
+        self.dropped
+            .store(if is_abandoned { extent } else { extent / all.max(1) * dropped }, Relaxed);
+        is_abandoned
+    }
+
+    /// Returns whether that changed the grade.
+    #[inline]
+    pub fn add_dead(&self, bytes: usize) -> bool {
+        let before = self.dead.fetch_add(bytes, Relaxed);
+        self.grade_at(before) != self.grade_at(before.saturating_add(bytes))
+    }
+
+    /// After a wash that left `live` bytes in the block.
+    pub fn reset_dead(&self, live: usize) {
+        self.dead.store(self.extent.load(Relaxed).saturating_sub(live), Relaxed);
+        self.dropped.store(0, Relaxed);
+    }
+
+    pub fn grade(&self) -> Grade {
+        self.grade_at(self.dead.load(Relaxed))
+    }
+
+    #[inline]
+    fn grade_at(&self, dead: usize) -> Grade {
+        Grade::of(dead.saturating_add(self.dropped.load(Relaxed)), self.extent.load(Relaxed))
+    }
+
+    pub fn tenant_pins_too_much(&self) -> bool {
+        self.pins.bytes.load(Relaxed) > self.pins.limit()
+    }
+}

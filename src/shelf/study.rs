@@ -1,0 +1,159 @@
+//! Watching a sample of a cache's keys, and teaching its model what they do.
+//!
+//! Everything here is advice. Threads race on it without locks, and at worst lose an observation.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use arc_swap::ArcSwapOption;
+
+use super::dial::Dials;
+use super::ghosts::Counted;
+use crate::policy::{self, Activity, BINS, CLASSES, Evidence, Forecast, Mark, Model, Tick, Watch};
+use crate::sync::{Mutex, lock};
+
+const WAYS: usize = 8;
+/// A count of news has its uses above this bit, and its ticks below.
+const USES_SHIFT: u32 = 40;
+
+/// What is known of one cache's traffic.
+#[derive(Default)]
+pub struct Study {
+    /// The share of keys that are watched, in 2^32nds. It is zero while there is no learner.
+    share: AtomicU32,
+    learner: ArcSwapOption<Learner>,
+    pub activity: Mutex<Activity>,
+}
+
+struct Learner {
+    watches: Box<[[AtomicU64; WAYS]]>,
+    /// The evidence of the watches that have ended since the last lesson.
+    news: Box<[[AtomicU64; BINS]; CLASSES]>,
+    /// Watches that had to make way for others since then.
+    displaced: AtomicUsize,
+    last_lesson: AtomicU32,
+    /// The model, and the ticks and turnovers at the last lesson and when it began.
+    model: Mutex<(Model, [(f64, f64); 2])>,
+    forecast: Mutex<Arc<Forecast>>,
+    _counted: Counted,
+}
+
+impl Study {
+    /// Says that a key has a new mark, because it was used or else only overwritten.
+    #[inline(always)]
+    pub fn see(&self, hash: u64, mark: Mark, is_use: bool) {
+        let watch = Watch::new(hash, mark);
+        if watch.is_within(self.share.load(Relaxed)) {
+            self.begin(watch, hash, is_use);
+        }
+    }
+
+    #[inline(never)]
+    fn begin(&self, watch: Watch, hash: u64, is_use: bool) {
+        let Some(learner) = &*self.learner.load() else { return };
+        let set = &learner.watches[hash as u32 as usize % learner.watches.len()];
+        let seen = set.each_ref().map(|way| Watch(way.load(Relaxed)));
+        let own = seen.iter().position(|old| old.has_key_of(watch));
+        own.inspect(|&way| learner.count(seen[way].mark(), watch.mark().tick(), is_use));
+        let way = own.or_else(|| seen.iter().position(|old| old.0 == 0));
+        let way = way.unwrap_or_else(|| learner.displaced.fetch_add(1, Relaxed) % WAYS);
+        set[way].store(watch.0, Relaxed);
+    }
+
+    /// Has the calling thread allocate now what its later hits may need.
+    pub fn prepare_thread(&self) {
+        drop(self.learner.load());
+    }
+
+    pub fn forecast(&self) -> Arc<Forecast> {
+        let learner = self.learner.load();
+        learner.as_ref().map_or_else(Forecast::prior, |it| Arc::clone(&lock(&it.forecast)))
+    }
+
+    pub fn has_learner(&self) -> bool {
+        self.share.load(Relaxed) > 0
+    }
+
+    /// Starts learning, in memory that is counted in `total_bytes`.
+    pub fn enrol(&self, watch_bytes: usize, now: (&Dials, f64), total: &Arc<AtomicUsize>) {
+        let tables = size_of::<Forecast>() + BINS * CLASSES * (8 + size_of::<Evidence>());
+        let start = (now.0.pool.ticks() + now.0.own.ticks(), now.1);
+        self.learner.store(Some(Arc::new(Learner {
+            watches: (0..watch_bytes / (8 * WAYS)).map(|_| Default::default()).collect(),
+            news: Box::new([const { [const { AtomicU64::new(0) }; BINS] }; CLASSES]),
+            displaced: AtomicUsize::new(0),
+            last_lesson: AtomicU32::new(now.0.now().to_bits()),
+            model: Mutex::new((Model::default(), [start; 2])),
+            forecast: Mutex::new(Forecast::prior()),
+            _counted: Counted::new(total, size_of::<Learner>() + tables + watch_bytes),
+        })));
+        self.share.store(u32::MAX, Relaxed);
+    }
+
+    pub fn dismiss(&self) {
+        self.share.store(0, Relaxed);
+        self.learner.store(None);
+    }
+
+    /// Brings the forecast up to date, now that the cache's shelf has seen so many `turnovers`.
+    pub fn learn(&self, dials: &Dials, turnovers: f64) {
+        let Some(learner) = self.learner.load_full() else { return };
+        let Ok(mut model) = learner.model.try_lock() else { return };
+        let (model, [last, first]) = &mut *model;
+        let (now, ticks) = (dials.now(), dials.pool.ticks() + dials.own.ticks());
+        let horizon = policy::horizon(ticks - first.0, turnovers - first.1);
+        let (share, mut waiting) = (self.share.load(Relaxed), Vec::new());
+        for way in learner.watches.iter().flatten() {
+            match Watch(way.load(Relaxed)) {
+                Watch(0) => {}
+                it if it.is_within(share) && it.mark().age(now) <= horizon => {
+                    waiting.push(it.mark())
+                }
+                _ => way.store(0, Relaxed),
+            }
+        }
+        let take =
+            |count: &AtomicU64| if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) };
+        let mut news = learner.news.each_ref().map(|row| row.each_ref().map(take));
+        waiting.iter().for_each(|&mark| {
+            learner.observe(mark, now, false, |(class, bin), count| news[class][bin] += count)
+        });
+        learner.last_lesson.store(now.to_bits(), Relaxed);
+        model.learn((turnovers - last.1) as f32, (ticks - last.0) as f32, |class, bin| Evidence {
+            uses: (news[class][bin] >> USES_SHIFT) as f32,
+            ticks: (news[class][bin] % (1 << USES_SHIFT)) as f32,
+        });
+        *last = (ticks, turnovers);
+        *first = policy::long_ago(*first, *last);
+        let forecast = Arc::new(model.forecast(horizon));
+        *lock(&learner.forecast) = forecast;
+        let wanted = waiting.len() + learner.displaced.swap(0, Relaxed);
+        let next = policy::next_share(share, wanted, learner.watches.len() * WAYS);
+        // Unless it has been dismissed meanwhile.
+        let _ = self.share.try_update(Relaxed, Relaxed, |share| (share > 0).then_some(next));
+    }
+}
+
+impl Learner {
+    fn count(&self, mark: Mark, now: Tick, is_use: bool) {
+        self.observe(mark, now, is_use, |(class, bin), count| {
+            self.news[class][bin].fetch_add(count, Relaxed);
+        });
+    }
+
+    /// Shows `add` what a watch has shown since the last lesson.
+    #[inline]
+    fn observe(
+        &self,
+        mark: Mark,
+        now: Tick,
+        is_use: bool,
+        mut add: impl FnMut((usize, usize), u64),
+    ) {
+        let (Some(class), age) = (mark.class(), mark.age(now)) else { return };
+        let from = age.saturating_sub(now.since(Tick::new(self.last_lesson.load(Relaxed))));
+        for (bin, uses, ticks) in policy::evidence(from, age, is_use) {
+            add((class, bin), u64::from(uses) << USES_SHIFT | u64::from(ticks));
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Keeping track of where the dead bytes are, and of when entries expire.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use super::blocks::State;
+use super::{Books, Choice, Level, Plan};
+use crate::arena::{BlockId, Hazards};
+use crate::policy::Grade;
+use crate::shelf::{Shelf, ShelfId, Stamp};
+
+impl Books {
+    /// A block at `level` with expired entries, or else the deadest, if it is of at least that grade.
+    /// With `hazards`, pinned blocks are not compacted.
+    pub fn choose_dead(
+        &mut self,
+        level: Level,
+        least: Grade,
+        hazards: Option<&Hazards>,
+    ) -> Option<Choice> {
+        let may_go = |block: &BlockId| {
+            level.contains(self.block(*block).shelf) && self.block(*block).is_washable()
+        };
+        let expired = self.expiring.iter().take_while(|&&(due, _)| due <= self.washing_time);
+        if let Some(block) = expired.map(|&(_, block)| block).find(may_go) {
+            return Some(self.take(block, Plan::Purge, false, 0.0));
+        }
+        let garbage = match level.shelf() {
+            Some(id) => &self.tenants.get(&id.tenant)?.garbage,
+            None => &self.garbage,
+        };
+        let blocks = garbage.iter().rev().take_while(|&&(grade, ..)| grade >= least);
+        let is_free = |&block: &BlockId| hazards.is_none_or(|it| !self.is_pinned(block, it));
+        let block = blocks.map(|&(.., block)| block).filter(may_go).find(is_free)?;
+        Some(self.take(block, Plan::Compact, false, 0.0))
+    }
+
+    pub fn has_garbage(&self, least: Grade) -> bool {
+        self.garbage.last().is_some_and(|&(grade, ..)| grade >= least)
+    }
+
+    /// Whether there is any to take back although no room is needed.
+    pub fn has_dead_room(&self) -> bool {
+        self.has_garbage(Grade::SPARSE)
+            || self.next_due().is_some_and(|due| due <= self.washing_time)
+    }
+
+    /// The room that a shelf's writers get ready by compacting. Zero if there is nothing to compact.
+    pub fn room_to_compact_for(&self, id: ShelfId) -> usize {
+        let account = self.shelf(id).filter(|_| self.has_garbage(Grade::WORTH_COMPACTING));
+        account.map_or(0, |shelf| self.headroom(&shelf.account, usize::MAX))
+    }
+
+    /// When the next block has expired entries.
+    pub fn next_due(&self) -> Option<u64> {
+        self.expiring.first().map(|&(due, _)| due)
+    }
+
+    pub fn set_due(&mut self, block: BlockId, due: u64) {
+        let old = std::mem::replace(&mut self.block_mut(block).due, due);
+        self.expiring.remove(&(old, block));
+        self.expiring.extend((due < u64::MAX).then_some((due, block)));
+    }
+
+    /// Lists a block as garbage by its dead bytes, if it is sealed. The id may be stale.
+    pub fn regrade(&mut self, block: BlockId) {
+        let Some(book) = self.find_block(block) else { return };
+        let is_sealed = matches!(book.state, State::Sealed(_));
+        let grade = if is_sealed { book.block.notes().grade() } else { Grade::LIVE };
+        let (age, tenant) = (Reverse(book.serial), book.shelf.tenant);
+        let old = std::mem::replace(&mut self.block_mut(block).grade, grade);
+        let tenant = self.tenants.get_mut(&tenant).map(|tenant| &mut tenant.garbage);
+        for garbage in tenant.into_iter().chain([&mut self.garbage]).filter(|_| old != grade) {
+            garbage.remove(&(old, age, block));
+            garbage.extend((grade > Grade::LIVE).then_some((grade, age, block)));
+        }
+    }
+
+    /// The blocks in which a drop of this scope or group on this shelf would show.
+    pub fn blocks_of(&self, shelf: ShelfId, owner: Stamp) -> Vec<BlockId> {
+        let sealed = self.owners.range((owner, BlockId::FIRST)..).take_while(|it| it.0 == owner);
+        let open = self.shelf(shelf).into_iter().flat_map(|shelf| &shelf.open);
+        sealed.map(|&(_, block)| block).chain(open.copied()).collect()
+    }
+
+    /// Counts what has been dropped in a block as dead. The id may be stale.
+    ///
+    /// Returns the block's shelf if it is open and seems to hold nothing else, to be sealed.
+    pub fn write_off(&mut self, block: BlockId) -> Option<Arc<Shelf>> {
+        let book = self.find_block(block)?;
+        let is_abandoned =
+            book.block.notes().count_dropped() && matches!(book.state, State::Open { .. });
+        let shelf = book.shelf;
+        self.regrade(block);
+        is_abandoned.then(|| Arc::clone(&self.charged_shelf(shelf).shelf))
+    }
+}
