@@ -258,7 +258,7 @@ impl<'a, N> Iterator for Entries<'a, N> {
         let entry = unsafe { Entry::at(block.start.add(offset)) };
         let size = entry.size();
         // Each header says where the next is. Entries of one size, at least, need not wait in turn.
-        crate::os::prefetch(block.start.wrapping_add(offset.wrapping_add(size.wrapping_mul(8))));
+        crate::os::prefetch(block.start.wrapping_add(offset.wrapping_add(size.wrapping_mul(40))));
         self.offset += size;
         Some((Address::new(block.id, offset), entry))
     }

@@ -2,6 +2,7 @@
 
 use std::ptr::NonNull;
 
+use super::entry::Header;
 use super::{Address, Arena, Block, Entry, Layout, Notes, Pin, Pinned};
 use crate::sync::Ordering;
 
@@ -21,11 +22,12 @@ impl<'a, N> Space<'a, N> {
         layout: &Layout,
         mark: u32,
     ) -> Self {
-        let draft = Draft { arena, block, offset };
-        draft.block().witness.write(offset);
+        // SAFETY: the arena keeps the block while it has not settled.
+        let shared = unsafe { block.as_ref() };
+        shared.witness.write(offset);
         // SAFETY: the caller gave us these bytes, and every entry's size is a multiple of a word.
-        unsafe { layout.write_prefix(draft.start(), mark) };
-        Self(draft)
+        let header = unsafe { layout.write_prefix(shared.start().wrapping_add(offset), mark) };
+        Self(Draft { arena, block, offset, header })
     }
 
     /// The lengths are those of the layout.
@@ -64,6 +66,8 @@ pub struct Draft<'a, N> {
     /// Not a reference, because the block may be freed as soon as `drop` has counted the draft.
     block: NonNull<Block<N>>,
     offset: usize,
+    /// As it was written, which spares the writer reading it back.
+    header: Header,
 }
 
 // SAFETY: a draft is a shared reference to its block plus an exclusive one to plain bytes.
@@ -97,7 +101,7 @@ impl<'a, N> Draft<'a, N> {
     pub fn entry(&self) -> Entry<'_> {
         // SAFETY: the header has been written, and changing the rest takes `&mut self`. Inside a
         // `Space` the rest is still old, but a mapping's bytes are all initialised.
-        unsafe { Entry::at(self.start()) }
+        unsafe { Entry::with_header(self.start(), self.header) }
     }
 
     #[inline(always)]

@@ -46,7 +46,7 @@ impl ScopeId {
 
 /// An entry's first word.
 #[derive(Clone, Copy)]
-struct Header(u64);
+pub(super) struct Header(u64);
 
 /// The position and width of a field in the header.
 type Field = (u32, u32);
@@ -100,7 +100,11 @@ impl Header {
 
     #[inline(always)]
     fn if_wide(self, field: Field) -> usize {
-        self.get(Self::IS_WIDE) * self.get(field)
+        if self.get(Self::IS_WIDE) == 0 {
+            return 0;
+        }
+        std::hint::cold_path();
+        self.get(field)
     }
 
     #[inline(always)]
@@ -202,22 +206,23 @@ impl Layout {
         is_last.then(|| self.optional[self.header.optional_words() - 1])
     }
 
-    /// Writes the header and the optional words.
+    /// Writes the header, which it returns, and the optional words.
     ///
     /// # Safety
     ///
     /// `start` is word-aligned, and `self.size()` bytes there are the caller's to write.
     #[inline(always)]
-    pub(super) unsafe fn write_prefix(&self, start: *mut u8, mark: u32) {
-        let start = start.cast::<u64>();
+    pub(super) unsafe fn write_prefix(&self, start: *mut u8, mark: u32) -> Header {
+        let (start, header) = (start.cast::<u64>(), self.header.with_mark(mark));
         // SAFETY: `size` counts the header, and a word for each optional one that it announces.
         unsafe {
-            start.write(self.header.with_mark(mark).0);
+            start.write(header.0);
             if !self.header.is_simple() {
                 let words = self.optional.iter().take(self.header.optional_words());
                 words.zip(1..).for_each(|(&word, at)| start.add(at).write(word));
             }
         }
+        header
     }
 }
 
@@ -243,13 +248,18 @@ impl<'a> Entry<'a> {
     /// entry's bytes stay mapped, and unchanged but for the mark, for as long as the result is used.
     #[inline(always)]
     pub(super) unsafe fn at(start: *mut u8) -> Self {
-        // SAFETY: an entry lies in a mapping, is word-aligned and begins with its header, which
-        // is only accessed as an atomic from now on.
-        unsafe {
-            let start = NonNull::new_unchecked(start.cast::<u64>());
-            let header = Header(AtomicU64::from_ptr(start.as_ptr()).load(Relaxed));
-            Self { start, header, bytes: PhantomData }
-        }
+        // SAFETY: an entry is word-aligned and begins with its header, which is only accessed as an
+        // atomic from now on.
+        unsafe { Self::with_header(start, Header(AtomicU64::from_ptr(start.cast()).load(Relaxed))) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::at`], and `header` is the entry's but for the mark.
+    #[inline(always)]
+    pub(super) unsafe fn with_header(start: *mut u8, header: Header) -> Self {
+        // SAFETY: an entry lies in a mapping.
+        Self { start: unsafe { NonNull::new_unchecked(start.cast()) }, header, bytes: PhantomData }
     }
 
     #[inline(always)]
@@ -315,6 +325,10 @@ impl<'a> Entry<'a> {
     /// The bytes that it takes.
     #[inline(always)]
     pub fn size(self) -> usize {
+        let header = self.header;
+        if header.is_simple() {
+            return header.entry_size(header.get(Header::KEY_LEN), header.get(Header::VALUE_LEN));
+        }
         let (key_len, value_len) = self.lengths();
         self.header.entry_size(key_len, value_len)
     }

@@ -45,7 +45,7 @@ impl Fingerprint {
     }
 }
 
-/// An entry's stem in the high bits, and its address in the low.
+/// An entry's stem in the high bits, and its address below that.
 ///
 /// The control word says which slots are in use. An unused one holds [`Slot::EMPTY`], so that a
 /// reader whose control word is stale cannot take it for an entry: no address is all zeroes.
@@ -53,18 +53,19 @@ impl Fingerprint {
 pub struct Slot(u64);
 
 impl Slot {
-    const STEM_BITS: u32 = 23;
+    /// They are the lowest, where they make the address's offset one in bytes.
+    const SPARE_BITS: u32 = 3;
+    const STEM_BITS: u32 = 64 - Address::BITS - Self::SPARE_BITS;
     pub const EMPTY: Self = Self(0);
 
     #[inline(always)]
     pub fn new(fingerprint: Fingerprint, address: Address) -> Self {
-        const { assert!(Self::STEM_BITS + Address::BITS <= 64) };
-        Self(fingerprint.stem() << (64 - Self::STEM_BITS) | address.to_bits())
+        Self((fingerprint.stem() << Address::BITS | address.to_bits()) << Self::SPARE_BITS)
     }
 
     #[inline(always)]
     pub fn address(self) -> Address {
-        Address::from_bits(self.0)
+        Address::from_bits(self.0 >> Self::SPARE_BITS)
     }
 
     #[inline(always)]

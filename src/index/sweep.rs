@@ -15,9 +15,15 @@ const BATCH: usize = 32;
 /// An entry that was linked a moment ago. It stays linked unless it is evicted or moved.
 pub struct Swept<'a, 's, N> {
     item: &'s Item<'a, 's, N>,
+    sweep: &'s Sweep<'s>,
+}
+
+/// What a batch of entries has in common. It is apart so that a [`Swept`] fits two registers.
+struct Sweep<'s> {
     visit: &'s Visit,
     table: &'s Table,
-    gone: &'s Cell<bool>,
+    /// Whether the entry in hand has been evicted or moved.
+    gone: Cell<bool>,
 }
 
 struct Item<'a, 's, N> {
@@ -45,11 +51,11 @@ impl<N: Notes> Index<N> {
                     table.owner_of(rank).prefetch(rank, 2, prefetch_to_write);
                     batch.push(Item { key, address, entry });
                 }
+                let sweep = &Sweep { visit, table, gone: Cell::new(false) };
                 for item in &batch {
                     if item.key.is_linked_at(table, item.address) {
-                        let gone = &Cell::new(false);
-                        decide(Swept { item, visit, table, gone });
-                        any_left |= !gone.get();
+                        decide(Swept { item, sweep });
+                        any_left |= !sweep.gone.take();
                     }
                 }
             });
@@ -78,16 +84,16 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     /// Pins the entry, to be read after the sweep. `None` if it is no longer linked.
     pub fn pin(&self) -> Option<Pinned<'a, N>> {
         let Item { key, address, .. } = *self.item;
-        let home = Home::lock(self.table, key.fingerprint().rank());
+        let home = Home::lock(self.sweep.table, key.fingerprint().rank());
         let linked = || home.find(key.fingerprint(), |slot| slot.address() == address).is_some();
         // SAFETY: `linked` looks for the address under its lock.
-        unsafe { key.index.arena.pin(self.visit, address, linked) }
+        unsafe { key.index.arena.pin(self.sweep.visit, address, linked) }
     }
 
     /// Unlinks the entry. False if a writer has overwritten or removed it meanwhile.
     #[inline(always)]
     pub fn evict(self) -> bool {
-        self.gone.set(true);
+        self.sweep.gone.set(true);
         self.if_still_linked(|home, link| home.erase(link))
     }
 
@@ -96,14 +102,14 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     #[inline]
     pub fn rescue(self, copy: Draft<'a, N>) -> Result<(), Draft<'a, N>> {
         let slot = self.item.key.slot_for(&copy);
-        self.gone.set(true);
+        self.sweep.gone.set(true);
         if self.if_still_linked(|home, link| home.replace(link, slot)) { Ok(()) } else { Err(copy) }
     }
 
     #[inline(always)]
     fn if_still_linked(&self, change: impl FnOnce(&mut Home<'_>, Link)) -> bool {
         let Item { key, address, .. } = *self.item;
-        let mut home = Home::lock(self.table, key.fingerprint().rank());
+        let mut home = Home::lock(self.sweep.table, key.fingerprint().rank());
         let link = home.find(key.fingerprint(), |slot| slot.address() == address);
         link.map(|link| change(&mut home, link)).is_some()
     }

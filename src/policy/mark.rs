@@ -77,37 +77,35 @@ pub(super) fn levels() -> impl Iterator<Item = std::ops::Range<usize>> {
 /// An entry's usage, and the tick of its last use. From the high bits to the low:
 ///
 /// ```text
-/// probed 1 | gap 3 | uses or hint 3 | unread 1 | tick 14
+/// unread 1 | tick 14 | probed 1 | gap 3 | uses or hint 3
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark(u32);
 
 impl Mark {
-    pub const BITS: u32 = Tick::BITS + 8;
+    pub const BITS: u32 = Self::TICK_SHIFT + Tick::BITS + 1;
     /// One hit in so many is looked at even if it is not its entry's first in the tick. That tells
     /// the hottest entries from the rest while the clock stands still.
-    const SAMPLED_HITS: u64 = 128;
-    const UNREAD: u32 = 1 << Tick::BITS;
-    const COUNT_SHIFT: u32 = Tick::BITS + 1;
-    const GAP_SHIFT: u32 = Tick::BITS + 4;
+    pub const SAMPLED_HITS: u64 = 128;
+    const GAP_SHIFT: u32 = 3;
     const NO_GAP: u32 = 0b111;
-    const PROBED: u32 = 1 << (Self::BITS - 1);
+    const PROBED: u32 = 1 << 6;
+    const TICK_SHIFT: u32 = 7;
+    const UNREAD: u32 = 1 << (Self::BITS - 1);
 
     #[inline(always)]
     fn new(usage: Usage, now: Tick) -> Self {
         let usage = match usage {
-            Usage::Unread(hint) => Self::UNREAD | (hint as u32) << Self::COUNT_SHIFT,
+            Usage::Unread(hint) => Self::UNREAD | hint as u32,
             Usage::ReadAtOnce => Self::NO_GAP << Self::GAP_SHIFT,
-            Usage::Reused { uses, gap } => {
-                (uses.min(MOST_USES) - 1) << Self::COUNT_SHIFT | gap << Self::GAP_SHIFT
-            }
+            Usage::Reused { uses, gap } => (uses.min(MOST_USES) - 1) | gap << Self::GAP_SHIFT,
         };
-        Self(usage | now.to_bits())
+        Self(usage | now.to_bits() << Self::TICK_SHIFT)
     }
 
     #[inline(always)]
     fn usage(self) -> Usage {
-        let [count, gap] = [Self::COUNT_SHIFT, Self::GAP_SHIFT].map(|shift| self.0 >> shift & 7);
+        let [count, gap] = [0, Self::GAP_SHIFT].map(|shift| self.0 >> shift & 7);
         match (self.0 & Self::UNREAD != 0, count) {
             (true, 0) => Usage::Unread(Hint::Normal),
             (true, 1) => Usage::Unread(Hint::Scan),
@@ -143,11 +141,10 @@ impl Mark {
         Self::new(Usage::Reused { uses: earlier_uses + 1, gap }, now)
     }
 
-    /// Whether a thread's hit of this number is neither the entry's first in the tick nor sampled.
+    /// Whether it has been read in this tick, so that a hit has nothing to write.
     #[inline(always)]
-    pub fn needs_no_change(self, now: Tick, hit: u64) -> bool {
-        (self.0 ^ now.to_bits()).is_multiple_of(2 * Self::UNREAD)
-            && !hit.is_multiple_of(Self::SAMPLED_HITS)
+    pub fn is_current(self, now: Tick) -> bool {
+        self.0 >> Self::TICK_SHIFT == now.to_bits()
     }
 
     /// After a hit that is the first in its tick, or is sampled.
@@ -164,7 +161,8 @@ impl Mark {
     #[inline(always)]
     pub fn linked(self, replaced: Option<Self>, now: Tick) -> Self {
         let usage = replaced.filter(|old| old.is_reused()).unwrap_or(self);
-        Self(usage.0 >> Tick::BITS << Tick::BITS | now.to_bits()).with_probe(self.is_probed())
+        let usage = usage.0 & (Self::UNREAD | (Self::PROBED - 1));
+        Self(usage | self.0 & Self::PROBED | now.to_bits() << Self::TICK_SHIFT)
     }
 
     /// Whether its block keeps a copy of this mark, for surveys.
@@ -180,7 +178,7 @@ impl Mark {
 
     #[inline(always)]
     pub fn tick(self) -> Tick {
-        Tick::new(self.0)
+        Tick::new(self.0 >> Self::TICK_SHIFT)
     }
 
     #[inline(always)]
@@ -221,9 +219,10 @@ impl Mark {
     /// Where a writer puts an entry with this mark.
     #[inline(always)]
     pub fn stream(self) -> Stream {
-        match self.usage() {
-            Usage::Unread(Hint::Normal) => Stream::New,
-            Usage::Unread(Hint::Scan) => Stream::Scan,
+        let has = |hint| self.0 & (Self::UNREAD | 7) == Self::UNREAD | hint as u32;
+        match (has(Hint::Normal), has(Hint::Scan)) {
+            (true, _) => Stream::New,
+            (_, true) => Stream::Scan,
             _ => Stream::Promising,
         }
     }
@@ -240,7 +239,8 @@ impl Ghost {
     #[inline]
     pub fn new(hash: u64, mark: Mark) -> Option<Self> {
         let tick = mark.tick().to_bits();
-        mark.class().map(|_| Self(Self::tag(hash) | mark.uses() << Tick::BITS | tick))
+        let ghost = Self(Self::tag(hash) | mark.uses() << Tick::BITS | tick);
+        (mark.stream() != Stream::Scan).then_some(ghost)
     }
 
     /// Takes bits from the low half of the hash, since tables are addressed by the high half.
@@ -271,11 +271,9 @@ mod tests {
             let mut mark = Mark::stored(Hint::Normal, None, at(0));
             for now in (1..20).map(|step| at(step * step)) {
                 let ghost = Ghost::new(0, mark).filter(|ghost| ghost.is_of(0));
-                assert!(!mark.needs_no_change(now, 1) && !Ghost(0).is_of(0));
+                assert!(!mark.is_current(now) && !Ghost(0).is_of(0));
                 mark = mark.after_hit(now);
-                assert!(
-                    mark.needs_no_change(now, 1) && mark == Mark::stored(Hint::Normal, ghost, now)
-                );
+                assert!(mark.is_current(now) && mark == Mark::stored(Hint::Normal, ghost, now));
             }
             assert_eq!(mark.class(), Some(CLASSES - 2));
         }

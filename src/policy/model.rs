@@ -28,6 +28,7 @@ pub(super) fn bin(age: u32) -> usize {
     ((2 * octave + ((age + 2) >> (octave - 1) & 1)) as usize - 2).min(BINS - 1)
 }
 
+#[inline(always)]
 fn bin_start(bin: usize) -> u32 {
     ((2 + bin as u32 % 2) << (bin / 2)) - 2
 }
@@ -44,11 +45,14 @@ pub struct Evidence {
 }
 
 /// What a key has shown that waited from age `from` to age `to`: for each bin, the uses and ticks.
+#[inline(always)]
 pub fn evidence(from: u32, to: u32, is_used: bool) -> impl Iterator<Item = (usize, u32, u32)> {
-    let ages = from.max(1)..to + u32::from(is_used);
-    (bin(ages.start)..=bin(to)).filter_map(move |at| {
-        let ticks = ages.end.min(bin_start(at + 1)).checked_sub(ages.start.max(bin_start(at)))?;
-        (ticks > 0).then_some((at, u32::from(is_used && at == bin(to)), ticks))
+    let (mut age, end) = (from.max(1), to + u32::from(is_used));
+    std::iter::from_fn(move || {
+        let bin = (age < end).then(|| bin(age))?;
+        let next = if bin + 1 < BINS { end.min(bin_start(bin + 1)) } else { end };
+        let ticks = next - std::mem::replace(&mut age, next);
+        Some((bin, u32::from(is_used && next == end), ticks))
     })
 }
 

@@ -27,7 +27,7 @@ pub fn own_lesson_interval(reach: usize) -> f64 {
 
 /// The room for a new model's watches, in bytes, beside so many other `models`.
 pub fn watch_bytes(reach: usize, budget: usize, models: usize) -> usize {
-    (reach.min(budget / (models + 1)) / 512).clamp(4 << 10, 128 << 10)
+    (reach.min(budget / (models + 1)) / 512).clamp(4 << 10, 64 << 10)
 }
 
 /// The bytes that a cache has stored of late. The busiest caches get the models.

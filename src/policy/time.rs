@@ -31,6 +31,12 @@ impl Tick {
         Self(ticks % (1 << Self::BITS))
     }
 
+    /// For what [`Self::to_bits`] returned.
+    #[inline(always)]
+    pub fn from_bits(bits: u32) -> Self {
+        Self(bits)
+    }
+
     #[inline(always)]
     pub fn to_bits(self) -> u32 {
         self.0

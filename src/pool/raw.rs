@@ -116,11 +116,12 @@ impl RawCache {
     pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
         match probe.key.glance() {
             Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
-                let hits = self.counts.add_on(thread, HITS, [1]);
-                if Mark::from_bits(mark).needs_no_change(self.shelf.dials.now(), hits) {
+                if Mark::from_bits(mark).is_current(self.shelf.dials.now())
+                    && self.counts.try_increment(thread, HITS, Mark::SAMPLED_HITS)
+                {
                     return Some(found.into_value());
                 }
-                return Some(self.warm(found, probe.key.hash(), hint));
+                return Some(self.count_rare_hit(found, hint));
             }
             Glance::Absent(thread) if self.stamp() == probe.stamp => {
                 self.counts.add_on(thread, MISSES, [1]);
@@ -145,7 +146,7 @@ impl RawCache {
             self.counts.add(MISSES, 1);
             return None;
         };
-        Some(self.count_hit(found, probe, hint))
+        Some(self.count_hit(found, hint))
     }
 
     #[inline(never)]
@@ -156,34 +157,33 @@ impl RawCache {
         self.get_if(key, hint, |_| true)
     }
 
-    #[inline(always)]
-    fn count_hit<'a>(&self, found: Found<'a>, probe: Probe<'_, '_>, hint: Hint) -> Value<'a> {
-        let (mark, hits) = (Mark::from_bits(found.entry().mark()), self.counts.add(HITS, 1));
-        if mark.needs_no_change(self.shelf.dials.now(), hits) {
-            found.into_value()
-        } else {
-            self.warm(found, probe.key.hash(), hint)
-        }
+    #[cold]
+    fn count_rare_hit<'a>(&self, found: Found<'a>, hint: Hint) -> Value<'a> {
+        self.count_hit(found, hint)
     }
 
-    /// Marks an entry as used. `hash` is the index's.
-    #[cold]
-    fn warm<'a>(&self, found: Found<'a>, hash: u64, hint: Hint) -> Value<'a> {
-        let entry = found.entry();
+    #[inline(always)]
+    fn count_hit<'a>(&self, found: Found<'a>, hint: Hint) -> Value<'a> {
+        let is_sampled = self.counts.add(HITS, 1) % Mark::SAMPLED_HITS == 0;
+        let (entry, now) = (found.entry(), self.shelf.dials.now());
         let old = Mark::from_bits(entry.mark());
-        let mark = old.after_hit(self.shelf.dials.now());
-        if mark != old && hint != Hint::Scan {
-            entry.set_mark(mark.to_bits());
-            if mark.is_probed() {
-                found.block().notes().note(entry, Some(mark));
-            }
-            self.source.study.see(self.washer.policy_hash_of(entry, hash), mark, true);
-            let least = REPORTED_HIT_BYTES >> entry.size().ilog2();
-            if let Some(hits) = self.counts.catch_up(REPORTED_HITS, HITS, least) {
-                self.shelf.dials.pass(Traffic::Hit, (hits as usize).saturating_mul(entry.size()));
-            }
+        if (is_sampled || !old.is_current(now)) && hint != Hint::Scan && old.after_hit(now) != old {
+            self.mark_as_used(&found, entry, old.after_hit(now));
         }
         found.into_value()
+    }
+
+    #[inline(always)]
+    fn mark_as_used(&self, found: &Found<'_>, entry: Entry<'_>, mark: Mark) {
+        entry.set_mark(mark.to_bits());
+        if mark.is_probed() {
+            found.block().notes().note(entry, Some(mark));
+        }
+        self.source.study.see(self.washer.policy_hash_of(entry), mark, true);
+        let least = REPORTED_HIT_BYTES >> entry.size().ilog2();
+        if let Some(hits) = self.counts.catch_up(REPORTED_HITS, HITS, least) {
+            self.shelf.dials.pass(Traffic::Hit, (hits as usize).saturating_mul(entry.size()));
+        }
     }
 
     /// A lookup that leaves no trace.
@@ -479,7 +479,9 @@ impl RawCache {
     fn count_unlinked(&self, scope: &Scope, old: &Found<'_>) -> bool {
         let entry = old.entry();
         match entry.group() {
-            Some(group) if !scope.count_out([(Stamp(group), entry.size())]) => return false,
+            Some(group) if !scope.count_out(Stamp(group), Live::entry(entry.size())) => {
+                return false;
+            }
             Some(_) => {}
             None => scope.count(Live::entry(entry.size()).negated()),
         }

@@ -75,7 +75,8 @@ impl Row {
         self.add_on(thread_number().unwrap_or(SHARED), column, amounts);
     }
 
-    /// For a caller that knows its thread's number. Returns that thread's count in the first column.
+    /// For a caller that knows its thread's number. Returns what that thread had counted before in
+    /// the first column.
     #[inline(always)]
     pub fn add_on<const COUNT: usize>(
         &self,
@@ -90,10 +91,22 @@ impl Row {
             if before[0] != 0 {
                 (0..COUNT)
                     .for_each(|at| cells[at].store(before[at].wrapping_add(amounts[at]), Relaxed));
-                return before[0].wrapping_add(amounts[0]);
+                return before[0];
             }
         }
         self.add_first_or_shared(column, amounts)
+    }
+
+    /// Adds one, unless the thread's count is a multiple of `period` or is not its own. That leaves
+    /// the caller one test for all that is rare.
+    #[inline(always)]
+    pub fn try_increment(&self, thread: usize, column: usize, period: u64) -> bool {
+        let Some(stripe) = self.sheet.stripes.get(thread) else { return false };
+        let cell = &stripe[self.number % ROWS][column];
+        let before = cell.load(Relaxed);
+        (!before.is_multiple_of(period))
+            .then(|| cell.store(before.wrapping_add(1), Relaxed))
+            .is_some()
     }
 
     /// How far the calling thread's count in `column` is ahead of that in `follower`, which catches
@@ -119,10 +132,11 @@ impl Row {
         if !touched.load(Relaxed) && !touched.swap(true, Relaxed) {
             self.sheet.resident.fetch_add(page_size(), Relaxed);
         }
+        let before = self.cells(stripe)[column].load(Relaxed);
         for (cell, amount) in self.cells(stripe)[column..].iter().zip(amounts) {
             cell.fetch_add(amount, Relaxed);
         }
-        self.cells(stripe)[column].load(Relaxed)
+        before
     }
 
     pub fn sums(&self) -> [u64; WIDTH] {

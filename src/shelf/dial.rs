@@ -3,7 +3,7 @@
 //! Everything here is advice. Threads race on it without locks, and at worst miscount some credit.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::policy::{Tick, Traffic};
 
@@ -20,59 +20,71 @@ impl Figure {
     }
 }
 
+/// It is written often, so it has a cache line to itself.
 #[derive(Default)]
 #[repr(align(64))]
-struct Works {
+pub struct Dial {
     ticks: Figure,
     credit: Figure,
     turnovers_per_byte: Figure,
 }
 
-#[derive(Default)]
-pub struct Dial {
-    /// Read by every hit, so it has no neighbour that changes more often.
-    whole_ticks: AtomicU64,
-    works: Box<Works>,
-}
-
 impl Dial {
     pub fn set_pace(&self, turnovers_per_byte: f64) {
-        self.works.turnovers_per_byte.set(turnovers_per_byte);
+        self.turnovers_per_byte.set(turnovers_per_byte);
     }
 
     pub fn ticks(&self) -> f64 {
-        self.works.ticks.get()
+        self.ticks.get()
     }
 
     pub fn turnovers_of(&self, bytes: usize) -> f64 {
-        bytes as f64 * self.works.turnovers_per_byte.get()
+        bytes as f64 * self.turnovers_per_byte.get()
     }
 
     fn pass(&self, traffic: Traffic, bytes: usize) {
-        let (passed, credit) = traffic.passage(self.turnovers_of(bytes), self.works.credit.get());
-        self.works.credit.set(credit);
-        let add = |bits| (f64::from_bits(bits) + passed).to_bits();
-        let whole = f64::from_bits(add(self.works.ticks.0.update(Relaxed, Relaxed, add))) as u64;
-        if whole > self.whole_ticks.load(Relaxed) {
-            self.whole_ticks.fetch_max(whole, Relaxed);
-        }
+        let (passed, credit) = traffic.passage(self.turnovers_of(bytes), self.credit.get());
+        self.credit.set(credit);
+        self.ticks.0.update(Relaxed, Relaxed, |bits| (f64::from_bits(bits) + passed).to_bits());
     }
 }
 
 /// A shelf's time is the pool's and its own together.
 pub struct Dials {
+    /// Their sum at the last refresh, in one word for every hit to compare with.
+    now: AtomicU32,
     pub pool: Arc<Dial>,
-    pub own: Dial,
+    pub own: Box<Dial>,
 }
 
 impl Dials {
+    pub fn new(pool: Arc<Dial>) -> Self {
+        let dials = Self { now: AtomicU32::new(0), pool, own: Box::default() };
+        dials.refresh();
+        dials
+    }
+
+    /// The books keep this up with what is stored. It can lag behind other shelves' hits.
     #[inline(always)]
     pub fn now(&self) -> Tick {
-        Tick::new((self.pool.whole_ticks.load(Relaxed) + self.own.whole_ticks.load(Relaxed)) as u32)
+        Tick::from_bits(self.now.load(Relaxed))
+    }
+
+    pub fn ticks(&self) -> f64 {
+        // Whole ticks of the pool, so that the sum moves when the books see that one does.
+        self.pool.ticks().floor() + self.own.ticks()
+    }
+
+    pub fn refresh(&self) {
+        let now = Tick::new(self.ticks() as u64 as u32);
+        if now != self.now() {
+            self.now.store(now.to_bits(), Relaxed);
+        }
     }
 
     pub fn pass(&self, traffic: Traffic, bytes: usize) {
         self.pool.pass(traffic, bytes);
         self.own.pass(traffic, bytes);
+        self.refresh();
     }
 }

@@ -111,23 +111,14 @@ impl Scope {
         Some(record.stamp)
     }
 
-    /// Counts entries of these groups and sizes as unlinked. Returns whether the last one's group had
-    /// not been dropped.
-    pub fn count_out(&self, entries: impl IntoIterator<Item = (Stamp, usize)>) -> bool {
-        let mut groups = lock(&self.groups.0);
-        let mut count =
-            |(stamp, size)| self.amend(&mut groups, stamp, Live::entry(size).negated(), |_| ());
-        entries.into_iter().fold(false, |_, entry| count(entry))
+    /// Counts entries of a group as unlinked. Returns false if it has been dropped.
+    pub fn count_out(&self, group: Stamp, unlinked: Live) -> bool {
+        self.amend(group, unlinked.negated(), |_| ())
     }
 
     /// Changes a group's record, if it has not been dropped. It ends with its last entry and hold.
-    fn amend(
-        &self,
-        groups: &mut HashMap<u64, Record, RandomState>,
-        stamp: Stamp,
-        change: Live,
-        also: impl FnOnce(&mut Record),
-    ) -> bool {
+    fn amend(&self, stamp: Stamp, change: Live, also: impl FnOnce(&mut Record)) -> bool {
+        let mut groups = lock(&self.groups.0);
         let name = self.owner.groups.slot(stamp)[1].load(Relaxed);
         let Some(record) = groups.get_mut(&name).filter(|it| it.stamp == stamp) else {
             return false;
@@ -137,7 +128,7 @@ impl Scope {
         self.count(change);
         if record.holds == 0 && record.live.entries == 0 {
             groups.remove(&name).inspect(|record| self.end(record));
-            shrink(groups);
+            shrink(&mut groups);
         }
         true
     }
@@ -180,7 +171,7 @@ impl Group {
         if self.is_held.swap(false, Relaxed) {
             let (scope, fees) = (&self.scope, u32::from(self.has_paid.load(Relaxed)));
             let release = |it: &mut Record| (it.holds, it.fees) = (it.holds - 1, it.fees + fees);
-            if !scope.amend(&mut lock(&scope.groups.0), self.stamp, linked, release) {
+            if !scope.amend(self.stamp, linked, release) {
                 scope.source().ended_groups.fetch_add(fees as usize, Relaxed);
             }
         }

@@ -100,7 +100,7 @@ pub struct Shelf {
 impl Shelf {
     pub fn new(id: ShelfId, pins: Arc<Pins>, pool: Arc<Dial>) -> Self {
         Self {
-            dials: Dials { pool, own: Dial::default() },
+            dials: Dials::new(pool),
             id,
             ended_groups: Arc::default(),
             history: History::default(),

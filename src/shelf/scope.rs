@@ -17,7 +17,7 @@ use crate::arena::{Entry, ScopeId};
 use crate::sync::{Mutex, lock};
 
 /// The id of a scope or a group, with a serial number that tells it from earlier ones with that id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp(pub u64);
 
 impl Stamp {

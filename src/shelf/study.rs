@@ -77,7 +77,7 @@ impl Study {
     /// Starts learning, in memory that is counted in `total_bytes`.
     pub fn enrol(&self, watch_bytes: usize, now: (&Dials, f64), total: &Arc<AtomicUsize>) {
         let tables = size_of::<Forecast>() + BINS * CLASSES * (8 + size_of::<Evidence>());
-        let start = (now.0.pool.ticks() + now.0.own.ticks(), now.1);
+        let start = (now.0.ticks(), now.1);
         self.learner.store(Some(Arc::new(Learner {
             watches: (0..watch_bytes / (8 * WAYS)).map(|_| Default::default()).collect(),
             news: Box::new([const { [const { AtomicU64::new(0) }; BINS] }; CLASSES]),
@@ -100,24 +100,23 @@ impl Study {
         let Some(learner) = self.learner.load_full() else { return };
         let Ok(mut model) = learner.model.try_lock() else { return };
         let (model, [last, first]) = &mut *model;
-        let (now, ticks) = (dials.now(), dials.pool.ticks() + dials.own.ticks());
+        let (now, ticks) = (dials.now(), dials.ticks());
         let horizon = policy::horizon(ticks - first.0, turnovers - first.1);
-        let (share, mut waiting) = (self.share.load(Relaxed), Vec::new());
+        let take =
+            |count: &AtomicU64| if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) };
+        let mut news = learner.news.each_ref().map(|row| row.each_ref().map(take));
+        let (share, mut waiting) = (self.share.load(Relaxed), 0);
         for way in learner.watches.iter().flatten() {
             match Watch(way.load(Relaxed)) {
                 Watch(0) => {}
                 it if it.is_within(share) && it.mark().age(now) <= horizon => {
-                    waiting.push(it.mark())
+                    learner
+                        .observe(it.mark(), now, false, |(class, bin), it| news[class][bin] += it);
+                    waiting += 1;
                 }
                 _ => way.store(0, Relaxed),
             }
         }
-        let take =
-            |count: &AtomicU64| if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) };
-        let mut news = learner.news.each_ref().map(|row| row.each_ref().map(take));
-        waiting.iter().for_each(|&mark| {
-            learner.observe(mark, now, false, |(class, bin), count| news[class][bin] += count)
-        });
         learner.last_lesson.store(now.to_bits(), Relaxed);
         model.learn((turnovers - last.1) as f32, (ticks - last.0) as f32, |class, bin| Evidence {
             uses: (news[class][bin] >> USES_SHIFT) as f32,
@@ -127,7 +126,7 @@ impl Study {
         *first = policy::long_ago(*first, *last);
         let forecast = Arc::new(model.forecast(horizon));
         *lock(&learner.forecast) = forecast;
-        let wanted = waiting.len() + learner.displaced.swap(0, Relaxed);
+        let wanted = waiting + learner.displaced.swap(0, Relaxed);
         let next = policy::next_share(share, wanted, learner.watches.len() * WAYS);
         // Unless it has been dismissed meanwhile.
         let _ = self.share.try_update(Relaxed, Relaxed, |share| (share > 0).then_some(next));
@@ -142,7 +141,7 @@ impl Learner {
     }
 
     /// Shows `add` what a watch has shown since the last lesson.
-    #[inline]
+    #[inline(always)]
     fn observe(
         &self,
         mark: Mark,

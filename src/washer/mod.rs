@@ -96,13 +96,13 @@ impl Washer {
         if self.has_thread { key.hash() } else { self.fixed_hasher.hash(key.scope(), key.bytes()) }
     }
 
-    /// The same for an entry whose key has this `hash` in the index.
     #[inline(always)]
-    pub fn policy_hash_of(&self, entry: Entry<'_>, hash: u64) -> u64 {
+    pub fn policy_hash_of(&self, entry: Entry<'_>) -> u64 {
+        let (scope, key) = (entry.scope(), entry.contents().key);
         if self.has_thread {
-            hash
+            self.index.key(scope, key).hash()
         } else {
-            self.fixed_hasher.hash(entry.scope(), entry.contents().key)
+            self.fixed_hasher.hash(scope, key)
         }
     }
 

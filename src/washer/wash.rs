@@ -1,7 +1,10 @@
 //! Washing one block: each of its entries is evicted, rescued into another block, or left.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+
+use ahash::RandomState;
 
 use super::Washer;
 use super::books::{Plan, Victim};
@@ -17,8 +20,10 @@ const GHOST_BATCH: usize = 32;
 struct Share {
     scope: Arc<Scope>,
     appraiser: Appraiser,
+    /// The last mark and size to be found cold, which neighbours often share.
+    last_cold: Option<(Mark, usize)>,
     unlinked: Live,
-    unlinked_in_groups: Vec<(Stamp, usize)>,
+    unlinked_in_groups: HashMap<Stamp, Live, RandomState>,
     evictions: u64,
     rescued_bytes: usize,
 }
@@ -49,8 +54,9 @@ impl Washer {
         let share = |scope: &Arc<Scope>| Share {
             scope: Arc::clone(scope),
             appraiser: scope.source().appraiser(shelf.dials.now(), usual_size),
+            last_cold: None,
             unlinked: Live::default(),
-            unlinked_in_groups: Vec::new(),
+            unlinked_in_groups: HashMap::default(),
             evictions: 0,
             rescued_bytes: 0,
         };
@@ -106,22 +112,29 @@ impl Washer {
 }
 
 impl<'a> Washing<'a> {
-    #[inline]
+    #[inline(always)]
     fn decide(&mut self, swept: Swept<'a, '_, BlockNotes>) {
         self.examined += 1;
         let (entry, at) = (swept.entry(), self.find_share(swept.key().scope()));
-        let Share { scope, appraiser, .. } = &mut self.shares[at];
-        if let Some(cause) = scope.lapse(entry, || self.purge.now()) {
-            return self.evict(swept, at, cause);
-        }
-        // Readers go on marking entries while a wash is under way.
-        appraiser.now = self.shelf.dials.now();
-        let worth = || appraiser.worth(Mark::from_bits(entry.mark()), entry.size());
-        match self.plan {
-            Plan::Evict { cut } if worth() < cut => self.evict(swept, at, Cause::Washed),
-            Plan::Evict { .. } | Plan::Compact => self.rescue(swept, at),
-            Plan::Purge => self.leave(swept, at),
-        }
+        let (share, size) = (&mut self.shares[at], entry.size());
+        let cause = match (share.scope.lapse(entry, || self.purge.now()), self.plan) {
+            (Some(cause), _) => cause,
+            (None, Plan::Purge) => return self.leave(swept, at),
+            (None, Plan::Compact) => return self.rescue(swept, at),
+            (None, Plan::Evict { cut }) => {
+                let mark = Mark::from_bits(entry.mark());
+                if share.last_cold != Some((mark, size)) {
+                    // Readers go on marking entries while a wash is under way.
+                    share.appraiser.now = self.shelf.dials.now();
+                    if share.appraiser.worth(mark, size) >= cut {
+                        return self.rescue(swept, at);
+                    }
+                    share.last_cold = Some((mark, size));
+                }
+                Cause::Washed
+            }
+        };
+        self.evict(swept, at, size, cause);
     }
 
     #[inline]
@@ -134,7 +147,7 @@ impl<'a> Washing<'a> {
     }
 
     #[inline(always)]
-    fn evict(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize, cause: Cause) {
+    fn evict(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize, size: usize, cause: Cause) {
         let (entry, key, share) = (swept.entry(), swept.key(), &mut self.shares[at]);
         let source = share.scope.source();
         let farewell = source.listener.as_ref().and_then(|_| swept.pin());
@@ -142,14 +155,17 @@ impl<'a> Washing<'a> {
             return;
         }
         self.notes.note(entry, None);
-        self.farewells.extend(farewell.map(|entry| (entry, Arc::clone(source), cause)));
-        match entry.group() {
-            Some(group) => share.unlinked_in_groups.push((Stamp(group), entry.size())),
-            None => share.unlinked = share.unlinked.plus(Live::entry(entry.size())),
+        if let Some(entry) = farewell {
+            self.farewells.push((entry, Arc::clone(source), cause));
         }
+        let unlinked = match entry.group() {
+            Some(group) => share.unlinked_in_groups.entry(Stamp(group)).or_default(),
+            None => &mut share.unlinked,
+        };
+        *unlinked = unlinked.plus(Live::entry(size));
         share.evictions += u64::from(cause != Cause::Dropped);
         if cause == Cause::Washed {
-            self.evicted_bytes += entry.size();
+            self.evicted_bytes += size;
             let hash = self.washer.policy_hash(key);
             if let Some((ghosts, ghost)) =
                 self.ghosts.as_ref().zip(Ghost::new(hash, Mark::from_bits(entry.mark())))
@@ -186,7 +202,7 @@ impl<'a> Washing<'a> {
             return if is_owed {
                 self.leave(swept, at)
             } else {
-                self.evict(swept, at, Cause::Washed)
+                self.evict(swept, at, layout.size(), Cause::Washed)
             };
         };
         let contents = entry.contents();
@@ -204,7 +220,9 @@ impl<'a> Washing<'a> {
         for share in &mut self.shares {
             let source = share.scope.source();
             share.scope.count(share.unlinked.negated());
-            share.scope.count_out(share.unlinked_in_groups.drain(..));
+            for (group, unlinked) in share.unlinked_in_groups.drain() {
+                share.scope.count_out(group, unlinked);
+            }
             source.evictions.fetch_add(share.evictions, Relaxed);
             source.rescued_bytes.fetch_add(share.rescued_bytes as u64, Relaxed);
         }

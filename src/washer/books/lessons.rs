@@ -24,6 +24,7 @@ pub(super) struct Timetable {
     due: VecDeque<(Weak<Study>, ShelfId)>,
     /// The pool's turnovers and ticks when all were last due.
     last: (f64, f64),
+    last_tick: u64,
 }
 
 impl Books {
@@ -64,7 +65,13 @@ impl Books {
         true
     }
 
+    /// Tells all shelves if the pool's clock has ticked, and returns some of the lessons that are due.
     pub fn take_lessons(&mut self) -> Vec<Lesson> {
+        let tick = self.dial.ticks() as u64;
+        if std::mem::replace(&mut self.timetable.last_tick, tick) != tick {
+            let shelves = self.tenants.values().flat_map(|tenant| tenant.shelves.values());
+            shelves.for_each(|book| book.shelf.dials.refresh());
+        }
         let (timetable, now) = (&mut self.timetable, (self.turnovers, self.dial.ticks()));
         if policy::are_lessons_due(
             now.0 - timetable.last.0,

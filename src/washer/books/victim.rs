@@ -282,10 +282,7 @@ impl Books {
     }
 
     fn ticks_of(&self, level: Level) -> u64 {
-        let own = level
-            .shelf()
-            .and_then(|id| self.shelf(id))
-            .map_or(0.0, |it| it.shelf.dials.own.ticks());
-        (self.dial.ticks() + own) as u64
+        let shelf = level.shelf().and_then(|id| self.shelf(id));
+        shelf.map_or(self.dial.ticks(), |it| it.shelf.dials.ticks()) as u64
     }
 }
