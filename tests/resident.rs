@@ -206,7 +206,7 @@ fn the_records_of_many_tenants_caches_and_groups_are_inside_the_budget() {
                 (0..8).map(move |name| tenant.typed_cache(&name.to_string()).unwrap())
             })
             .collect();
-        for (key, cache) in (0..300_000).zip(caches.iter().cycle()) {
+        for (key, cache) in (0..1_000_000).zip(caches.iter().cycle()) {
             cache.entry(&key).group(key).insert(&[7; 8]).unwrap();
         }
         let peak = process::peak_resident_bytes() - before;

@@ -61,7 +61,7 @@ fn every_insert_is_an_entry_or_an_eviction_and_the_washers_work_adds_up() {
     let cache = lone_rows(4 * MIB);
     for _ in 0..100 {
         read_through(&cache, 0..20, KIB);
-        flood(&cache, 200 * KIB);
+        crowd_out(&cache, 200 * KIB);
     }
     let (stats, work) = (cache.stats(), cache.tenant().pool().stats().washer());
     assert_eq!(stats.entries(), cache.iter().count());

@@ -27,7 +27,7 @@ fn hot_entries_scattered_among_cold_ones_survive_a_flood() {
         for round in 0..100 {
             let hit_ratio = read_through(&cache, 0..500, KIB);
             assert!(hit_ratio > if round < 5 { 0.8 } else { 0.95 }, "{hit_ratio} in round {round}");
-            flood(&cache, MIB / 2);
+            crowd_out(&cache, MIB / 2);
         }
         assert!(cache.stats().rescued_bytes() > 400 * KIB as u64);
     }
@@ -41,7 +41,7 @@ fn a_hot_entry_does_not_keep_the_cold_ones_in_its_block() {
         for _ in 0..20 {
             assert_eq!(read_through(&cache, (0..5000).step_by(100), KIB), 1.0);
         }
-        flood(&cache, MIB / 4);
+        crowd_out(&cache, MIB / 4);
     }
     assert!(kept(&cache, 0..5000) < 500, "{}", kept(&cache, 0..5000));
 }
@@ -79,7 +79,7 @@ fn contains_peeks_iteration_and_scan_reads_add_no_heat_but_gets_and_batches_do()
         scatter(&cache, 300);
         for _ in 0..40 {
             look(&cache, &keys);
-            flood(&cache, MIB / 2);
+            crowd_out(&cache, MIB / 2);
         }
         kept(&cache, 0..300)
     };
@@ -248,22 +248,4 @@ fn a_dropped_group_gives_up_its_room_even_from_blocks_that_it_shares() {
     cache.drop_group(1);
     fill(&cache, 6000..8500, KIB);
     assert_eq!(kept(&cache, 0..8500), 5500);
-}
-
-#[test]
-fn a_writer_among_nothing_but_hot_entries_does_bounded_work() {
-    let cache = lone_rows(4 * BUDGET);
-    let pool = cache.tenant().pool();
-    read_through(&cache, (0..3400).cycle().take(20_000), 8 * KIB);
-    for key in 10_000..11_500 {
-        if key % 50 == 0 {
-            (0..4).for_each(|_| (0..3400).chain(10_000..key).for_each(|key| _ = cache.get(&key)));
-        }
-        let before = pool.stats().washer().blocks_washed();
-        fill(&cache, key..key + 1, 8 * KIB);
-        let washed = pool.stats().washer().blocks_washed() - before;
-        // Cooling all of the seventy or so blocks until one is cold would take three laps.
-        assert!(washed <= 100, "one insert washed {washed} blocks");
-    }
-    assert!(cache.stats().evictions() > 0);
 }

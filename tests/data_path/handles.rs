@@ -39,7 +39,7 @@ fn a_stalled_reader_keeps_one_block_and_all_other_room_turns_over() {
     let cache = lone_rows(8 * MIB);
     fill(&cache, 0..6000, KIB);
     let held = cache.get(&3000).unwrap();
-    flood(&cache, 32 * MIB);
+    crowd_out(&cache, 64 * MIB);
     let stats = cache.tenant().stats();
     assert!((1..=8 * MIB / 16).contains(&stats.pinned_bytes()), "{stats:?}");
     assert!(kept(&cache, 0..6000) * KIB <= stats.pinned_bytes());

@@ -48,7 +48,7 @@ fn an_overwrite_starts_a_new_life_and_a_rescue_does_not() {
     fill(&cache, 1..2, 10);
     for _ in 0..100 {
         assert_eq!(read_through(&cache, 0..2, 10), 1.0);
-        flood(&cache, 100 * KIB);
+        crowd_out(&cache, 100 * KIB);
     }
     assert!(cache.stats().rescued_bytes() > 0);
     clock.advance(6 * SECOND);
@@ -113,7 +113,7 @@ fn a_rescued_entry_stays_in_its_group() {
     cache.entry(&0).group(7).insert(b"rows").unwrap();
     for _ in 0..100 {
         assert!(cache.get(&0).is_some());
-        flood(&cache, 100 * KIB);
+        crowd_out(&cache, 100 * KIB);
     }
     assert!(cache.stats().rescued_bytes() > 0);
     cache.drop_group(7);

@@ -41,7 +41,7 @@ fn a_listener_is_given_the_entry_and_the_cause_once() {
         cache.entry(&1).group(7).insert(b"rows").unwrap();
         event(&cache, &clock);
         match cache.tenant().typed_cache("flood") {
-            Ok(flooded) => flood(&flooded, 12 * MIB),
+            Ok(flooded) => crowd_out(&flooded, 12 * MIB),
             Err(_) => pool.wash(),
         }
         let heard: Vec<_> = heard.try_iter().filter(|(_, value, _)| !value.is_empty()).collect();

@@ -60,7 +60,7 @@ fn stays_aligned<V: Pod + Sync + PartialEq + Debug>(value: V) {
         for key in &keys {
             check(&cache.get_or_load(key, || Ok::<_, Infallible>(value)).unwrap());
         }
-        flood(&odd, 100 * KIB);
+        crowd_out(&odd, 100 * KIB);
     }
     assert!(cache.stats().rescued_bytes() > 0);
 

@@ -14,6 +14,7 @@ fn churn(tenant: &blockwash::Tenant, mut between: impl FnMut()) {
     let pages = tenant.typed_cache::<usize, [u8]>("pages").unwrap();
     for page in 0..4 * Rig::BUDGET / 4096 {
         pages.insert(&page, &[0; 4096]).unwrap();
+        pages.get(&page.saturating_sub(64));
         if page % 16 == 0 {
             between();
         }

@@ -61,6 +61,17 @@ pub fn flood(cache: &Rows, bytes: usize) {
     fill(cache, first..first + (bytes / KIB) as u64, KIB);
 }
 
+/// Like [`flood`], but each value is read again a little later. That makes it worth more than an
+/// entry that lies unused, which values that are never read are not.
+#[track_caller]
+pub fn crowd_out(cache: &Rows, bytes: usize) {
+    let first = (1 << 40) + cache.stats().inserts();
+    for key in first..first + (bytes / KIB) as u64 {
+        fill(cache, key..key + 1, KIB);
+        cache.get(&(key - 200));
+    }
+}
+
 /// Reads each key and inserts the missing ones, as an engine would. Returns the hit ratio.
 #[track_caller]
 pub fn read_through(cache: &Rows, keys: impl IntoIterator<Item = u64>, len: usize) -> f64 {
