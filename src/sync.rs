@@ -3,10 +3,10 @@
 
 use std::sync::PoisonError;
 
-pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize, Ordering};
+pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 pub use std::sync::{Condvar, Mutex, MutexGuard};
 
-pub use crate::os::{LightFence, ZeroedArray, heavy_fence, prepare_fences};
+pub use crate::os::{Atomics, LightFence, ZeroedArray, heavy_fence, prepare_fences};
 
 /// The most blocks that one arena holds.
 pub const MAX_BLOCKS: usize = 1 << 20;
@@ -16,6 +16,8 @@ pub const BLOCK_HAZARDS: usize = 12;
 pub const MIN_BUCKETS: usize = 64;
 /// Buckets past the last home bucket, which take its overflow.
 pub const TAIL_BUCKETS: usize = 64;
+/// The items in the first segment of an array that grows.
+pub const FIRST_SEGMENT: usize = 1 << 16;
 
 /// Declares a static, or a thread-local, whose initial value is a constant.
 macro_rules! global {

@@ -64,7 +64,7 @@ impl Header {
     const HIGH_SCOPE: Field = (Self::VALUE_LEN.0, 12);
     /// Zero in a simple entry, whose key follows the header directly.
     const OPTIONAL_WORDS: Field = (0, 3);
-    /// All that a lookup knows beforehand of the simple entry that it wants.
+    /// All that a lookup knows beforehand of the entry that it wants, and the flags.
     const IDENTITY: Field = (0, Self::VALUE_LEN.0);
 
     #[inline(always)]
@@ -89,8 +89,14 @@ impl Header {
     }
 
     #[inline(always)]
+    fn is_narrow(self) -> bool {
+        self.get(Self::IS_WIDE) == 0
+    }
+
+    #[inline(always)]
     fn optional_words(self) -> usize {
-        self.get(Self::IS_WIDE) + self.get(Self::HAS_GROUP) + self.get(Self::HAS_DEADLINE)
+        // The number of ones in three bits, from a table of two bits for each.
+        0b11_10_10_01_10_01_01_00 >> (2 * self.get(Self::OPTIONAL_WORDS)) & 3
     }
 
     #[inline(always)]
@@ -100,7 +106,7 @@ impl Header {
 
     #[inline(always)]
     fn if_wide(self, field: Field) -> usize {
-        if self.get(Self::IS_WIDE) == 0 {
+        if self.is_narrow() {
             return 0;
         }
         std::hint::cold_path();
@@ -115,8 +121,10 @@ impl Header {
     /// Allows for the worst padding, so that it does not depend on where the entry lies.
     #[inline(always)]
     fn entry_size(self, key_len: usize, value_len: usize) -> usize {
-        if self.is_simple() {
-            return WORD + round_up(key_len, WORD) + round_up(value_len, WORD);
+        if self.is_narrow() {
+            return WORD * (1 + self.optional_words())
+                + round_up(key_len, WORD)
+                + round_up(value_len, WORD);
         }
         std::hint::cold_path();
         let before_key = WORD * self.optional_words() + self.align();
@@ -326,7 +334,7 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub fn size(self) -> usize {
         let header = self.header;
-        if header.is_simple() {
+        if header.is_narrow() {
             return header.entry_size(header.get(Header::KEY_LEN), header.get(Header::VALUE_LEN));
         }
         let (key_len, value_len) = self.lengths();
@@ -346,9 +354,11 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub(super) fn parts(self) -> (*mut [u8], *mut [u8]) {
         let header = self.header;
-        if header.is_simple() {
+        if header.is_narrow() {
             // SAFETY: that is what we just checked.
-            return unsafe { self.simple_parts(header.get(Header::KEY_LEN)) };
+            return unsafe {
+                self.narrow_parts(header.optional_words(), header.get(Header::KEY_LEN))
+            };
         }
         std::hint::cold_path();
         let (key_len, value_len) = self.lengths();
@@ -358,16 +368,16 @@ impl<'a> Entry<'a> {
         (slice_from_raw_parts_mut(key, key_len), slice_from_raw_parts_mut(value, value_len))
     }
 
-    /// What `parts` comes to for a simple entry with a key of this length.
+    /// What `parts` comes to for a narrow entry with so many optional words, and such a key.
     ///
     /// # Safety
     ///
     /// It is such an entry.
     #[inline(always)]
-    unsafe fn simple_parts(self, key_len: usize) -> (*mut [u8], *mut [u8]) {
+    unsafe fn narrow_parts(self, words: usize, key_len: usize) -> (*mut [u8], *mut [u8]) {
         // SAFETY: passed on to the caller. Both lie inside the entry, or at its end.
         let (key, value) = unsafe {
-            let key = self.start.add(1).cast::<u8>();
+            let key = self.start.add(1 + words).cast::<u8>();
             (key.as_ptr(), key.add(round_up(key_len, WORD)).as_ptr())
         };
         let value_len = self.header.get(Header::VALUE_LEN);
@@ -388,23 +398,35 @@ impl<'a> Entry<'a> {
         equal(contents.key, key).then_some(contents.value)
     }
 
-    /// Like [`Self::value_of`], but also `None` for an entry with optional words.
+    /// Like [`Self::value_of`], but also `None` for an entry that is wide, has a deadline, or is in
+    /// a group that is not `allowed`.
     ///
-    /// One comparison checks the whole header, and no address depends on it. The processor can
-    /// then load key and value while it still waits for the header.
+    /// One comparison checks the whole header, and no address depends on it but through a branch.
+    /// The processor can then load key and value while it still waits for the header.
     #[inline(always)]
-    pub fn plain_value_of(self, scope: ScopeId, key: &[u8]) -> Option<&'a [u8]> {
+    pub fn usual_value_of(
+        self,
+        scope: ScopeId,
+        key: &[u8],
+        allowed: impl FnOnce(u64) -> bool,
+    ) -> Option<&'a [u8]> {
+        if key.len() >> Header::KEY_LEN.1 != 0 {
+            return None;
+        }
         // A scope that is too large for its field matches nothing.
         let expected =
             u64::from(scope.0) << Header::SCOPE.0 | (key.len() as u64) << Header::KEY_LEN.0;
-        if key.len() >> Header::KEY_LEN.1 != 0
-            || self.header.get(Header::IDENTITY) as u64 != expected
-        {
-            return None;
-        }
-        // SAFETY: the header is that of a simple entry with this key length.
+        let flags = self.header.get(Header::IDENTITY) as u64 ^ expected;
+        // SAFETY: each arm has found the header to be that of a narrow entry with this key length,
+        // and with so many optional words.
         unsafe {
-            let (stored, value) = self.simple_parts(key.len());
+            let (stored, value) = if flags == 0 {
+                self.narrow_parts(0, key.len())
+            } else if flags == 1 << Header::HAS_GROUP.0 && allowed(self.start.add(1).read()) {
+                self.narrow_parts(1, key.len())
+            } else {
+                return None;
+            };
             equal(&*stored, key).then_some(&*value)
         }
     }

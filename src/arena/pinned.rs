@@ -50,14 +50,19 @@ impl<'a, N: Notes> Pinned<'a, N> {
         Some(self)
     }
 
-    /// Like [`Self::if_key_is`], for an entry of the usual kind only. Also returns its mark.
+    /// The entry's mark, if [`Entry::usual_value_of`] finds it to be that of `key`.
     #[inline(always)]
-    pub fn if_plain_key_is(mut self, scope: ScopeId, key: &[u8]) -> Option<(Self, u32)> {
+    pub fn recognise(
+        &mut self,
+        scope: ScopeId,
+        key: &[u8],
+        allowed: impl FnOnce(u64) -> bool,
+    ) -> Option<u32> {
         self.prefetch_second_line();
         let entry = self.entry();
-        let (value, mark) = (entry.plain_value_of(scope, key)?.into(), entry.mark());
+        let (value, mark) = (entry.usual_value_of(scope, key, allowed)?.into(), entry.mark());
         self.value = Some(value);
-        Some((self, mark))
+        Some(mark)
     }
 
     /// Most entries reach into a second cache line, which then arrives with the first.

@@ -78,14 +78,14 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
-    /// Settles the two commonest lookups while no resize is under way: that of a simple entry behind
+    /// Settles the two commonest lookups while no resize is under way: that of a usual entry behind
     /// the first likely slot of its home bucket, and that of a key which that bucket alone shows to
     /// be absent. Otherwise [`Self::get`] has the answer.
     ///
     /// A lookup spends its time waiting for memory. The processor starts on the next one meanwhile
     /// only if that is within about a hundred instructions, so every one of them counts here.
     #[inline(always)]
-    pub fn glance(&self) -> Glance<'a, N> {
+    pub fn glance(&self, is_allowed_group: impl FnOnce(u64) -> bool) -> Glance<'a, N> {
         let Some((visit, table)) = Visit::try_begin(&self.index.current) else {
             return Glance::Unsure;
         };
@@ -105,9 +105,10 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         // SAFETY: `linked` reads the slot again with acquire ordering, and then the mark. The slot
         // may have any stem, so a mark that is merely below this key would not do.
         let pinned = unsafe { self.index.arena.pin_quickly(&visit, slot.address(), linked) };
-        match pinned.and_then(|pinned| pinned.if_plain_key_is(self.scope, self.bytes)) {
-            Some((entry, mark)) => Glance::Found(entry, mark, visit.thread()),
-            None => Glance::Unsure,
+        let Some(mut entry) = pinned else { return Glance::Unsure };
+        match entry.recognise(self.scope, self.bytes, is_allowed_group) {
+            Some(mark) => Glance::Found(entry, mark, visit.thread()),
+            None => Glance::Likely(entry),
         }
     }
 
@@ -201,6 +202,8 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
 pub enum Glance<'a, N: Notes> {
     /// With the entry's mark.
     Found(Pinned<'a, N>, u32, usize),
+    /// An entry with the key's tag, which may be another key's.
+    Likely(Pinned<'a, N>),
     Absent(usize),
     Unsure,
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::{Deref, Range};
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bytemuck::Zeroable;
 
@@ -40,6 +41,27 @@ impl<T: Zeroable> ZeroedArray<T> {
     pub unsafe fn discard_front(&self, len: usize) {
         // SAFETY: passed on to the caller.
         unsafe { self.mapping.discard(0..len * size_of::<T>()) };
+    }
+}
+
+/// Types that consist of atomic integers alone. No other module can name its supertrait.
+pub trait Atomics: Zeroable + sealed::Sealed {}
+
+impl<T: Zeroable + sealed::Sealed> Atomics for T {}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for super::AtomicU32 {}
+    impl Sealed for super::AtomicU64 {}
+    impl<T: Sealed, const LEN: usize> Sealed for [T; LEN] {}
+}
+
+impl<T: Atomics> ZeroedArray<T> {
+    /// Lets the system take back the whole pages under these items, which then become zero.
+    pub fn discard(&self, items: Range<usize>) {
+        // SAFETY: to an atomic this is as if another thread had stored zero, which is a valid value.
+        unsafe { self.mapping.discard(items.start * size_of::<T>()..items.end * size_of::<T>()) };
     }
 }
 

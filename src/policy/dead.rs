@@ -38,9 +38,14 @@ impl Purge {
         self.now
     }
 
-    /// For an entry that has not expired. Waiting a 16th of its `life` bounds the looks at it.
+    /// When to look again at an entry that has not expired. Waiting a 16th of its `life` bounds the
+    /// looks at it, and the copies of it.
+    pub fn due(&self, deadline: u64, life: u64) -> u64 {
+        deadline.max(self.now.saturating_add(life / 16))
+    }
+
     pub fn leave(&mut self, deadline: u64, life: u64) {
-        self.soonest = self.soonest.min(deadline.max(self.now.saturating_add(life / 16)));
+        self.soonest = self.soonest.min(self.due(deadline, life));
         self.last = self.last.max(Some(deadline));
     }
 

@@ -128,8 +128,8 @@ pub struct Effort {
     /// The shares of their blocks that those freed, summed.
     freed: f32,
     washed_bytes: u64,
-    /// Rounds since the last wash or change of stage that got nowhere.
-    idle_rounds: u32,
+    /// Rounds since the last wash or change of stage that saw others busy, pins, and nothing.
+    idle_rounds: [u32; 3],
 }
 
 impl Effort {
@@ -140,13 +140,21 @@ impl Effort {
             washes: 0,
             freed: 0.0,
             washed_bytes: 0,
-            idle_rounds: 0,
+            idle_rounds: [0; 3],
         }
     }
 
     pub fn after(&mut self, sight: Sight) -> Next {
-        let rounds = self.idle_rounds;
-        self.idle_rounds += u32::from(sight != Sight::Progress);
+        let mut count = |kind: usize| {
+            self.idle_rounds[kind] += 1;
+            self.idle_rounds[kind] - 1
+        };
+        let rounds = match sight {
+            Sight::Washed { .. } | Sight::Progress => 0,
+            Sight::Busy => count(0),
+            Sight::Pinned { .. } => count(1),
+            Sight::Nothing => count(2),
+        };
         match (self.stage, sight) {
             (_, Sight::Progress) => Next::Retry,
             (stage, Sight::Washed { bytes, kept }) => {
@@ -177,7 +185,7 @@ impl Effort {
     }
 
     fn enter(&mut self, stage: Stage, next: Next) -> Next {
-        (self.stage, self.idle_rounds) = (stage, 0);
+        (self.stage, self.idle_rounds) = (stage, [0; 3]);
         next
     }
 

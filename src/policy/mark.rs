@@ -275,7 +275,7 @@ mod tests {
                 mark = mark.after_hit(now);
                 assert!(mark.is_current(now) && mark == Mark::stored(Hint::Normal, ghost, now));
             }
-            assert_eq!(mark.class(), Some(CLASSES - 2));
+            assert_eq!(mark.class(), Some(CLASSES - 3));
         }
     }
 }

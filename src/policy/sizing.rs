@@ -13,7 +13,7 @@ pub const ENTRY_SHARE: usize = crate::index::BYTES_PER_ENTRY + size_of::<super::
 /// Entry shares for a cache's first entry in a block, and for a grouped entry under a probe.
 pub const SHARES_PER_RECORD: usize = 2;
 /// Entry shares that a group is charged for as long as it has entries.
-pub const SHARES_PER_GROUP: usize = 4;
+pub const SHARES_PER_GROUP: usize = 3;
 pub const GROUP_BYTES: usize = SHARES_PER_GROUP * ENTRY_SHARE;
 /// The most shares that one entry can take.
 pub const MOST_SHARES: usize = 1 + 2 * SHARES_PER_RECORD + SHARES_PER_GROUP;

@@ -49,7 +49,7 @@ impl Flights {
         let mut flights = lock(&shard.flights);
         if let Some(at) = flights.iter().position(|flight| flight.is_for(key)) {
             // A load that began before its group was dropped may be fetching an old value.
-            if !flights[at].scope.has_dropped(flights[at].group.as_ref().map(|it| it.stamp)) {
+            if !flights[at].scope.has_dropped(flights[at].group.as_ref().map(|it| it.hold.stamp)) {
                 return Role::Waiter(Arc::clone(&flights[at]));
             }
             flights.swap_remove(at);
@@ -123,7 +123,7 @@ fn this_thread() -> usize {
 
 impl Flight {
     pub fn target(&self) -> Target<'_> {
-        Target { scope: &self.scope, group: self.group.as_ref() }
+        Target { scope: &self.scope, group: self.group.as_ref().map(|it| &it.hold) }
     }
 
     fn is_for(&self, key: RawKey<'_, '_>) -> bool {

@@ -58,6 +58,7 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
     /// For a key that a lookup has just missed.
     pub(super) fn after_miss(cache: &'a RawCache, key: &[u8], options: Options) -> Self {
         let role = cache.with_scope(options.group, |scope, group| {
+            let group = group.map(|it| it.into_owned(scope));
             Ok(cache.flights.join(scope, group, cache.key(scope, key)))
         });
         let load = |flight| Load { cache, flight, hint: options.hint, value: PhantomData };

@@ -12,7 +12,9 @@ use crate::arena::{
 };
 use crate::index::{Glance, Index, Key, TableFull};
 use crate::policy::{Hint, Mark, REPORTED_HIT_BYTES, Traffic};
-use crate::shelf::{Arrival, BlockNotes, Cause, Group, Live, Row, Scope, Shelf, Source, Stamp};
+use crate::shelf::{
+    Arrival, BlockNotes, Cause, Group, Hold, Live, Row, Scope, Scopes, Shelf, Source, Stamp,
+};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, lock};
 use crate::washer::Washer;
 
@@ -30,8 +32,9 @@ const REPORTED_HITS: usize = 3;
 pub struct RawCache {
     /// That of `scope`, for readers, who then need not touch the scope itself.
     stamp: AtomicU64,
-    /// The washer's, one load nearer.
+    /// These two are the washer's, one load nearer.
     pub index: Arc<Index<BlockNotes>>,
+    scopes: Arc<Scopes>,
     pub washer: Arc<Washer>,
     counts: Row,
     /// `None` until the first write, and again after each clearing.
@@ -56,7 +59,7 @@ pub struct Options {
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     pub scope: &'a Arc<Scope>,
-    pub group: Option<&'a Group>,
+    pub group: Option<&'a Hold>,
 }
 
 /// When a draft may be linked.
@@ -87,6 +90,7 @@ impl RawCache {
         Ok(Self {
             stamp: AtomicU64::new(Stamp::NONE.0),
             index: Arc::clone(&washer.index),
+            scopes: Arc::clone(&washer.scopes),
             washer: Arc::clone(washer),
             counts: washer.scopes.counters.row().map_err(Error::mapping)?,
             scope: ArcSwapOption::empty(),
@@ -114,7 +118,10 @@ impl RawCache {
     /// A lookup that counts as a hit or a miss.
     #[inline(always)]
     pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
-        match probe.key.glance() {
+        match probe.key.glance(
+            #[inline(always)]
+            |group| !self.scopes.groups.has_ended(Stamp(group)),
+        ) {
             Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
                 if Mark::from_bits(mark).is_current(self.shelf.dials.now())
                     && self.counts.try_increment(thread, HITS, Mark::SAMPLED_HITS)
@@ -122,6 +129,9 @@ impl RawCache {
                     return Some(found.into_value());
                 }
                 return Some(self.count_rare_hit(found, hint));
+            }
+            Glance::Likely(found) => {
+                return self.examine(found, probe.key.bytes(), probe.stamp, hint);
             }
             Glance::Absent(thread) if self.stamp() == probe.stamp => {
                 self.counts.add_on(thread, MISSES, [1]);
@@ -147,6 +157,21 @@ impl RawCache {
             return None;
         };
         Some(self.count_hit(found, hint))
+    }
+
+    /// Finishes the lookup of an entry that has a deadline, or is unusual in another way.
+    #[inline(never)]
+    fn examine<'a>(
+        &'a self,
+        found: Found<'a>,
+        key: &[u8],
+        stamp: Stamp,
+        hint: Hint,
+    ) -> Option<Value<'a>> {
+        match found.if_key_is(stamp.id(), key).filter(|it| self.is_servable(it.entry(), stamp)) {
+            Some(found) => Some(self.count_hit(found, hint)),
+            None => self.search(key, hint),
+        }
     }
 
     #[inline(never)]
@@ -210,15 +235,17 @@ impl RawCache {
         self.stamp() == stamp && (entry.is_plain() || self.is_current(entry))
     }
 
-    #[inline(never)]
+    #[inline]
     fn is_current(&self, entry: Entry<'_>) -> bool {
-        self.lapse(entry, || self.now()).is_none()
+        let is_far = |deadline| self.washer.latest_now().is_some_and(|now| now < deadline);
+        self.lapse(entry, || if entry.deadline().is_some_and(is_far) { 0 } else { self.now() })
+            .is_none()
     }
 
     /// Why a linked entry may not be served, if there is a reason.
     #[inline]
     fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
-        self.washer.scopes.lapse(entry, now)
+        self.scopes.lapse(entry, now)
     }
 
     /// Calls the user's clock, so not under a lock. Only entries that expire need it.
@@ -232,7 +259,7 @@ impl RawCache {
     pub fn with_scope<T>(
         &self,
         group: Option<u64>,
-        write: impl FnOnce(&Arc<Scope>, Option<Group>) -> Result<T, Error>,
+        write: impl FnOnce(&Arc<Scope>, Option<Group<&Scope>>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let current = self.scope.load();
         let opened;
@@ -344,7 +371,7 @@ impl RawCache {
             options.group,
             #[inline(always)]
             |scope, group| {
-                let target = Target { scope, group: group.as_ref() };
+                let target = Target { scope, group: group.as_ref().map(|it| &it.hold) };
                 let (key, policy_hash) = if scope.stamp() == probe.stamp {
                     (probe.key, policy_hash)
                 } else {
@@ -377,6 +404,10 @@ impl RawCache {
     ) -> (bool, Option<Found<'a>>) {
         let size = draft.entry().size();
         let now = if matches!(condition, Condition::Absent) { self.now() } else { 0 };
+        if let Some(hold) = group {
+            scope.count_in(hold, Live::entry(size));
+        }
+        let count_out = || _ = group.map(|hold| scope.count_out(hold.stamp, Live::entry(size)));
         let outcome = key.write(
             #[inline(always)]
             |writer| {
@@ -412,20 +443,23 @@ impl RawCache {
             Ok((linked, pinned, old, overtaken, mark)) => {
                 match linked {
                     Ok(()) => {
-                        match group {
-                            Some(group) => group.release(Live::entry(size)),
-                            None => scope.count(Live::entry(size)),
+                        if group.is_none() {
+                            scope.count(Live::entry(size));
                         }
                         self.source.study.see(self.washer.policy_hash(key), mark, old.is_none());
                         self.counts.add(INSERTS, 1);
                     }
                     // The key had no entry, so this is as if it had been washed at once.
-                    Err(TableFull) => _ = self.refusals.fetch_add(1, Ordering::Relaxed),
+                    Err(TableFull) => {
+                        count_out();
+                        self.refusals.fetch_add(1, Ordering::Relaxed);
+                    }
                 }
                 self.after_write(scope, old, overtaken, Cause::Replaced);
                 (linked.is_ok(), pinned)
             }
             Err(draft) => {
+                count_out();
                 self.washer.mark_dead(draft.block(), draft.entry());
                 (false, PIN.then(|| draft.into_pinned()))
             }
@@ -531,7 +565,7 @@ impl RawCache {
         if let Some(scope) = self.scope.load_full() {
             return Ok(scope);
         }
-        let scope = self.washer.scopes.open(&self.source)?;
+        let scope = self.scopes.open(&self.source)?;
         // Release pairs with `probe`.
         self.stamp.store(scope.stamp().0, Ordering::Release);
         self.scope.store(Some(Arc::clone(&scope)));

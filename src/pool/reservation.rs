@@ -73,7 +73,7 @@ impl<'a> InPool<'a> {
         let key = cache.key(scope, &self.key);
         let target = match condition {
             Condition::Undisturbed(flight) => flight.target(),
-            _ => Target { scope, group: self.group.as_ref() },
+            _ => Target { scope, group: self.group.as_ref().map(|it| &it.hold) },
         };
         let (_, pinned) = cache.link::<true>(target, key, self.draft.take()?, condition);
         if matches!(condition, Condition::Always) && cache.stamp() != scope.stamp() {
@@ -99,10 +99,10 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         len: usize,
         options: Options,
     ) -> Result<Self, Error> {
-        let reserve = |scope: &_, group: Option<Group>| {
-            let target = Target { scope, group: group.as_ref() };
+        let reserve = |scope: &_, group: Option<Group<&Scope>>| {
+            let target = Target { scope, group: group.as_ref().map(|it| &it.hold) };
             let mut room = InPool::new(cache, target, key, len, options.hint)?;
-            room.group = group;
+            room.group = group.map(|it| it.into_owned(scope));
             Ok(room)
         };
         let room = cache.with_scope(options.group, reserve);

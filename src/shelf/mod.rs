@@ -10,10 +10,12 @@ mod counters;
 mod dial;
 mod ghosts;
 mod group;
+mod ids;
 mod notes;
 mod open;
 mod pins;
 mod scope;
+mod segments;
 mod source;
 mod study;
 
@@ -25,11 +27,12 @@ use std::sync::{Arc, LazyLock, OnceLock};
 pub use counters::Row;
 pub use dial::Dial;
 pub use ghosts::Ghosts;
-pub use group::Group;
+pub use group::{Group, Hold};
+pub use ids::Stamp;
 pub use notes::BlockNotes;
 pub use open::{Arrival, Open};
 pub use pins::Pins;
-pub use scope::{Live, Scope, Scopes, Stamp};
+pub use scope::{Live, Scope, Scopes};
 pub use source::{Cause, Listener, Nesting, Source, listener_depth};
 pub use study::Study;
 

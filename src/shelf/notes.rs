@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use super::ids::Stamp;
 use super::pins::Pins;
-use super::scope::{Scope, Stamp};
+use super::scope::Scope;
 use crate::arena::{Entry, Notes, ScopeId};
 use crate::policy::{Appraiser, Grade, Mark, PROBES, Profile};
 use crate::sync::{Mutex, MutexGuard, lock};

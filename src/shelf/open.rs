@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::group::Group;
+use super::group::Hold;
+use super::ids::Stamp;
 use super::notes::{BlockNotes, Probe};
-use super::scope::{Scope, Stamp};
+use super::scope::Scope;
 use crate::arena::{Arena, Layout, ScopeId, Space, Tail};
 use crate::policy::{
     self, MAX_PACKED, MOST_SHARES, Mark, PROBES, SHARES_PER_GROUP, SHARES_PER_RECORD,
@@ -16,7 +17,7 @@ use crate::policy::{
 pub struct Arrival<'a> {
     pub scope: &'a Arc<Scope>,
     /// A writer's hold on its group. A rescue needs none.
-    pub group: Option<&'a Group>,
+    pub group: Option<&'a Hold>,
     pub layout: &'a Layout,
     pub mark: Mark,
     pub is_rescue: bool,
@@ -79,7 +80,7 @@ impl Open {
             stored.store(stored.load(Relaxed) + size, Relaxed);
         }
         self.spend(1);
-        if entry.group.is_some_and(Group::takes_fee) {
+        if entry.group.is_some_and(|hold| entry.scope.takes_fee(hold)) {
             self.allowance -= SHARES_PER_GROUP as u32;
             self.groups += 1;
         }

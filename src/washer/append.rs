@@ -6,7 +6,7 @@ use super::Washer;
 use super::books::{Books, Refusal, Request};
 use crate::Error;
 use crate::arena::{BlockId, Space};
-use crate::policy::{Access, Stream};
+use crate::policy::{Access, Purge, Stream};
 use crate::shelf::{Arrival, BlockNotes, Seat, Shelf, listener_depth};
 
 /// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
@@ -98,7 +98,10 @@ impl Washer {
         };
         if let Some(deadline) = entry.layout.deadline().filter(|&it| it < open.earliest_deadline) {
             open.earliest_deadline = deadline;
-            books.set_due(open.tail.block().id(), deadline);
+            let life = entry.scope.source().time_to_live.filter(|_| entry.is_rescue);
+            let due =
+                life.map_or(deadline, |life| Purge::at(books.washing_time).due(deadline, life));
+            books.advance_due(open.tail.block().id(), due);
         }
         if !entry.is_rescue {
             books.credit_activity(shelf.id, &entry.scope.source().study);

@@ -18,7 +18,7 @@ impl Washer {
         if books.freeable(&hazards) >= policy::free_batch(books.budget) {
             return self.free_retired(books, &hazards);
         }
-        if let Some(choice) = books.choose_dead(Level::Pool, Grade::SPARSE, None) {
+        if let Some(choice) = books.choose_dead(Level::Pool, Grade::SPARSE, (&hazards, true)) {
             self.carry_out(books, choice, Asker::Chore);
             return true;
         }
@@ -50,7 +50,7 @@ impl Washer {
                 None => (Level::Pool, Grade::SPARSE),
             };
             let hazards = Hazards::read();
-            let Some(choice) = books.choose_dead(level, least, Some(&hazards)) else { break };
+            let Some(choice) = books.choose_dead(level, least, (&hazards, false)) else { break };
             effort.after(self.carry_out(books, choice, effort.asker));
             let books = self.books();
             if least < Grade::SPARSE || books.freeable(&hazards) >= policy::free_batch(books.budget)

@@ -28,6 +28,7 @@ use crate::Error;
 use crate::arena::{Block, Entry, Hazards};
 use crate::clock::{Clock, Monotonic, nanos};
 use crate::index::{Index, Key, KeyHasher};
+use crate::os::{COARSE_TIME_LAG, coarse_time};
 use crate::policy::{Bounds, Quota};
 use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, Stamp, TenantId, listener_depth};
 use crate::sync::{Condvar, Mutex, MutexGuard, lock};
@@ -40,6 +41,8 @@ pub struct Washer {
     pub has_deadlines: AtomicBool,
     /// Whether the clock is a user's, which may jump ahead of any sleep.
     clock_can_jump: bool,
+    /// The system's coarse time when the default clock began.
+    coarse_start: Option<u64>,
     has_thread: bool,
     /// See `policy_hash`.
     fixed_hasher: KeyHasher,
@@ -52,13 +55,14 @@ pub struct Washer {
 
 impl Washer {
     pub fn new(budget: usize, clock: Option<Box<dyn Clock>>, has_thread: bool) -> io::Result<Self> {
-        let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::<Scopes>::default());
+        let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::new(Scopes::new()?));
         let books = Books::new(budget, Arc::clone(&index), Arc::clone(&scopes));
         let books = Box::new(Mutex::new(books));
         Ok(Self {
             index,
             scopes,
             clock_can_jump: clock.is_some(),
+            coarse_start: coarse_time().filter(|_| clock.is_none()),
             clock: clock.unwrap_or_else(|| Box::new(Monotonic(Instant::now()))),
             has_deadlines: false.into(),
             has_thread,
@@ -76,6 +80,12 @@ impl Washer {
     /// Calls the user's clock.
     pub fn now(&self) -> u64 {
         nanos(self.clock.now())
+    }
+
+    /// A time that [`Self::now`] has not reached, if one can be had more cheaply than that.
+    #[inline]
+    pub fn latest_now(&self) -> Option<u64> {
+        Some(coarse_time()? - self.coarse_start? + COARSE_TIME_LAG)
     }
 
     /// The clock is user code, and other threads wait for a wash, so it is read before one begins.

@@ -97,6 +97,7 @@ impl Washer {
                 if self.free_retired(books, &hazards) {
                     Sight::Progress
                 } else {
+                    std::thread::yield_now();
                     Sight::Nothing
                 }
             }

@@ -82,12 +82,11 @@ impl Washer {
             .and_then(|settled| self.index.sweep(settled, |entry| washing.decide(entry)));
         let (rescued, bytes) = (washing.settle_up(), block.notes().extent.load(Relaxed));
         let kept = if swept.is_ok() { rescued as f32 / bytes.max(1) as f32 } else { 1.0 };
-        if swept.is_err() && plan == Plan::Purge {
-            block.notes().reset_dead(washing.left_bytes);
-            block.notes().count_dropped();
-        } else if swept.is_err() {
+        if swept.is_err() {
             // A block that could not be compacted must not be chosen for that again at once.
-            block.notes().reset_dead(usize::MAX);
+            let left = if plan == Plan::Purge { washing.left_bytes } else { usize::MAX };
+            block.notes().reset_dead(left);
+            block.notes().count_dropped();
         }
 
         let mut books = self.books();

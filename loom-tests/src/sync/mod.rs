@@ -15,7 +15,7 @@ pub use global::{Local, end_thread};
 pub use loom::sync::atomic::{Ordering, fence};
 pub use loom::sync::{Mutex, MutexGuard};
 pub use witness::Witness;
-pub use zeroed::ZeroedArray;
+pub use zeroed::{Atomics, ZeroedArray};
 
 /// Just above the number that the washer keeps in reserve.
 pub const MAX_BLOCKS: usize = 4096 + 8;
@@ -24,6 +24,7 @@ pub const BLOCK_HAZARDS: usize = 2;
 /// Two, so that a resize can be half done.
 pub const MIN_BUCKETS: usize = 2;
 pub const TAIL_BUCKETS: usize = 1;
+pub const FIRST_SEGMENT: usize = 4;
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap()

@@ -13,6 +13,10 @@ fn usable(len: usize) -> usize {
     if len == MAX_BLOCKS { 8 } else { len }
 }
 
+pub trait Atomics: Default {}
+
+impl<T: Default> Atomics for T {}
+
 /// `T` has to consist of this module's atomics alone, without padding.
 pub struct ZeroedArray<T>(Box<[T]>);
 
@@ -34,9 +38,13 @@ impl<T> ZeroedArray<T> {
 
     pub fn populate(&self, _items: std::ops::Range<usize>) {}
 
-    /// Zeroes word by word, which allows more outcomes than losing a page at once.
     pub unsafe fn discard_front(&self, len: usize) {
-        let (first, count) = (self.0[..len].as_ptr().cast(), len * Self::WORDS_PER_ITEM);
+        self.discard(0..len);
+    }
+
+    /// Zeroes word by word, which allows more outcomes than losing a page at once.
+    pub fn discard(&self, items: std::ops::Range<usize>) {
+        let (count, first) = (items.len() * Self::WORDS_PER_ITEM, self.0[items].as_ptr().cast());
         // SAFETY: the items are words.
         for word in unsafe { slice::from_raw_parts::<Word>(first, count) } {
             // Release, because a thread sees these zeroes only after a page fault, which the

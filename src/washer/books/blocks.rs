@@ -321,6 +321,9 @@ impl Books {
             self.spares.push_back(mapping);
             blocks.push(block);
         }
+        if !self.overdue.is_empty() {
+            self.overdue_levels();
+        }
         self.trim_spares();
         blocks
     }

@@ -11,12 +11,12 @@ use crate::shelf::{Shelf, ShelfId, Stamp};
 
 impl Books {
     /// A block at `level` with expired entries, or else the deadest, if it is of at least that grade.
-    /// With `hazards`, pinned blocks are not compacted.
+    /// Pinned blocks are compacted only `if_pinned`.
     pub fn choose_dead(
         &mut self,
         level: Level,
         least: Grade,
-        hazards: Option<&Hazards>,
+        (hazards, if_pinned): (&Hazards, bool),
     ) -> Option<Choice> {
         let may_go = |block: &BlockId| {
             level.contains(self.block(*block).shelf) && self.block(*block).is_washable()
@@ -30,9 +30,9 @@ impl Books {
             None => &self.garbage,
         };
         let blocks = garbage.iter().rev().take_while(|&&(grade, ..)| grade >= least);
-        let is_free = |&block: &BlockId| hazards.is_none_or(|it| !self.is_pinned(block, it));
+        let is_free = |&block: &BlockId| if_pinned || !self.is_pinned(block, hazards);
         let block = blocks.map(|&(.., block)| block).filter(may_go).find(is_free)?;
-        Some(self.take(block, Plan::Compact, false, 0.0))
+        Some(self.take(block, Plan::Compact, self.is_pinned(block, hazards), 0.0))
     }
 
     pub fn has_garbage(&self, least: Grade) -> bool {
@@ -56,7 +56,11 @@ impl Books {
         self.expiring.first().map(|&(due, _)| due)
     }
 
-    pub fn set_due(&mut self, block: BlockId, due: u64) {
+    pub fn advance_due(&mut self, block: BlockId, due: u64) {
+        self.set_due(block, due.min(self.block(block).due));
+    }
+
+    pub(super) fn set_due(&mut self, block: BlockId, due: u64) {
         let old = std::mem::replace(&mut self.block_mut(block).due, due);
         self.expiring.remove(&(old, block));
         self.expiring.extend((due < u64::MAX).then_some((due, block)));

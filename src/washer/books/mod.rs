@@ -284,7 +284,7 @@ impl Books {
         let prepaid = self.pool.entries * policy::ENTRY_SHARE;
         (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
             + self.study_bytes.load(Relaxed)
-            + self.scopes.groups.bytes()
+            + self.scopes.groups.unpaid_bytes()
             + self.scopes.counters.bytes()
     }
 

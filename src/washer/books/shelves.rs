@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
+use super::blocks::BlockBook;
 use super::{Account, Books, Level, Purpose};
 use crate::arena::BlockId;
 use crate::policy::{self, Bounds, GROUP_BYTES, Outlook, Stream, Tempo, Traffic};
@@ -57,6 +58,11 @@ impl ShelfBook {
     pub fn blocks_from(&self, seed: u64) -> impl Iterator<Item = BlockId> {
         let start = (policy::scramble(seed), BlockId::FIRST);
         self.blocks.range(start..).chain(self.blocks.range(..start)).map(|&(_, block)| block)
+    }
+
+    /// Washing a block can also end a group for each of its entries.
+    pub fn most_freed_by(&self, block: &BlockBook) -> usize {
+        block.charge + block.entries.min(self.groups) * GROUP_BYTES
     }
 
     pub fn tempo(&mut self) -> f32 {

@@ -99,8 +99,9 @@ impl Books {
         let ceiling = |(&level, &ceiling): (&Level, &usize)| {
             let request = Request { access: Access::Quarter, ..Request::new(level.shelf(), 0) };
             self.room(&request).find(|&(short, room)| short == level && room < 0)?;
-            let (account, _) = self.standing(level)?;
-            Some((level, ceiling.min(account.bytes + self.headroom(&account, account.bytes))))
+            let (account, limit) = self.standing(level)?;
+            let needed = account.bytes + self.headroom(&account, account.bytes);
+            Some((level, if account.bytes <= limit { limit } else { ceiling.min(needed) }))
         };
         self.overdue = self.overdue.iter().filter_map(ceiling).collect();
         self.overdue.keys().copied().collect()

@@ -71,10 +71,9 @@ impl Books {
         let (coming, stuck) = self.awaited(level);
         let pinning = effort.pinning(deficit, limit, account.retired, coming);
         let blocked = if account.washing > 0 { Sight::Busy } else { Sight::Pinned { stuck } };
-        let unpinned_only = Some(hazards).filter(|_| pinning != Pinning::Unlink);
+        let pins = (hazards, pinning == Pinning::Unlink);
         if effort.may_compact()
-            && let Some(choice) =
-                self.choose_dead(level, policy::Grade::WORTH_COMPACTING, unpinned_only)
+            && let Some(choice) = self.choose_dead(level, policy::Grade::WORTH_COMPACTING, pins)
         {
             return Ok(choice);
         }
@@ -131,8 +130,8 @@ impl Books {
                 continue;
             };
             let tenant = &self.tenants[&book.shelf.tenant];
-            let may_go =
-                book.charge <= self.most(need, tenant, &tenant.shelves[&book.shelf.number]);
+            let shelf = &tenant.shelves[&book.shelf.number];
+            let may_go = shelf.most_freed_by(book) <= self.most(need, tenant, shelf);
             if may_go && book.is_washable() && !self.is_pinned(listed.block, hazards) {
                 let (block, line) =
                     (Prospect { profile: self.profile(book, need), ..listed }, list.line);
@@ -223,14 +222,21 @@ impl Books {
         let size = Survey::<BlockId>::size(givers.len()).min(all);
         let (mut sample, mut owed) =
             (Vec::with_capacity(size), policy::scramble(start) as usize % all.max(1));
-        for (shelf, most) in givers {
+        let eligible = |&(shelf, most): &(&'_ ShelfBook, usize), block: BlockId| {
+            shelf.most_freed_by(self.block(block)) <= most && self.block(block).is_washable()
+        };
+        for giver @ (shelf, _) in &givers {
             owed += shelf.blocks.len() * size;
             let count = owed / all.max(1);
             owed -= count * all;
-            let may_go = |&block: &BlockId| {
-                self.block(block).charge <= most && self.block(block).is_washable()
+            let blocks = shelf.blocks_from(start).take(count * size);
+            sample.extend(blocks.filter(|&it| eligible(giver, it)).take(count));
+        }
+        if sample.is_empty() && size < all {
+            let first = |giver: &(&ShelfBook, usize)| {
+                giver.0.blocks_from(start).find(|&it| eligible(giver, it))
             };
-            sample.extend(shelf.blocks_from(start).take(count * size).filter(may_go).take(count));
+            sample.extend(givers.iter().filter_map(first).take(size));
         }
         let mut prospects = Vec::with_capacity(sample.len());
         let mut by_tenant: BTreeMap<TenantId, (usize, f32, f32)> = BTreeMap::new();
