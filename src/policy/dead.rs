@@ -6,13 +6,19 @@ pub struct Grade(u8);
 
 impl Grade {
     /// The dead bytes at which each grade begins, in 32nds of the block.
-    const STEPS: [u64; 8] = [3, 4, 6, 8, 12, 16, 24, 32];
+    const STEPS: [u64; 8] = [2, 4, 6, 8, 12, 16, 24, 32];
     pub const LIVE: Self = Self(0);
-    /// It is compacted before any live entry is evicted. That copies up to ten bytes for each one
+    /// It is compacted before any live entry is evicted. That copies up to 15 bytes for each one
     /// freed, and lets a set that fills nine tenths of a limit be overwritten without loss.
     pub const WORTH_COMPACTING: Self = Self(1);
     /// It is compacted even if no room is needed.
     pub const SPARSE: Self = Self(7);
+
+    /// The most of such a block that is alive, from 0 to 1.
+    pub fn live_share(self) -> f32 {
+        let dead = self.0.checked_sub(1).map_or(0, |grade| Self::STEPS[usize::from(grade)]);
+        1.0 - dead as f32 / 32.0
+    }
 
     #[inline]
     pub fn of(dead: usize, all: usize) -> Self {

@@ -59,6 +59,12 @@ impl Access {
         }
     }
 
+    /// Whether a request for `bytes` holds on to the room that it has from the start, so that small
+    /// ones cannot starve it. A rescue washes nothing, and so has nothing to wait for.
+    pub fn gathers(self, bytes: usize) -> bool {
+        bytes > BLOCK_SIZE + BLOCK_SIZE / 4 && !matches!(self, Self::Rescue { .. })
+    }
+
     /// The largest block to open with `room` to spare.
     pub fn largest_block(self, room: usize) -> usize {
         match self {
@@ -210,7 +216,9 @@ impl Effort {
 
     /// Whether a writer has time left for chores before it asks for room.
     pub fn may_tidy(&self) -> bool {
-        self.asker == Asker::Writer && self.washes < MOST_WASHES / 2
+        self.asker == Asker::Writer
+            && self.washes < MOST_WASHES / 2
+            && self.idle_rounds[0] < 2 * MOST_WASHES
     }
 
     /// Whether there is time for a wash that takes only dead entries, and so may free little. Two of

@@ -22,6 +22,11 @@ const PREWARM_PRIOR: f32 = 3.0;
 const PULSE_HALF_LIFE: f32 = 3.0;
 const LEAST_PULSE: f32 = 0.125;
 
+/// All that is known of a cache without a model is for how many ticks it has had no call.
+pub fn pulse_without_model(idle: u32) -> f32 {
+    (idle as f32 / -8.0).exp2().max(LEAST_PULSE / 2.0)
+}
+
 #[inline(always)]
 pub(super) fn bin(age: u32) -> usize {
     let octave = (age + 2).ilog2();

@@ -12,11 +12,10 @@ pub const BLOCK_RECORD_BYTES: usize = 768;
 pub const ENTRY_SHARE: usize = crate::index::BYTES_PER_ENTRY + size_of::<super::Ghost>();
 /// Entry shares for a cache's first entry in a block, and for a grouped entry under a probe.
 pub const SHARES_PER_RECORD: usize = 2;
-/// Entry shares that a group is charged for as long as it has entries.
-pub const SHARES_PER_GROUP: usize = 3;
-pub const GROUP_BYTES: usize = SHARES_PER_GROUP * ENTRY_SHARE;
+/// What a group is charged for as long as it has entries.
+pub const GROUP_BYTES: usize = 48;
 /// The most shares that one entry can take.
-pub const MOST_SHARES: usize = 1 + 2 * SHARES_PER_RECORD + SHARES_PER_GROUP;
+pub const MOST_SHARES: usize = 1 + 2 * SHARES_PER_RECORD;
 
 /// A block is full once its entries' shares come to this many times its own bytes.
 const MOST_SHARES_TO_BYTES: usize = 2;
@@ -86,6 +85,11 @@ pub fn has_most_shares(capacity: usize, shares: usize) -> bool {
 /// It guesses that more entries like this one will follow, but at most doubles the stake.
 pub fn allowance(room: usize, entry_size: usize, used: usize) -> usize {
     (room / entry_size).saturating_sub(1).min(used.max(1024)) + MOST_SHARES
+}
+
+/// Groups to pay for in advance, for such a block that has begun `begun` so far.
+pub fn group_allowance(room: usize, entry_size: usize, begun: usize) -> usize {
+    (room / entry_size).clamp(1, begun.max(4))
 }
 
 /// Room that ordinary inserts leave free under `limit`, so that a wash of its `largest` shared block

@@ -1,5 +1,7 @@
 //! Ranking blocks by the worth of a few entries in each.
 
+use super::Octaves;
+
 /// The points in a block whose entries speak for it.
 pub const PROBES: usize = 16;
 /// The least share of bytes that counts as cold. Less would be more exact, and copy more.
@@ -37,7 +39,7 @@ fn above(step: usize) -> f32 {
 pub struct Profile {
     worths: [f32; PROBES],
     len: usize,
-    octaves: f32,
+    pub octaves: Octaves,
 }
 
 impl Profile {
@@ -45,7 +47,7 @@ impl Profile {
     pub fn add(&mut self, worth: f32, weight: f32, points: usize) {
         self.worths[self.len..][..points].fill(worth);
         self.len += points;
-        self.octaves += if weight > 1.0 { points as f32 * weight.log2() } else { 0.0 };
+        self.octaves.add(points as f32, weight);
     }
 
     fn worths(&self) -> &[f32] {
@@ -57,15 +59,15 @@ impl Profile {
         self.worths().iter().any(|&worth| worth > 0.0)
     }
 
-    /// The mean logarithm of its weights.
-    pub fn octaves(&self) -> f32 {
-        self.octaves / self.worths().len() as f32
-    }
-
     /// How much of it lies how far below `line`, from 0 to 1.
     fn coldness(&self, line: f32) -> f32 {
         let depths = self.worths().iter().map(|worth| (1.0 - worth / line).max(0.0));
         depths.sum::<f32>() / self.worths().len() as f32
+    }
+
+    /// How much of it is worth at least `cut`, from 0 to 1.
+    pub fn share_from(&self, cut: f32) -> f32 {
+        self.worths().iter().filter(|&&it| it >= cut).count() as f32 / self.worths().len() as f32
     }
 
     /// The least worth to rescue: `line`, or more if that would not free `share` of the block.

@@ -16,6 +16,8 @@ const UNPROVEN_PRIORITY: f32 = 3.0;
 /// Prices the entries of one cache at one moment.
 pub struct Appraiser {
     pub forecast: Arc<Forecast>,
+    /// Scales the forecast.
+    pub pulse: f32,
     pub priority: f32,
     pub now: Tick,
     /// The mean among the entries that these compete with.
@@ -29,7 +31,7 @@ impl Appraiser {
         let age = mark.age(self.now);
         let largest = if mark.is_unread() && age < YOUTH { 1.0 } else { LARGEST };
         let size = ((size + ENTRY_SHARE) as f32).min(largest * self.usual_size);
-        self.forecast.density[class][bin(age)] * self.weight(mark) / size
+        self.forecast.density[class][bin(age)] * self.pulse * self.weight(mark) / size
     }
 
     /// The part of its cache's priority that an entry has earned.
@@ -41,19 +43,42 @@ impl Appraiser {
     }
 }
 
-/// The geometric mean of the weights of a tenant's bytes. Between tenants, worth is divided by it,
-/// so priorities move memory among a tenant's caches and bring it none.
+/// The logarithms of the weights of some bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Octaves {
+    bytes: f32,
+    sum: f32,
+    top: f32,
+}
+
+impl Octaves {
+    pub fn add(&mut self, bytes: f32, weight: f32) {
+        let octaves = if weight > 1.0 { weight.log2() } else { 0.0 };
+        self.merge(Self { bytes: 1.0, sum: octaves, top: octaves }, bytes);
+    }
+
+    /// Adds `other`, as if it were of so many `bytes`.
+    pub fn merge(&mut self, other: Self, bytes: f32) {
+        self.bytes += bytes;
+        self.sum += bytes * other.sum / other.bytes.max(1.0);
+        self.top = self.top.max(other.top);
+    }
+}
+
+/// The typical weight of a tenant's bytes. Between tenants, worth is divided by it, so priorities
+/// move memory among a tenant's caches and bring it none.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Leverage {
     octaves: f32,
 }
 
 impl Leverage {
-    /// Takes in what a survey saw in some of the tenant's blocks: their bytes, and the sum of those
-    /// times their [`Profile::octaves`](super::Profile).
-    pub fn update(&mut self, blocks: usize, all_blocks: usize, bytes: f32, byte_octaves: f32) {
+    /// Takes in what a survey has `seen` in some of the tenant's blocks.
+    pub fn update(&mut self, blocks: usize, all_blocks: usize, seen: Octaves) {
+        // A little above the geometric mean, or a few light bytes would lift all the heavy ones.
+        let typical = (1.25 * seen.sum / seen.bytes).min(seen.top);
         let trust = blocks as f32 / (blocks + 2).min(all_blocks).max(1) as f32;
-        self.octaves += trust * (byte_octaves / bytes - self.octaves);
+        self.octaves += trust * (typical - self.octaves);
     }
 
     pub fn factor(self) -> f32 {

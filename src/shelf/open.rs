@@ -8,9 +8,7 @@ use super::ids::Stamp;
 use super::notes::{BlockNotes, Probe};
 use super::scope::Scope;
 use crate::arena::{Arena, Layout, ScopeId, Space, Tail};
-use crate::policy::{
-    self, MAX_PACKED, MOST_SHARES, Mark, PROBES, SHARES_PER_GROUP, SHARES_PER_RECORD,
-};
+use crate::policy::{self, MAX_PACKED, MOST_SHARES, Mark, PROBES, SHARES_PER_RECORD};
 
 /// An entry that needs room.
 #[derive(Clone, Copy)]
@@ -23,13 +21,22 @@ pub struct Arrival<'a> {
     pub is_rescue: bool,
 }
 
+impl Arrival<'_> {
+    /// Whether its group has yet to be paid for.
+    #[inline(always)]
+    pub fn owes_fee(&self) -> bool {
+        self.group.is_some_and(|hold| !self.scope.is_paid(hold))
+    }
+}
+
 pub struct Open {
     pub tail: Tail<BlockNotes>,
     /// Entry shares that are paid for but not yet used.
     pub allowance: u32,
     pub shares_used: u32,
-    /// Groups that were paid for out of the allowance.
-    pub groups: u32,
+    /// The same for new groups.
+    pub group_allowance: u32,
+    pub groups_begun: u32,
     /// No entry expires sooner, as far as the books have been told.
     pub earliest_deadline: u64,
     /// Scopes that are in the block's roster, which spares most inserts its lock.
@@ -45,7 +52,8 @@ impl Open {
             tail,
             allowance: allowance as u32,
             shares_used: 0,
-            groups: 0,
+            group_allowance: 0,
+            groups_begun: 0,
             earliest_deadline: u64::MAX,
             recent: [ScopeId::from_bits(0); _],
             probes: (0, 0),
@@ -65,7 +73,12 @@ impl Open {
     }
 
     #[inline]
-    pub fn is_paid_up(&self) -> bool {
+    pub fn is_paid_up_for(&self, entry: &Arrival<'_>) -> bool {
+        self.has_shares() && (self.group_allowance > 0 || !entry.owes_fee())
+    }
+
+    #[inline]
+    pub fn has_shares(&self) -> bool {
         self.allowance as usize >= MOST_SHARES
     }
 
@@ -81,8 +94,8 @@ impl Open {
         }
         self.spend(1);
         if entry.group.is_some_and(|hold| entry.scope.takes_fee(hold)) {
-            self.allowance -= SHARES_PER_GROUP as u32;
-            self.groups += 1;
+            self.group_allowance -= 1;
+            self.groups_begun += 1;
         }
         if !self.recent.contains(&entry.scope.id()) {
             self.enrol(entry.scope);

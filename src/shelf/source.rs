@@ -106,7 +106,8 @@ impl Source {
 
     pub fn appraiser(&self, now: Tick, usual_size: f32) -> Appraiser {
         let priority = self.priority.load(Relaxed) as f32;
-        Appraiser { forecast: self.study.forecast(), priority, now, usual_size }
+        let (forecast, pulse) = self.study.forecast(now);
+        Appraiser { forecast, pulse, priority, now, usual_size }
     }
 
     /// Calls the listener, if there is one. The caller holds no lock.

@@ -21,6 +21,8 @@ const USES_SHIFT: u32 = 40;
 pub struct Study {
     /// The share of keys that are watched, in 2^32nds. It is zero while there is no learner.
     share: AtomicU32,
+    /// The tick of the last store or use.
+    last_seen: AtomicU32,
     learner: ArcSwapOption<Learner>,
     pub activity: Mutex<Activity>,
 }
@@ -42,7 +44,10 @@ impl Study {
     /// Says that a key has a new mark, because it was used or else only overwritten.
     #[inline(always)]
     pub fn see(&self, hash: u64, mark: Mark, is_use: bool) {
-        let watch = Watch::new(hash, mark);
+        let (watch, tick) = (Watch::new(hash, mark), mark.tick().to_bits());
+        if self.last_seen.load(Relaxed) != tick {
+            self.last_seen.store(tick, Relaxed);
+        }
         if watch.is_within(self.share.load(Relaxed)) {
             self.begin(watch, hash, is_use);
         }
@@ -65,9 +70,15 @@ impl Study {
         drop(self.learner.load());
     }
 
-    pub fn forecast(&self) -> Arc<Forecast> {
-        let learner = self.learner.load();
-        learner.as_ref().map_or_else(Forecast::prior, |it| Arc::clone(&lock(&it.forecast)))
+    /// With the pulse that it is to be scaled by.
+    pub fn forecast(&self, now: Tick) -> (Arc<Forecast>, f32) {
+        match &*self.learner.load() {
+            Some(learner) => (Arc::clone(&lock(&learner.forecast)), 1.0),
+            None => {
+                let idle = now.since(Tick::from_bits(self.last_seen.load(Relaxed)));
+                (Forecast::prior(), policy::pulse_without_model(idle))
+            }
+        }
     }
 
     pub fn has_learner(&self) -> bool {

@@ -61,7 +61,8 @@ impl Washer {
     ) -> Option<Space<'_, BlockNotes>> {
         let open = seat.open.as_mut()?;
         let is_urgent = entry.layout.deadline().is_some_and(|it| it < open.earliest_deadline);
-        let fits = open.has_room_for(entry.layout.size()) && open.is_paid_up() && !is_urgent;
+        let fits =
+            open.has_room_for(entry.layout.size()) && open.is_paid_up_for(&entry) && !is_urgent;
         fits.then(|| open.append(self.index.arena(), entry))
     }
 
@@ -77,25 +78,25 @@ impl Washer {
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
         let (size, lane, desk) = (entry.layout.size(), seat.lane, &mut *seat.open);
         let mut books = self.books();
-        let (mut open, is_shared, is_new) = match desk
-            .take_if(|open| open.can_be_topped_up_for(size))
-        {
-            Some(mut open) => match books.top_up(&mut open, size, request) {
-                Ok(()) => (open, true, false),
-                Err(refusal) => {
-                    *desk = Some(open);
-                    return Err(refusal);
+        let (mut open, is_shared, is_new) =
+            match desk.take_if(|open| open.can_be_topped_up_for(size)) {
+                Some(mut open) => match books.top_up(&mut open, &entry, request) {
+                    Ok(()) => (open, true, false),
+                    Err(refusal) => {
+                        *desk = Some(open);
+                        return Err(refusal);
+                    }
+                },
+                None => {
+                    let shape = books.shape(shelf.id, size, request);
+                    if let Some(full) = desk.take_if(|_| shape.is_shared) {
+                        books.seal(full);
+                    }
+                    let (open, is_new) =
+                        books.open((shelf.id, lane, stream), shape, &entry, request)?;
+                    (open, shape.is_shared, is_new)
                 }
-            },
-            None => {
-                let shape = books.shape(shelf.id, size, request);
-                if let Some(full) = desk.take_if(|_| shape.is_shared) {
-                    books.seal(full);
-                }
-                let (open, is_new) = books.open((shelf.id, lane, stream), shape, size, request)?;
-                (open, shape.is_shared, is_new)
-            }
-        };
+            };
         if let Some(deadline) = entry.layout.deadline().filter(|&it| it < open.earliest_deadline) {
             open.earliest_deadline = deadline;
             let life = entry.scope.source().time_to_live.filter(|_| entry.is_rescue);

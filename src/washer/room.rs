@@ -130,10 +130,17 @@ impl Washer {
         choice: Choice,
         asker: Asker,
     ) -> Sight {
-        drop(books);
         match choice {
-            Choice::Wash(victim) => self.wash(victim, asker),
+            Choice::Wait => {
+                drop(self.await_progress(books));
+                Sight::Busy
+            }
+            Choice::Wash(victim) => {
+                drop(books);
+                self.wash(victim, asker)
+            }
             Choice::Seal(shelf, block) => {
+                drop(books);
                 self.seal(&shelf, block);
                 Sight::Progress
             }

@@ -54,13 +54,15 @@ fn stays_aligned<V: Pod + Sync + PartialEq + Debug>(value: V) {
     for (number, key) in (0..).zip(&keys) {
         fill(&odd, number..number + 1, 2 * key.len() + 1);
         cache.entry(key).group(number % 2).insert(&value).unwrap();
-        flood(&odd, 16 * KIB);
+        flood(&odd, 32 * KIB);
     }
-    for _ in 0..40 {
+    for round in 0..2 {
         for key in &keys {
             check(&cache.get_or_load(key, || Ok::<_, Infallible>(value)).unwrap());
         }
-        crowd_out(&odd, 100 * KIB);
+        odd.clear();
+        tenant.pool().wash();
+        assert_eq!(cache.stats().entries(), keys.len(), "in round {round}");
     }
     assert!(cache.stats().rescued_bytes() > 0);
 

@@ -125,7 +125,7 @@ fn an_insert_during_a_load_wins_even_if_it_is_washed_before_the_load_ends() {
     let cache = cache();
     let load = lead(cache.entry(&1));
     cache.insert(&1, b"newer").unwrap();
-    crowd_out(&cache, 4 * MIB);
+    wash_out(cache.tenant());
     assert!(!cache.contains(&1));
     load.finish(b"stale").unwrap();
     assert!(!cache.contains(&1));

@@ -72,6 +72,12 @@ pub fn crowd_out(cache: &Rows, bytes: usize) {
     }
 }
 
+/// Washes every entry of a threadless pool, whatever its worth, by charging for all the room.
+pub fn wash_out(tenant: &Tenant) {
+    let charges: Vec<_> = std::iter::from_fn(|| tenant.charge(4 * KIB).ok()).collect();
+    drop(charges);
+}
+
 /// Reads each key and inserts the missing ones, as an engine would. Returns the hit ratio.
 #[track_caller]
 pub fn read_through(cache: &Rows, keys: impl IntoIterator<Item = u64>, len: usize) -> f64 {

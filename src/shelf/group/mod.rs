@@ -63,6 +63,11 @@ impl Scope {
         Some(stamp)
     }
 
+    #[inline]
+    pub fn is_paid(&self, hold: &Hold) -> bool {
+        self.owner.groups.record(hold.stamp).is_paid()
+    }
+
     /// Whether the caller is the one to pay for the group's record.
     #[inline]
     pub fn takes_fee(&self, hold: &Hold) -> bool {

@@ -7,8 +7,10 @@ use super::{Books, Level, Refusal, Request};
 use crate::Error;
 use crate::arena::{BLOCK_SIZE, Block, BlockId, Deed, Hazards, Retired};
 use crate::os::{HUGE_PAGE, Mapping, Pages, page_size};
-use crate::policy::{self, Access, BLOCK_RECORD_BYTES, ENTRY_SHARE, Grade, MOST_SHARES, Stream};
-use crate::shelf::{BlockNotes, Open, ShelfId};
+use crate::policy::{
+    self, Access, BLOCK_RECORD_BYTES, ENTRY_SHARE, GROUP_BYTES, Grade, MOST_SHARES, Stream,
+};
+use crate::shelf::{Arrival, BlockNotes, Open, ShelfId};
 
 pub(super) enum State {
     /// That lane has its tail.
@@ -17,8 +19,8 @@ pub(super) enum State {
         deed: Deed<BlockNotes>,
     },
     Sealed(Deed<BlockNotes>),
-    /// A thread has its deed.
-    Washing,
+    /// A thread has its deed, and expects to rescue so many bytes.
+    Washing(usize),
     /// It is stuck once its pins have outlasted a wait.
     Retired {
         is_stuck: bool,
@@ -50,7 +52,7 @@ impl BlockBook {
         match self.state {
             State::Open { .. } => true,
             State::Sealed(_) => self.block.is_settled(),
-            State::Washing | State::Retired { .. } => false,
+            State::Washing(_) | State::Retired { .. } => false,
         }
     }
 }
@@ -100,7 +102,7 @@ impl Books {
         &mut self,
         (id, lane, stream): (ShelfId, usize, Stream),
         shape: Shape,
-        entry_size: usize,
+        entry: &Arrival<'_>,
         request: &mut Request,
     ) -> Result<(Open, bool), Refusal> {
         let Shape { capacity, is_shared } = shape;
@@ -109,9 +111,10 @@ impl Books {
         } else {
             0
         };
-        let allowance = policy::allowance(room, entry_size, 0);
+        let (allowance, groups) =
+            (policy::allowance(room, entry.layout.size(), 0), usize::from(entry.owes_fee()));
         let charge = capacity + BLOCK_RECORD_BYTES + allowance * ENTRY_SHARE;
-        self.grant(id, charge, request)?;
+        self.grant(id, charge + groups * GROUP_BYTES, request)?;
         let spare = self.take_spare(capacity);
         let is_new = spare.is_none();
         let mapping = spare.map_or_else(|| self.map(capacity), Ok)?;
@@ -151,8 +154,10 @@ impl Books {
             size.into_iter().for_each(|it| account.block_sizes[usize::from(it)] += 1)
         });
         self.recharge(block, charge, allowance);
+        let mut open = Open::new(tail, allowance, serial);
+        self.allow_groups(id, &mut open, groups);
         self.trim_spares();
-        Ok((Open::new(tail, allowance, serial), is_new))
+        Ok((open, is_new))
     }
 
     /// How much of the `room` in a block to pay for at once. While there is anything to compact, its
@@ -165,21 +170,27 @@ impl Books {
     pub fn top_up(
         &mut self,
         open: &mut Open,
-        entry_size: usize,
+        entry: &Arrival<'_>,
         request: &mut Request,
     ) -> Result<(), Refusal> {
         let block = open.tail.block().id();
         self.count_stored(block);
-        if open.is_paid_up() {
+        if open.is_paid_up_for(entry) {
             return Ok(());
         }
         let BlockBook { shelf, charge, entries, .. } = *self.block(block);
         let room = self.stride(open.tail.block().capacity(), open.tail.room());
-        let mut shares = policy::allowance(room, entry_size, open.shares_used as usize);
+        let mut shares = policy::allowance(room, entry.layout.size(), open.shares_used as usize);
+        let mut groups =
+            policy::group_allowance(room, entry.layout.size(), open.groups_begun as usize);
         if request.access != Access::None {
             shares = shares.min(self.free_room(request) / ENTRY_SHARE).max(MOST_SHARES);
+            groups = 1;
         }
-        self.grant(shelf, shares * ENTRY_SHARE, request)?;
+        let shares = if open.has_shares() { 0 } else { shares };
+        let groups = if open.group_allowance == 0 && entry.owes_fee() { groups } else { 0 };
+        self.grant(shelf, shares * ENTRY_SHARE + groups * GROUP_BYTES, request)?;
+        self.allow_groups(shelf, open, groups);
         open.allowance += shares as u32;
         self.recharge(block, charge + shares * ENTRY_SHARE, entries + shares);
         self.trim_spares();
@@ -188,7 +199,7 @@ impl Books {
 
     /// Refunds what the block has not used.
     pub fn seal(&mut self, open: Open) {
-        let Open { tail, allowance, groups, .. } = open;
+        let Open { tail, allowance, group_allowance, .. } = open;
         let (block, filled, entries) = (Arc::clone(tail.block()), tail.bytes(), tail.entries());
         let unused = block.capacity() - filled;
         let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| tail.trim());
@@ -202,15 +213,14 @@ impl Books {
         self.count_stored(block.id());
 
         let book = self.block_mut(block.id());
-        if let State::Open { deed, .. } = std::mem::replace(&mut book.state, State::Washing) {
+        if let State::Open { deed, .. } = std::mem::replace(&mut book.state, State::Washing(0)) {
             book.state = State::Sealed(deed);
         }
-        let refund =
-            trimmed + allowance as usize * ENTRY_SHARE + groups as usize * policy::GROUP_BYTES;
+        let refund = trimmed + allowance as usize * ENTRY_SHARE;
         let (id, charge) = (book.shelf, book.charge - refund);
         self.recharge(block.id(), charge, entries);
         self.charged_shelf(id).open.retain(|&open| open != block.id());
-        self.settle_groups(id, groups as usize);
+        self.settle_groups(id, group_allowance as usize);
         self.regrade(block.id());
     }
 
@@ -232,15 +242,19 @@ impl Books {
     }
 
     /// Takes a sealed block out of the books' hands, to be washed.
-    pub(super) fn check_out(&mut self, block: BlockId) -> Deed<BlockNotes> {
+    pub(super) fn check_out(&mut self, block: BlockId, rescuing: usize) -> Deed<BlockNotes> {
         let book = self.block_mut(block);
-        let State::Sealed(deed) = std::mem::replace(&mut book.state, State::Washing) else {
+        let State::Sealed(deed) = std::mem::replace(&mut book.state, State::Washing(rescuing))
+        else {
             unreachable!("only a sealed block is washed")
         };
         let (id, charge) = (book.shelf, book.charge);
         self.regrade(block);
         self.set_due(block, u64::MAX);
-        self.post(id, |account| account.washing += charge);
+        self.post(id, |account| {
+            account.washing += charge;
+            account.rescuing += rescuing;
+        });
         self.washes += 1;
         deed
     }
@@ -249,7 +263,13 @@ impl Books {
     pub fn check_in(&mut self, swept: Result<Retired<BlockNotes>, Deed<BlockNotes>>, due: u64) {
         let block = swept.as_ref().map_or_else(|deed| deed.id(), |retired| retired.id());
         let BlockBook { shelf: id, charge, serial, size, .. } = *self.block(block);
-        self.post(id, |account| account.washing -= charge);
+        let State::Washing(rescuing) = self.block(block).state else {
+            unreachable!("it was checked out")
+        };
+        self.post(id, |account| {
+            account.washing -= charge;
+            account.rescuing -= rescuing;
+        });
         self.washes -= 1;
         match swept {
             Ok(retired) => {

@@ -23,7 +23,7 @@ impl Books {
         };
         let expired = self.expiring.iter().take_while(|&&(due, _)| due <= self.washing_time);
         if let Some(block) = expired.map(|&(_, block)| block).find(may_go) {
-            return Some(self.take(block, Plan::Purge, false, 0.0));
+            return Some(self.take(block, (Plan::Purge, 0.0), false, 0.0));
         }
         let garbage = match level.shelf() {
             Some(id) => &self.tenants.get(&id.tenant)?.garbage,
@@ -32,7 +32,8 @@ impl Books {
         let blocks = garbage.iter().rev().take_while(|&&(grade, ..)| grade >= least);
         let is_free = |&block: &BlockId| if_pinned || !self.is_pinned(block, hazards);
         let block = blocks.map(|&(.., block)| block).filter(may_go).find(is_free)?;
-        Some(self.take(block, Plan::Compact, self.is_pinned(block, hazards), 0.0))
+        let plan = (Plan::Compact, self.block(block).grade.live_share());
+        Some(self.take(block, plan, self.is_pinned(block, hazards), 0.0))
     }
 
     pub fn has_garbage(&self, least: Grade) -> bool {

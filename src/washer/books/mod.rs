@@ -47,6 +47,8 @@ struct Account {
     entries: usize,
     /// The part of `bytes` that is blocks being washed.
     washing: usize,
+    /// What those washes are expected to rescue.
+    rescuing: usize,
     /// The part of `bytes` that is blocks retired but not yet freed.
     retired: usize,
 }
@@ -363,7 +365,7 @@ impl Books {
             return Ok(());
         }
         self.check_possible(id, bytes)?;
-        request.gathers |= bytes > 2 * policy::MAX_PACKED + crate::arena::BLOCK_SIZE;
+        request.gathers |= request.access.gathers(bytes);
         if request.gathers {
             request.escrow = self.free_room(request).min(bytes);
             self.escrow += request.escrow;

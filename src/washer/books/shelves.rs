@@ -8,7 +8,7 @@ use super::blocks::BlockBook;
 use super::{Account, Books, Level, Purpose};
 use crate::arena::BlockId;
 use crate::policy::{self, Bounds, GROUP_BYTES, Outlook, Stream, Tempo, Traffic};
-use crate::shelf::{Ghosts, Shelf, ShelfId};
+use crate::shelf::{Ghosts, Open, Shelf, ShelfId};
 
 pub(super) struct ShelfBook {
     pub id: ShelfId,
@@ -117,21 +117,22 @@ impl Books {
         shelf.shelf.dials.own.set_pace(policy::own_turnovers_per_byte(reach, budget));
     }
 
-    /// Charges a shelf for `new` groups that its blocks have paid for, and refunds those that ended.
-    pub(super) fn settle_groups(&mut self, id: ShelfId, new: usize) {
-        let Some(shelf) = self.shelf(id) else { return };
-        let (all, ended) = (shelf.groups + new, &shelf.shelf.ended_groups);
-        let has_none = shelf.is_closed && shelf.account.in_blocks == 0;
-        let ended = if has_none {
-            all
-        } else {
-            ended.update(Relaxed, Relaxed, |it| it.saturating_sub(all)).min(all)
-        };
-        if new + ended > 0 {
-            self.charged_shelf(id).groups = all - ended;
-            self.add_charge(id, Purpose::Bookkeeping, new * GROUP_BYTES);
-            self.refund(id, Purpose::Bookkeeping, ended * GROUP_BYTES);
+    pub(super) fn allow_groups(&mut self, id: ShelfId, open: &mut Open, groups: usize) {
+        if groups > 0 {
+            open.group_allowance += groups as u32;
+            self.charged_shelf(id).groups += groups;
+            self.add_charge(id, Purpose::Bookkeeping, groups * GROUP_BYTES);
         }
+    }
+
+    /// Refunds the groups that have ended, and those that were paid for but `unused`.
+    pub(super) fn settle_groups(&mut self, id: ShelfId, unused: usize) {
+        let Some(shelf) = self.shelf(id) else { return };
+        let ended = unused + shelf.shelf.ended_groups.swap(0, Relaxed);
+        let has_none = shelf.is_closed && shelf.account.in_blocks == 0;
+        let ended = if has_none { shelf.groups } else { ended };
+        self.charged_shelf(id).groups -= ended;
+        self.refund(id, Purpose::Bookkeeping, ended * GROUP_BYTES);
     }
 
     /// Replaces a shelf's ghosts when its entries have changed in number by about half. That

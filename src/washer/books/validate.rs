@@ -16,6 +16,7 @@ fn sum(accounts: impl Iterator<Item = Account>) -> Account {
         block_sizes: std::array::from_fn(|at| sum.block_sizes[at] + account.block_sizes[at]),
         entries: sum.entries + account.entries,
         washing: sum.washing + account.washing,
+        rescuing: sum.rescuing + account.rescuing,
         retired: sum.retired + account.retired,
     })
 }
@@ -24,7 +25,7 @@ impl Books {
     /// Panics if the books disagree with themselves. No wash may be under way.
     pub fn validate(&self) {
         assert_eq!(self.pool, sum(self.tenants.values().map(|tenant| tenant.account)));
-        assert_eq!((self.pool.washing, self.escrow), (0, 0));
+        assert_eq!((self.pool.washing, self.pool.rescuing, self.escrow), (0, 0, 0));
         assert_eq!(self.minimums, self.tenants.values().map(|tenant| tenant.quota.min()).sum());
         assert_eq!(self.block_count, self.blocks.iter().flatten().count());
         assert_eq!(self.spare_bytes, self.spares.iter().map(|spare| spare.len()).sum());

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use super::blocks::{BlockBook, State};
 use super::shelves::ShelfBook;
-use super::{Books, Level, TenantBook};
+use super::{Books, Level, Request, TenantBook};
 use crate::arena::{BlockId, Deed, Hazards};
-use crate::policy::{self, Effort, Holding, Pinning, Profile, Prospect, Resort, Sight, Survey};
+use crate::policy::{
+    self, Access, Effort, Holding, Octaves, Pinning, Profile, Prospect, Resort, Sight, Survey,
+};
 use crate::shelf::{BlockNotes, Shelf, ShelfId, TenantId};
 
 /// What a wash does with the entries that are still alive.
@@ -36,6 +38,8 @@ pub enum Choice {
     Wash(Victim),
     /// The block to wash is still open.
     Seal(Arc<Shelf>, BlockId),
+    /// The washes under way need the room that this one would rescue into.
+    Wait,
 }
 
 /// The coldest blocks of a survey, the first to go last. It is good until the clock ticks.
@@ -155,22 +159,34 @@ impl Books {
         let (is_pinned, shelf) = (self.is_pinned(it.block, hazards), self.block(it.block).shelf);
         let cut = it.profile.cut(line / it.scale, effort.least_yield(is_pinned));
         self.fit_ghosts(shelf, it.profile.has_any_worth());
-        self.take(it.block, Plan::Evict { cut }, is_pinned, need.usual_size)
+        self.take(
+            it.block,
+            (Plan::Evict { cut }, it.profile.share_from(cut)),
+            is_pinned,
+            need.usual_size,
+        )
     }
 
-    /// Checks a block out to be washed, unless it has to be sealed first.
+    /// Checks a block out for a plan that will rescue about the share `kept` of it, if it can.
     pub(super) fn take(
         &mut self,
         block: BlockId,
-        plan: Plan,
+        (plan, kept): (Plan, f32),
         is_pinned: bool,
         usual_size: f32,
     ) -> Choice {
         let shelf = Arc::clone(&self.charged_shelf(self.block(block).shelf).shelf);
+        let rescuing = (self.block(block).charge as f32 * kept) as usize;
+        let request = Request { access: Access::All, ..Request::new(Some(shelf.id), 0) };
+        let is_taken = |(level, room)| {
+            let others = self.standing(level).map_or(0, |(account, _)| account.rescuing);
+            others > 0 && room < (others + rescuing) as i64
+        };
         match self.block(block).state {
             State::Open { .. } => Choice::Seal(shelf, block),
+            _ if rescuing > 0 && self.room(&request).any(is_taken) => Choice::Wait,
             _ => Choice::Wash(Victim {
-                deed: self.check_out(block),
+                deed: self.check_out(block, rescuing),
                 shelf,
                 plan,
                 is_pinned,
@@ -239,13 +255,14 @@ impl Books {
             sample.extend(givers.iter().filter_map(first).take(size));
         }
         let mut prospects = Vec::with_capacity(sample.len());
-        let mut by_tenant: BTreeMap<TenantId, (usize, f32, f32)> = BTreeMap::new();
+        let mut by_tenant: BTreeMap<TenantId, (usize, Octaves)> = BTreeMap::new();
         for block in sample {
             let is_fresh = self.count_stored(block);
             let book = self.block(block);
             let (bytes, profile) = (book.charge as f32, self.profile(book, need));
             let seen = by_tenant.entry(book.shelf.tenant).or_default();
-            *seen = (seen.0 + 1, seen.1 + bytes, seen.2 + bytes * profile.octaves());
+            seen.0 += 1;
+            seen.1.merge(profile.octaves, bytes);
             prospects.push(Prospect {
                 block,
                 bytes,
@@ -255,12 +272,10 @@ impl Books {
                 serial: book.serial,
             });
         }
-        for (id, (blocks, bytes, octaves)) in
-            by_tenant.into_iter().filter(|_| need.level == Level::Pool)
-        {
+        for (id, (blocks, octaves)) in by_tenant.into_iter().filter(|_| need.level == Level::Pool) {
             self.tenants.entry(id).and_modify(|tenant| {
                 let all = tenant.shelves.values().map(|shelf| shelf.blocks.len()).sum();
-                tenant.leverage.update(blocks, all, bytes, octaves);
+                tenant.leverage.update(blocks, all, octaves);
             });
         }
         for prospect in &mut prospects {
