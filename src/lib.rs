@@ -91,6 +91,7 @@ mod typed;
 
 // What any layer may use.
 mod clock;
+mod epoch;
 mod error;
 mod event;
 mod sync;

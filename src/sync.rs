@@ -6,6 +6,8 @@ use std::sync::PoisonError;
 pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 pub use std::sync::{Condvar, Mutex, MutexGuard};
 
+pub use dashmap::DashMap;
+
 pub use crate::os::{Atomics, LightFence, ZeroedArray, heavy_fence, prepare_fences};
 
 /// The most blocks that one arena holds.

@@ -11,7 +11,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::{Address, Arena, BLOCK_SIZE, BlockId, Entry, Layout, Space};
-use crate::os::Mapping;
+use crate::os::Extent;
 use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering, Witness, lock};
 
 /// What the layers above keep with each block.
@@ -27,7 +27,7 @@ pub struct Block<N> {
     start: *mut u8,
     capacity: usize,
     /// Taken out when the block is freed; handles on the block itself may live on.
-    mapping: Mutex<Option<Mapping>>,
+    extent: Mutex<Option<Extent>>,
     /// A packed [`Seal`], or zero while the tail exists.
     seal: AtomicU64,
     pub(super) drafts_ended: AtomicUsize,
@@ -37,7 +37,7 @@ pub struct Block<N> {
     notes: N,
 }
 
-// SAFETY: `start` points into `mapping`, and the rights above govern all access through it.
+// SAFETY: `start` points into `extent`, and the rights above govern all access through it.
 unsafe impl<N: Send> Send for Block<N> {}
 // SAFETY: as above.
 unsafe impl<N: Sync> Sync for Block<N> {}
@@ -61,13 +61,13 @@ impl Seal {
 }
 
 impl<N> Block<N> {
-    pub(super) fn open(id: BlockId, mapping: Mapping, notes: N) -> (Deed<N>, Tail<N>) {
-        assert!(u32::try_from(mapping.len()).is_ok());
+    pub(super) fn open(id: BlockId, extent: Extent, notes: N) -> (Deed<N>, Tail<N>) {
+        assert!(u32::try_from(extent.len()).is_ok());
         let block = Arc::new(Self {
             id,
-            start: mapping.start(),
-            capacity: mapping.len(),
-            mapping: Mutex::new(Some(mapping)),
+            start: extent.start(),
+            capacity: extent.len(),
+            extent: Mutex::new(Some(extent)),
             seal: AtomicU64::new(0),
             drafts_ended: AtomicUsize::new(0),
             pins: AtomicUsize::new(0),
@@ -96,15 +96,12 @@ impl<N> Block<N> {
         self.pins.load(Ordering::Acquire) > 0
     }
 
-    /// Makes a block of small pages resident in one call. A huge page takes one fault anyway.
+    /// Makes new memory resident in one call.
     pub fn populate(&self) {
-        if self.capacity != BLOCK_SIZE {
-            let mapping = lock(&self.mapping);
-            // Read under the lock, so that no page comes back which `Tail::trim` has returned.
-            let seal = Seal::unpack(self.seal.load(Ordering::Relaxed));
-            let len = seal.map_or(self.capacity, |seal| seal.bytes);
-            mapping.iter().for_each(|mapping| mapping.populate(0..len));
-        }
+        let extent = lock(&self.extent);
+        // Read under the lock, so that no page comes back which `Tail::trim` has returned.
+        let seal = Seal::unpack(self.seal.load(Ordering::Relaxed));
+        extent.iter().for_each(|it| it.populate(seal.map_or(self.capacity, |seal| seal.bytes)));
     }
 
     pub fn is_settled(&self) -> bool {
@@ -175,9 +172,9 @@ impl<N> Tail<N> {
     pub fn trim(self) -> usize {
         let (block, unused) = (Arc::clone(&self.block), self.filled.bytes..self.block.capacity);
         drop(self);
-        // SAFETY: nobody was given these bytes, and with the tail gone nobody will be. The mapping
+        // SAFETY: nobody was given these bytes, and with the tail gone nobody will be. The extent
         // leaves its lock before it is used for another block.
-        lock(&block.mapping).as_ref().map_or(0, |mapping| unsafe { mapping.discard(unused) })
+        lock(&block.extent).as_ref().map_or(0, |extent| unsafe { extent.discard(unused) })
     }
 }
 
@@ -274,14 +271,14 @@ impl<N> Retired<N> {
     /// # Safety
     ///
     /// The block has no pin of either kind.
-    pub(super) unsafe fn into_mapping(self) -> Mapping {
+    pub(super) unsafe fn into_extent(self) -> Extent {
         self.block.witness.write_all();
         if cfg!(debug_assertions) {
-            // Sanitizers cannot see reuse inside a mapping, so make a late read give nonsense.
-            // SAFETY: the bytes lie in the mapping, and nobody else can reach them any more.
+            // Sanitizers cannot see reuse inside a region, so make a late read give nonsense.
+            // SAFETY: the bytes lie in the extent, and nobody else can reach them any more.
             unsafe { self.block.start.write_bytes(0xDB, self.bytes) };
         }
-        lock(&self.block.mapping).take().expect("a block is retired once")
+        lock(&self.block.extent).take().expect("a block is retired once")
     }
 }
 

@@ -265,9 +265,9 @@ pub struct Hazards(Vec<usize>);
 
 impl Hazards {
     /// Includes every address that a reader can still reach, among those that were made
-    /// unreachable before this call. `None` if that cannot be established.
-    pub fn confirmed() -> Option<Self> {
-        heavy_fence().then(Self::read)
+    /// unreachable before this call.
+    pub fn confirmed() -> std::io::Result<Self> {
+        heavy_fence().map(|()| Self::read())
     }
 
     /// Cheap, but may lack the latest announcements: good for advice, not for freeing.

@@ -6,6 +6,7 @@
 mod address;
 mod block;
 mod buffer;
+mod departed;
 mod draft;
 mod entry;
 mod hazard;
@@ -21,6 +22,7 @@ use bytemuck::Zeroable;
 pub use address::{Address, BlockId};
 pub use block::{Block, Deed, Notes, Retired, Settled, Tail};
 pub use buffer::Buffer;
+pub use departed::Departed;
 pub use draft::{Draft, Space};
 pub use entry::{Contents, Entry, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
 pub use hazard::{Hazards, Visit, thread_number};
@@ -28,13 +30,13 @@ pub use pin::Pin;
 pub use pinned::{Held, Pinned};
 
 use self::hazard::Hazard;
-use crate::os::{HUGE_PAGE, Mapping, Pages};
+use crate::os::{Extent, Pages};
 use crate::sync::{
     AtomicPtr, MAX_BLOCKS, Mutex, Ordering, Witness, ZeroedArray, lock, prepare_fences,
 };
 
 /// The size of a full block. Small tenants use smaller ones, and a large entry has its own.
-pub const BLOCK_SIZE: usize = HUGE_PAGE;
+pub const BLOCK_SIZE: usize = 2 << 20;
 
 /// What a block id stands for. Its address is what hazard slots announce.
 ///
@@ -76,15 +78,15 @@ impl<N> Arena<N> {
         Ok(Self { places, ids: Mutex::default(), blocks: std::marker::PhantomData })
     }
 
-    /// Makes a block of `mapping`. The caller keeps fewer than [`MAX_BLOCKS`] at a time.
-    pub fn open(&self, mapping: Mapping, notes: N) -> (Deed<N>, Tail<N>) {
+    /// Makes a block of `extent`. The caller keeps fewer than [`MAX_BLOCKS`] at a time.
+    pub fn open(&self, extent: Extent, notes: N) -> (Deed<N>, Tail<N>) {
         let mut ids = lock(&self.ids);
         let id = ids.freed.pop().unwrap_or_else(|| {
             ids.highest += 1;
             assert!((ids.highest as usize) < MAX_BLOCKS, "too many blocks");
             BlockId(ids.highest)
         });
-        let (deed, tail) = Block::open(id, mapping, notes);
+        let (deed, tail) = Block::open(id, extent, notes);
         let place = self.place(id);
         place.start.store(deed.start(), Ordering::Relaxed);
         place.block.store(Arc::into_raw(Arc::clone(&deed)).cast_mut(), Ordering::Relaxed);
@@ -92,8 +94,8 @@ impl<N> Arena<N> {
     }
 
     /// Frees those of `retired` that have no pin, and leaves the others there.
-    pub fn free(&self, retired: &mut Vec<Retired<N>>) -> Vec<(Arc<Block<N>>, Mapping)> {
-        let Some(hazards) = Hazards::confirmed() else { return Vec::new() };
+    pub fn free(&self, retired: &mut Vec<Retired<N>>) -> io::Result<Vec<(Arc<Block<N>>, Extent)>> {
+        let hazards = Hazards::confirmed()?;
         // Hazards are read before counts, because a pin changes from the first kind to the second.
         let unpinned = |block: &mut Retired<N>| !self.is_pinned(block, &hazards);
         let free = |retired: Retired<N>| {
@@ -103,9 +105,9 @@ impl<N> Arena<N> {
             // SAFETY: the place's share of the block moves to the caller. The block was
             // unreachable before the heavy fence, so a reader that has not announced it yet will
             // find its slot changed and leave it alone.
-            unsafe { (Arc::from_raw(block.as_ptr()), retired.into_mapping()) }
+            unsafe { (Arc::from_raw(block.as_ptr()), retired.into_extent()) }
         };
-        retired.extract_if(.., unpinned).map(free).collect()
+        Ok(retired.extract_if(.., unpinned).map(free).collect())
     }
 
     pub fn holds(&self, block: &Block<N>) -> bool {

@@ -71,6 +71,10 @@ impl<'a, N: Notes> Pinned<'a, N> {
         crate::os::prefetch(self.start.wrapping_add(64));
     }
 
+    pub(super) fn share_pin(&self) -> Pin<'static, N> {
+        self.pin.share()
+    }
+
     #[cold]
     pub(super) fn into_counted(self) -> Self {
         Self { pin: self.pin.share(), ..self }

@@ -13,6 +13,7 @@ mod sweep;
 mod table;
 
 use std::io;
+use std::sync::atomic::AtomicUsize;
 
 use ahash::RandomState;
 
@@ -35,6 +36,8 @@ pub struct Index<N> {
     arena: Arena<N>,
     plan: Box<Mutex<Plan>>,
     tables: Box<Mutex<Tables>>,
+    /// The plan's, to be read without its lock.
+    bytes: Box<AtomicUsize>,
 }
 
 /// How far a [`Index::scan`] has come. It means the same in tables of every size.
@@ -49,6 +52,7 @@ impl<N> Index<N> {
             current: AtomicPtr::new(table.pointer()),
             arena: Arena::new()?,
             plan: Box::new(Mutex::new(Plan::new(MIN_BUCKETS))),
+            bytes: Box::new(Plan::new(MIN_BUCKETS).bytes().into()),
             tables: Box::new(Mutex::new(Tables::new(table))),
         })
     }

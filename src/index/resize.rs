@@ -7,13 +7,14 @@ use std::collections::VecDeque;
 use std::io;
 use std::ptr::NonNull;
 use std::sync::TryLockError;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Index;
 use super::bucket::{Bucket, Fingerprint, SLOTS};
 use super::home::Home;
 use super::table::Table;
 use crate::arena::Hazards;
-use crate::os::{HUGE_PAGE, Pages};
+use crate::os::Pages;
 use crate::sync::{MIN_BUCKETS, MutexGuard, Ordering, lock};
 
 /// Shares of the slots in use, in percent.
@@ -65,6 +66,10 @@ pub(super) struct Plan {
 impl Plan {
     pub(super) fn new(homes: usize) -> Self {
         Self { expected: 0, homes: (homes, None), pages: Pages::Small, load: Load::SNUG }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.homes.0.max(self.homes.1.unwrap_or(0)) * size_of::<Bucket>()
     }
 
     fn is_over_limit(&self) -> bool {
@@ -130,7 +135,7 @@ impl Tables {
     /// A visit may go on from its table to any newer one, so they are freed strictly by age.
     fn free_replaced(&mut self) {
         if !self.replaced.is_empty()
-            && let Some(hazards) = Hazards::confirmed()
+            && let Ok(hazards) = Hazards::confirmed()
         {
             while self.replaced.pop_front_if(|table| !hazards.contains(table.pointer())).is_some() {
             }
@@ -157,8 +162,7 @@ impl<N> Index<N> {
 
     /// The bytes of the tables. During a resize the new one fills as the old one empties.
     pub fn bytes(&self) -> usize {
-        let (old, new) = lock(&self.plan).homes;
-        old.max(new.unwrap_or(0)) * size_of::<Bucket>()
+        self.bytes.load(Relaxed)
     }
 
     /// Returns once the expected entries are sure to fit.
@@ -196,7 +200,10 @@ impl<N> Index<N> {
         if let Some(new) = tables.successor.take_if(|_| finished) {
             // Release pairs with `Visit::begin`.
             self.current.store(new.pointer(), Ordering::Release);
-            lock(&self.plan).homes = (new.get().homes(), None);
+            let mut plan = lock(&self.plan);
+            plan.homes = (new.get().homes(), None);
+            self.bytes.store(plan.bytes(), Relaxed);
+            drop(plan);
             let old = std::mem::replace(&mut tables.current, new);
             tables.replaced.push_back(old);
             tables.free_replaced();
@@ -205,11 +212,17 @@ impl<N> Index<N> {
     }
 
     fn begin(&self, current: &Table) -> io::Result<Option<OwnedTable>> {
+        // The washer takes the plan's lock under its own, so it is not held while memory is mapped.
+        let wanted =
+            Some(lock(&self.plan)).and_then(|plan| Some((plan.better_size()?, plan.pages)));
+        let Some((homes, pages)) = wanted else { return Ok(None) };
+        let successor = OwnedTable::new(homes, pages)?;
         let mut plan = lock(&self.plan);
-        let Some(homes) = plan.better_size() else { return Ok(None) };
-        let large = homes * size_of::<Bucket>() >= HUGE_PAGE;
-        let successor = OwnedTable::new(homes, if large { plan.pages } else { Pages::Small })?;
+        if plan.expected > entries_at(Load::LIMIT, homes) && homes < plan.homes.0 {
+            return Ok(None);
+        }
         plan.homes.1 = Some(homes);
+        self.bytes.store(plan.bytes(), Relaxed);
         // SAFETY: `Tables` frees tables by age, or all together when no visit is left.
         unsafe { current.set_successor(successor.pointer()) };
         Ok(Some(successor))
@@ -270,7 +283,7 @@ mod tests {
 
     use super::*;
     use crate::arena::{Label, Layout, Notes, ScopeId};
-    use crate::os::Mapping;
+    use crate::os::Reserve;
 
     struct NoNotes;
 
@@ -286,8 +299,10 @@ mod tests {
         let label = Label { scope, group: None, deadline: None, extra_align: 0 };
         let layout = Layout::new(label, 8, 0).unwrap();
         let keys: Vec<_> = (0..8000u64).map(u64::to_le_bytes).collect();
-        let mapping = Mapping::new(keys.len() * layout.size(), Pages::Small).unwrap();
-        let (_deed, mut tail) = index.arena().open(mapping, NoNotes);
+        let reserve = std::sync::Arc::<Reserve>::default();
+        reserve.grow(1 << 20, Pages::Small, 0).unwrap();
+        let (_deed, mut tail) =
+            index.arena().open(reserve.carve(1 << 20, Pages::Small).unwrap(), NoNotes);
         index.expect(keys.len(), Pages::Small);
         index.make_room().unwrap();
         for key in &keys {

@@ -5,10 +5,11 @@
 //! the process execute a full barrier, so the light one only has to restrain the compiler.
 //! Elsewhere both are ordinary fences.
 
+use std::io;
 use std::sync::LazyLock;
 use std::sync::atomic::{Ordering, compiler_fence, fence};
 
-static IS_ASYMMETRIC: LazyLock<bool> = LazyLock::new(membarrier::register);
+static IS_ASYMMETRIC: LazyLock<bool> = LazyLock::new(|| membarrier::register().is_ok());
 
 /// Chooses the kind of fence. The first call can take milliseconds.
 pub fn prepare_fences() -> LightFence {
@@ -37,42 +38,49 @@ impl LightFence {
 
 /// The washer's half. Pairs with [`LightFence::pass`].
 ///
-/// Returns false if the kernel refused (a seccomp filter installed after start-up can do that).
-/// Nothing may be freed then.
-#[must_use]
-pub fn heavy_fence() -> bool {
+/// Fails if the kernel refuses, even after a new registration. A seccomp filter that is installed
+/// after start-up can cause that. Nothing may be freed then.
+pub fn heavy_fence() -> io::Result<()> {
     fence(Ordering::SeqCst);
-    let reached_all = !*IS_ASYMMETRIC || membarrier::issue();
+    if *IS_ASYMMETRIC {
+        membarrier::issue().or_else(|_| membarrier::register())?;
+    }
     fence(Ordering::SeqCst);
-    reached_all
+    Ok(())
 }
 
 #[cfg(target_os = "linux")]
 mod membarrier {
+    use std::io;
+
     const PRIVATE_EXPEDITED: libc::c_int = 1 << 3;
     const REGISTER_PRIVATE_EXPEDITED: libc::c_int = 1 << 4;
 
-    fn call(command: libc::c_int) -> bool {
+    fn call(command: libc::c_int) -> io::Result<()> {
         // SAFETY: `membarrier` takes three integers and touches no memory of ours.
-        unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
+        let status = unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) };
+        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
     }
 
-    pub fn register() -> bool {
-        call(REGISTER_PRIVATE_EXPEDITED) && issue()
+    /// Also issues one.
+    pub fn register() -> io::Result<()> {
+        call(REGISTER_PRIVATE_EXPEDITED).and_then(|()| issue())
     }
 
-    pub fn issue() -> bool {
+    pub fn issue() -> io::Result<()> {
         call(PRIVATE_EXPEDITED)
     }
 }
 
 #[cfg(not(target_os = "linux"))]
 mod membarrier {
-    pub fn register() -> bool {
-        false
+    use std::io;
+
+    pub fn register() -> io::Result<()> {
+        issue()
     }
 
-    pub fn issue() -> bool {
-        false
+    pub fn issue() -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 }

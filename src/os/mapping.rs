@@ -5,26 +5,7 @@ use std::ops::Range;
 
 use memmap2::{MmapMut, MmapRaw};
 
-/// The size and alignment of a transparent huge page.
-pub const HUGE_PAGE: usize = 2 << 20;
-
-/// The size of an ordinary page.
-pub fn page_size() -> usize {
-    #[cfg(unix)]
-    // SAFETY: `sysconf` only reads a constant of the system.
-    return usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(4096);
-    #[cfg(not(unix))]
-    return 4096;
-}
-
-/// Which pages should back a mapping.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pages {
-    /// Ordinary pages, so that touching one byte makes little resident.
-    Small,
-    /// Huge pages for every whole 2 MiB, if the system has them.
-    Huge,
-}
+use super::{Pages, huge_page_size, page_size};
 
 /// Zero-filled, page-aligned memory that is resident only where it has been written.
 #[derive(Debug)]
@@ -37,31 +18,32 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn new(len: usize, pages: Pages) -> io::Result<Self> {
-        let huge = cfg!(target_os = "linux") && pages == Pages::Huge && len >= HUGE_PAGE;
+        let huge = cfg!(target_os = "linux") && pages == Pages::Huge && len >= huge_page_size();
         let mapping = if huge {
             Self::aligned(len)?
         } else {
             Self { map: MmapMut::map_anon(len)?.into(), skipped: 0, len }
         };
         #[cfg(target_os = "linux")]
-        mapping.advise(if huge { len - len % HUGE_PAGE } else { 0 });
+        mapping.advise(if huge { len - len % huge_page_size() } else { 0 });
         Ok(mapping)
     }
 
     /// Recent kernels align a whole number of huge pages by themselves; older ones need slack.
     fn aligned(len: usize) -> io::Result<Self> {
-        let whole = len.checked_next_multiple_of(HUGE_PAGE).ok_or(io::ErrorKind::OutOfMemory)?;
+        let whole =
+            len.checked_next_multiple_of(huge_page_size()).ok_or(io::ErrorKind::OutOfMemory)?;
         let mut map = MmapRaw::from(MmapMut::map_anon(whole)?);
-        if !map.as_ptr().addr().is_multiple_of(HUGE_PAGE) {
+        if !map.as_ptr().addr().is_multiple_of(huge_page_size()) {
             drop(map);
-            map = MmapMut::map_anon(whole + HUGE_PAGE)?.into();
+            map = MmapMut::map_anon(whole + huge_page_size())?.into();
         }
-        let skipped = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
+        let skipped = map.as_ptr().addr().wrapping_neg() % huge_page_size();
         Ok(Self { map, skipped, len })
     }
 
     /// Asks for huge pages under the first `huge` bytes and for none under the rest, where one
-    /// would make up to 2 MiB resident that nobody pays for. A kernel without huge pages refuses,
+    /// would make memory resident that nobody pays for. A kernel without huge pages refuses,
     /// and ordinary pages serve.
     #[cfg(target_os = "linux")]
     fn advise(&self, huge: usize) {
@@ -94,26 +76,29 @@ impl Mapping {
     }
 
     /// Lets the system take back the whole pages among these bytes, and returns how many bytes it
-    /// took. Afterwards each reads as it did or as zero.
+    /// is known to have taken. Afterwards each reads as it did or as zero.
     ///
     /// # Safety
     ///
     /// Those bytes may be in use only as atomics, for which a change to zero at any time is
     /// harmless.
-    pub unsafe fn discard(&self, bytes: Range<usize>) -> usize {
+    pub unsafe fn discard(&self, bytes: Range<usize>) -> io::Result<usize> {
         let start = bytes.start.next_multiple_of(page_size());
         let len = bytes.end.min(self.len).saturating_sub(start) / page_size() * page_size();
         #[cfg(unix)]
         if len > 0 {
-            let advice = memmap2::UncheckedAdvice::DontNeed;
+            /// Linux 5.18 and later also give up pages that `mlockall` has locked.
+            const DONTNEED_LOCKED: libc::c_int = 24;
+            let start = self.start().wrapping_add(start).cast();
             // SAFETY: the range lies inside the mapping, and the caller accepts the zeroes.
-            let done =
-                unsafe { self.map.unchecked_advise_range(advice, self.skipped + start, len) };
-            // Elsewhere the call is only a hint.
-            return if done.is_ok() && cfg!(target_os = "linux") { len } else { 0 };
+            let advise = |advice| unsafe { libc::madvise(start, len, advice) == 0 };
+            let is_linux = cfg!(target_os = "linux");
+            if !(advise(libc::MADV_DONTNEED) || is_linux && advise(DONTNEED_LOCKED)) {
+                return Err(io::Error::last_os_error());
+            }
         }
-        let _ = len;
-        0
+        // Elsewhere the call is only a hint.
+        Ok(if cfg!(target_os = "linux") { len } else { 0 })
     }
 
     pub fn start(&self) -> *mut u8 {

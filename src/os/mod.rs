@@ -2,14 +2,22 @@
 
 mod barrier;
 mod bytes;
+mod fork;
 mod mapping;
+mod pages;
 mod prefetch;
+mod ranges;
+mod reserve;
 mod time;
 mod zeroed;
 
 pub use barrier::{LightFence, heavy_fence, prepare_fences};
 pub use bytes::positions_of;
-pub use mapping::{HUGE_PAGE, Mapping, Pages, page_size};
+pub use fork::{Process, hold_off_forks};
+pub use pages::{Pages, huge_page_size, page_size};
 pub use prefetch::{prefetch, prefetch_to_write};
+pub use reserve::{Extent, Reserve};
 pub use time::{COARSE_TIME_LAG, coarse_time};
 pub use zeroed::{Atomics, ZeroedArray};
+
+use self::mapping::Mapping;

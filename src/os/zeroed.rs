@@ -40,7 +40,7 @@ impl<T: Zeroable> ZeroedArray<T> {
     /// `T` consists of atomics alone, and their users tolerate a change to zero at any time.
     pub unsafe fn discard_front(&self, len: usize) {
         // SAFETY: passed on to the caller.
-        unsafe { self.mapping.discard(0..len * size_of::<T>()) };
+        let _ = unsafe { self.mapping.discard(0..len * size_of::<T>()) };
     }
 }
 
@@ -61,7 +61,9 @@ impl<T: Atomics> ZeroedArray<T> {
     /// Lets the system take back the whole pages under these items, which then become zero.
     pub fn discard(&self, items: Range<usize>) {
         // SAFETY: to an atomic this is as if another thread had stored zero, which is a valid value.
-        unsafe { self.mapping.discard(items.start * size_of::<T>()..items.end * size_of::<T>()) };
+        let _ = unsafe {
+            self.mapping.discard(items.start * size_of::<T>()..items.end * size_of::<T>())
+        };
     }
 }
 

@@ -16,9 +16,10 @@ const MOST_WASHES: u32 = 8;
 const LEAST_YIELD: f32 = 0.25;
 /// The same for a pinned block, whose rescues get only half of the headroom.
 const LEAST_PINNED_YIELD: f32 = 0.6;
-/// How many short waits a request spends on other threads, and on pins, without seeing progress.
+/// How many short waits a request spends on other threads, on pins and on listeners, without seeing progress.
 const MOST_WAITS: u32 = 2000;
 const MOST_PIN_WAITS: u32 = 128;
+const MOST_LISTENER_WAITS: u32 = 8;
 /// Blocks pass through other threads' hands, so it takes several looks to find nothing.
 const LOOKS: u32 = 8;
 
@@ -99,6 +100,8 @@ pub enum Sight {
     Progress,
     /// Other threads are washing enough, or writing the only entries that could go.
     Busy,
+    /// Room will come when listeners return, on other threads.
+    Notifying,
     /// Room will come when pins end. So many blocks have outlasted an earlier wait.
     Pinned {
         stuck: u32,
@@ -113,6 +116,8 @@ pub enum Next {
     Wait,
     /// Retry, and no longer count on the blocks that are retired now.
     WriteOffPins,
+    /// Retry, and leave the tenants whose listeners are late alone.
+    WriteOffListeners,
     GiveUp,
 }
 
@@ -134,8 +139,8 @@ pub struct Effort {
     /// The shares of their blocks that those freed, summed.
     freed: f32,
     washed_bytes: u64,
-    /// Rounds since the last wash or change of stage that saw others busy, pins, and nothing.
-    idle_rounds: [u32; 3],
+    /// Rounds since the last wash or change of stage that saw others busy, pins, nothing, and listeners.
+    idle_rounds: [u32; 4],
 }
 
 impl Effort {
@@ -146,7 +151,7 @@ impl Effort {
             washes: 0,
             freed: 0.0,
             washed_bytes: 0,
-            idle_rounds: [0; 3],
+            idle_rounds: [0; 4],
         }
     }
 
@@ -160,6 +165,7 @@ impl Effort {
             Sight::Busy => count(0),
             Sight::Pinned { .. } => count(1),
             Sight::Nothing => count(2),
+            Sight::Notifying => count(3),
         };
         match (self.stage, sight) {
             (_, Sight::Progress) => Next::Retry,
@@ -175,6 +181,12 @@ impl Effort {
             }
             _ if self.asker == Asker::Chore => Next::GiveUp,
             (_, Sight::Busy) if rounds < MOST_WAITS => Next::Wait,
+            (_, Sight::Notifying)
+                if rounds < MOST_LISTENER_WAITS && self.asker != Asker::Listener =>
+            {
+                Next::Wait
+            }
+            (_, Sight::Notifying) => Next::WriteOffListeners,
             _ if self.asker == Asker::Listener => Next::GiveUp,
             (Stage::Washing | Stage::Scraping, _) => self.enter(Stage::Borrowing, Next::Retry),
             (Stage::Borrowing, Sight::Pinned { stuck }) => {
@@ -191,7 +203,7 @@ impl Effort {
     }
 
     fn enter(&mut self, stage: Stage, next: Next) -> Next {
-        (self.stage, self.idle_rounds) = (stage, [0; 3]);
+        (self.stage, self.idle_rounds) = (stage, [0; 4]);
         next
     }
 

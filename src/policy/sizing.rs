@@ -24,7 +24,7 @@ const MOST_SHARES_TO_BYTES: usize = 2;
 const BLOCKS_PER_SHELF: usize = 32;
 /// Below this size, the fixed cost of opening and washing a block rivals that of its entries.
 const CHEAP_BLOCK: usize = 64 << 10;
-/// Blocks are no smaller than this part of the budget, so that the process has few mappings.
+/// Blocks are no smaller than this part of the budget, so that there are ids for all.
 const MOST_BLOCKS: usize = 1 << 15;
 /// Blocks are whole huge pages from this much of a shelf on, and sooner if its entries are so small
 /// that lookups would mostly wait for page tables.
@@ -47,6 +47,8 @@ pub struct Outlook {
     /// What it may hold.
     pub limit: usize,
     pub budget: usize,
+    /// The system's page, of which a block has at least one.
+    pub page: usize,
 }
 
 impl Outlook {
@@ -59,7 +61,7 @@ impl Outlook {
         let few_washes = (self.share / 6).min(CHEAP_BLOCK);
         let wanted = if is_huge { BLOCK_SIZE } else { thrifty.min(coarse).max(few_washes) };
         let wanted = wanted.max(self.budget / MOST_BLOCKS).min(self.bytes);
-        floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_SHELF))
+        floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_SHELF)).max(self.page)
     }
 
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
@@ -95,8 +97,8 @@ pub fn group_allowance(room: usize, entry_size: usize, begun: usize) -> usize {
 /// Room that ordinary inserts leave free under `limit`, so that a wash of its `largest` shared block
 /// can rescue all of it. `bytes` and `entries` are what is there now, and say what those will be
 /// charged.
-pub fn headroom(limit: usize, largest: usize, bytes: usize, entries: usize) -> usize {
-    let block = largest.min(limit / 4).max(MIN_BLOCK) as u64;
+pub fn headroom(limit: usize, [least, largest]: [usize; 2], bytes: usize, entries: usize) -> usize {
+    let block = largest.min(limit / 4).max(least) as u64;
     let shares = (entries * ENTRY_SHARE) as u64;
     let shares = block * shares / (bytes as u64).saturating_sub(shares).max(block);
     (block + block / 32 + shares.min(MOST_SHARES_TO_BYTES as u64 * block)) as usize
@@ -114,8 +116,18 @@ pub fn reach(bytes: usize, limit: usize, unclaimed: usize) -> usize {
 pub const FRESH_FOR: f64 = 1.0 / 64.0;
 
 /// Small blocks are freed this many bytes at a time, because each round interrupts every thread.
-pub fn free_batch(budget: usize) -> usize {
-    (budget / 256).min(BLOCK_SIZE / 2)
+pub fn free_batch(budget: usize, pool_is_short: bool) -> usize {
+    (budget / if pool_is_short { 256 } else { 32 }).min(BLOCK_SIZE / 2)
+}
+
+/// What threads' pages of counters may grow to, from so many `bytes`, with `room` left in the budget.
+pub fn most_counter_bytes(budget: usize, bytes: usize, room: usize) -> usize {
+    (bytes + (room / 4).min(budget / 256)).min(budget / 64).max(bytes)
+}
+
+/// The largest mapping to carve blocks from.
+pub fn largest_region(budget: usize) -> usize {
+    budget / 16
 }
 
 /// Room that the background washer gets ready after a block charged as `charge` was opened.
@@ -141,7 +153,7 @@ mod tests {
     #[test]
     fn blocks_grow_with_their_shelf_up_to_two_mebibytes() {
         let size = |bytes, share| {
-            Outlook { bytes, share, limit: 1 << 30, budget: 256 << 20 }.block_size(100)
+            Outlook { bytes, share, limit: 1 << 30, budget: 256 << 20, page: 4096 }.block_size(100)
         };
         assert_eq!(size(0, 256 << 20), MIN_BLOCK);
         assert_eq!(size(100 << 10, 256 << 20), 64 << 10);

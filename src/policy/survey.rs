@@ -93,6 +93,12 @@ pub struct Prospect<Id> {
 }
 
 impl<Id> Prospect<Id> {
+    /// The same, under another name.
+    pub fn of<Other>(&self, block: Other) -> Prospect<Other> {
+        let Self { bytes, profile, scale, is_fresh, serial, .. } = *self;
+        Prospect { block, bytes, profile, scale, is_fresh, serial }
+    }
+
     fn coldness(&self, line: f32) -> f32 {
         self.profile.coldness(line / self.scale)
     }
@@ -150,8 +156,8 @@ impl<Id> Survey<Id> {
         &self.ranking[..(self.ranking.len() / 4).max(4).min(self.ranking.len())]
     }
 
-    /// How many to wash before looking again.
-    pub fn shortlist_len(&self) -> usize {
-        self.ranking.len().div_ceil(64)
+    /// How many to wash before looking again, if it stands for a `population` of blocks.
+    pub fn shortlist_len(&self, population: usize) -> usize {
+        self.ranking.len().div_ceil(64).max((population / 64).min(self.ranking.len() / 8))
     }
 }

@@ -1,10 +1,10 @@
 //! Memory outside the pool that counts against a tenant.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use crate::Error;
-use crate::shelf::Shelf;
+use crate::shelf::{Shelf, ShelfId};
 use crate::washer::Washer;
 
 /// So many bytes of the engine's own memory, counted against a tenant's quota and the pool's
@@ -21,8 +21,9 @@ use crate::washer::Washer;
 /// ```
 #[must_use = "dropping a charge ends it"]
 pub struct Charge {
-    washer: Arc<Washer>,
-    shelf: Arc<Shelf>,
+    /// A charge does not keep the pool, and counts against nothing once that has gone.
+    washer: Weak<Washer>,
+    shelf: ShelfId,
     purpose: Purpose,
     bytes: usize,
 }
@@ -36,8 +37,8 @@ impl Charge {
         purpose: Purpose,
         bytes: usize,
     ) -> Result<Self, Error> {
-        washer.charge(shelf, purpose, bytes)?;
-        Ok(Self { washer: Arc::clone(washer), shelf: Arc::clone(shelf), purpose, bytes })
+        washer.charge(shelf.id, purpose, bytes)?;
+        Ok(Self { washer: Arc::downgrade(washer), shelf: shelf.id, purpose, bytes })
     }
 
     /// The bytes charged.
@@ -52,10 +53,12 @@ impl Charge {
     ///
     /// As for [`Tenant::charge`](crate::Tenant::charge). The charge is then unchanged.
     pub fn resize(&mut self, bytes: usize) -> Result<(), Error> {
-        if bytes > self.bytes {
-            self.washer.charge(&self.shelf, self.purpose, bytes - self.bytes)?;
-        } else {
-            self.washer.refund(&self.shelf, self.purpose, self.bytes - bytes);
+        match self.washer.upgrade() {
+            Some(washer) if bytes > self.bytes => {
+                washer.charge(self.shelf, self.purpose, bytes - self.bytes)?
+            }
+            Some(washer) => washer.refund(self.shelf, self.purpose, self.bytes - bytes),
+            None => {}
         }
         self.bytes = bytes;
         Ok(())
@@ -64,7 +67,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.washer.refund(&self.shelf, self.purpose, self.bytes);
+        self.washer.upgrade().inspect(|washer| washer.refund(self.shelf, self.purpose, self.bytes));
     }
 }
 

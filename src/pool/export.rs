@@ -1,8 +1,69 @@
 //! A snapshot as series of the `metrics` crate.
 
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use metrics::{Label, counter, gauge};
 
 use super::stats::{PoolStats, Usage};
+use crate::sync::{Mutex, lock};
+
+/// How many removed tenants and caches have their counts remembered, in case their names return.
+const MOST_REMEMBERED: usize = 4096;
+
+pub(super) fn next_serial() -> u64 {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    SERIAL.fetch_add(1, Relaxed)
+}
+
+/// The labels `pool`, `tenant` and `cache`.
+type Names = (String, String, Option<String>);
+
+/// What one pool has exported. A recorder's counter never falls, so a tenant or cache that takes
+/// over a name has to count on from there.
+#[derive(Default)]
+pub(super) struct Exports(Mutex<(BTreeMap<Names, Exported>, u64)>);
+
+#[derive(Default)]
+struct Exported {
+    serial: u64,
+    /// What earlier owners of the name came to, and what this one has.
+    before: Usage,
+    own: Usage,
+    /// The last export that had it, and whether its gauges have been set to zero since.
+    round: u64,
+    is_gone: bool,
+}
+
+impl Exports {
+    /// Adds the earlier counts to each of `present`. Returns the names that have just gone.
+    fn carry_over(&self, pool: &str, present: &mut [(Names, u64, Usage)]) -> Vec<Names> {
+        let (known, round) = &mut *lock(&self.0);
+        *round += 1;
+        for (names, serial, usage) in present {
+            let it = known.entry(names.clone()).or_default();
+            if *serial > it.serial {
+                (it.serial, it.before) = (*serial, it.before.plus(it.own));
+            }
+            // A snapshot of an earlier owner has been counted already.
+            if *serial == it.serial {
+                (it.own, *usage) = (usage.counts_only(), usage.plus(it.before));
+            }
+            (it.round, it.is_gone) = (*round, false);
+        }
+        let absent = known.iter_mut().filter(|(names, it)| names.0 == pool && it.round < *round);
+        let (mut gone, mut rounds) = (Vec::new(), Vec::new());
+        for (names, it) in absent {
+            rounds.push(it.round);
+            gone.extend((!std::mem::replace(&mut it.is_gone, true)).then(|| names.clone()));
+        }
+        if let Some(excess) = rounds.len().checked_sub(MOST_REMEMBERED + 1) {
+            let (_, &mut last, _) = rounds.select_nth_unstable(excess);
+            known.retain(|names, it| names.0 != pool || it.round > last);
+        }
+        gone
+    }
+}
 
 impl PoolStats {
     /// Sets gauges and counters in the current `metrics` recorder. Call it before each scrape.
@@ -11,12 +72,16 @@ impl PoolStats {
     /// `blockwash_cache_*`, named after the snapshot's methods, with `_total` after counters. They
     /// are labelled `pool` with the name given here, and `tenant` and `cache` where those apply.
     ///
+    /// The gauges of a tenant or cache that has been removed are set to zero. If its name is used
+    /// again, the counters go on from where they were.
+    ///
     /// ```
     /// # let pool = blockwash::Pool::new(64 << 20)?;
     /// pool.stats().export("main");
     /// # Ok::<(), blockwash::Error>(())
     /// ```
     pub fn export(&self, pool: &str) {
+        let (name, mut present) = (pool, Vec::new());
         let pool = Series { level: "pool", labels: Vec::new() }.child("pool", pool);
         pool.gauge("budget", self.budget());
         pool.gauge("bytes", self.bytes());
@@ -33,16 +98,35 @@ impl PoolStats {
 
         for stats in self.tenants() {
             let tenant = pool.child("tenant", stats.name());
-            tenant.usage(&stats.usage);
+            let names = |cache: Option<&str>| {
+                (name.to_owned(), stats.name().to_owned(), cache.map(str::to_owned))
+            };
+            present.push((names(None), stats.serial.0, stats.usage));
             tenant.gauge("min_bytes", stats.quota().min());
             tenant.gauge("max_bytes", stats.quota().max().min(self.budget()));
             tenant.gauge("charged_bytes", stats.charged_bytes());
             for stats in stats.caches() {
                 let cache = tenant.child("cache", stats.name());
-                cache.usage(&stats.usage);
+                present.push((names(Some(stats.name())), stats.serial.0, stats.usage));
                 cache.gauge("priority", stats.priority() as usize);
             }
         }
+
+        // A recorder is user code, so it is called after the lock has been given up.
+        let series = |(_, tenant, cache): &Names| {
+            let tenant = pool.child("tenant", tenant);
+            cache.as_ref().map(|cache| tenant.child("cache", cache)).unwrap_or(tenant)
+        };
+        for names in self.exports.0.carry_over(name, &mut present) {
+            let own: &[_] = if names.2.is_some() {
+                &["priority"]
+            } else {
+                &["min_bytes", "max_bytes", "charged_bytes"]
+            };
+            let gauges = ["bytes", "entries", "pinned_bytes"].iter().chain(own);
+            gauges.for_each(|figure| series(&names).gauge(figure, 0));
+        }
+        present.iter().for_each(|(names, _, usage)| series(names).usage(usage));
     }
 }
 

@@ -11,22 +11,24 @@ use std::sync::{Arc, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use ahash::RandomState;
+
 use super::raw::{RawKey, Target};
 use crate::shelf::{Group, Scope};
-use crate::sync::{AtomicUsize, Condvar, Mutex, lock};
+use crate::sync::{AtomicUsize, Condvar, DashMap, Mutex, lock};
 
-const SHARDS: usize = 256;
+const COUNTS: usize = 256;
 
+/// Of the flights whose hashes end alike, so that a write can usually skip the table. The bucket
+/// lock orders it for the one key that matters.
 #[derive(Default)]
 #[repr(align(64))]
-struct Shard {
-    /// The length of `flights`, so that a write can usually skip the mutex. The bucket lock
-    /// orders it for the one key that matters.
-    len: AtomicUsize,
-    flights: Mutex<Vec<Arc<Flight>>>,
-}
+struct Count(AtomicUsize);
 
-pub struct Flights([Shard; SHARDS]);
+pub struct Flights {
+    counts: [Count; COUNTS],
+    by_hash: DashMap<u64, Vec<Arc<Flight>>, RandomState>,
+}
 
 pub enum Role {
     Leader(Arc<Flight>),
@@ -35,24 +37,23 @@ pub enum Role {
 
 impl Flights {
     pub fn new() -> Self {
-        Self(std::array::from_fn(|_| Shard::default()))
+        Self { counts: std::array::from_fn(|_| Count::default()), by_hash: DashMap::default() }
     }
 
     #[inline(always)]
-    fn shard(&self, hash: u64) -> &Shard {
-        &self.0[hash as usize % SHARDS]
+    fn count(&self, hash: u64) -> &AtomicUsize {
+        &self.counts[hash as usize % COUNTS].0
     }
 
     /// Joins the key's flight, or starts one that will cache into `scope` and `group`.
     pub fn join(&self, scope: &Arc<Scope>, group: Option<Group>, key: RawKey<'_, '_>) -> Role {
-        let shard = self.shard(key.hash());
-        let mut flights = lock(&shard.flights);
-        if let Some(at) = flights.iter().position(|flight| flight.is_for(key)) {
+        let mut flights = self.by_hash.entry(key.hash()).or_default();
+        let known = flights.iter().position(|flight| flight.is_for(key));
+        if let Some(at) = known {
             // A load that began before its group was dropped may be fetching an old value.
             if !flights[at].scope.has_dropped(flights[at].group.as_ref().map(|it| it.hold.stamp)) {
                 return Role::Waiter(Arc::clone(&flights[at]));
             }
-            flights.swap_remove(at);
         }
         let flight = Arc::new(Flight {
             hash: key.hash(),
@@ -64,31 +65,32 @@ impl Flights {
             landed: Condvar::new(),
         });
         flights.push(Arc::clone(&flight));
-        shard.len.store(flights.len(), Relaxed);
+        let outdated = known.map(|at| flights.swap_remove(at));
+        self.count(key.hash()).fetch_add(usize::from(outdated.is_none()), Relaxed);
+        drop(flights);
         Role::Leader(flight)
     }
 
     /// Returns whether `flight` was still attached.
     pub fn detach(&self, flight: &Arc<Flight>) -> bool {
-        self.shard(flight.hash).take(|other| Arc::ptr_eq(other, flight)).is_some()
+        self.take(flight.hash, |other| Arc::ptr_eq(other, flight)).is_some()
     }
 
     /// Detaches the key's flight, for the caller to abandon once it holds no lock.
     #[inline(always)]
     pub fn detach_key(&self, key: RawKey<'_, '_>) -> Option<Arc<Flight>> {
-        let shard = self.shard(key.hash());
-        if shard.len.load(Relaxed) == 0 { None } else { shard.take(|flight| flight.is_for(key)) }
+        let is_idle = self.count(key.hash()).load(Relaxed) == 0;
+        if is_idle { None } else { self.take(key.hash(), |flight| flight.is_for(key)) }
     }
-}
 
-impl Shard {
     #[inline(never)]
-    fn take(&self, wanted: impl Fn(&Arc<Flight>) -> bool) -> Option<Arc<Flight>> {
-        let mut flights = lock(&self.flights);
-        let at = flights.iter().position(wanted)?;
-        let flight = flights.swap_remove(at);
-        self.len.store(flights.len(), Relaxed);
-        Some(flight)
+    fn take(&self, hash: u64, wanted: impl Fn(&Arc<Flight>) -> bool) -> Option<Arc<Flight>> {
+        let mut taken = None;
+        self.by_hash.remove_if_mut(&hash, |_, flights| {
+            taken = flights.iter().position(wanted).map(|at| flights.swap_remove(at));
+            flights.is_empty()
+        });
+        taken.inspect(|_| _ = self.count(hash).fetch_sub(1, Relaxed))
     }
 }
 

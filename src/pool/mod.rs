@@ -20,10 +20,12 @@ mod table;
 mod tenant;
 mod unwind;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
+
+use ahash::RandomState;
+use dashmap::DashMap;
 
 pub use builder::CacheBuilder;
 pub use cache::Cache;
@@ -40,7 +42,6 @@ use self::flight::Flights;
 use self::tenant::TenantState;
 use crate::event::event;
 use crate::policy::{self, Quota};
-use crate::sync::{Mutex, lock};
 use crate::washer::{Background, Washer};
 use crate::{Clock, Error};
 
@@ -66,7 +67,9 @@ struct Shared {
     _background: Option<Background>,
     washer: Arc<Washer>,
     flights: Arc<Flights>,
-    tenants: Mutex<BTreeMap<Box<str>, Arc<TenantState>>>,
+    tenants: DashMap<Box<str>, Arc<TenantState>, RandomState>,
+    #[cfg(feature = "metrics")]
+    exports: Arc<export::Exports>,
 }
 
 impl Pool {
@@ -109,7 +112,7 @@ impl Pool {
         // This may wash, and so call listeners. The name is claimed only afterwards.
         let state = Arc::new(TenantState::open(self.washer(), name, quota)?);
         let ours = Arc::ptr_eq(
-            lock(&self.0.tenants).entry(name.into()).or_insert_with(|| Arc::clone(&state)),
+            &self.0.tenants.entry(name.into()).or_insert_with(|| Arc::clone(&state)),
             &state,
         );
         if !ours {
@@ -122,7 +125,7 @@ impl Pool {
 
     /// The tenant of this name.
     pub fn tenant(&self, name: &str) -> Option<Tenant> {
-        lock(&self.0.tenants).get(name).map(|state| Tenant::new(Arc::clone(state), self))
+        self.0.tenants.get(name).map(|state| Tenant::new(Arc::clone(&state), self))
     }
 
     /// Removes a tenant with all its caches, and frees its name and its minimum. Returns whether
@@ -130,7 +133,7 @@ impl Pool {
     ///
     /// Handles on its caches miss from then on, and their inserts fail with [`Error::Removed`].
     pub fn remove_tenant(&self, name: &str) -> bool {
-        let Some(state) = lock(&self.0.tenants).remove(name) else { return false };
+        let Some((_, state)) = self.0.tenants.remove(name) else { return false };
         state.close(self.washer());
         event!(INFO, "tenant removed", tenant = name);
         true
@@ -162,7 +165,7 @@ impl Pool {
     /// Does now what the background washer would: removes expired entries, frees the blocks that
     /// hold little or nothing any more, and resizes the index.
     pub fn wash(&self) {
-        while self.washer().do_chore() {}
+        while self.washer().do_chore(true) {}
     }
 
     /// The time on the pool's [`Clock`].
@@ -172,7 +175,7 @@ impl Pool {
 
     /// The figures of the pool and of everything in it.
     pub fn stats(&self) -> PoolStats {
-        PoolStats::new(&self.tenants(), self.washer())
+        PoolStats::new(self)
     }
 
     /// Panics unless the pool's books and its blocks agree. For this project's tests and fuzzers,
@@ -184,8 +187,17 @@ impl Pool {
         self.washer().validate();
     }
 
+    /// An estimate of how long the pool-wide lock has been held, for the benchmarks.
+    #[doc(hidden)]
+    pub fn time_under_lock(&self) -> Duration {
+        self.washer().time_under_lock()
+    }
+
+    /// In the order of their names.
     fn tenants(&self) -> Vec<Arc<TenantState>> {
-        lock(&self.0.tenants).values().cloned().collect()
+        let mut tenants: Vec<_> = self.0.tenants.iter().map(|it| Arc::clone(&it)).collect();
+        tenants.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        tenants
     }
 
     fn washer(&self) -> &Arc<Washer> {
@@ -244,12 +256,14 @@ impl PoolBuilder {
     pub fn build(self) -> Result<Pool, Error> {
         let budget = policy::checked_budget(self.budget)?;
         let washer = Washer::new(budget, self.clock, self.background_washer);
-        let washer = Arc::new(washer.map_err(Error::mapping)?);
+        let washer = washer.map_err(Error::mapping)?;
         Ok(Pool(Arc::new(Shared {
             _background: self.background_washer.then(|| Background::start(&washer)).transpose()?,
             washer,
             flights: Arc::new(Flights::new()),
-            tenants: Mutex::default(),
+            tenants: DashMap::default(),
+            #[cfg(feature = "metrics")]
+            exports: Arc::default(),
         })))
     }
 }

@@ -46,6 +46,9 @@ pub struct RawCache {
     refusals: AtomicU64,
     /// Its lock is held while the scope is being changed.
     removed: Mutex<bool>,
+    /// Tells it from other caches that have had its name.
+    #[cfg(feature = "metrics")]
+    pub serial: u64,
 }
 
 /// What an insert says besides key and value.
@@ -100,6 +103,8 @@ impl RawCache {
             extra_align: Label::extra_align_for(align),
             refusals: AtomicU64::new(0),
             removed: Mutex::new(false),
+            #[cfg(feature = "metrics")]
+            serial: super::export::next_serial(),
         })
     }
 
@@ -503,7 +508,7 @@ impl RawCache {
                 .filter(|&deadline| deadline <= self.now())
                 .map(|_| Cause::Expired)
         };
-        self.source.notify(old.entry().contents(), lapse.unwrap_or(cause));
+        self.source.notify(&old, lapse.unwrap_or(cause));
         lapse.is_none().then_some(old)
     }
 

@@ -2,9 +2,9 @@
 //!
 //! A snapshot does not stop the pool, so under load its figures are from slightly different moments.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Pool;
 use super::raw::RawCache;
 use super::tenant::TenantState;
 use crate::policy::Quota;
@@ -24,6 +24,28 @@ pub struct Usage {
     pub rescued_bytes: u64,
     pub pinned_bytes: usize,
     pub listener_panics: u64,
+}
+
+/// Where a snapshot came from, which is no part of what it says.
+#[cfg(feature = "metrics")]
+#[derive(Clone)]
+pub(super) struct Origin<T>(pub T);
+
+#[cfg(feature = "metrics")]
+impl<T> PartialEq for Origin<T> {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+#[cfg(feature = "metrics")]
+impl<T> Eq for Origin<T> {}
+
+#[cfg(feature = "metrics")]
+impl<T> std::fmt::Debug for Origin<T> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("..")
+    }
 }
 
 impl Usage {
@@ -104,6 +126,9 @@ pub struct CacheStats {
     priority: u32,
     #[cfg_attr(feature = "serde", serde(flatten))]
     pub(super) usage: Usage,
+    #[cfg(feature = "metrics")]
+    #[cfg_attr(feature = "serde", serde(skip))]
+    pub(super) serial: Origin<u64>,
 }
 
 impl CacheStats {
@@ -112,6 +137,8 @@ impl CacheStats {
             name: cache.source.name.to_string(),
             priority: cache.source.priority.load(Relaxed),
             usage: Usage { pinned_bytes: tenant.pinned_by(&cache.source), ..cache.usage() },
+            #[cfg(feature = "metrics")]
+            serial: Origin(cache.serial),
         }
     }
 
@@ -154,6 +181,9 @@ pub struct TenantStats {
     pub(super) usage: Usage,
     charged_bytes: usize,
     caches: Vec<CacheStats>,
+    #[cfg(feature = "metrics")]
+    #[cfg_attr(feature = "serde", serde(skip))]
+    pub(super) serial: Origin<u64>,
 }
 
 impl TenantStats {
@@ -168,6 +198,8 @@ impl TenantStats {
             usage: Usage { bytes: report.bytes, pinned_bytes: report.pinned_bytes, ..sum },
             charged_bytes: report.charged_bytes,
             caches,
+            #[cfg(feature = "metrics")]
+            serial: Origin(tenant.shelf.tenant().0),
         }
     }
 
@@ -251,10 +283,14 @@ pub struct PoolStats {
     index_bytes: usize,
     washer: WasherStats,
     tenants: Vec<TenantStats>,
+    #[cfg(feature = "metrics")]
+    #[cfg_attr(feature = "serde", serde(skip))]
+    pub(super) exports: Origin<std::sync::Arc<super::export::Exports>>,
 }
 
 impl PoolStats {
-    pub(super) fn new(tenants: &[Arc<TenantState>], washer: &Washer) -> Self {
+    pub(super) fn new(pool: &Pool) -> Self {
+        let (tenants, washer) = (pool.tenants(), pool.washer());
         let report = washer.report();
         Self {
             budget: report.budget,
@@ -262,6 +298,8 @@ impl PoolStats {
             index_bytes: report.index_bytes,
             washer: WasherStats { work: report.work },
             tenants: tenants.iter().map(|tenant| TenantStats::new(tenant, washer)).collect(),
+            #[cfg(feature = "metrics")]
+            exports: Origin(std::sync::Arc::clone(&pool.0.exports)),
         }
     }
 

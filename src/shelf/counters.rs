@@ -1,5 +1,8 @@
 //! Counters that each thread adds to in a page of its own, so that counting shares no cache line
 //! and needs no atomic read-modify-write.
+//!
+//! Pages grow with threads times caches, so a thread gets one only for rows that are busy, and only
+//! out of room that the pool has offered. Otherwise it adds to the row's shared cells.
 
 use std::io;
 use std::sync::Arc;
@@ -11,27 +14,31 @@ use crate::sync::{Mutex, lock};
 
 /// Counters in a row.
 const WIDTH: usize = 4;
-/// The rows of a sheet. One thread's cells for them make 4 KiB.
+/// The rows of a sheet. One thread's cells for them make a stripe of 4 KiB.
 const ROWS: usize = 128;
-/// Threads with higher numbers, and those without one, share the last stripe.
-const STRIPES: usize = 256;
-const SHARED: usize = STRIPES - 1;
+/// Threads with higher numbers, and those without one, have no stripe.
+const STRIPES: usize = 512;
+/// One in so many additions to a row's shared cells asks for a page.
+const ASK_EVERY: u64 = 16;
 
 type Cells = [AtomicU64; WIDTH];
+type Stripe = [Cells; ROWS];
 
 struct Sheet {
-    /// One for each thread number below [`SHARED`].
-    stripes: ZeroedArray<[Cells; ROWS]>,
-    shared: ZeroedArray<Cells>,
-    touched: [AtomicBool; STRIPES],
-    resident: Arc<AtomicUsize>,
+    /// One for each thread number.
+    stripes: ZeroedArray<Stripe>,
+    stripes_per_page: usize,
+    /// By page: whether it is counted, and so may be written to.
+    is_granted: [AtomicBool; STRIPES],
 }
 
 /// Hands out rows, and takes them back.
 #[derive(Default)]
 pub struct Counters {
     free: Mutex<Vec<(Arc<Sheet>, usize)>>,
-    resident: Arc<AtomicUsize>,
+    resident: AtomicUsize,
+    /// What `resident` may grow to.
+    allowed: AtomicUsize,
 }
 
 impl Counters {
@@ -39,44 +46,68 @@ impl Counters {
         let mut free = lock(&self.free);
         if free.is_empty() {
             let sheet = Arc::new(Sheet {
-                stripes: ZeroedArray::new(SHARED, Pages::Small)?,
-                shared: ZeroedArray::new(ROWS, Pages::Small)?,
-                touched: [const { AtomicBool::new(false) }; STRIPES],
-                resident: Arc::clone(&self.resident),
+                stripes: ZeroedArray::new(STRIPES, Pages::Small)?,
+                stripes_per_page: (page_size() / size_of::<Stripe>()).max(1),
+                is_granted: [const { AtomicBool::new(false) }; STRIPES],
             });
             free.extend((0..ROWS).rev().map(|row| (Arc::clone(&sheet), row)));
         }
         let (sheet, number) = free.pop().expect("it was just refilled");
-        Ok(Row { sheet, number, owner: Arc::clone(self) })
+        Ok(Row { sheet, number, shared: Box::default(), owner: Arc::clone(self) })
     }
 
-    /// The bytes of the pages that have been counted in.
+    /// The bytes of the pages that threads have been given.
     pub fn bytes(&self) -> usize {
         self.resident.load(Relaxed)
     }
+
+    /// Lets threads take pages until they come to `bytes` in all.
+    pub fn allow(&self, bytes: usize) {
+        self.allowed.store(bytes, Relaxed);
+    }
+
+    #[cold]
+    fn grant(&self, sheet: &Sheet, page: usize) {
+        let (bytes, allowed) =
+            (sheet.stripes_per_page * size_of::<Stripe>(), self.allowed.load(Relaxed));
+        let take = |resident| Some(resident + bytes).filter(|&all| all <= allowed);
+        if self.resident.try_update(Relaxed, Relaxed, take).is_ok()
+            && sheet.is_granted[page].swap(true, Relaxed)
+        {
+            self.resident.fetch_sub(bytes, Relaxed);
+        }
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Shared {
+    cells: Cells,
+    /// Only roughly.
+    additions: AtomicU64,
 }
 
 /// Four counters that start at zero and wrap.
 pub struct Row {
     sheet: Arc<Sheet>,
     number: usize,
+    shared: Box<Shared>,
     owner: Arc<Counters>,
 }
 
 impl Row {
     #[inline(always)]
     pub fn add(&self, column: usize, amount: u64) -> u64 {
-        self.add_on(thread_number().unwrap_or(SHARED), column, [amount])
+        self.add_on(thread_number().unwrap_or(STRIPES), column, [amount])
     }
 
     /// Adds to neighbouring columns.
     #[inline(always)]
     pub fn add_from<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) {
-        self.add_on(thread_number().unwrap_or(SHARED), column, amounts);
+        self.add_on(thread_number().unwrap_or(STRIPES), column, amounts);
     }
 
-    /// For a caller that knows its thread's number. Returns what that thread had counted before in
-    /// the first column.
+    /// For a caller that knows its thread's number. Returns what its cell of the first column held.
     #[inline(always)]
     pub fn add_on<const COUNT: usize>(
         &self,
@@ -87,14 +118,14 @@ impl Row {
         if let Some(stripe) = self.sheet.stripes.get(thread) {
             let cells = &stripe[self.number % ROWS][column..][..COUNT];
             let before: [u64; COUNT] = std::array::from_fn(|at| cells[at].load(Relaxed));
-            // A cell that is not zero shows that its page has been counted.
+            // A cell that is not zero shows that its page has been granted.
             if before[0] != 0 {
                 (0..COUNT)
                     .for_each(|at| cells[at].store(before[at].wrapping_add(amounts[at]), Relaxed));
                 return before[0];
             }
         }
-        self.add_first_or_shared(column, amounts)
+        self.add_first_or_shared(thread, column, amounts)
     }
 
     /// Adds one, unless the thread's count is a multiple of `period` or is not its own. That leaves
@@ -113,7 +144,8 @@ impl Row {
     /// up if that is at least `least`.
     #[inline]
     pub fn catch_up(&self, follower: usize, column: usize, least: u64) -> Option<u64> {
-        let cells = self.cells(thread_number().unwrap_or(SHARED));
+        let own = thread_number().and_then(|thread| self.own_cells(thread));
+        let cells = own.unwrap_or(&self.shared.cells);
         let count = cells[column].load(Relaxed);
         let lead = count.saturating_sub(cells[follower].load(Relaxed));
         (lead >= least.max(1)).then(|| cells[follower].store(count, Relaxed)).map(|()| lead)
@@ -126,41 +158,46 @@ impl Row {
     }
 
     #[cold]
-    fn add_first_or_shared<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) -> u64 {
-        let stripe = thread_number().unwrap_or(SHARED).min(SHARED);
-        let touched = &self.sheet.touched[stripe];
-        if !touched.load(Relaxed) && !touched.swap(true, Relaxed) {
-            self.sheet.resident.fetch_add(page_size(), Relaxed);
-        }
-        let before = self.cells(stripe)[column].load(Relaxed);
-        for (cell, amount) in self.cells(stripe)[column..].iter().zip(amounts) {
-            cell.fetch_add(amount, Relaxed);
-        }
-        before
+    fn add_first_or_shared<const COUNT: usize>(
+        &self,
+        thread: usize,
+        column: usize,
+        amounts: [u64; COUNT],
+    ) -> u64 {
+        let cells = self.own_cells(thread).unwrap_or_else(|| {
+            let additions = self.shared.additions.load(Relaxed) + 1;
+            self.shared.additions.store(additions, Relaxed);
+            if additions.is_multiple_of(ASK_EVERY) && thread < STRIPES {
+                self.owner.grant(&self.sheet, thread / self.sheet.stripes_per_page);
+            }
+            &self.shared.cells
+        });
+        let before: [u64; COUNT] =
+            std::array::from_fn(|at| cells[column + at].fetch_add(amounts[at], Relaxed));
+        before[0]
+    }
+
+    #[inline]
+    fn own_cells(&self, thread: usize) -> Option<&Cells> {
+        let Sheet { stripes, stripes_per_page, is_granted } = &*self.sheet;
+        let cells = &stripes.get(thread)?[self.number];
+        is_granted[thread >> stripes_per_page.ilog2()].load(Relaxed).then_some(cells)
+    }
+
+    fn threads_cells(&self) -> impl Iterator<Item = &Cells> {
+        (0..STRIPES).filter_map(|thread| self.own_cells(thread))
     }
 
     pub fn sums(&self) -> [u64; WIDTH] {
-        self.stripes().fold([0; WIDTH], |sums, stripe| {
-            std::array::from_fn(|at| sums[at].wrapping_add(self.cells(stripe)[at].load(Relaxed)))
+        self.threads_cells().chain([&self.shared.cells]).fold([0; WIDTH], |sums, cells| {
+            std::array::from_fn(|at| sums[at].wrapping_add(cells[at].load(Relaxed)))
         })
-    }
-
-    #[inline(always)]
-    fn cells(&self, stripe: usize) -> &Cells {
-        let Sheet { stripes, shared, .. } = &*self.sheet;
-        &stripes.get(stripe).map_or(&shared[..], |own| own)[self.number]
-    }
-
-    fn stripes(&self) -> impl Iterator<Item = usize> {
-        (0..STRIPES).filter(|&stripe| self.sheet.touched[stripe].load(Relaxed))
     }
 }
 
 impl Drop for Row {
     fn drop(&mut self) {
-        for stripe in self.stripes() {
-            self.cells(stripe).iter().for_each(|cell| cell.store(0, Relaxed));
-        }
+        self.threads_cells().flatten().for_each(|cell| cell.store(0, Relaxed));
         lock(&self.owner.free).push((Arc::clone(&self.sheet), self.number));
     }
 }
@@ -169,23 +206,33 @@ impl Drop for Row {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_reused_row_starts_at_zero_and_leaves_its_neighbours_alone() {
+    fn counters(pages: usize) -> Arc<Counters> {
         let counters = Arc::new(Counters::default());
-        let (first, neighbour) = (counters.row().unwrap(), counters.row().unwrap());
-        first.add(2, 5);
-        neighbour.add(0, 7);
-        drop(first);
-        assert_eq!(counters.row().unwrap().sums(), [0, 0, 0, 0]);
-        assert_eq!(neighbour.sums(), [7, 0, 0, 0]);
+        counters.allow(pages * page_size());
+        counters
     }
 
     #[test]
-    fn sums_stay_right_when_a_cell_wraps() {
-        let row = Arc::new(Counters::default()).row().unwrap();
-        row.add(1, u64::MAX);
-        row.add(1, 1);
-        row.add(1, 4);
-        assert_eq!(row.sums(), [0, 4, 0, 0]);
+    fn sums_are_exact_whether_or_not_a_page_is_to_be_had() {
+        for pages in [0, 1] {
+            let (counters, thread) = (counters(pages), 0);
+            let rows: Vec<_> = (0..3 * ROWS).map(|_| counters.row().unwrap()).collect();
+            for row in &rows {
+                (0..100).for_each(|_| _ = row.add_on(thread, 1, [u64::MAX, 2]));
+                row.add_on(thread, 1, [104]);
+            }
+            assert!(rows.iter().all(|row| row.sums() == [0, 4, 200, 0]));
+            assert_eq!(counters.bytes(), pages * page_size());
+        }
+    }
+
+    #[test]
+    fn a_reused_row_starts_at_zero_and_leaves_its_neighbours_alone() {
+        let counters = counters(1);
+        let (first, neighbour) = (counters.row().unwrap(), counters.row().unwrap());
+        (0..100).for_each(|_| _ = (first.add_on(0, 2, [5]), neighbour.add_on(0, 0, [7])));
+        drop(first);
+        assert_eq!(counters.row().unwrap().sums(), [0, 0, 0, 0]);
+        assert_eq!(neighbour.sums(), [700, 0, 0, 0]);
     }
 }

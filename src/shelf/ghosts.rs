@@ -2,22 +2,47 @@
 //!
 //! Everything here is advice. Threads race on it without locks, and at worst lose a record.
 
+use std::ops::Deref;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use arc_swap::ArcSwapOption;
 
-use crate::os::{HUGE_PAGE, Pages, ZeroedArray, page_size, prefetch, prefetch_to_write};
+use crate::os::{Pages, ZeroedArray, page_size, prefetch, prefetch_to_write};
 use crate::policy::Ghost;
 
 const WAYS: usize = 8;
 
+/// Tables of fewer pages are on the heap, so that a small tenant needs no mapping of its own.
+const LEAST_PAGES: usize = 16;
+/// A larger table would take too long to make resident at once, and is on huge pages as a rule.
+const MOST_POPULATED: usize = 2 << 20;
+
+type Set = [AtomicU32; WAYS];
+
+enum Sets {
+    Heap(Box<[Set]>),
+    Mapped(ZeroedArray<Set>),
+}
+
+impl Deref for Sets {
+    type Target = [Set];
+
+    #[inline(always)]
+    fn deref(&self) -> &[Set] {
+        match self {
+            Self::Heap(sets) => sets,
+            Self::Mapped(sets) => sets,
+        }
+    }
+}
+
 /// Ghosts of about the last shelf-full of evicted keys, in sets that keep their newest.
 pub struct Ghosts {
-    sets: ZeroedArray<[AtomicU32; WAYS]>,
+    sets: Sets,
     /// Dropped after the sets, so that they are counted for as long as they are resident.
-    _counted: Counted,
+    _counted: Arc<Counted>,
 }
 
 /// Bytes that are part of a total until this is dropped.
@@ -37,15 +62,23 @@ impl Drop for Counted {
 }
 
 impl Ghosts {
-    /// `None` if there is no memory for them, in which case a shelf does without.
-    pub fn new(len: usize, pages: Pages, total_bytes: &Arc<AtomicUsize>) -> Option<Self> {
-        let sets = ZeroedArray::new(len.div_ceil(WAYS).max(1), pages).ok()?;
-        let bytes = size_of_val(&*sets).next_multiple_of(page_size());
-        Some(Self { sets, _counted: Counted::new(total_bytes, bytes) })
+    /// What a table of `len` ghosts takes.
+    pub fn bytes_for(len: usize, page: usize) -> usize {
+        let bytes = len.div_ceil(WAYS).max(1) * size_of::<Set>();
+        if bytes < LEAST_PAGES * page { bytes } else { bytes.next_multiple_of(page) }
     }
 
-    pub fn len(&self) -> usize {
-        self.sets.len() * WAYS
+    /// A table of the `counted` bytes. `None` if there is no memory, and a shelf then does without.
+    pub fn new(counted: Arc<Counted>, pages: Pages) -> Option<Self> {
+        let len = counted.1 / size_of::<Set>();
+        let sets = if counted.1 < LEAST_PAGES * page_size() {
+            Sets::Heap((0..len).map(|_| Set::default()).collect())
+        } else {
+            let sets = ZeroedArray::new(len, pages).ok()?;
+            sets.populate(0..if counted.1 < MOST_POPULATED { len } else { 0 });
+            Sets::Mapped(sets)
+        };
+        Some(Self { sets, _counted: counted })
     }
 
     #[inline]
@@ -109,10 +142,6 @@ impl History {
 
     pub fn set_ghosts(&self, ghosts: Option<Arc<Ghosts>>) {
         if let Some(ghosts) = &ghosts {
-            // A larger table would keep the caller too long, and is on huge pages as a rule.
-            if size_of_val(&*ghosts.sets) < HUGE_PAGE {
-                ghosts.sets.populate(0..ghosts.sets.len());
-            }
             let hints =
                 [Arc::as_ptr(ghosts).addr(), ghosts.sets.as_ptr().addr(), ghosts.sets.len()];
             self.hints.iter().zip(hints).for_each(|(hint, value)| hint.store(value, Relaxed));

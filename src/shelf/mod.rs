@@ -11,6 +11,7 @@ mod dial;
 mod ghosts;
 mod group;
 mod ids;
+mod listener;
 mod notes;
 mod open;
 mod pins;
@@ -26,21 +27,22 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 pub use counters::Row;
 pub use dial::Dial;
-pub use ghosts::Ghosts;
+pub use ghosts::{Counted, Ghosts};
 pub use group::{Group, Hold};
 pub use ids::Stamp;
+pub use listener::{Cause, Farewells, Listener, Nesting, listener_depth};
 pub use notes::BlockNotes;
-pub use open::{Arrival, Open};
+pub use open::{Arrival, Closed, Open};
 pub use pins::Pins;
 pub use scope::{Live, Scope, Scopes};
-pub use source::{Cause, Listener, Nesting, Source, listener_depth};
+pub use source::Source;
 pub use study::Study;
 
 use self::dial::Dials;
 use self::ghosts::History;
 use crate::arena::Block;
 use crate::os::{prefetch, prefetch_to_write};
-use crate::policy::{Ghost, Stream};
+use crate::policy::{Ghost, Leverage, Profile, Stream, Tempo};
 use crate::sync::{Mutex, MutexGuard, lock};
 
 /// Never used twice.
@@ -94,6 +96,9 @@ pub struct Shelf {
     pub id: ShelfId,
     /// Groups that have ended since the books last refunded any.
     pub ended_groups: Arc<AtomicUsize>,
+    /// Its tenant's.
+    pub leverage: Arc<Mutex<Leverage>>,
+    tempo: Mutex<Tempo>,
     pins: Arc<Pins>,
     lanes_in_use: AtomicUsize,
     first_lane: Lane,
@@ -101,12 +106,19 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    pub fn new(id: ShelfId, pins: Arc<Pins>, pool: Arc<Dial>) -> Self {
+    pub fn new(
+        id: ShelfId,
+        pins: Arc<Pins>,
+        leverage: Arc<Mutex<Leverage>>,
+        pool: Arc<Dial>,
+    ) -> Self {
         Self {
             dials: Dials::new(pool),
             id,
             ended_groups: Arc::default(),
             history: History::default(),
+            leverage,
+            tempo: Mutex::default(),
             pins,
             lanes_in_use: AtomicUsize::new(1),
             first_lane: Lane::default(),
@@ -120,6 +132,15 @@ impl Shelf {
 
     pub fn pins(&self) -> &Arc<Pins> {
         &self.pins
+    }
+
+    pub fn tempo(&self) -> f32 {
+        lock(&self.tempo).read(self.dials.own.ticks(), self.dials.pool.ticks())
+    }
+
+    /// What one of its blocks is worth now.
+    pub fn profile(&self, block: &Block<BlockNotes>, usual_size: f32) -> Profile {
+        block.notes().profile(|scope| scope.source().appraiser(self.dials.now(), usual_size))
     }
 
     /// Starts loading what an insert reads first.

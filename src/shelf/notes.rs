@@ -70,6 +70,8 @@ pub struct BlockNotes {
     pub stored: AtomicUsize,
     /// The capacity until the block is sealed. Then the bytes that compacting could free.
     pub extent: AtomicUsize,
+    /// What was returned to the system when the block was sealed. It is exact.
+    pub trimmed: AtomicUsize,
     /// Of entries that are unlinked, and of those in dropped scopes and groups.
     dead: AtomicUsize,
     dropped: AtomicUsize,
@@ -94,12 +96,17 @@ impl BlockNotes {
             capacity,
             stored: AtomicUsize::new(0),
             extent: AtomicUsize::new(capacity),
+            trimmed: AtomicUsize::new(0),
             dead: AtomicUsize::new(0),
             dropped: AtomicUsize::new(0),
             readings: Default::default(),
             pins: Arc::clone(pins),
             roster: Mutex::default(),
         }
+    }
+
+    pub fn resident_bytes(&self) -> usize {
+        self.capacity - self.trimmed.load(Relaxed)
     }
 
     pub fn roster(&self) -> MutexGuard<'_, Roster> {

@@ -7,7 +7,7 @@ use super::group::Hold;
 use super::ids::Stamp;
 use super::notes::{BlockNotes, Probe};
 use super::scope::Scope;
-use crate::arena::{Arena, Layout, ScopeId, Space, Tail};
+use crate::arena::{Arena, Block, Layout, ScopeId, Space, Tail};
 use crate::policy::{self, MAX_PACKED, MOST_SHARES, Mark, PROBES, SHARES_PER_RECORD};
 
 /// An entry that needs room.
@@ -46,6 +46,14 @@ pub struct Open {
     seed: u32,
 }
 
+/// What the books have to know of a block that takes no more entries.
+pub struct Closed {
+    pub block: Arc<Block<BlockNotes>>,
+    pub entries: usize,
+    pub allowance: usize,
+    pub group_allowance: usize,
+}
+
 impl Open {
     pub fn new(tail: Tail<BlockNotes>, allowance: usize, serial: u64) -> Self {
         Self {
@@ -58,6 +66,27 @@ impl Open {
             recent: [ScopeId::from_bits(0); _],
             probes: (0, 0),
             seed: serial as u32,
+        }
+    }
+
+    /// Returns the block's unused pages, so the books are not locked.
+    pub fn close(self) -> Closed {
+        let Self { tail, allowance, group_allowance, .. } = self;
+        let (block, filled, entries) = (Arc::clone(tail.block()), tail.bytes(), tail.entries());
+        let unused = block.capacity() - filled;
+        let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| tail.trim());
+        let (trimmed, notes) = (trimmed.unwrap_or(0), block.notes());
+        // Any block can end in a gap as large as an entry, so only a larger one is worth compacting.
+        let gap = Some(unused - trimmed).filter(|&gap| gap > MAX_PACKED).unwrap_or(0);
+        notes.trimmed.store(trimmed, Relaxed);
+        notes.extent.store(filled + gap, Relaxed);
+        notes.add_dead(gap);
+        notes.count_dropped();
+        Closed {
+            block,
+            entries,
+            allowance: allowance as usize,
+            group_allowance: group_allowance as usize,
         }
     }
 

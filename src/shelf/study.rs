@@ -25,6 +25,10 @@ pub struct Study {
     last_seen: AtomicU32,
     learner: ArcSwapOption<Learner>,
     pub activity: Mutex<Activity>,
+    /// The room that it is meant to have for watches. Zero if it is to have no learner.
+    watch_bytes: AtomicUsize,
+    /// Held while the learner is made to match that.
+    changing: Mutex<()>,
 }
 
 struct Learner {
@@ -81,12 +85,31 @@ impl Study {
         }
     }
 
-    pub fn has_learner(&self) -> bool {
-        self.share.load(Relaxed) > 0
+    pub fn is_enrolled(&self) -> bool {
+        self.watch_bytes.load(Relaxed) > 0
     }
 
-    /// Starts learning, in memory that is counted in `total_bytes`.
-    pub fn enrol(&self, watch_bytes: usize, now: (&Dials, f64), total: &Arc<AtomicUsize>) {
+    /// Takes effect at the next [`Self::settle`].
+    pub fn set_watch_bytes(&self, bytes: usize) {
+        self.watch_bytes.store(bytes, Relaxed);
+    }
+
+    /// Starts or stops learning, in memory that is counted in `total`.
+    pub fn settle(&self, start: Option<(&Dials, f64, &Arc<AtomicUsize>)>) {
+        let _changing = lock(&self.changing);
+        match (self.watch_bytes.load(Relaxed), start) {
+            (0, _) => {
+                self.share.store(0, Relaxed);
+                self.learner.store(None);
+            }
+            (bytes, Some((dials, turnovers, total))) => {
+                self.enrol(bytes, (dials, turnovers), total)
+            }
+            (_, None) => {}
+        }
+    }
+
+    fn enrol(&self, watch_bytes: usize, now: (&Dials, f64), total: &Arc<AtomicUsize>) {
         let tables = size_of::<Forecast>() + BINS * CLASSES * (8 + size_of::<Evidence>());
         let start = (now.0.ticks(), now.1);
         self.learner.store(Some(Arc::new(Learner {
@@ -99,11 +122,6 @@ impl Study {
             _counted: Counted::new(total, size_of::<Learner>() + tables + watch_bytes),
         })));
         self.share.store(u32::MAX, Relaxed);
-    }
-
-    pub fn dismiss(&self) {
-        self.share.store(0, Relaxed);
-        self.learner.store(None);
     }
 
     /// Brings the forecast up to date, now that the cache's shelf has seen so many `turnovers`.

@@ -1,6 +1,6 @@
 //! Caches for particular jobs, each with its own rule for when an entry is valid.
 //!
-//! They use the public API and nothing else of this crate.
+//! Of the pool they use the public API and nothing else.
 
 #![forbid(unsafe_code)]
 

@@ -6,8 +6,8 @@ use super::Washer;
 use super::books::{Books, Refusal, Request};
 use crate::Error;
 use crate::arena::{BlockId, Space};
-use crate::policy::{Access, Purge, Stream};
-use crate::shelf::{Arrival, BlockNotes, Seat, Shelf, listener_depth};
+use crate::policy::{self, Access, Purge, Stream};
+use crate::shelf::{Arrival, BlockNotes, Open, Seat, Shelf, listener_depth};
 
 /// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
 /// before the old table reaches its limit.
@@ -31,7 +31,7 @@ impl Washer {
         entry: Arrival<'_>,
     ) -> Result<Space<'_, BlockNotes>, Error> {
         let effort = self.tidy(shelf);
-        self.with_room(shelf, effort, |request| {
+        self.with_room(shelf.id, effort, |request| {
             self.append(shelf, entry.mark.stream(), entry, request)
         })
     }
@@ -77,26 +77,36 @@ impl Washer {
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
         let (size, lane, desk) = (entry.layout.size(), seat.lane, &mut *seat.open);
+        let is_full = |open: &mut Open| {
+            !open.can_be_topped_up_for(size)
+                && !policy::gets_own_block(size, open.tail.block().capacity())
+        };
+        let full = desk.take_if(is_full).map(Open::close);
         let mut books = self.books();
-        let (mut open, is_shared, is_new) =
-            match desk.take_if(|open| open.can_be_topped_up_for(size)) {
-                Some(mut open) => match books.top_up(&mut open, &entry, request) {
-                    Ok(()) => (open, true, false),
-                    Err(refusal) => {
-                        *desk = Some(open);
-                        return Err(refusal);
-                    }
-                },
-                None => {
-                    let shape = books.shape(shelf.id, size, request);
-                    if let Some(full) = desk.take_if(|_| shape.is_shared) {
-                        books.seal(full);
-                    }
-                    let (open, is_new) =
-                        books.open((shelf.id, lane, stream), shape, &entry, request)?;
-                    (open, shape.is_shared, is_new)
+        full.into_iter().for_each(|full| books.seal(full));
+        let (mut open, is_shared, is_new) = loop {
+            if let Some(mut open) = desk.take_if(|open| open.can_be_topped_up_for(size)) {
+                if let Err(refusal) = books.top_up(&mut open, &entry, request) {
+                    *desk = Some(open);
+                    return Err(refusal);
                 }
-            };
+                break (open, true, false);
+            }
+            let shape = books.shape(shelf.id, size, request);
+            if let Some(open) = desk.take_if(|_| shape.is_shared) {
+                let full;
+                (books, full) = books.unlocked(|| open.close());
+                books.seal(full);
+            }
+            if let Some(open) = books.open((shelf.id, lane, stream), shape, &entry, request)? {
+                break (open, shape.is_shared, true);
+            }
+            let (pages, most) =
+                (books.pages_for(shape.capacity), policy::largest_region(books.budget));
+            let mapped;
+            (books, mapped) = books.unlocked(|| self.reserve.grow(shape.capacity, pages, most));
+            mapped.map_err(Error::mapping)?;
+        };
         if let Some(deadline) = entry.layout.deadline().filter(|&it| it < open.earliest_deadline) {
             open.earliest_deadline = deadline;
             let life = entry.scope.source().time_to_live.filter(|_| entry.is_rescue);
@@ -112,7 +122,7 @@ impl Washer {
         drop(books);
 
         if let Err(cause) = self.index.make_room() {
-            self.books().seal(open);
+            self.close(open);
             return Err(Error::mapping(cause).into());
         }
         let (paid_for, block) = (open.allowance as usize, Arc::clone(open.tail.block()));
@@ -120,7 +130,7 @@ impl Washer {
         if is_shared {
             *desk = Some(open);
         } else {
-            self.books().seal(open);
+            self.close(open);
         }
         drop(seat);
         if is_new {
@@ -137,13 +147,18 @@ impl Washer {
     fn ask_for_chores(&self, books: &mut Books, request: &Request) {
         // A listener's inserts are the result of washing, and must not be the cause of more.
         let is_traffic = !matches!(request.access, Access::Rescue { .. }) && listener_depth() == 0;
-        if let Some(id) = request.shelf.filter(|_| is_traffic && self.has_thread) {
+        if let Some(id) = request.shelf.filter(|_| is_traffic && self.has_thread()) {
             let bytes = books.ready_room(id, request.bytes);
             if books.shortage(&Request::new(Some(id), bytes)).is_some() {
                 books.wanted.insert(id, bytes);
             }
         }
-        self.wake_for_chores(books);
+        books.wake_for_chores();
+    }
+
+    fn close(&self, open: Open) {
+        let closed = open.close();
+        self.books().seal(closed);
     }
 
     /// Seals `block`, if it is still open on `shelf`.
@@ -151,7 +166,7 @@ impl Washer {
         let Some((lane, stream)) = self.books().lane_of(block) else { return };
         let mut seat = shelf.seat(lane, stream);
         if let Some(open) = seat.open.take_if(|open| open.tail.block().id() == block) {
-            self.books().seal(open);
+            self.close(open);
         }
     }
 }

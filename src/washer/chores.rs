@@ -1,25 +1,35 @@
 //! Work that no request is waiting for.
 
 use super::Washer;
+use super::background::IS_BACKGROUND;
 use super::books::{Level, Request};
 use super::room::writers_effort;
 use crate::arena::Hazards;
-use crate::policy::{self, Asker, Effort, Grade};
-use crate::shelf::Shelf;
+use crate::policy::{Asker, Effort, Grade};
+use crate::shelf::{Shelf, listener_depth};
 
 /// Index buckets moved in one chore.
 const RESIZE_STEP: usize = 4096;
 
 impl Washer {
-    /// Does the most urgent chore. Returns false if there was none.
-    pub fn do_chore(&self) -> bool {
+    /// Does the most urgent chore. Returns false if there was none. Unless it is `thorough`, blocks
+    /// are freed only in whole batches.
+    pub fn do_chore(&self, is_thorough: bool) -> bool {
+        // A listener may ask for chores, but the listeners that this calls may not.
+        if listener_depth() > 1 {
+            return false;
+        }
+        if !IS_BACKGROUND.get() && self.deliver_posted() {
+            return true;
+        }
         self.read_clock_for_washing();
-        let (mut books, hazards) = (self.teach(self.books()), Hazards::read());
-        if books.freeable(&hazards) >= policy::free_batch(books.budget) {
-            return self.free_retired(books, &hazards);
+        let (hazards, mut books) = (Hazards::read(), self.teach(self.books()));
+        books.release_unpinned();
+        if books.has_batch(None) {
+            return self.free(books);
         }
         if let Some(choice) = books.choose_dead(Level::Pool, Grade::SPARSE, (&hazards, true)) {
-            self.carry_out(books, choice, Asker::Chore);
+            self.carry_out(books, choice, (Asker::Chore, None));
             return true;
         }
         if let Some((shelf, bytes)) = books.wanted.pop_first() {
@@ -27,7 +37,8 @@ impl Washer {
             self.make_room(Some(shelf), bytes, Asker::Chore);
             return true;
         }
-        if self.free_retired(books, &hazards) {
+        let is_due = !books.limbo.is_empty() && is_thorough;
+        if Some(books).filter(|_| is_due).is_some_and(|books| self.free(books)) {
             return true;
         }
         self.enforce_limits();
@@ -38,24 +49,27 @@ impl Washer {
     /// since one request may be too little for that. Without a thread it also takes back dead room.
     pub(super) fn tidy(&self, shelf: &Shelf) -> Effort {
         let mut effort = writers_effort();
-        if effort.asker == Asker::Writer && !self.has_thread {
+        if effort.asker == Asker::Writer && !self.has_thread() {
             self.read_clock_for_washing();
         }
         while effort.may_tidy() {
             let mut books = self.teach(self.books());
+            if !books.has_garbage(Grade::WORTH_COMPACTING) && !books.has_dead_room() {
+                break;
+            }
             let ahead = Request::new(Some(shelf.id), books.room_to_compact_for(shelf.id));
             let (level, least) = match books.shortage(&ahead).filter(|_| ahead.bytes > 0) {
                 Some((level, _)) => (level, Grade::WORTH_COMPACTING),
-                None if self.has_thread || !books.has_dead_room() => break,
+                None if self.has_thread() || !books.has_dead_room() => break,
                 None => (Level::Pool, Grade::SPARSE),
             };
-            let hazards = Hazards::read();
+            let hazards;
+            (books, hazards) = books.unlocked(Hazards::read);
             let Some(choice) = books.choose_dead(level, least, (&hazards, false)) else { break };
-            effort.after(self.carry_out(books, choice, effort.asker));
+            effort.after(self.carry_out(books, choice, (effort.asker, Some(shelf.tenant()))));
             let books = self.books();
-            if least < Grade::SPARSE || books.freeable(&hazards) >= policy::free_batch(books.budget)
-            {
-                self.free_retired(books, &Hazards::read());
+            if books.has_batch(Some(level)) {
+                self.free(books);
             }
         }
         effort

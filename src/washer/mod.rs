@@ -9,13 +9,16 @@ mod append;
 mod background;
 mod books;
 mod chores;
+mod couriers;
+mod free;
+mod lock;
 mod room;
 mod wash;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use ahash::RandomState;
@@ -24,14 +27,15 @@ pub use background::Background;
 pub use books::{PoolReport, Purpose, TenantReport, Work};
 
 use self::books::Books;
+use self::couriers::Couriers;
 use crate::Error;
 use crate::arena::{Block, Entry, Hazards};
 use crate::clock::{Clock, Monotonic, nanos};
 use crate::index::{Index, Key, KeyHasher};
-use crate::os::{COARSE_TIME_LAG, coarse_time};
+use crate::os::{COARSE_TIME_LAG, Process, Reserve, coarse_time};
 use crate::policy::{Bounds, Quota};
-use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, Stamp, TenantId, listener_depth};
-use crate::sync::{Condvar, Mutex, MutexGuard, lock};
+use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, ShelfId, Stamp, TenantId, listener_depth};
+use crate::sync::{Condvar, Mutex};
 
 pub struct Washer {
     pub index: Arc<Index<BlockNotes>>,
@@ -43,38 +47,57 @@ pub struct Washer {
     clock_can_jump: bool,
     /// The system's coarse time when the default clock began.
     coarse_start: Option<u64>,
-    has_thread: bool,
+    /// The process that has the background thread, if there is one.
+    threads_process: Option<Process>,
     /// See `policy_hash`.
     fixed_hasher: KeyHasher,
     books: Box<Mutex<Books>>,
     /// Signalled, with the books, when a wash ends or a block is freed.
     progress: Box<Condvar>,
-    /// Signalled, with the books, to wake the background thread.
-    chores: Box<Condvar>,
+    reserve: Arc<Reserve>,
+    /// Whether it has been reported that the system refuses to take pages back.
+    keeps_pages: AtomicBool,
+    couriers: Box<Couriers>,
+    this: Weak<Self>,
+}
+
+impl Drop for Washer {
+    fn drop(&mut self) {
+        self.reserve.close();
+    }
 }
 
 impl Washer {
-    pub fn new(budget: usize, clock: Option<Box<dyn Clock>>, has_thread: bool) -> io::Result<Self> {
+    pub fn new(
+        budget: usize,
+        clock: Option<Box<dyn Clock>>,
+        has_thread: bool,
+    ) -> io::Result<Arc<Self>> {
         let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::new(Scopes::new()?));
-        let books = Books::new(budget, Arc::clone(&index), Arc::clone(&scopes));
-        let books = Box::new(Mutex::new(books));
-        Ok(Self {
+        let reserve = Arc::default();
+        let books =
+            Books::new(budget, Arc::clone(&index), Arc::clone(&scopes), Arc::clone(&reserve));
+        Ok(Arc::new_cyclic(|this| Self {
             index,
             scopes,
             clock_can_jump: clock.is_some(),
             coarse_start: coarse_time().filter(|_| clock.is_none()),
             clock: clock.unwrap_or_else(|| Box::new(Monotonic(Instant::now()))),
             has_deadlines: false.into(),
-            has_thread,
+            threads_process: has_thread.then(Process::current),
             fixed_hasher: KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4)),
-            books,
+            books: Box::new(Mutex::new(books)),
             progress: Box::default(),
-            chores: Box::default(),
-        })
+            reserve,
+            keeps_pages: false.into(),
+            couriers: Box::default(),
+            this: Weak::clone(this),
+        }))
     }
 
-    fn books(&self) -> MutexGuard<'_, Books> {
-        lock(&self.books)
+    /// False also in a forked child.
+    fn has_thread(&self) -> bool {
+        self.threads_process.is_some_and(Process::is_current)
     }
 
     /// Calls the user's clock.
@@ -103,13 +126,17 @@ impl Washer {
     /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
     #[inline(always)]
     pub fn policy_hash(&self, key: Key<'_, '_, BlockNotes>) -> u64 {
-        if self.has_thread { key.hash() } else { self.fixed_hasher.hash(key.scope(), key.bytes()) }
+        if self.threads_process.is_some() {
+            key.hash()
+        } else {
+            self.fixed_hasher.hash(key.scope(), key.bytes())
+        }
     }
 
     #[inline(always)]
     pub fn policy_hash_of(&self, entry: Entry<'_>) -> u64 {
         let (scope, key) = (entry.scope(), entry.contents().key);
-        if self.has_thread {
+        if self.threads_process.is_some() {
             self.index.key(scope, key).hash()
         } else {
             self.fixed_hasher.hash(scope, key)
@@ -124,7 +151,7 @@ impl Washer {
         if block.notes().add_dead(entry.size()) {
             let mut books = self.books();
             books.regrade(block.id());
-            self.wake_for_chores(&mut books);
+            books.wake_for_chores();
         }
     }
 
@@ -138,7 +165,7 @@ impl Washer {
             let abandoned: Vec<_> = blocks.iter().filter_map(write_off).collect();
             drop(books);
             abandoned.into_iter().for_each(|(shelf, block)| self.seal(&shelf, block));
-            self.wake_for_chores(&mut self.books());
+            self.books().wake_for_chores();
         }
     }
 
@@ -155,7 +182,7 @@ impl Washer {
     pub fn close_shelf(&self, shelf: &Shelf) {
         let blocks = self.books().close_shelf(shelf.id);
         blocks.into_iter().for_each(|block| self.seal(shelf, block));
-        self.wake_for_chores(&mut self.books());
+        self.books().wake_for_chores();
     }
 
     pub fn quota(&self, tenant: TenantId) -> Quota {
@@ -165,7 +192,7 @@ impl Washer {
     pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
         self.books().set_quota(common.tenant(), quota)?;
         self.enforce_limits();
-        self.call_background(&mut self.books());
+        self.books().call_background();
         Ok(())
     }
 
@@ -176,18 +203,18 @@ impl Washer {
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
         self.books().set_budget(budget)?;
         self.enforce_limits();
-        self.call_background(&mut self.books());
+        self.books().call_background();
         Ok(())
     }
 
-    pub fn charge(&self, shelf: &Shelf, purpose: Purpose, bytes: usize) -> Result<(), Error> {
+    pub fn charge(&self, shelf: ShelfId, purpose: Purpose, bytes: usize) -> Result<(), Error> {
         self.with_room(shelf, room::writers_effort(), |request| {
-            self.books().charge(shelf.id, purpose, bytes, request)
+            self.books().charge(shelf, purpose, bytes, request)
         })
     }
 
-    pub fn refund(&self, shelf: &Shelf, purpose: Purpose, bytes: usize) {
-        self.books().refund(shelf.id, purpose, bytes);
+    pub fn refund(&self, shelf: ShelfId, purpose: Purpose, bytes: usize) {
+        self.books().refund(shelf, purpose, bytes);
     }
 
     pub fn report(&self) -> PoolReport {
@@ -195,14 +222,15 @@ impl Washer {
     }
 
     pub fn tenant_report(&self, tenant: TenantId) -> TenantReport {
-        self.books().tenant_report(tenant, &Hazards::read())
+        let hazards = Hazards::read();
+        self.books().tenant_report(tenant, &hazards)
     }
 
     /// Waits for the background thread to finish the wash that it may be in.
     pub fn validate(&self) {
         loop {
             let books = self.books();
-            if !books.others_are_busy() {
+            if books.is_at_rest() {
                 return books.validate();
             }
             drop(books);

@@ -1,21 +1,18 @@
 //! Washing until a request has its room. Writers and the background thread do the same, and
 //! [`Effort`] decides how far they go.
 
-use std::sync::PoisonError;
-use std::time::Duration;
+use std::sync::Arc;
 
 use super::Washer;
-use super::books::{Books, Choice, Level, Refusal, Request};
+use super::books::{Choice, Level, Refusal, Request};
+use super::lock::Locked;
 use crate::Error;
 use crate::arena::{BLOCK_SIZE, Hazards, Space};
 use crate::event::event;
 use crate::policy::{self, Access, Asker, Effort, Next, Sight, Stream};
-use crate::shelf::{Arrival, BlockNotes, Nesting, Shelf, ShelfId, listener_depth};
-use crate::sync::MutexGuard;
+use crate::shelf::{Arrival, BlockNotes, Nesting, Shelf, ShelfId, TenantId, listener_depth};
 
-/// How long a request waits for other threads before it looks again.
-const WAIT: Duration = Duration::from_millis(1);
-/// How often a rescue does so.
+/// How often a rescue waits for another wash.
 const MOST_RESCUE_WAITS: u32 = 2000;
 
 pub(super) fn writers_effort() -> Effort {
@@ -27,7 +24,7 @@ impl Washer {
     #[inline(always)]
     pub(super) fn with_room<T>(
         &self,
-        shelf: &Shelf,
+        shelf: ShelfId,
         mut effort: Effort,
         mut attempt: impl FnMut(&mut Request) -> Result<T, Refusal>,
     ) -> Result<T, Error> {
@@ -41,7 +38,7 @@ impl Washer {
                 }
             }
         }
-        let Asking(_, request) = &mut Asking(self, Request::new(Some(shelf.id), 0));
+        let Asking(_, request) = &mut Asking(self, Request::new(Some(shelf), 0));
         loop {
             match attempt(request) {
                 Ok(done) => return Ok(done),
@@ -50,19 +47,29 @@ impl Washer {
                     request.access = effort.access(request.bytes);
                     request.gathers |= effort.is_pressed();
                 }
-                Err(Refusal::Short) => {
-                    event!(DEBUG, "no room: nothing is left to wash", bytes = request.bytes);
-                    return Err(Error::NoRoom { size: request.bytes });
-                }
+                Err(Refusal::Short) => return Err(self.lack_of_room(request.bytes)),
             }
         }
+    }
+
+    #[cold]
+    fn lack_of_room(&self, size: usize) -> Error {
+        let refusal = self.books().limbo.refusal.as_ref().map(Arc::clone);
+        let Some(cause) = refusal else {
+            event!(DEBUG, "no room: nothing is left to wash", bytes = size);
+            return Error::NoRoom { size };
+        };
+        Error::System { action: "free any block, because membarrier was refused", cause }
     }
 
     /// Washes until there are `bytes` of room for the shelf, or else in the pool, as far as it can.
     pub(super) fn make_room(&self, shelf: Option<ShelfId>, bytes: usize, asker: Asker) {
         let (mut request, mut effort) = (Request::new(shelf, bytes), Effort::new(asker));
         while self.round(&mut request, &mut effort).is_some_and(|next| next != Next::GiveUp) {}
-        self.free_retired(self.books(), &Hazards::read());
+        let books = self.books();
+        if asker == Asker::Limit || books.has_batch(books.shortage(&request).map(|it| it.0)) {
+            self.free(books);
+        }
     }
 
     /// Washes until all are within the limits that were lowered. What pins or charges prevent stays
@@ -76,79 +83,104 @@ impl Washer {
     /// Takes one step towards room for `request`. `None` if there is room already.
     fn round(&self, request: &mut Request, effort: &mut Effort) -> Option<Next> {
         self.read_clock_for_washing();
-        self.shrink_index_for(request, effort.asker);
-        let (mut books, hazards) = (self.teach(self.books()), Hazards::read());
-        let (level, deficit) = books.shortage(request)?;
-        let is_batched = level == Level::Pool && !effort.is_pressed();
-        let batch = if is_batched { policy::free_batch(books.budget) } else { 1 };
-        let freeable = books.freeable(&hazards);
-        // A listener that inserts may wash, but the listeners that this calls may not.
-        let choice = if freeable >= batch || listener_depth() > 1 {
-            Err(Sight::Nothing)
-        } else {
-            books.choose((level, deficit), request.shelf, effort, &hazards)
+        let (hazards, books) = (Hazards::read(), self.teach(self.books()));
+        let mut books = self.shrink_index_for(books, request, effort.asker);
+        books.release_unpinned();
+        let tenant = request.shelf.map(|id| id.tenant);
+        let (level, choice) = loop {
+            let (level, deficit) = books.shortage(request)?;
+            let is_due = level == Level::Pool && effort.is_pressed() && books.limbo.waiting > 0;
+            if is_due || books.has_batch(Some(level)) {
+                return Some(effort.after(self.free_for_room(books)));
+            }
+            // A listener that inserts may wash, but the listeners that this calls may not.
+            if listener_depth() > 1 {
+                break (level, Err(Sight::Nothing));
+            }
+            match books.choose((level, deficit), request.shelf, effort, &hazards) {
+                Ok(Choice::Survey(sample, of)) => {
+                    let survey = || (sample.survey(self.index.arena()), sample.into_orphans());
+                    let (shortlist, orphans);
+                    (books, (shortlist, orphans)) = books.unlocked(survey);
+                    books.limbo.undropped.extend(orphans);
+                    books.end_survey(of, shortlist);
+                    books.announce_progress();
+                }
+                choice => break (level, choice),
+            }
         };
-        let sight = match choice {
+        let mut sight = match choice {
             Ok(choice) => {
-                let _no_washing = effort.is_starved(request.bytes + batch).then(Nesting::enter);
-                self.carry_out(books, choice, effort.asker)
+                let is_starved =
+                    effort.is_starved(request.bytes + policy::free_batch(books.budget, true));
+                let _no_washing = is_starved.then(Nesting::enter);
+                return Some(effort.after(self.carry_out(books, choice, (effort.asker, tenant))));
             }
-            Err(_) if freeable > 0 => {
-                if self.free_retired(books, &hazards) {
-                    Sight::Progress
-                } else {
-                    std::thread::yield_now();
-                    Sight::Nothing
-                }
+            Err(_) if level == Level::Pool && books.limbo.waiting > 0 => {
+                return Some(effort.after(self.free_for_room(books)));
             }
-            Err(mut sight) => {
-                if sight == Sight::Nothing {
-                    // Two requests must not each hold half of what both need.
-                    books.release_escrow(request);
-                    if listener_depth() == 0
-                        && (books.others_are_busy() || books.index_is_oversized())
-                    {
-                        sight = Sight::Busy;
-                    }
-                }
-                let next = effort.after(sight);
-                match next {
-                    Next::Wait => drop(self.await_progress(books)),
-                    Next::WriteOffPins => books.write_off_pins(level),
-                    Next::Yield => drop((drop(books), std::thread::yield_now())),
-                    Next::Retry | Next::GiveUp => {}
-                }
-                return Some(next);
-            }
+            Err(sight) => sight,
         };
-        Some(effort.after(sight))
+        if sight == Sight::Nothing {
+            // Two requests must not each hold half of what both need.
+            books.release_escrow(request);
+            if listener_depth() == 0 && books.others_are_busy(level, tenant) {
+                sight = Sight::Busy;
+            } else if level == Level::Pool
+                && !(books.notices.owed.is_empty() && books.limbo.is_empty())
+            {
+                sight = Sight::Pinned { stuck: books.awaited(level).1 };
+            }
+        }
+        let next = effort.after(sight);
+        match next {
+            Next::Wait if level == Level::Pool && sight != Sight::Busy => {
+                _ = self.free(books.await_progress())
+            }
+            Next::Wait => drop(books.await_progress()),
+            Next::WriteOffPins => books.write_off_pins(level),
+            Next::WriteOffListeners => books.write_off_listeners(level),
+            Next::Yield => drop((drop(books), std::thread::yield_now())),
+            Next::Retry | Next::GiveUp => {}
+        }
+        Some(next)
     }
 
+    fn free_for_room(&self, books: Locked<'_>) -> Sight {
+        if self.free(books) || self.books().limbo.refusal.is_none() {
+            Sight::Progress
+        } else {
+            Sight::Nothing
+        }
+    }
+
+    /// `asking` says who wants the room, and in which tenant.
     pub(super) fn carry_out(
         &self,
-        books: MutexGuard<'_, Books>,
+        books: Locked<'_>,
         choice: Choice,
-        asker: Asker,
+        asking: (Asker, Option<TenantId>),
     ) -> Sight {
         match choice {
             Choice::Wait => {
-                drop(self.await_progress(books));
+                drop(books.await_progress());
                 Sight::Busy
             }
             Choice::Wash(victim) => {
                 drop(books);
-                self.wash(victim, asker)
+                self.wash(victim, asking)
             }
             Choice::Seal(shelf, block) => {
                 drop(books);
                 self.seal(&shelf, block);
                 Sight::Progress
             }
+            Choice::Survey(..) => unreachable!("a survey ends in the round that began it"),
         }
     }
 
     /// Brings the models up to date that are due, or a few of them, without the books' lock.
-    pub(super) fn teach<'a>(&'a self, mut books: MutexGuard<'a, Books>) -> MutexGuard<'a, Books> {
+    pub(super) fn teach<'a>(&'a self, mut books: Locked<'a>) -> Locked<'a> {
         let lessons = books.take_lessons();
         if lessons.is_empty() {
             return books;
@@ -182,52 +214,35 @@ impl Washer {
     #[cold]
     fn await_other_wash(&self, request: &Request) -> bool {
         let mut books = self.books();
-        if books.freeable(&Hazards::read()) > 0 {
-            // Dropping them may run user code, which must not happen in the middle of a wash.
-            books.undropped = books.free_retired();
+        books.release_unpinned();
+        let is_pools = books.shortage(request).is_some_and(|(level, _)| level == Level::Pool);
+        if is_pools && books.limbo.waiting > 0 {
+            books = self.free_quietly(books);
         }
         if books.shortage(request).is_none() {
             return true;
         }
-        let any_can_go_on = books.washes > books.stalled_washes + 1;
+        let any_can_go_on = books.washes > books.stalled_washes + 1 || books.limbo.freeing > 0;
         if any_can_go_on {
             books.stalled_washes += 1;
-            self.await_progress(books).stalled_washes -= 1;
+            books.await_progress().stalled_washes -= 1;
         }
         any_can_go_on
     }
 
     /// After many entries have gone, the index holds room that would otherwise be washed for.
     /// A request for one block does one step of that, to keep its wait short.
-    fn shrink_index_for(&self, request: &Request, asker: Asker) {
-        let is_large = asker == Asker::Limit || request.bytes > 2 * BLOCK_SIZE;
-        while self.books().index_is_oversized() && self.resize_index() && is_large {}
-    }
-
-    fn await_progress<'a>(&self, mut books: MutexGuard<'a, Books>) -> MutexGuard<'a, Books> {
-        books.waiting += 1;
-        let (mut books, _) =
-            self.progress.wait_timeout(books, WAIT).unwrap_or_else(PoisonError::into_inner);
-        books.waiting -= 1;
+    fn shrink_index_for<'a>(
+        &self,
+        mut books: Locked<'a>,
+        request: &Request,
+        asker: Asker,
+    ) -> Locked<'a> {
+        let mut goes_on = true;
+        while goes_on && books.index_is_oversized() {
+            (books, goes_on) = books.unlocked(|| self.resize_index());
+            goes_on &= asker == Asker::Limit || request.bytes > 2 * BLOCK_SIZE;
+        }
         books
-    }
-
-    /// Returns whether any block was freed.
-    pub(super) fn free_retired(&self, mut books: MutexGuard<'_, Books>, hazards: &Hazards) -> bool {
-        if books.freeable(hazards) == 0 {
-            return false;
-        }
-        let freed = books.free_retired();
-        self.announce_progress(books);
-        !freed.is_empty()
-    }
-
-    pub(super) fn announce_progress(&self, mut books: MutexGuard<'_, Books>) {
-        self.wake_for_chores(&mut books);
-        let anyone_waits = books.waiting > 0;
-        drop(books);
-        if anyone_waits {
-            self.progress.notify_all();
-        }
     }
 }

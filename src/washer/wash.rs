@@ -7,11 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use ahash::RandomState;
 
 use super::Washer;
+use super::background::IS_BACKGROUND;
 use super::books::{Plan, Victim};
-use crate::arena::{Pinned, ScopeId};
+use super::couriers::Parcel;
+use crate::arena::{Hazards, ScopeId};
 use crate::index::Swept;
 use crate::policy::{Access, Appraiser, Asker, Ghost, Mark, Purge, Sight, Traffic};
-use crate::shelf::{Arrival, BlockNotes, Cause, Ghosts, Live, Scope, Shelf, Source, Stamp};
+use crate::shelf::{
+    Arrival, BlockNotes, Cause, Counted, Farewells, Ghosts, Live, Scope, Shelf, Stamp, TenantId,
+};
 
 /// Ghosts are written this many at a time, so that their cache lines can be fetched meanwhile.
 const GHOST_BATCH: usize = 32;
@@ -40,7 +44,7 @@ struct Washing<'a> {
     last_share: usize,
     ghosts: Option<Arc<Ghosts>>,
     unwritten_ghosts: Vec<(u64, Ghost)>,
-    farewells: Vec<(Pinned<'a, BlockNotes>, Arc<Source>, Cause)>,
+    farewells: Option<Farewells>,
     purge: Purge,
     examined: u64,
     evicted_bytes: usize,
@@ -48,7 +52,7 @@ struct Washing<'a> {
 }
 
 impl Washer {
-    pub(super) fn wash(&self, victim: Victim, asker: Asker) -> Sight {
+    pub(super) fn wash(&self, victim: Victim, (asker, tenant): (Asker, Option<TenantId>)) -> Sight {
         let Victim { deed, shelf, plan, is_pinned, usual_size, now } = victim;
         let block = Arc::clone(&deed);
         let share = |scope: &Arc<Scope>| Share {
@@ -71,7 +75,7 @@ impl Washer {
             last_share: 0,
             ghosts: shelf.history.ghosts(),
             unwritten_ghosts: Vec::with_capacity(GHOST_BATCH),
-            farewells: Vec::new(),
+            farewells: None,
             purge: Purge::at(now),
             examined: 0,
             evicted_bytes: 0,
@@ -89,22 +93,30 @@ impl Washer {
             block.notes().count_dropped();
         }
 
+        let is_pinned = self.index.arena().is_pinned(&block, &Hazards::read());
+        // Only a tenant's own writers, and whoever asked for this wash by name, run its listeners.
+        let is_writer = matches!(asker, Asker::Writer | Asker::Listener);
+        let is_strangers = IS_BACKGROUND.get() || is_writer && tenant != Some(shelf.tenant());
+        let is_posted = is_strangers && self.has_thread();
+        let posted = if swept.is_ok() { block.capacity() } else { 1 } * usize::from(is_posted);
+
         let mut books = self.books();
-        books.check_in(swept, washing.purge.next());
+        books.check_in(swept, washing.purge.next(), is_pinned);
         books.work.blocks_washed += 1;
         books.work.blocks_washed_by_writers += u64::from(asker != Asker::Chore);
         books.work.entries_examined += washing.examined;
         books.work.rescued_bytes += rescued as u64;
-        books.notifying += usize::from(!washing.farewells.is_empty());
-        self.announce_progress(books);
-
-        if !washing.farewells.is_empty() {
-            for (entry, source, cause) in washing.farewells.drain(..) {
-                source.notify(entry.entry().contents(), cause);
-            }
-            let mut books = self.books();
-            books.notifying -= 1;
-            self.announce_progress(books);
+        let parcel = washing.farewells.take().map(|farewells| {
+            books.notices.begin(shelf.tenant(), posted);
+            let _counted = Counted::new(&books.parcel_bytes, farewells.heap_bytes());
+            Parcel { farewells, tenant: shelf.tenant(), posted, _counted }
+        });
+        books.announce_progress();
+        drop(books);
+        match parcel {
+            Some(parcel) if is_posted => self.hand_over(parcel),
+            Some(parcel) => self.deliver(parcel),
+            None => {}
         }
         Sight::Washed { bytes, kept }
     }
@@ -155,7 +167,7 @@ impl<'a> Washing<'a> {
         }
         self.notes.note(entry, None);
         if let Some(entry) = farewell {
-            self.farewells.push((entry, Arc::clone(source), cause));
+            self.farewells.get_or_insert_with(|| Farewells::beside(&entry)).push(&entry, cause);
         }
         let unlinked = match entry.group() {
             Some(group) => share.unlinked_in_groups.entry(Stamp(group)).or_default(),

@@ -54,7 +54,7 @@ fn stays_aligned<V: Pod + Sync + PartialEq + Debug>(value: V) {
     for (number, key) in (0..).zip(&keys) {
         fill(&odd, number..number + 1, 2 * key.len() + 1);
         cache.entry(key).group(number % 2).insert(&value).unwrap();
-        flood(&odd, 32 * KIB);
+        flood(&odd, 56 * KIB);
     }
     for round in 0..2 {
         for key in &keys {

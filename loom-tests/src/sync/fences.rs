@@ -40,10 +40,9 @@ impl LightFence {
     }
 }
 
-#[must_use]
-pub fn heavy_fence() -> bool {
+pub fn heavy_fence() -> std::io::Result<()> {
     for point in &MEETINGS.points {
         point.swap(true, Ordering::AcqRel);
     }
-    true
+    Ok(())
 }

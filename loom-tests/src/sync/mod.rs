@@ -4,6 +4,7 @@ mod atomic;
 mod condvar;
 mod fences;
 mod global;
+mod map;
 mod witness;
 mod zeroed;
 
@@ -14,6 +15,7 @@ pub(crate) use global::global;
 pub use global::{Local, end_thread};
 pub use loom::sync::atomic::{Ordering, fence};
 pub use loom::sync::{Mutex, MutexGuard};
+pub use map::DashMap;
 pub use witness::Witness;
 pub use zeroed::{Atomics, ZeroedArray};
 

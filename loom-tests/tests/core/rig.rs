@@ -71,7 +71,9 @@ impl Rig {
     }
 
     pub fn open(&self) -> (Deed<Bytes>, Tail<Bytes>) {
-        self.reopen(Mapping::new(4096, Pages::Small).unwrap())
+        let (reserve, len) = (Arc::<Reserve>::default(), page_size());
+        reserve.grow(len, Pages::Small, 0).unwrap();
+        self.reopen(reserve.carve(len, Pages::Small).unwrap())
     }
 
     pub fn reopen(&self, mapping: Mapping) -> (Deed<Bytes>, Tail<Bytes>) {

@@ -5,11 +5,10 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use arc_swap::ArcSwap;
-
 use super::lock;
 use super::store::Store;
 use super::tree::{Keyed, Tree};
+use crate::epoch::{self, Published};
 
 /// Stores that no region is on are forgotten once there are more than this.
 const REMEMBERED: usize = 1024;
@@ -28,7 +27,7 @@ impl Keyed for Listing {
 
 #[derive(Default)]
 pub struct Directory {
-    published: ArcSwap<Tree<Listing>>,
+    published: Published<Tree<Listing>>,
     /// Its lock is held by the one writer.
     owned: Mutex<Owned>,
 }
@@ -46,11 +45,11 @@ impl Directory {
         Store::BYTES + Tree::<Listing>::BYTES_PER_ITEM + 2 * size_of::<Arc<Store>>();
 
     pub fn get(&self, id: u64) -> Option<Arc<Store>> {
-        find(&self.published.load(), id)
+        find(&self.published.read(), id)
     }
 
     pub fn len(&self) -> usize {
-        self.published.load().len()
+        self.published.read().len()
     }
 
     /// Finds or makes a record. Returns it with the number of records that are gone: those swept,
@@ -60,7 +59,7 @@ impl Directory {
         if let Some(store) = self.get(id) {
             return (store, 1);
         }
-        let (before, mut listings) = (owned.stores.len(), Tree::clone(&self.published.load()));
+        let (before, mut listings) = (owned.stores.len(), Tree::clone(&self.published.read()));
         if before >= REMEMBERED.max(2 * owned.survivors) {
             owned.sweep();
             listings = Tree::default();
@@ -69,7 +68,9 @@ impl Directory {
         let (store, swept) = (Arc::new(Store::new(id)), before - owned.stores.len());
         list(&mut listings, &store);
         owned.stores.push(Arc::clone(&store));
-        self.published.store(Arc::new(listings));
+        self.published.replace(listings);
+        drop(owned);
+        epoch::collect();
         (store, swept)
     }
 }
@@ -98,7 +99,7 @@ mod tests {
     fn a_reader_that_a_sweep_overtakes_gets_the_stores_one_record_or_none() {
         let directory = Directory::default();
         (0..REMEMBERED as u64).for_each(|id| drop(directory.open(id)));
-        let seen = directory.published.load_full();
+        let seen = directory.published.read();
         let in_time = find(&seen, 1).unwrap();
 
         assert_eq!(directory.open(u64::MAX).1, REMEMBERED - 1);

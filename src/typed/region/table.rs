@@ -13,7 +13,6 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use arc_swap::{ArcSwap, Guard};
 use bytemuck::{Pod, Zeroable};
 
 use super::entry::Region;
@@ -21,6 +20,7 @@ use super::key::Locator;
 use super::ledger::Ledger;
 use super::lock;
 use super::map::{Arrival, Map, Offer};
+use crate::epoch::{self, Published, Reading};
 use crate::{Cache, CacheStats, Cause, Claim, Error, Hint, Tenant};
 
 /// A wash takes thousands of regions. Publishing after each would copy two paths for each, so
@@ -48,7 +48,7 @@ pub struct Table {
 /// The part that the listener reaches. It must hold no handle on the pool.
 #[derive(Default)]
 struct Heap {
-    published: ArcSwap<Map>,
+    published: Published<Map>,
     /// How often washing has changed the published map.
     washes: AtomicU32,
     draft: Mutex<Draft>,
@@ -97,8 +97,8 @@ impl Table {
 
     /// The map at this moment. Takes no lock.
     #[inline]
-    pub fn map(&self) -> Guard<Arc<Map>> {
-        self.heap.published.load()
+    pub fn map(&self) -> Reading<'_, Map> {
+        self.heap.published.read()
     }
 
     /// The region that `by` names, if `accept` does and the pool still has it. Adds heat to it.
@@ -216,10 +216,10 @@ impl Heap {
 
     /// Shows the draft to readers, and frees what has left it after giving up the lock.
     fn publish(&self, mut draft: MutexGuard<'_, Draft>) {
-        let old = self.published.swap(Arc::new(draft.map.clone()));
+        self.published.replace(draft.map.clone());
         let washed = draft.washed.drain(..).sum();
         drop(draft);
-        drop(old);
+        epoch::collect();
         self.ledger.release(washed);
     }
 }

@@ -1,16 +1,13 @@
 //! A block's way through the books: opened, sealed, washed, retired, freed.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Books, Level, Refusal, Request};
-use crate::Error;
-use crate::arena::{BLOCK_SIZE, Block, BlockId, Deed, Hazards, Retired};
-use crate::os::{HUGE_PAGE, Mapping, Pages, page_size};
+use super::{Books, Refusal, Request};
+use crate::arena::{Block, BlockId, Deed, Hazards, Retired};
 use crate::policy::{
     self, Access, BLOCK_RECORD_BYTES, ENTRY_SHARE, GROUP_BYTES, Grade, MOST_SHARES, Stream,
 };
-use crate::shelf::{Arrival, BlockNotes, Open, ShelfId};
+use crate::shelf::{Arrival, BlockNotes, Closed, Open, ShelfId};
 
 pub(super) enum State {
     /// That lane has its tail.
@@ -88,23 +85,25 @@ impl Books {
         if request.access != Access::None {
             // There is no more room to be had, so a small block is better than none.
             let room = self.free_room(request) + request.escrow;
-            capacity = capacity.min(policy::floor_to_block(request.access.largest_block(room)));
+            capacity = capacity
+                .min(policy::floor_to_block(request.access.largest_block(room)))
+                .max(self.page);
         }
         let is_shared = !policy::gets_own_block(entry_size, capacity);
         Shape {
-            capacity: if is_shared { capacity } else { entry_size }.next_multiple_of(page_size()),
+            capacity: if is_shared { capacity } else { entry_size }.next_multiple_of(self.page),
             is_shared,
         }
     }
 
-    /// Opens a block for a lane. The result says whether its memory is new.
+    /// Opens a block for a lane. `None` if a region has to be mapped for it first.
     pub fn open(
         &mut self,
         (id, lane, stream): (ShelfId, usize, Stream),
         shape: Shape,
         entry: &Arrival<'_>,
         request: &mut Request,
-    ) -> Result<(Open, bool), Refusal> {
+    ) -> Result<Option<Open>, Refusal> {
         let Shape { capacity, is_shared } = shape;
         let room = if is_shared && request.access == Access::None {
             self.stride(capacity, capacity)
@@ -115,16 +114,16 @@ impl Books {
             (policy::allowance(room, entry.layout.size(), 0), usize::from(entry.owes_fee()));
         let charge = capacity + BLOCK_RECORD_BYTES + allowance * ENTRY_SHARE;
         self.grant(id, charge + groups * GROUP_BYTES, request)?;
-        let spare = self.take_spare(capacity);
-        let is_new = spare.is_none();
-        let mapping = spare.map_or_else(|| self.map(capacity), Ok)?;
+        let Some(extent) = self.reserve.carve(capacity, self.pages_for(capacity)) else {
+            return Ok(None);
+        };
 
         let (outlook, index, serial) =
             (self.outlook(id), Arc::clone(&self.index), self.next_serial());
         let shelf = self.charged_shelf(id);
         shelf.shelf.use_lanes(outlook.lanes());
         let (deed, tail) =
-            index.arena().open(mapping, BlockNotes::new(capacity, shelf.shelf.pins()));
+            index.arena().open(extent, BlockNotes::new(capacity, shelf.shelf.pins()));
         let (block, size) = (
             deed.id(),
             is_shared.then(|| (policy::floor_to_block(capacity) / policy::MIN_BLOCK).ilog2() as u8),
@@ -150,14 +149,15 @@ impl Books {
             last_stored,
         });
         self.block_count += 1;
+        self.tenants.entry(id.tenant).and_modify(|tenant| tenant.blocks += 1);
         self.post(id, |account| {
             size.into_iter().for_each(|it| account.block_sizes[usize::from(it)] += 1)
         });
         self.recharge(block, charge, allowance);
         let mut open = Open::new(tail, allowance, serial);
         self.allow_groups(id, &mut open, groups);
-        self.trim_spares();
-        Ok((open, is_new))
+        self.share_free_room();
+        Ok(Some(open))
     }
 
     /// How much of the `room` in a block to pay for at once. While there is anything to compact, its
@@ -193,22 +193,13 @@ impl Books {
         self.allow_groups(shelf, open, groups);
         open.allowance += shares as u32;
         self.recharge(block, charge + shares * ENTRY_SHARE, entries + shares);
-        self.trim_spares();
+        self.share_free_room();
         Ok(())
     }
 
     /// Refunds what the block has not used.
-    pub fn seal(&mut self, open: Open) {
-        let Open { tail, allowance, group_allowance, .. } = open;
-        let (block, filled, entries) = (Arc::clone(tail.block()), tail.bytes(), tail.entries());
-        let unused = block.capacity() - filled;
-        let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| tail.trim());
-        let (trimmed, notes) = (trimmed.unwrap_or(0), block.notes());
-        // Any block can end in a gap as large as an entry, so only a larger one is worth compacting.
-        let gap = Some(unused - trimmed).filter(|&gap| gap > policy::MAX_PACKED).unwrap_or(0);
-        notes.extent.store(filled + gap, Relaxed);
-        notes.add_dead(gap);
-        notes.count_dropped();
+    pub fn seal(&mut self, Closed { block, entries, allowance, group_allowance }: Closed) {
+        let notes = block.notes();
         self.owners.extend(notes.roster().owners().map(|owner| (owner, block.id())));
         self.count_stored(block.id());
 
@@ -216,11 +207,11 @@ impl Books {
         if let State::Open { deed, .. } = std::mem::replace(&mut book.state, State::Washing(0)) {
             book.state = State::Sealed(deed);
         }
-        let refund = trimmed + allowance as usize * ENTRY_SHARE;
+        let refund = block.capacity() - notes.resident_bytes() + allowance * ENTRY_SHARE;
         let (id, charge) = (book.shelf, book.charge - refund);
         self.recharge(block.id(), charge, entries);
         self.charged_shelf(id).open.retain(|&open| open != block.id());
-        self.settle_groups(id, group_allowance as usize);
+        self.settle_groups(id, group_allowance);
         self.regrade(block.id());
     }
 
@@ -230,7 +221,7 @@ impl Books {
         if let State::Open { lane, .. } = book.state { Some((lane, book.stream)) } else { None }
     }
 
-    fn recharge(&mut self, block: BlockId, charge: usize, entries: usize) {
+    pub(super) fn recharge(&mut self, block: BlockId, charge: usize, entries: usize) {
         let book = self.block_mut(block);
         let (id, old_charge, old_entries) = (book.shelf, book.charge, book.entries);
         (book.charge, book.entries) = (charge, entries);
@@ -260,7 +251,12 @@ impl Books {
     }
 
     /// Takes a washed block back: to be freed, or with entries left that are `due` then.
-    pub fn check_in(&mut self, swept: Result<Retired<BlockNotes>, Deed<BlockNotes>>, due: u64) {
+    pub fn check_in(
+        &mut self,
+        swept: Result<Retired<BlockNotes>, Deed<BlockNotes>>,
+        due: u64,
+        is_pinned: bool,
+    ) {
         let block = swept.as_ref().map_or_else(|deed| deed.id(), |retired| retired.id());
         let BlockBook { shelf: id, charge, serial, size, .. } = *self.block(block);
         let State::Washing(rescuing) = self.block(block).state else {
@@ -273,9 +269,8 @@ impl Books {
         self.washes -= 1;
         match swept {
             Ok(retired) => {
-                self.block_mut(block).state = State::Retired { is_stuck: false };
+                self.tenants.entry(id.tenant).and_modify(|tenant| tenant.blocks -= 1);
                 self.post(id, |account| {
-                    account.retired += charge;
                     size.inspect(|&it| account.block_sizes[usize::from(it)] -= 1);
                 });
                 self.charged_shelf(id).blocks.remove(&(policy::scramble(serial), block));
@@ -284,97 +279,13 @@ impl Books {
                     .roster()
                     .owners()
                     .for_each(|it| _ = self.owners.remove(&(it, block)));
-                self.retired.push(retired);
+                self.retire(retired, is_pinned);
             }
             Err(deed) => {
                 self.block_mut(block).state = State::Sealed(deed);
                 self.set_due(block, due);
                 self.regrade(block);
             }
-        }
-    }
-
-    fn retired_at(&self, level: Level) -> impl Iterator<Item = &BlockBook> {
-        let books = self.retired.iter().map(|block| self.block(block.id()));
-        books.filter(move |book| level.contains(book.shelf))
-    }
-
-    /// The retired bytes at `level` that are still counted on, and how many blocks are not.
-    pub(super) fn awaited(&self, level: Level) -> (usize, u32) {
-        self.retired_at(level).fold((0, 0), |(bytes, stuck), book| match book.state {
-            State::Retired { is_stuck: true } => (bytes, stuck + 1),
-            _ => (bytes + book.charge, stuck),
-        })
-    }
-
-    pub fn write_off_pins(&mut self, level: Level) {
-        for block in self.retired_at(level).map(|book| book.block.id()).collect::<Vec<_>>() {
-            self.block_mut(block).state = State::Retired { is_stuck: true };
-        }
-    }
-
-    /// The bytes that [`Self::free_retired`] would probably free.
-    pub fn freeable(&self, hazards: &Hazards) -> usize {
-        let unpinned =
-            self.retired.iter().filter(|block| !self.index.arena().is_pinned(block, hazards));
-        unpinned.map(|block| self.block(block.id()).charge).sum()
-    }
-
-    /// Frees the retired blocks that have no pin. The caller drops the result once it holds no
-    /// lock, since a block may be the last owner of a listener.
-    #[must_use]
-    pub fn free_retired(&mut self) -> Vec<Arc<Block<BlockNotes>>> {
-        let freed = self.index.arena().free(&mut self.retired);
-        let mut blocks = std::mem::take(&mut self.undropped);
-        for (block, mapping) in freed {
-            let BlockBook { shelf, charge, .. } = *self.block(block.id());
-            self.post(shelf, |account| account.retired -= charge);
-            self.recharge(block.id(), 0, 0);
-            self.blocks[block.id().index()] = None;
-            self.block_count -= 1;
-            self.fit_ghosts(shelf, false);
-            self.settle_groups(shelf, 0);
-            self.forget_if_empty(shelf);
-            self.work.blocks_freed += 1;
-            self.work.freed_bytes += mapping.len() as u64;
-            self.spare_bytes += mapping.len();
-            self.spares.push_back(mapping);
-            blocks.push(block);
-        }
-        if !self.overdue.is_empty() {
-            self.overdue_levels();
-        }
-        self.trim_spares();
-        blocks
-    }
-
-    fn take_spare(&mut self, capacity: usize) -> Option<Mapping> {
-        let at = self.spares.iter().rposition(|spare| spare.len() == capacity)?;
-        self.spare_bytes -= capacity;
-        self.spares.remove(at)
-    }
-
-    fn map(&mut self, capacity: usize) -> Result<Mapping, Error> {
-        let map = || {
-            Mapping::new(capacity, if capacity >= BLOCK_SIZE { Pages::Huge } else { Pages::Small })
-        };
-        map().or_else(|_| {
-            // Address space may be what is short.
-            self.spares.clear();
-            self.spare_bytes = 0;
-            map().map_err(Error::mapping)
-        })
-    }
-
-    /// Returns the oldest spares to the system, until the rest fit the budget and are few.
-    pub(super) fn trim_spares(&mut self) {
-        // While the index is resized, each of its two tables can have a huge page barely in use.
-        let is_resizing = self.index_wants_resize && self.table_pages() == Pages::Huge;
-        let slack = if is_resizing { 2 * HUGE_PAGE } else { 0 };
-        let room = (self.budget + self.escrow).saturating_sub(self.used() + slack);
-        let most = room.min(policy::most_spare_bytes(self.budget));
-        while self.spare_bytes > most {
-            self.spare_bytes -= self.spares.pop_front().map_or(0, |spare| spare.len());
         }
     }
 }

@@ -19,7 +19,9 @@ impl Books {
         (hazards, if_pinned): (&Hazards, bool),
     ) -> Option<Choice> {
         let may_go = |block: &BlockId| {
-            level.contains(self.block(*block).shelf) && self.block(*block).is_washable()
+            let book = self.block(*block);
+            let is_late = level == Level::Pool && self.notices.is_late(book.shelf.tenant);
+            level.contains(book.shelf) && book.is_washable() && !is_late
         };
         let expired = self.expiring.iter().take_while(|&&(due, _)| due <= self.washing_time);
         if let Some(block) = expired.map(|&(_, block)| block).find(may_go) {

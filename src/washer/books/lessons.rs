@@ -38,15 +38,20 @@ impl Books {
             shelf.last_lesson = shelf.turnovers;
             self.timetable.call(|shelf| shelf == id);
         }
-        if study.has_learner() || !activity.deserves_a_model(reach, budget) {
+        if study.is_enrolled() || !activity.deserves_a_model(reach, budget) {
             return;
         }
         if self
             .dismiss_the_idlest(policy::most_models(budget) - 1, |other| activity.outweighs(other))
         {
             let bytes = policy::watch_bytes(reach, budget, self.timetable.students.len());
-            let shelf = self.shelf(id).expect("it was there just now");
-            study.enrol(bytes, (&shelf.shelf.dials, now + shelf.turnovers), &self.study_bytes);
+            let (book, total) =
+                (self.shelf(id).expect("it was there just now"), Arc::clone(&self.study_bytes));
+            let (student, shelf, start) =
+                (Arc::clone(study), Arc::clone(&book.shelf), now + book.turnovers);
+            study.set_watch_bytes(bytes);
+            self.errands
+                .push(Box::new(move || student.settle(Some((&shelf.dials, start, &total)))));
             self.timetable.students.push((Arc::downgrade(study), id));
         }
     }
@@ -60,7 +65,10 @@ impl Books {
             let all = students.iter().map(|(study, _)| activity(study)).enumerate();
             let idlest = all.min_by(|a, b| a.1.total_cmp(&b.1)).filter(|&(_, it)| may(it));
             let Some((at, _)) = idlest else { return false };
-            students.swap_remove(at).0.upgrade().inspect(|study| study.dismiss());
+            if let Some(study) = students.swap_remove(at).0.upgrade() {
+                study.set_watch_bytes(0);
+                self.errands.push(Box::new(move || study.settle(None)));
+            }
         }
         true
     }

@@ -7,33 +7,39 @@ mod blocks;
 mod dead;
 mod lessons;
 mod report;
+mod retired;
+mod sample;
 mod shelves;
 mod tenants;
 mod validate;
 mod victim;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::Thread;
+use std::time::Duration;
 
 pub use report::{PoolReport, TenantReport, Work};
 pub use victim::{Choice, Plan, Victim};
 
 use self::blocks::BlockBook;
 use self::lessons::Timetable;
+use self::retired::{Limbo, Notices};
+use self::sample::Shortlist;
 use self::shelves::ShelfBook;
-use self::victim::Shortlist;
 use super::background::Shift;
+use super::lock::Errand;
 use crate::Error;
-use crate::arena::{Block, BlockId, Retired};
+use crate::arena::{BlockId, Retired};
 use crate::index::{self, Index};
-use crate::os::{Mapping, Pages};
-use crate::policy::{self, Access, Grade, Leverage, Quota};
+use crate::os::{Pages, Reserve, huge_page_size, page_size};
+use crate::policy::{self, Access, Grade, Leverage, Quota, Resort};
 use crate::shelf::{BlockNotes, Dial, Pins, Scopes, ShelfId, Stamp, TenantId};
-use crate::sync::MAX_BLOCKS;
+use crate::sync::{MAX_BLOCKS, Mutex};
 
-/// Below this budget, a partly used huge page in the index would be too large a part of it.
-const HUGE_TABLES_FROM: usize = 128 << 20;
+/// In a budget of fewer huge pages, one that the index uses only in part would weigh too much.
+const HUGE_TABLES_FROM: usize = 64;
 
 /// What a shelf, a tenant or the pool is charged. Each includes those below it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -74,7 +80,9 @@ struct TenantBook {
     shelves: BTreeMap<u64, ShelfBook>,
     garbage: Garbage,
     pins: Arc<Pins>,
-    leverage: Leverage,
+    leverage: Arc<Mutex<Leverage>>,
+    /// The blocks on its shelves.
+    blocks: usize,
 }
 
 /// What bytes outside blocks are charged for.
@@ -102,6 +110,11 @@ impl Level {
             Self::Tenant(tenant) => Some(ShelfId { tenant, number: 0 }),
             Self::Pool => None,
         }
+    }
+
+    /// Whether any of a tenant's memory can be under this limit.
+    fn meets(self, tenant: TenantId) -> bool {
+        self.shelf().is_none_or(|id| id.tenant == tenant)
     }
 
     fn contains(self, shelf: ShelfId) -> bool {
@@ -151,6 +164,8 @@ pub struct Books {
     escrow: usize,
     ghost_bytes: Arc<AtomicUsize>,
     study_bytes: Arc<AtomicUsize>,
+    /// Of the lists of listener calls that are owed.
+    pub parcel_bytes: Arc<AtomicUsize>,
     /// Includes removed tenants until they are charged nothing.
     tenants: BTreeMap<TenantId, TenantBook>,
     open_tenants: usize,
@@ -166,37 +181,50 @@ pub struct Books {
     pub washing_time: u64,
     /// Sealed blocks by the scopes and groups whose drop would show in them.
     owners: BTreeSet<(Stamp, BlockId)>,
+    /// Those that were pinned at the last look.
     retired: Vec<Retired<BlockNotes>>,
-    /// The memory of freed blocks. It is resident, and counts as free room.
-    spares: VecDeque<Mapping>,
-    spare_bytes: usize,
+    pub limbo: Limbo,
+    reserve: Arc<Reserve>,
+    /// How much memory of freed blocks may stay resident. It counts as free room.
+    most_spare_bytes: usize,
+    page: usize,
+    huge_page: usize,
     /// Numbers tenants, shelves, blocks and surveys.
     serial: u64,
     dial: Arc<Dial>,
     /// What has been stored so far.
     turnovers: f64,
     timetable: Timetable,
-    shortlists: BTreeMap<Level, Shortlist>,
-    /// Freed blocks that the next caller of `free_retired` is to drop.
-    pub undropped: Vec<Arc<Block<BlockNotes>>>,
+    shortlists: BTreeMap<(Level, Resort), Shortlist>,
+    /// Where a thread is making one.
+    surveys: Vec<Level>,
     pub work: Work,
-    /// Threads that are calling listeners, and have a retired block pinned for it.
-    pub notifying: usize,
+    pub notices: Notices,
     /// Shelves that the background washer should get room ready for, and how much.
     pub wanted: BTreeMap<ShelfId, usize>,
     /// Those that are still above a limit that was lowered, and what their rescues may fill meanwhile.
     overdue: BTreeMap<Level, usize>,
     pub index_wants_resize: bool,
     pub shift: Shift,
-    /// Threads that wait for progress.
+    pub thread: Option<Thread>,
+    /// Threads that wait for progress, and whether there has been any in this turn of the lock.
     pub waiting: usize,
+    pub has_progressed: bool,
+    pub errands: Vec<Errand>,
+    pub turns: u64,
+    pub time_under_lock: Duration,
     /// Washes under way, and those among them that wait for room to rescue into.
     pub washes: usize,
     pub stalled_washes: usize,
 }
 
 impl Books {
-    pub fn new(budget: usize, index: Arc<Index<BlockNotes>>, scopes: Arc<Scopes>) -> Self {
+    pub fn new(
+        budget: usize,
+        index: Arc<Index<BlockNotes>>,
+        scopes: Arc<Scopes>,
+        reserve: Arc<Reserve>,
+    ) -> Self {
         Self {
             index,
             scopes,
@@ -207,6 +235,7 @@ impl Books {
             escrow: 0,
             ghost_bytes: Arc::default(),
             study_bytes: Arc::default(),
+            parcel_bytes: Arc::default(),
             tenants: BTreeMap::new(),
             open_tenants: 0,
             open_shelves: 0,
@@ -218,21 +247,29 @@ impl Books {
             washing_time: 0,
             owners: BTreeSet::new(),
             retired: Vec::new(),
-            spares: VecDeque::new(),
-            spare_bytes: 0,
+            limbo: Limbo::default(),
+            reserve,
+            most_spare_bytes: 0,
+            page: page_size(),
+            huge_page: huge_page_size(),
             serial: 0,
             dial: Arc::default(),
             turnovers: 0.0,
             timetable: Timetable::default(),
             shortlists: BTreeMap::new(),
-            undropped: Vec::new(),
+            surveys: Vec::new(),
             work: Work::default(),
-            notifying: 0,
+            notices: Notices::default(),
             wanted: BTreeMap::new(),
             overdue: BTreeMap::new(),
             index_wants_resize: false,
             shift: Shift::default(),
+            thread: None,
             waiting: 0,
+            has_progressed: false,
+            errands: Vec::new(),
+            turns: 0,
+            time_under_lock: Duration::ZERO,
             washes: 0,
             stalled_washes: 0,
         }
@@ -277,7 +314,7 @@ impl Books {
     }
 
     fn table_pages(&self) -> Pages {
-        if self.budget >= HUGE_TABLES_FROM { Pages::Huge } else { Pages::Small }
+        if self.budget / self.huge_page >= HUGE_TABLES_FROM { Pages::Huge } else { Pages::Small }
     }
 
     /// What the pool uses beyond its tenants' accounts. Entries pay for the index and the ghosts
@@ -285,6 +322,8 @@ impl Books {
     fn unassigned(&self) -> usize {
         let prepaid = self.pool.entries * policy::ENTRY_SHARE;
         (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
+            + self.limbo.bytes
+            + self.parcel_bytes.load(Relaxed)
             + self.study_bytes.load(Relaxed)
             + self.scopes.groups.unpaid_bytes()
             + self.scopes.counters.bytes()
@@ -315,7 +354,8 @@ impl Books {
 
     fn headroom(&self, account: &Account, limit: usize) -> usize {
         let largest = account.block_sizes.iter().rposition(|&count| count > 0).unwrap_or(0);
-        policy::headroom(limit, policy::MIN_BLOCK << largest, account.in_blocks, account.entries)
+        let blocks = [policy::MIN_BLOCK.max(self.page), policy::MIN_BLOCK << largest];
+        policy::headroom(limit, blocks, account.in_blocks, account.entries)
     }
 
     /// The room under each level's limit, which is negative where that is exceeded.
@@ -397,7 +437,7 @@ impl Books {
         let own = &self.tenants[&id.tenant];
         let mut most = own.quota.max().min(self.budget).saturating_sub(fixed(own));
         // Looking at every tenant is worth it only if much would be washed in vain.
-        if size > policy::free_batch(self.budget).max(policy::MAX_PACKED) {
+        if size > policy::free_batch(self.budget, true).max(policy::MAX_PACKED) {
             let others = self.tenants.iter().filter(|&(&tenant, _)| tenant != id.tenant);
             let kept = others
                 .map(|(_, other)| other.account.bytes.min(other.quota.min()).max(fixed(other)));
@@ -418,7 +458,7 @@ impl Books {
         }
         self.grant(id, bytes.min(policy::MAX_BUDGET + 1), request)?;
         self.add_charge(id, purpose, bytes);
-        self.trim_spares();
+        self.share_free_room();
         Ok(())
     }
 
@@ -463,7 +503,11 @@ impl Books {
 
     /// Whether pins have held up work that nothing else will prompt.
     pub fn has_unfinished_chores(&self) -> bool {
-        self.has_dead_room() || !self.retired.is_empty() || !self.overdue.is_empty()
+        self.has_dead_room()
+            || !self.retired.is_empty()
+            || !self.overdue.is_empty()
+            || !self.limbo.is_empty()
+            || !self.notices.posted.is_empty()
     }
 
     /// The room to get ready for a shelf that has just been charged `charge` for a block.
@@ -471,8 +515,21 @@ impl Books {
         policy::ready_room(self.outlook(id).limit, charge)
     }
 
-    /// Whether some other thread is about to free room, or to give back room that it gathered.
-    pub fn others_are_busy(&self) -> bool {
-        self.pool.washing > 0 || self.escrow > 0 || self.notifying > 0
+    /// Whether some other thread is about to free room at `level`, or to give back room that it
+    /// gathered there. Of listeners, only those of the tenant that is `asking` are waited for.
+    pub fn others_are_busy(&self, level: Level, asking: Option<TenantId>) -> bool {
+        let (account, _) = self.standing(level).unwrap_or_default();
+        let gathered = match level.shelf() {
+            Some(id) => {
+                self.tenants.get(&id.tenant).map_or(0, |it| it.charges[Purpose::Escrow as usize])
+            }
+            None => self.escrow + self.limbo.freeing + usize::from(self.index_is_oversized()),
+        };
+        account.washing + gathered > 0 || asking.is_some_and(|id| self.notices.owed.contains(&id))
+    }
+
+    /// Whether no thread is in the middle of anything.
+    pub fn is_at_rest(&self) -> bool {
+        self.pool.washing + self.escrow + self.limbo.freeing + self.notices.owed.len() == 0
     }
 }

@@ -45,7 +45,9 @@ impl TenantReport {
 
 impl Books {
     pub fn report(&self) -> PoolReport {
-        let bytes = self.used() - self.escrow + self.spare_bytes;
+        // Spares beyond those that are allowed are on their way out, unless the system refuses them.
+        let most = if self.reserve.is_refused() { usize::MAX } else { self.most_spare_bytes };
+        let bytes = self.used() - self.escrow + self.reserve.spare_bytes().min(most);
         PoolReport { budget: self.budget, bytes, index_bytes: self.index.bytes(), work: self.work }
     }
 

@@ -7,8 +7,9 @@ use std::sync::{Arc, Weak};
 use super::blocks::BlockBook;
 use super::{Account, Books, Level, Purpose};
 use crate::arena::BlockId;
-use crate::policy::{self, Bounds, GROUP_BYTES, Outlook, Stream, Tempo, Traffic};
-use crate::shelf::{Ghosts, Open, Shelf, ShelfId};
+use crate::os::Pages;
+use crate::policy::{self, Bounds, GROUP_BYTES, Outlook, Stream, Traffic};
+use crate::shelf::{Counted, Ghosts, Open, Shelf, ShelfId};
 
 pub(super) struct ShelfBook {
     pub id: ShelfId,
@@ -27,10 +28,10 @@ pub(super) struct ShelfBook {
     pub last_lesson: f64,
     /// Bytes stored that have not been put down to a cache.
     pub uncredited: usize,
-    tempo: Tempo,
-    last_ghosts: Weak<Ghosts>,
-    /// A table that is counted, but stays untouched until washing has made room for it.
-    unpaid_ghosts: Option<Arc<Ghosts>>,
+    /// The number of its ghosts, and what counts them for as long as their table exists.
+    last_ghosts: (usize, Weak<Counted>),
+    /// A table that is counted, but is not made until washing has made room for it.
+    unpaid_ghosts: Option<Arc<Counted>>,
 }
 
 impl ShelfBook {
@@ -48,8 +49,7 @@ impl ShelfBook {
             turnovers: 0.0,
             last_lesson: 0.0,
             uncredited: 0,
-            tempo: Tempo::default(),
-            last_ghosts: Weak::new(),
+            last_ghosts: (0, Weak::new()),
             unpaid_ghosts: None,
         }
     }
@@ -64,10 +64,6 @@ impl ShelfBook {
     pub fn most_freed_by(&self, block: &BlockBook) -> usize {
         block.charge + block.entries.min(self.groups) * GROUP_BYTES
     }
-
-    pub fn tempo(&mut self) -> f32 {
-        self.tempo.read(self.shelf.dials.own.ticks(), self.shelf.dials.pool.ticks())
-    }
 }
 
 impl Books {
@@ -75,12 +71,11 @@ impl Books {
         let (account, limit) = self.standing(Level::Shelf(id)).unwrap_or_default();
         let unused = self.budget.saturating_sub(self.pool.bytes) / self.open_shelves.max(1);
         let (bytes, budget) = (account.in_blocks, self.budget);
-        Outlook { bytes, share: limit.min(bytes + unused), limit, budget }
+        Outlook { bytes, share: limit.min(bytes + unused), limit, budget, page: self.page }
     }
 
-    /// Moves the clocks on by what writers have stored in a block since the last call. Returns
-    /// whether the block is fresh.
-    pub(super) fn count_stored(&mut self, block: BlockId) -> bool {
+    /// Moves the clocks on by what writers have stored in a block since the last call.
+    pub(super) fn count_stored(&mut self, block: BlockId) {
         let book = self.block_mut(block);
         let (id, stream, stored) =
             (book.shelf, book.stream, book.block.notes().stored.load(Relaxed));
@@ -90,17 +85,14 @@ impl Books {
             self.turnovers += self.dial.turnovers_of(bytes);
             let shelf = self.charged_shelf(id);
             shelf.turnovers += shelf.shelf.dials.own.turnovers_of(bytes);
-            shelf.tempo();
+            shelf.shelf.tempo();
             // A scan competes with nothing, so it makes nothing older.
             if stream != Stream::Scan {
                 shelf.shelf.dials.pass(Traffic::Stored, bytes);
                 shelf.uncredited += bytes;
             }
+            self.block_mut(block).last_stored = self.charged_shelf(id).turnovers + self.turnovers;
         }
-        let now = self.turnovers + self.charged_shelf(id).turnovers;
-        let last_stored = &mut self.block_mut(block).last_stored;
-        *last_stored = if bytes > 0 { now } else { *last_stored };
-        now - *last_stored < policy::FRESH_FOR
     }
 
     /// Time is measured by the room that entries can have, which charges are no part of.
@@ -128,6 +120,9 @@ impl Books {
     /// Refunds the groups that have ended, and those that were paid for but `unused`.
     pub(super) fn settle_groups(&mut self, id: ShelfId, unused: usize) {
         let Some(shelf) = self.shelf(id) else { return };
+        if shelf.groups == 0 {
+            return;
+        }
         let ended = unused + shelf.shelf.ended_groups.swap(0, Relaxed);
         let has_none = shelf.is_closed && shelf.account.in_blocks == 0;
         let ended = if has_none { shelf.groups } else { ended };
@@ -138,26 +133,34 @@ impl Books {
     /// Replaces a shelf's ghosts when its entries have changed in number by about half. That
     /// forgets them, but never needs room for two tables at once.
     pub(super) fn fit_ghosts(&mut self, id: ShelfId, may_grow: bool) {
-        let (pages, total_bytes) = (self.table_pages(), Arc::clone(&self.ghost_bytes));
+        let (page, pages, total_bytes) =
+            (self.page, self.table_pages(), Arc::clone(&self.ghost_bytes));
         let shelf = self.charged_shelf(id);
-        let wanted = shelf.account.entries;
-        let len = shelf.last_ghosts.upgrade().map_or(0, |ghosts| ghosts.len());
+        let (wanted, exists) = (shelf.account.entries, shelf.last_ghosts.1.strong_count() > 0);
+        let len = if exists { shelf.last_ghosts.0 } else { 0 };
         let is_unfit =
             (may_grow && 2 * wanted > 3 * len) || 2 * len > 3 * wanted + 64 * wanted.min(1);
-        if is_unfit {
+        // A wash may still be using the old table. The new one has to wait until that has gone.
+        if is_unfit && exists {
             shelf.unpaid_ghosts = None;
-            shelf.shelf.history.set_ghosts(None);
+            self.set_ghosts(id, None);
+        } else if is_unfit {
+            let counted = Arc::new(Counted::new(&total_bytes, Ghosts::bytes_for(wanted, page)));
+            shelf.last_ghosts = (wanted, Arc::downgrade(&counted));
+            shelf.unpaid_ghosts = Some(counted);
         }
-        // A wash may still be using the old table. The new one then has to wait for the next.
-        if is_unfit && may_grow && shelf.last_ghosts.strong_count() == 0 {
-            shelf.unpaid_ghosts = Ghosts::new(wanted, pages, &total_bytes).map(Arc::new);
-            shelf.last_ghosts =
-                shelf.unpaid_ghosts.as_ref().map(Arc::downgrade).unwrap_or_default();
+        if self.charged_shelf(id).unpaid_ghosts.is_some() && self.used() <= self.budget {
+            self.share_free_room();
+            let counted = self.charged_shelf(id).unpaid_ghosts.take();
+            self.set_ghosts(id, counted.map(|counted| (counted, pages)));
         }
-        if shelf.unpaid_ghosts.is_some() && self.used() <= self.budget {
-            self.trim_spares();
-            let shelf = self.charged_shelf(id);
-            shelf.shelf.history.set_ghosts(shelf.unpaid_ghosts.take());
-        }
+    }
+
+    pub(super) fn set_ghosts(&mut self, id: ShelfId, table: Option<(Arc<Counted>, Pages)>) {
+        let shelf = Arc::clone(&self.charged_shelf(id).shelf);
+        let set = move || {
+            shelf.history.set_ghosts(table.and_then(|it| Ghosts::new(it.0, it.1)).map(Arc::new))
+        };
+        self.errands.push(Box::new(set));
     }
 }

@@ -8,7 +8,7 @@ use super::shelves::ShelfBook;
 use super::{Account, Books, Garbage, Level, Request, TenantBook};
 use crate::Error;
 use crate::arena::BlockId;
-use crate::policy::{self, Access, Bounds, Leverage, Quota};
+use crate::policy::{self, Access, Bounds, Quota};
 use crate::shelf::{Pins, Shelf, ShelfId, TenantId};
 
 impl TenantBook {
@@ -37,7 +37,8 @@ impl Books {
             shelves: BTreeMap::new(),
             garbage: Garbage::new(),
             pins: Arc::new(Pins::new(&self.unreserved)),
-            leverage: Leverage::default(),
+            leverage: Arc::default(),
+            blocks: 0,
         };
         self.tenants.insert(tenant, book);
         self.open_tenants += 1;
@@ -54,7 +55,12 @@ impl Books {
 
     fn open_shelf(&mut self, id: ShelfId, bounds: Bounds) -> Arc<Shelf> {
         let tenant = self.tenants.get_mut(&id.tenant).expect("the caller has just seen it");
-        let shelf = Arc::new(Shelf::new(id, Arc::clone(&tenant.pins), Arc::clone(&self.dial)));
+        let shelf = Arc::new(Shelf::new(
+            id,
+            Arc::clone(&tenant.pins),
+            Arc::clone(&tenant.leverage),
+            Arc::clone(&self.dial),
+        ));
         tenant.shelves.insert(id.number, ShelfBook::new(Arc::clone(&shelf), bounds));
         self.open_shelves += 1;
         shelf
@@ -107,6 +113,12 @@ impl Books {
         self.overdue.keys().copied().collect()
     }
 
+    pub(super) fn forget_met_limits(&mut self) {
+        if !self.overdue.is_empty() {
+            self.overdue_levels();
+        }
+    }
+
     fn store_quota(&mut self, tenant: TenantId, quota: Quota) {
         self.amend(tenant, |book| {
             book.quota = quota;
@@ -124,7 +136,7 @@ impl Books {
         });
         self.budget = budget;
         self.share_out_unreserved();
-        self.trim_spares();
+        self.share_free_room();
         self.note_lower_limits(Level::Pool);
         Ok(())
     }
@@ -158,13 +170,12 @@ impl Books {
     }
 
     pub(super) fn forget_if_empty(&mut self, id: ShelfId) {
-        let Some(tenant) = self.tenants.get_mut(&id.tenant) else { return };
-        let is_empty = |shelf: &ShelfBook| shelf.is_closed && shelf.account.bytes == 0;
-        if tenant.shelves.get(&id.number).is_some_and(is_empty) {
+        if self.shelf(id).is_some_and(|shelf| shelf.is_closed && shelf.account.bytes == 0) {
             // Stale handles may keep the shelf itself alive.
-            tenant.shelves.remove(&id.number).inspect(|book| book.shelf.history.set_ghosts(None));
-            self.shortlists.retain(|level, _| level.shelf() != Some(id));
-            if tenant.shelves.is_empty() {
+            self.set_ghosts(id, None);
+            self.shortlists.retain(|(level, _), _| level.shelf() != Some(id));
+            self.tenants.entry(id.tenant).and_modify(|it| drop(it.shelves.remove(&id.number)));
+            if self.tenants[&id.tenant].shelves.is_empty() {
                 self.tenants.remove(&id.tenant);
             }
         }

@@ -27,11 +27,17 @@ impl Books {
         assert_eq!(self.pool, sum(self.tenants.values().map(|tenant| tenant.account)));
         assert_eq!((self.pool.washing, self.pool.rescuing, self.escrow), (0, 0, 0));
         assert_eq!(self.minimums, self.tenants.values().map(|tenant| tenant.quota.min()).sum());
-        assert_eq!(self.block_count, self.blocks.iter().flatten().count());
-        assert_eq!(self.spare_bytes, self.spares.iter().map(|spare| spare.len()).sum());
+        assert_eq!(
+            self.block_count,
+            self.blocks.iter().flatten().count() + self.limbo.checked_len()
+        );
         assert_eq!(self.garbage, self.graded(|_| true));
         for (&id, tenant) in &self.tenants {
             assert_eq!(tenant.account, sum(tenant.shelves.values().map(|shelf| shelf.account)));
+            assert_eq!(
+                tenant.blocks,
+                tenant.shelves.values().map(|shelf| shelf.blocks.len()).sum()
+            );
             assert_eq!(tenant.garbage, self.graded(|tenant| tenant == id));
             let blocks = self.blocks.iter().flatten().filter(|book| book.shelf.tenant == id);
             let in_blocks: usize = blocks.map(|book| book.charge).sum();
@@ -68,7 +74,7 @@ impl Books {
             }
         }
         assert_eq!((&self.owners, &self.expiring), (&owners, &expiring));
-        assert_eq!(shelved + self.retired.len(), self.block_count);
+        assert_eq!(shelved + self.retired.len() + self.limbo.checked_len(), self.block_count);
         assert_eq!(
             self.pool.retired,
             self.retired.iter().map(|block| self.block(block.id()).charge).sum()

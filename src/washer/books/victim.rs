@@ -1,15 +1,13 @@
 //! Gathering the facts that the policy chooses the next block to wash by.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::blocks::{BlockBook, State};
+use super::blocks::State;
+use super::sample::{Sample, Sampled, Shortlist};
 use super::shelves::ShelfBook;
 use super::{Books, Level, Request, TenantBook};
 use crate::arena::{BlockId, Deed, Hazards};
-use crate::policy::{
-    self, Access, Effort, Holding, Octaves, Pinning, Profile, Prospect, Resort, Sight, Survey,
-};
+use crate::policy::{self, Access, Effort, Holding, Pinning, Prospect, Resort, Sight, Survey};
 use crate::shelf::{BlockNotes, Shelf, ShelfId, TenantId};
 
 /// What a wash does with the entries that are still alive.
@@ -40,13 +38,8 @@ pub enum Choice {
     Seal(Arc<Shelf>, BlockId),
     /// The washes under way need the room that this one would rescue into.
     Wait,
-}
-
-/// The coldest blocks of a survey, the first to go last. It is good until the clock ticks.
-pub(super) struct Shortlist {
-    blocks: Vec<Prospect<BlockId>>,
-    line: f32,
-    ticks: u64,
+    /// Blocks have to be ranked first, and the result given to [`Books::end_survey`].
+    Survey(Box<Sample>, (Level, Resort)),
 }
 
 /// Who is short of room, and what that lets it take.
@@ -69,12 +62,19 @@ impl Books {
         hazards: &Hazards,
     ) -> Result<Choice, Sight> {
         let (account, limit) = self.standing(level).ok_or(Sight::Nothing)?;
-        if account.washing >= deficit.max(policy::parallel_washing(limit)) {
+        let (freeing, unfreed) =
+            if level == Level::Pool { (self.limbo.freeing, self.limbo.waiting) } else { (0, 0) };
+        let leaving = account.washing + freeing;
+        if leaving >= deficit.max(policy::parallel_washing(limit)) || self.surveys.contains(&level)
+        {
             return Err(Sight::Busy);
+        }
+        if self.notices.coming(level) >= deficit {
+            return Err(Sight::Notifying);
         }
         let (coming, stuck) = self.awaited(level);
         let pinning = effort.pinning(deficit, limit, account.retired, coming);
-        let blocked = if account.washing > 0 { Sight::Busy } else { Sight::Pinned { stuck } };
+        let blocked = if leaving > 0 { Sight::Busy } else { Sight::Pinned { stuck } };
         let pins = (hazards, pinning == Pinning::Unlink);
         if effort.may_compact()
             && let Some(choice) = self.choose_dead(level, policy::Grade::WORTH_COMPACTING, pins)
@@ -85,32 +85,24 @@ impl Books {
         let mut need =
             Need { level, asking, resort: Resort::Surplus, usual_size: account.usual_size() };
         for resort in Resort::ALL {
-            if resort.breaks_a_minimum() && account.washing + coming > 0 {
+            if resort.breaks_a_minimum() && leaving + unfreed + coming > 0 {
                 return Err(blocked);
             }
             need.resort = resort;
-            if let Some((block, line)) = self.next_on_shortlist(need, hazards) {
+            let list = self.shortlists.remove(&(level, resort));
+            let is_all_pinned = list.as_ref().is_some_and(|it| it.blocks.is_empty());
+            if let Some((block, line)) = list.and_then(|it| self.next_on(it, need, hazards)) {
                 return Ok(self.evict(block, line, need, effort, hazards));
             }
-            let survey = self.survey(need, deficit as f32 / account.bytes.max(1) as f32);
-            let is_free = |it: &&Prospect<BlockId>| !self.is_pinned(it.block, hazards);
-            let mut blocks: Vec<_> = survey.coldest().iter().filter(is_free).copied().collect();
-            if blocks.is_empty() && !survey.ranking.is_empty() {
-                blocks.extend(match pinning {
-                    Pinning::Unlink => survey.ranking.first(),
-                    Pinning::Await => return Err(blocked),
-                    Pinning::Avoid => survey.ranking.iter().find(is_free),
-                });
+            if is_all_pinned && pinning == Pinning::Await {
+                return Err(blocked);
             }
-            blocks.truncate(survey.shortlist_len());
-            blocks.reverse();
-            if let Some(block) = blocks.pop() {
-                let shortlist =
-                    Shortlist { blocks, line: survey.line, ticks: self.ticks_of(level) };
-                if !shortlist.blocks.is_empty() {
-                    self.shortlists.insert(level, shortlist);
-                }
-                return Ok(self.evict(block, survey.line, need, effort, hazards));
+            let wanted = deficit as f32 / account.bytes.max(1) as f32;
+            if let Some(sample) =
+                (!is_all_pinned).then(|| self.sample(need, wanted, pinning)).flatten()
+            {
+                self.surveys.push(level);
+                return Ok(Choice::Survey(Box::new(sample), (level, resort)));
             }
             if self.is_being_written(need, hazards) {
                 return Err(Sight::Busy);
@@ -119,15 +111,25 @@ impl Books {
         Err(Sight::Nothing)
     }
 
-    fn next_on_shortlist(
+    /// The caller then chooses again, in the same turn of the lock.
+    pub fn end_survey(&mut self, of: (Level, Resort), shortlist: Shortlist) {
+        self.surveys.retain(|&level| level != of.0);
+        if self.standing(of.0).is_some() {
+            self.shortlists.insert(of, shortlist);
+        }
+    }
+
+    fn next_on(
         &mut self,
+        mut list: Shortlist,
         need: Need,
         hazards: &Hazards,
     ) -> Option<(Prospect<BlockId>, f32)> {
-        let mut list = self
-            .shortlists
-            .remove(&need.level)
-            .filter(|it| it.ticks == self.ticks_of(need.level))?;
+        let (ticks, line) = (self.ticks_of(need.level), list.line);
+        let is_new = list
+            .ticks
+            .replace(ticks)
+            .map_or(Some(true), |then| (then == ticks).then_some(false))?;
         while let Some(listed) = list.blocks.pop() {
             let Some(book) = self.find_block(listed.block).filter(|it| it.serial == listed.serial)
             else {
@@ -135,14 +137,21 @@ impl Books {
             };
             let tenant = &self.tenants[&book.shelf.tenant];
             let shelf = &tenant.shelves[&book.shelf.number];
-            let may_go = shelf.most_freed_by(book) <= self.most(need, tenant, shelf);
-            if may_go && book.is_washable() && !self.is_pinned(listed.block, hazards) {
-                let (block, line) =
-                    (Prospect { profile: self.profile(book, need), ..listed }, list.line);
-                if block.is_still_as_cold_as(&listed, line) {
-                    self.shortlists.extend((!list.blocks.is_empty()).then_some((need.level, list)));
-                    return Some((block, line));
-                }
+            if shelf.most_freed_by(book) > self.most(need, tenant, shelf) || !book.is_washable() {
+                continue;
+            }
+            let look_again = || {
+                let block = Prospect {
+                    profile: shelf.shelf.profile(&book.block, need.usual_size),
+                    ..listed
+                };
+                (block.is_still_as_cold_as(&listed, line) && !self.is_pinned(listed.block, hazards))
+                    .then_some(block)
+            };
+            if let Some(block) = if is_new { Some(listed) } else { look_again() } {
+                self.shortlists
+                    .extend((!list.blocks.is_empty()).then_some(((need.level, need.resort), list)));
+                return Some((block, line));
             }
         }
         None
@@ -212,6 +221,10 @@ impl Books {
         let is_a_neighbours = in_pool && need.asking.is_some_and(|(id, _)| id != shelf.id.tenant);
         let (minimum, floor) = (tenant.quota.min(), shelf.bounds.floor);
         let is_last = need.resort.breaks_a_minimum() && in_pool;
+        // Washing more of it would free nothing, while its listeners are late.
+        if in_pool && writer != Some(shelf.id.tenant) && self.notices.is_late(shelf.id.tenant) {
+            return 0;
+        }
         need.resort.most(Holding {
             above_minimum: if in_pool {
                 tenant.account.staying().saturating_sub(minimum)
@@ -227,12 +240,13 @@ impl Books {
                 && writer
                     .and_then(|id| self.tenants.get(&id))
                     .is_some_and(|it| it.account.bytes < it.quota.min()),
-            pool_is_over_budget: is_last && self.used() - self.pool.retired > self.budget,
+            pool_is_over_budget: is_last
+                && self.used() - self.pool.retired - self.limbo.bytes > self.budget,
         })
     }
 
-    /// Looks at the blocks that `need` may take, or at an even sample of them.
-    fn survey(&mut self, need: Need, wanted: f32) -> Survey<BlockId> {
+    /// The blocks that `need` may take, or an even sample of them. `None` if there are none.
+    fn sample(&mut self, need: Need, wanted: f32, pinning: Pinning) -> Option<Sample> {
         let (start, givers) = (self.next_serial(), self.givers(need).collect::<Vec<_>>());
         let all: usize = givers.iter().map(|(shelf, _)| shelf.blocks.len()).sum();
         let size = Survey::<BlockId>::size(givers.len()).min(all);
@@ -254,41 +268,38 @@ impl Books {
             };
             sample.extend(givers.iter().filter_map(first).take(size));
         }
-        let mut prospects = Vec::with_capacity(sample.len());
-        let mut by_tenant: BTreeMap<TenantId, (usize, Octaves)> = BTreeMap::new();
+        let (mut blocks, mut shelves) = (Vec::with_capacity(sample.len()), Vec::new());
+        let mut last = None;
         for block in sample {
-            let is_fresh = self.count_stored(block);
-            let book = self.block(block);
-            let (bytes, profile) = (book.charge as f32, self.profile(book, need));
-            let seen = by_tenant.entry(book.shelf.tenant).or_default();
-            seen.0 += 1;
-            seen.1.merge(profile.octaves, bytes);
-            prospects.push(Prospect {
-                block,
-                bytes,
-                profile,
-                scale: 1.0,
-                is_fresh,
+            let id = self.block(block).shelf;
+            if matches!(self.block(block).state, State::Open { .. }) {
+                self.count_stored(block);
+            }
+            if last.is_none_or(|(last, _)| last != id) {
+                let tenant = &self.tenants[&id.tenant];
+                let shelf = &tenant.shelves[&id.number];
+                shelves.push((Arc::clone(&shelf.shelf), tenant.blocks));
+                last = Some((id, shelf.turnovers));
+            }
+            let (book, now) = (self.block(block), self.turnovers + last.map_or(0.0, |it| it.1));
+            blocks.push(Sampled {
+                block: Arc::clone(&book.block),
+                shelf: shelves.len() - 1,
+                bytes: book.charge,
+                is_fresh: now - book.last_stored < policy::FRESH_FOR,
                 serial: book.serial,
             });
         }
-        for (id, (blocks, octaves)) in by_tenant.into_iter().filter(|_| need.level == Level::Pool) {
-            self.tenants.entry(id).and_modify(|tenant| {
-                let all = tenant.shelves.values().map(|shelf| shelf.blocks.len()).sum();
-                tenant.leverage.update(blocks, all, octaves);
-            });
-        }
-        for prospect in &mut prospects {
-            let id = self.block(prospect.block).shelf;
-            prospect.scale =
-                self.charged_shelf(id).tempo() / self.tenants[&id.tenant].leverage.factor();
-        }
-        Survey::new(prospects, wanted)
-    }
-
-    fn profile(&self, book: &BlockBook, need: Need) -> Profile {
-        let now = self.shelf(book.shelf).map(|it| it.shelf.dials.now()).unwrap_or_default();
-        book.block.notes().profile(|scope| scope.source().appraiser(now, need.usual_size))
+        let (is_of_pool, usual_size) = (need.level == Level::Pool, need.usual_size);
+        (!blocks.is_empty()).then_some(Sample {
+            blocks,
+            shelves,
+            population: all,
+            is_of_pool,
+            usual_size,
+            wanted,
+            pinning,
+        })
     }
 
     /// Whether a block was passed over only because an insert was writing to it.
