@@ -420,14 +420,16 @@ impl<'a> Entry<'a> {
         // SAFETY: each arm has found the header to be that of a narrow entry with this key length,
         // and with so many optional words.
         unsafe {
-            let (stored, value) = if flags == 0 {
-                self.narrow_parts(0, key.len())
+            let value = if flags == 0 {
+                let (stored, value) = self.narrow_parts(0, key.len());
+                equal(&*stored, key).then_some(value)?
             } else if flags == 1 << Header::HAS_GROUP.0 && allowed(self.start.add(1).read()) {
-                self.narrow_parts(1, key.len())
+                let (stored, value) = self.narrow_parts(1, key.len());
+                equal(key, &*stored).then_some(value)?
             } else {
                 return None;
             };
-            equal(&*stored, key).then_some(&*value)
+            Some(&*value)
         }
     }
 }

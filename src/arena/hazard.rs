@@ -19,11 +19,18 @@ use crate::sync::{
 /// The value of a slot that protects nothing.
 const FREE: *mut () = ptr::null_mut();
 
+/// What a record's slot for a table holds between visits. It is `FREE` only with the usual fence,
+/// so that one test shows a visit that it may take the quick way.
+#[inline(always)]
+fn idle(fence: LightFence) -> *mut () {
+    if fence == LightFence::USUAL { FREE } else { ptr::without_provenance_mut(1) }
+}
+
 type Slot = AtomicPtr<()>;
 
 #[repr(C, align(128))]
 struct Record {
-    /// Protects the index table during a visit, and is not `FREE` exactly then.
+    /// Protects the index table during a visit, and is not [`idle`] exactly then.
     table: Slot,
     /// Dense, starting at zero.
     number: usize,
@@ -71,7 +78,7 @@ impl Record {
         loop {
             let older = Self::newest();
             let record = Box::into_raw(Box::new(Self {
-                table: Slot::new(FREE),
+                table: Slot::new(idle(prepare_fences())),
                 number: older.map_or(0, |older| older.number + 1),
                 blocks: std::array::from_fn(|_| Slot::new(FREE)),
                 taken: AtomicBool::new(true),
@@ -113,6 +120,7 @@ pub struct Visit {
     record: &'static Record,
     /// The record is not the thread's own, and goes back when the visit ends.
     borrowed: bool,
+    fence: LightFence,
     same_thread: PhantomData<*const ()>,
 }
 
@@ -120,9 +128,9 @@ impl Visit {
     /// Protects what `current` points to, which is never null, and returns that pointer.
     #[inline(always)]
     pub fn begin<T>(current: &AtomicPtr<T>) -> (Self, *mut T) {
-        let (record, borrowed) =
-            Self::own_record().map_or_else(Self::find_record, |own| (own, false));
-        let visit = Self { record, borrowed, same_thread: PhantomData };
+        let own = Self::own_record(|record| record.fence);
+        let (record, borrowed) = own.map_or_else(Self::find_record, |own| (own, false));
+        let visit = Self { record, borrowed, fence: record.fence, same_thread: PhantomData };
         loop {
             match visit.protect(current) {
                 Some(table) => return (visit, table),
@@ -134,13 +142,15 @@ impl Visit {
     /// Like [`Self::begin`], but gives up in the rare cases that need more than a few instructions.
     #[inline(always)]
     pub fn try_begin<T>(current: &AtomicPtr<T>) -> Option<(Self, *mut T)> {
-        let visit = Self { record: Self::own_record()?, borrowed: false, same_thread: PhantomData };
+        let (record, fence) = (Self::own_record(|_| LightFence::USUAL)?, LightFence::USUAL);
+        let visit = Self { record, borrowed: false, fence, same_thread: PhantomData };
         visit.protect(current).map(|table| (visit, table))
     }
 
     #[inline(always)]
-    fn own_record() -> Option<&'static Record> {
-        MINE.with(Cell::get).filter(|record| record.table.load(Ordering::Relaxed) == FREE)
+    fn own_record(fence: impl FnOnce(&Record) -> LightFence) -> Option<&'static Record> {
+        MINE.with(Cell::get)
+            .filter(|record| record.table.load(Ordering::Relaxed) == idle(fence(record)))
     }
 
     /// `None` if `current` changed meanwhile.
@@ -175,7 +185,7 @@ impl Visit {
 
     #[inline(always)]
     pub(super) fn light_fence(&self) {
-        self.record.fence.pass();
+        self.fence.pass();
     }
 
     /// Announces `target` in a free slot. The caller passes the light fence, or holds a lock that
@@ -208,7 +218,7 @@ impl Drop for Visit {
     #[inline(always)]
     fn drop(&mut self) {
         // Release pairs with `Hazards::read`: our reads of the table come before it is freed.
-        self.record.table.store(FREE, Ordering::Release);
+        self.record.table.store(idle(self.fence), Ordering::Release);
         if self.borrowed {
             self.record.give_back();
         }

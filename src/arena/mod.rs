@@ -198,10 +198,11 @@ impl<N: Notes> Arena<N> {
         address: Address,
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
-        let hazard = visit.announce(self.place(address.block()));
+        let place = self.place(address.block());
+        let hazard = visit.announce(place);
         let is_last = visit.is_last(&hazard);
         // SAFETY: passed on to the caller.
-        let pinned = unsafe { self.confirm(visit, hazard, address, still_linked) }?;
+        let pinned = unsafe { Self::confirm(visit, hazard, (place, address), still_linked) }?;
         Some(if is_last { pinned.into_counted() } else { pinned })
     }
 
@@ -217,23 +218,22 @@ impl<N: Notes> Arena<N> {
         address: Address,
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
-        let hazard = visit.try_announce(self.place(address.block()))?;
+        let place = self.place(address.block());
+        let hazard = visit.try_announce(place)?;
         // SAFETY: passed on to the caller.
-        unsafe { self.confirm(visit, hazard, address, still_linked) }
+        unsafe { Self::confirm(visit, hazard, (place, address), still_linked) }
     }
 
     /// # Safety
     ///
-    /// As for [`Self::pin`], and `hazard` announces the place of `address`.
+    /// As for [`Self::pin`], and `hazard` announces `place`, which is that of `address`.
     #[inline(always)]
-    unsafe fn confirm(
-        &self,
+    unsafe fn confirm<'a>(
         visit: &Visit,
         hazard: Hazard,
-        address: Address,
+        (place, address): (&'a Place<N>, Address),
         still_linked: impl FnOnce() -> bool,
-    ) -> Option<Pinned<'_, N>> {
-        let place = self.place(address.block());
+    ) -> Option<Pinned<'a, N>> {
         visit.light_fence();
         if !still_linked() {
             return None;

@@ -106,8 +106,10 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         // may have any stem, so a mark that is merely below this key would not do.
         let pinned = unsafe { self.index.arena.pin_quickly(&visit, slot.address(), linked) };
         let Some(mut entry) = pinned else { return Glance::Unsure };
+        let thread = visit.thread();
+        drop(visit);
         match entry.recognise(self.scope, self.bytes, is_allowed_group) {
-            Some(mark) => Glance::Found(entry, mark, visit.thread()),
+            Some(mark) => Glance::Found(entry, mark, thread),
             None => Glance::Likely(entry),
         }
     }

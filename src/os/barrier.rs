@@ -17,12 +17,15 @@ pub fn prepare_fences() -> LightFence {
 }
 
 /// The reader's half. It is a value so that a reader can keep it beside what it reads anyway.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct LightFence {
     is_asymmetric: bool,
 }
 
 impl LightFence {
+    /// The kind that this system has as a rule. A reader that knows it to be so passes it without a test.
+    pub const USUAL: Self = Self { is_asymmetric: cfg!(target_os = "linux") };
+
     /// Pairs with [`heavy_fence`].
     #[inline(always)]
     pub fn pass(self) {

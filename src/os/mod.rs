@@ -2,6 +2,7 @@
 
 mod barrier;
 mod bytes;
+mod column;
 mod fork;
 mod mapping;
 mod pages;
@@ -13,6 +14,7 @@ mod zeroed;
 
 pub use barrier::{LightFence, heavy_fence, prepare_fences};
 pub use bytes::positions_of;
+pub use column::Column;
 pub use fork::{Process, hold_off_forks};
 pub use pages::{Pages, huge_page_size, page_size};
 pub use prefetch::{prefetch, prefetch_to_write};

@@ -120,9 +120,9 @@ pub fn free_batch(budget: usize, pool_is_short: bool) -> usize {
     (budget / if pool_is_short { 256 } else { 32 }).min(BLOCK_SIZE / 2)
 }
 
-/// What threads' pages of counters may grow to, from so many `bytes`, with `room` left in the budget.
+/// What threads' pages of counters may grow to, from so many `bytes`, with `room` that is not resident.
 pub fn most_counter_bytes(budget: usize, bytes: usize, room: usize) -> usize {
-    (bytes + (room / 4).min(budget / 256)).min(budget / 64).max(bytes)
+    (bytes + room.min(budget / 256)).min(budget / 64).max(bytes)
 }
 
 /// The largest mapping to carve blocks from.

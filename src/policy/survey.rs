@@ -119,7 +119,7 @@ pub struct Survey<Id> {
 impl<Id> Survey<Id> {
     /// How many blocks to look at, among so many shelves.
     pub fn size(shelves: usize) -> usize {
-        (shelves / 2).max(256)
+        (shelves / 4).max(256)
     }
 
     /// `wanted` is the share of all their bytes that has to be freed.
@@ -158,6 +158,6 @@ impl<Id> Survey<Id> {
 
     /// How many to wash before looking again, if it stands for a `population` of blocks.
     pub fn shortlist_len(&self, population: usize) -> usize {
-        self.ranking.len().div_ceil(64).max((population / 64).min(self.ranking.len() / 8))
+        (population / 32).clamp(1, self.coldest().len().max(1))
     }
 }

@@ -125,7 +125,7 @@ impl RawCache {
     pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
         match probe.key.glance(
             #[inline(always)]
-            |group| !self.scopes.groups.has_ended(Stamp(group)),
+            |group| self.scopes.groups.is_plainly_alive(Stamp(group)),
         ) {
             Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
                 if Mark::from_bits(mark).is_current(self.shelf.dials.now())
@@ -383,7 +383,8 @@ impl RawCache {
                     self.prepare_in(scope, key)
                 };
                 let space = self.allocate(target, (key, policy_hash), value.len(), options.hint)?;
-                Ok(self.link::<PIN>(target, key, space.fill(key.bytes(), value), condition))
+                let draft = space.fill(key.bytes(), value);
+                Ok(self.link::<PIN>(target, key, draft, condition))
             },
         );
         inserted.inspect_err(|_| self.refuse(key, condition))

@@ -21,7 +21,7 @@ use crate::washer::Washer;
 
 /// What the bookkeeping of a tenant, and of a cache, is charged as, besides its name.
 const TENANT_BYTES: usize = 3 << 10;
-const CACHE_BYTES: usize = 1 << 10;
+const CACHE_BYTES: usize = 1280;
 
 /// One party's share of a pool, from [`Pool::add_tenant`].
 ///

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::arena::thread_number;
-use crate::os::{Pages, ZeroedArray, page_size};
+use crate::os::{Column, Pages, ZeroedArray, page_size};
 use crate::sync::{Mutex, lock};
 
 /// Counters in a row.
@@ -26,7 +26,7 @@ type Stripe = [Cells; ROWS];
 
 struct Sheet {
     /// One for each thread number.
-    stripes: ZeroedArray<Stripe>,
+    stripes: Arc<ZeroedArray<Stripe>>,
     stripes_per_page: usize,
     /// By page: whether it is counted, and so may be written to.
     is_granted: [AtomicBool; STRIPES],
@@ -46,14 +46,20 @@ impl Counters {
         let mut free = lock(&self.free);
         if free.is_empty() {
             let sheet = Arc::new(Sheet {
-                stripes: ZeroedArray::new(STRIPES, Pages::Small)?,
+                stripes: Arc::new(ZeroedArray::new(STRIPES, Pages::Small)?),
                 stripes_per_page: (page_size() / size_of::<Stripe>()).max(1),
                 is_granted: [const { AtomicBool::new(false) }; STRIPES],
             });
             free.extend((0..ROWS).rev().map(|row| (Arc::clone(&sheet), row)));
         }
         let (sheet, number) = free.pop().expect("it was just refilled");
-        Ok(Row { sheet, number, shared: Box::default(), owner: Arc::clone(self) })
+        Ok(Row {
+            cells: Column::new(&sheet.stripes, number),
+            sheet,
+            number,
+            shared: Box::default(),
+            owner: Arc::clone(self),
+        })
     }
 
     /// The bytes of the pages that threads have been given.
@@ -89,6 +95,8 @@ struct Shared {
 
 /// Four counters that start at zero and wrap.
 pub struct Row {
+    /// By thread.
+    cells: Column<Cells, ROWS, STRIPES>,
     sheet: Arc<Sheet>,
     number: usize,
     shared: Box<Shared>,
@@ -115,8 +123,8 @@ impl Row {
         column: usize,
         amounts: [u64; COUNT],
     ) -> u64 {
-        if let Some(stripe) = self.sheet.stripes.get(thread) {
-            let cells = &stripe[self.number % ROWS][column..][..COUNT];
+        if let Some(cells) = self.cells.get(thread) {
+            let cells = &cells[column..][..COUNT];
             let before: [u64; COUNT] = std::array::from_fn(|at| cells[at].load(Relaxed));
             // A cell that is not zero shows that its page has been granted.
             if before[0] != 0 {
@@ -132,8 +140,7 @@ impl Row {
     /// the caller one test for all that is rare.
     #[inline(always)]
     pub fn try_increment(&self, thread: usize, column: usize, period: u64) -> bool {
-        let Some(stripe) = self.sheet.stripes.get(thread) else { return false };
-        let cell = &stripe[self.number % ROWS][column];
+        let Some(cell) = self.cells.get(thread).map(|cells| &cells[column]) else { return false };
         let before = cell.load(Relaxed);
         (!before.is_multiple_of(period))
             .then(|| cell.store(before.wrapping_add(1), Relaxed))
@@ -153,8 +160,7 @@ impl Row {
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        let stripe = self.sheet.stripes.as_ptr().wrapping_add(thread_number().unwrap_or(0));
-        crate::os::prefetch(stripe.cast::<Cells>().wrapping_add(self.number));
+        self.cells.get(thread_number().unwrap_or(0)).inspect(|&cells| crate::os::prefetch(cells));
     }
 
     #[cold]
@@ -179,8 +185,8 @@ impl Row {
 
     #[inline]
     fn own_cells(&self, thread: usize) -> Option<&Cells> {
-        let Sheet { stripes, stripes_per_page, is_granted } = &*self.sheet;
-        let cells = &stripes.get(thread)?[self.number];
+        let (cells, Sheet { stripes_per_page, is_granted, .. }) =
+            (self.cells.get(thread)?, &*self.sheet);
         is_granted[thread >> stripes_per_page.ilog2()].load(Relaxed).then_some(cells)
     }
 

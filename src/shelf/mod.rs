@@ -28,7 +28,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 pub use counters::Row;
 pub use dial::Dial;
 pub use ghosts::{Counted, Ghosts};
-pub use group::{Group, Hold};
+pub use group::{Group, Hold, Outflow};
 pub use ids::Stamp;
 pub use listener::{Cause, Farewells, Listener, Nesting, listener_depth};
 pub use notes::BlockNotes;
@@ -42,7 +42,7 @@ use self::dial::Dials;
 use self::ghosts::History;
 use crate::arena::Block;
 use crate::os::{prefetch, prefetch_to_write};
-use crate::policy::{Ghost, Leverage, Profile, Stream, Tempo};
+use crate::policy::{Appraiser, Ghost, Leverage, Profile, Stream, Tempo};
 use crate::sync::{Mutex, MutexGuard, lock};
 
 /// Never used twice.
@@ -139,8 +139,13 @@ impl Shelf {
     }
 
     /// What one of its blocks is worth now.
-    pub fn profile(&self, block: &Block<BlockNotes>, usual_size: f32) -> Profile {
-        block.notes().profile(|scope| scope.source().appraiser(self.dials.now(), usual_size))
+    pub fn profile(
+        &self,
+        block: &Block<BlockNotes>,
+        usual_size: f32,
+        last: &mut Option<(Stamp, Appraiser)>,
+    ) -> Profile {
+        block.notes().profile(last, |scope| scope.source().appraiser(self.dials.now(), usual_size))
     }
 
     /// Starts loading what an insert reads first.

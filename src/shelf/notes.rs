@@ -140,22 +140,37 @@ impl BlockNotes {
     /// whether it has been dropped.
     fn read_probes(&self, mut visit: impl FnMut(&Scope, usize, usize, Option<Mark>, bool)) {
         let roster = self.roster();
+        let mut at = 0;
         for (probe, word) in roster.probes.iter().zip(&self.readings) {
-            let scope = &roster.scopes[roster.find(probe.scope).expect("it was enrolled first")];
+            if roster.scopes[at].id() != probe.scope {
+                at = roster.find(probe.scope).expect("it was enrolled first");
+            }
+            let scope = &roster.scopes[at];
             let is_dropped = scope.has_dropped(Some(probe.group).filter(|&it| it != Stamp::NONE));
             let reading = Reading(word.load(Relaxed));
             visit(scope, probe.size as usize, reading.points(), reading.mark(), is_dropped);
         }
     }
 
-    pub fn profile(&self, appraiser_of: impl Fn(&Scope) -> Appraiser) -> Profile {
-        let (mut profile, mut last) = (Profile::default(), None);
+    /// Starts loading what [`Self::profile`] reads first.
+    pub fn prefetch(&self) {
+        self.readings.iter().step_by(7).for_each(|word| crate::os::prefetch(word));
+        crate::os::prefetch_to_write(&self.roster);
+    }
+
+    /// `last` carries an appraiser over from one call to the next.
+    pub fn profile(
+        &self,
+        last: &mut Option<(Stamp, Appraiser)>,
+        appraiser_of: impl Fn(&Scope) -> Appraiser,
+    ) -> Profile {
+        let mut profile = Profile::default();
         self.read_probes(|scope, size, points, mark, is_dropped| {
             let Some(mark) = mark.filter(|_| !is_dropped) else {
                 return profile.add(0.0, 1.0, points);
             };
-            last.take_if(|(id, _)| *id != scope.id());
-            let (_, appraiser) = last.get_or_insert_with(|| (scope.id(), appraiser_of(scope)));
+            last.take_if(|(id, _)| *id != scope.stamp());
+            let (_, appraiser) = last.get_or_insert_with(|| (scope.stamp(), appraiser_of(scope)));
             profile.add(appraiser.worth(mark, size), appraiser.weight(mark), points);
         });
         profile

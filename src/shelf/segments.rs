@@ -20,6 +20,11 @@ impl<T: Atomics> Segments<T> {
         })
     }
 
+    #[inline(always)]
+    pub fn first_segment(&self) -> &[T] {
+        &self.first
+    }
+
     /// `None` beyond the greatest length that it has had.
     #[inline(always)]
     pub fn get(&self, index: usize) -> Option<&T> {

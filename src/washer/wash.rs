@@ -1,10 +1,7 @@
 //! Washing one block: each of its entries is evicted, rescued into another block, or left.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-
-use ahash::RandomState;
 
 use super::Washer;
 use super::background::IS_BACKGROUND;
@@ -14,20 +11,21 @@ use crate::arena::{Hazards, ScopeId};
 use crate::index::Swept;
 use crate::policy::{Access, Appraiser, Asker, Ghost, Mark, Purge, Sight, Traffic};
 use crate::shelf::{
-    Arrival, BlockNotes, Cause, Counted, Farewells, Ghosts, Live, Scope, Shelf, Stamp, TenantId,
+    Arrival, BlockNotes, Cause, Counted, Farewells, Ghosts, Live, Outflow, Scope, Shelf, Stamp,
+    TenantId,
 };
 
 /// Ghosts are written this many at a time, so that their cache lines can be fetched meanwhile.
 const GHOST_BATCH: usize = 32;
 
 /// What the wash has done to one scope's entries, to be counted once at its end.
-struct Share {
-    scope: Arc<Scope>,
+struct Share<'a> {
+    scope: &'a Arc<Scope>,
     appraiser: Appraiser,
     /// The last mark and size to be found cold, which neighbours often share.
     last_cold: Option<(Mark, usize)>,
+    /// Of the entries that are in no group.
     unlinked: Live,
-    unlinked_in_groups: HashMap<Stamp, Live, RandomState>,
     evictions: u64,
     rescued_bytes: usize,
 }
@@ -40,7 +38,8 @@ struct Washing<'a> {
     /// `None` once there is no room to rescue into.
     access: Option<Access>,
     /// In the order of their scopes' ids.
-    shares: Vec<Share>,
+    shares: Vec<Share<'a>>,
+    outflow: Outflow<'a>,
     last_share: usize,
     ghosts: Option<Arc<Ghosts>>,
     unwritten_ghosts: Vec<(u64, Ghost)>,
@@ -55,16 +54,16 @@ impl Washer {
     pub(super) fn wash(&self, victim: Victim, (asker, tenant): (Asker, Option<TenantId>)) -> Sight {
         let Victim { deed, shelf, plan, is_pinned, usual_size, now } = victim;
         let block = Arc::clone(&deed);
-        let share = |scope: &Arc<Scope>| Share {
-            scope: Arc::clone(scope),
-            appraiser: scope.source().appraiser(shelf.dials.now(), usual_size),
+        let share = |scope| Share {
+            scope,
+            appraiser: Scope::source(scope).appraiser(shelf.dials.now(), usual_size),
             last_cold: None,
             unlinked: Live::default(),
-            unlinked_in_groups: HashMap::default(),
             evictions: 0,
             rescued_bytes: 0,
         };
-        let shares = block.notes().roster().scopes.iter().map(share).collect();
+        let scopes = block.notes().roster().scopes.clone();
+        let shares = scopes.iter().map(share).collect();
         let mut washing = Washing {
             washer: self,
             shelf: &shelf,
@@ -72,6 +71,7 @@ impl Washer {
             plan,
             access: Some(Access::Rescue { capacity: block.capacity(), is_pinned }),
             shares,
+            outflow: Outflow::default(),
             last_share: 0,
             ghosts: shelf.history.ghosts(),
             unwritten_ghosts: Vec::with_capacity(GHOST_BATCH),
@@ -169,11 +169,10 @@ impl<'a> Washing<'a> {
         if let Some(entry) = farewell {
             self.farewells.get_or_insert_with(|| Farewells::beside(&entry)).push(&entry, cause);
         }
-        let unlinked = match entry.group() {
-            Some(group) => share.unlinked_in_groups.entry(Stamp(group)).or_default(),
-            None => &mut share.unlinked,
-        };
-        *unlinked = unlinked.plus(Live::entry(size));
+        match entry.group() {
+            Some(group) => self.outflow.add(share.scope, Stamp(group), Live::entry(size)),
+            None => share.unlinked = share.unlinked.plus(Live::entry(size)),
+        }
         share.evictions += u64::from(cause != Cause::Dropped);
         if cause == Cause::Washed {
             self.evicted_bytes += size;
@@ -202,7 +201,7 @@ impl<'a> Washing<'a> {
 
     #[inline(never)]
     fn rescue(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize) {
-        let (entry, scope) = (swept.entry(), &self.shares[at].scope);
+        let (entry, scope) = (swept.entry(), self.shares[at].scope);
         let (layout, mark) = (&entry.layout(), Mark::from_bits(entry.mark()));
         let arrival = Arrival { scope, group: None, layout, mark, is_rescue: true };
         let room = self.access.and_then(|it| self.washer.room_for_rescue(self.shelf, arrival, it));
@@ -228,12 +227,10 @@ impl<'a> Washing<'a> {
     fn settle_up(&mut self) -> usize {
         self.ghosts.iter().for_each(|ghosts| ghosts.put(self.unwritten_ghosts.drain(..)));
         self.shelf.dials.pass(Traffic::Evicted, self.evicted_bytes);
-        for share in &mut self.shares {
+        self.outflow = Outflow::default();
+        for share in &self.shares {
             let source = share.scope.source();
             share.scope.count(share.unlinked.negated());
-            for (group, unlinked) in share.unlinked_in_groups.drain() {
-                share.scope.count_out(group, unlinked);
-            }
             source.evictions.fetch_add(share.evictions, Relaxed);
             source.rescued_bytes.fetch_add(share.rescued_bytes as u64, Relaxed);
         }

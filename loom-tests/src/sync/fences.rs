@@ -30,10 +30,12 @@ pub fn prepare_fences() -> LightFence {
     LightFence
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct LightFence;
 
 impl LightFence {
+    pub const USUAL: Self = Self;
+
     pub fn pass(self) {
         let point = MEETINGS.points.get(MINE.with(|&mine| mine)).expect("too many threads");
         point.swap(true, Ordering::AcqRel);

@@ -8,7 +8,7 @@ use loom_tests::arena::{
     Block, Deed, Draft, Hazards, Label, Layout, Notes, Pinned, Retired, ScopeId, Tail,
 };
 use loom_tests::index::{Glance, Index, Key, Swept};
-use loom_tests::os::{Mapping, Pages};
+use loom_tests::os::{Extent, Pages, Reserve, page_size};
 use loom_tests::sync::Witness;
 
 pub const KEY: u8 = 1;
@@ -76,10 +76,10 @@ impl Rig {
         self.reopen(reserve.carve(len, Pages::Small).unwrap())
     }
 
-    pub fn reopen(&self, mapping: Mapping) -> (Deed<Bytes>, Tail<Bytes>) {
+    pub fn reopen(&self, extent: Extent) -> (Deed<Bytes>, Tail<Bytes>) {
         let bytes = Bytes(Witness::default());
         bytes.0.write(0);
-        let (deed, tail) = self.index.arena().open(mapping, bytes);
+        let (deed, tail) = self.index.arena().open(extent, bytes);
         self.blocks.lock().unwrap().push(Arc::clone(&deed));
         (deed, tail)
     }
@@ -119,10 +119,10 @@ impl Rig {
 
     /// `None` if a glance cannot tell.
     pub fn glance(&self, key: u8) -> Option<Option<u8>> {
-        match self.key(key).glance() {
+        match self.key(key).glance(|_| true) {
             Glance::Found(entry, ..) => Some(Some(value_of(&entry))),
             Glance::Absent(_) => Some(None),
-            Glance::Unsure => None,
+            Glance::Likely(_) | Glance::Unsure => None,
         }
     }
 
@@ -159,16 +159,16 @@ impl Rig {
     }
 
     /// Gives the block back if it is pinned.
-    pub fn free(&self, block: Retired<Bytes>) -> Result<Mapping, Retired<Bytes>> {
+    pub fn free(&self, block: Retired<Bytes>) -> Result<Extent, Retired<Bytes>> {
         let mut retired = vec![block];
-        let freed = self.index.arena().free(&mut retired).pop();
-        let (block, mapping) = freed.ok_or_else(|| retired.pop().unwrap())?;
+        let freed = self.index.arena().free(&mut retired).unwrap().pop();
+        let (block, extent) = freed.ok_or_else(|| retired.pop().unwrap())?;
         block.notes().0.write_all();
-        Ok(mapping)
+        Ok(extent)
     }
 
     /// Finishes what a racing [`Self::free`] could not, now that no pin is left.
-    pub fn assert_freed(&self, outcome: Result<Mapping, Retired<Bytes>>) {
+    pub fn assert_freed(&self, outcome: Result<Extent, Retired<Bytes>>) {
         assert!(outcome.or_else(|block| self.free(block)).is_ok(), "a pin was never released");
     }
 }

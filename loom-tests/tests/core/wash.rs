@@ -34,8 +34,8 @@ fn get_reads_a_reused_block_as_its_new_entry() {
         let rig = Rig::new();
         let block = rig.block_of(&[(KEY, OLD)]);
         let wash_and_reuse = || {
-            if let Ok(mapping) = rig.free(rig.evict_all(block)) {
-                rig.insert(&mut rig.reopen(mapping).1, KEY, NEW);
+            if let Ok(extent) = rig.free(rig.evict_all(block)) {
+                rig.insert(&mut rig.reopen(extent).1, KEY, NEW);
             }
         };
         let ((), seen) = race(wash_and_reuse, || rig.get(KEY));

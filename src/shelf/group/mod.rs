@@ -4,6 +4,7 @@
 //! stamp. So a group costs one record, however many blocks its entries are spread over. The record
 //! lasts while any entry or writer refers to it.
 
+mod outflow;
 mod record;
 mod table;
 
@@ -11,6 +12,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+pub use outflow::Outflow;
 pub use table::Groups;
 
 use super::ids::Stamp;

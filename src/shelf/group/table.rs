@@ -64,6 +64,15 @@ impl Groups {
         self.serials.get(stamp.index()).is_none_or(|it| it.load(Relaxed) != stamp.serial())
     }
 
+    /// Says false of all but the first 65,535 groups, so that a lookup's quick way has no call in it.
+    #[inline(always)]
+    pub fn is_plainly_alive(&self, stamp: Stamp) -> bool {
+        self.serials
+            .first_segment()
+            .get(stamp.index())
+            .is_some_and(|it| it.load(Relaxed) == stamp.serial())
+    }
+
     /// What the table takes beyond what its groups are charged.
     pub fn unpaid_bytes(&self) -> usize {
         (self.len.load(Relaxed) * BYTES_PER_RECORD)

@@ -195,8 +195,9 @@ impl Books {
         let is_resizing = self.index_wants_resize && self.table_pages() == Pages::Huge;
         let slack = if is_resizing { 2 * self.huge_page } else { 0 };
         let (counters, used) = (self.scopes.counters.bytes(), self.used());
-        let allowed =
-            policy::most_counter_bytes(self.budget, counters, self.budget.saturating_sub(used));
+        let free = self.budget.saturating_sub(used);
+        let unused = free.saturating_sub(self.reserve.spare_bytes()).max(free / 64);
+        let allowed = policy::most_counter_bytes(self.budget, counters, unused);
         self.scopes.counters.allow(allowed);
         let room = (self.budget + self.escrow + counters).saturating_sub(used + slack + allowed);
         self.most_spare_bytes = room.min(policy::most_spare_bytes(self.budget));

@@ -79,11 +79,16 @@ impl Sample {
     }
 
     fn prospects(&self) -> Vec<Prospect<&Sampled>> {
+        let mut last = None;
         let prospect = |block| {
             let &Sampled { shelf, bytes, is_fresh, serial, .. } = block;
-            let profile = self.shelves[shelf].0.profile(&block.block, self.usual_size);
+            let profile = self.shelves[shelf].0.profile(&block.block, self.usual_size, &mut last);
             Prospect { block, bytes: bytes as f32, profile, scale: 1.0, is_fresh, serial }
         };
-        self.blocks.iter().map(prospect).collect()
+        let ahead = self.blocks.iter().skip(4).map(Some).chain(std::iter::repeat(None));
+        let fetch = |(block, ahead): (_, Option<&Sampled>)| {
+            (ahead.inspect(|it| it.block.notes().prefetch()), block).1
+        };
+        self.blocks.iter().zip(ahead).map(fetch).map(prospect).collect()
     }
 }

@@ -91,8 +91,12 @@ impl Books {
             need.resort = resort;
             let list = self.shortlists.remove(&(level, resort));
             let is_all_pinned = list.as_ref().is_some_and(|it| it.blocks.is_empty());
-            if let Some((block, line)) = list.and_then(|it| self.next_on(it, need, hazards)) {
-                return Ok(self.evict(block, line, need, effort, hazards));
+            if let Some((block, mut list)) = list.and_then(|it| self.next_on(it, need, hazards)) {
+                let choice = self.evict(block, list.line, need, effort, hazards);
+                list.blocks.extend((!matches!(choice, Choice::Wash(_))).then_some(block));
+                self.shortlists
+                    .extend((!list.blocks.is_empty()).then_some(((level, resort), list)));
+                return Ok(choice);
             }
             if is_all_pinned && pinning == Pinning::Await {
                 return Err(blocked);
@@ -124,7 +128,7 @@ impl Books {
         mut list: Shortlist,
         need: Need,
         hazards: &Hazards,
-    ) -> Option<(Prospect<BlockId>, f32)> {
+    ) -> Option<(Prospect<BlockId>, Shortlist)> {
         let (ticks, line) = (self.ticks_of(need.level), list.line);
         let is_new = list
             .ticks
@@ -142,16 +146,14 @@ impl Books {
             }
             let look_again = || {
                 let block = Prospect {
-                    profile: shelf.shelf.profile(&book.block, need.usual_size),
+                    profile: shelf.shelf.profile(&book.block, need.usual_size, &mut None),
                     ..listed
                 };
                 (block.is_still_as_cold_as(&listed, line) && !self.is_pinned(listed.block, hazards))
                     .then_some(block)
             };
             if let Some(block) = if is_new { Some(listed) } else { look_again() } {
-                self.shortlists
-                    .extend((!list.blocks.is_empty()).then_some(((need.level, need.resort), list)));
-                return Some((block, line));
+                return Some((block, list));
             }
         }
         None
