@@ -16,7 +16,6 @@ use hdrhistogram::Histogram;
 use crate::contenders::{Blockwash, Capacity, Contender, QuickCache, key};
 use crate::load::{is_selected, scaled, zipf_ids};
 
-const THREADS: usize = 2;
 const VALUE: [u8; 100] = [0xb5; 100];
 const WORKING_SET: usize = 100_000;
 const ROUNDS_PER_THREAD: usize = 2_000_000;
@@ -45,7 +44,10 @@ fn main() {
     let mut clock = histogram();
     (0..100_000).for_each(|_| timed(&mut clock, || ()));
     let overhead = clock.value_at_percentile(50.0);
-    println!("Nanoseconds a call on {THREADS} threads, {overhead} of them spent on the clock");
+    println!(
+        "Nanoseconds a call on {} threads, {overhead} of them spent on the clock",
+        load::threads()
+    );
     let percentiles: String = PERCENTILES.map(|p| format!("{:>9}", format!("p{p}"))).concat();
     println!("{:<34}{percentiles}{:>11}{:>21}", "", "max", "p99.9 / quick_cache");
 
@@ -81,11 +83,11 @@ fn measure<C: Contender>(scenario: &Scenario) -> (&'static str, Timings) {
     cache.fill(ballast, &VALUE);
     cache.fill(0..working_set, &VALUE);
 
-    let (cache, barrier) = (&cache, &Barrier::new(THREADS));
+    let (cache, barrier) = (&cache, &Barrier::new(load::threads()));
     let timings = thread::scope(|scope| {
-        let threads: [_; THREADS] =
-            std::array::from_fn(|thread| scope.spawn(move || work(cache, thread, barrier)));
-        threads.map(|thread| thread.join().unwrap())
+        let spawn = |thread| scope.spawn(move || work(cache, thread, barrier));
+        let threads: Vec<_> = (0..load::threads()).map(spawn).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect::<Vec<_>>()
     });
     let merge = |a: Timings, b: Timings| Timings {
         gets: a.gets + b.gets,

@@ -20,7 +20,6 @@ use rand::{RngExt, SeedableRng};
 const SIZES: [u64; 4] = [1_000, 10_000, 100_000, 1_000_000];
 /// Lookups are measured from this size on.
 const LARGE: u64 = 100_000;
-const THREADS: u64 = 2;
 const ROUNDS: u64 = 7;
 const LOOKUPS: u64 = 400_000;
 const LOOKUPS_PER_SPLIT: u64 = 1_000;
@@ -160,7 +159,8 @@ impl<'a> Contender<'a> {
         let (start, seed) = (Instant::now(), self.splits.load(Relaxed));
         thread::scope(|scope| {
             let spawn = |at| scope.spawn(move || self.read(seed + at, splitter));
-            let (readers, mut done): (Vec<_>, u64) = ((0..THREADS).map(spawn).collect(), 0);
+            let (readers, mut done): (Vec<_>, u64) =
+                ((0..load::threads() as u64).map(spawn).collect(), 0);
             while splitter == Splitter::OwnThread && !readers.iter().all(|it| it.is_finished()) {
                 self.split();
                 done += 1;
@@ -168,7 +168,7 @@ impl<'a> Contender<'a> {
                 thread::sleep(due.saturating_sub(start.elapsed()));
             }
         });
-        (THREADS * LOOKUPS) as f64 / start.elapsed().as_secs_f64() / 1e6
+        (load::threads() as u64 * LOOKUPS) as f64 / start.elapsed().as_secs_f64() / 1e6
     }
 }
 

@@ -1,11 +1,14 @@
 #!/usr/bin/env python3
-"""Shows that every loom model can fail, by breaking what it guards in a temporary copy.
+"""Shows that the loom models catch a weaker library, by breaking it in a temporary copy.
 
-    scripts/weaken.py [TEXT]    only the weakenings whose models' names contain TEXT
+    scripts/weaken.py [TEXT]    only the models whose names contain TEXT, and their listed weakenings
 
-The weakenings are listed in weaken.toml. All are compiled in at once, each behind a run-time
-switch, so there is one build. The script fails if a pattern is not found exactly once, a model
-fails without a weakening, a model survives one, or a model has none. It needs Python 3.11.
+Every fence, and every ordering above Relaxed, is found in the source and weakened in turn. Some
+model has to fail, unless weaken.toml says why none can. That file also lists changes to the logic.
+All are compiled in at once, each behind a run-time switch, so there is one build.
+
+The script fails if a pattern is not found exactly once, a model fails without a weakening, a
+weakening survives, or a model catches none. It needs Python 3.11.
 """
 
 import json
@@ -15,12 +18,27 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import tomllib
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 TIMEOUT_SECONDS = 300
+WEAKER = {
+    "Acquire": ["Relaxed"],
+    "Release": ["Relaxed"],
+    "AcqRel": ["Acquire", "Release"],
+    "SeqCst": ["Relaxed"],
+}
+SYNCHRONISATION = re.compile(
+    r"(?P<fence>\b(?:compiler_)?fence\([\w:]+\)|\b\w+\.light_fence\(\))"
+    r"|(?P<heavy>(?<!fn )\bheavy_fence\(\))"
+    rf"|(?P<path>(?:Ordering::)?)\b(?P<ordering>{'|'.join(WEAKER)})\b"
+)
 SWITCH = """
 pub fn weakened(number: usize) -> bool {
     static CHOSEN: std::sync::LazyLock<Option<usize>> =
@@ -30,7 +48,21 @@ pub fn weakened(number: usize) -> bool {
 """
 
 
-def pattern(code):
+@dataclass
+class Weakening:
+    what: str
+    file: str
+    span: tuple[int, int]
+    new: str
+    # Empty for one that was found in the source, which any model may catch.
+    fails: list[str] = field(default_factory=list)
+
+
+def blank(source: str, unwanted: str) -> str:
+    return re.sub(unwanted, lambda found: re.sub(r".", " ", found[0]), source)
+
+
+def pattern(code: str) -> re.Pattern[str]:
     """Matches `code` whatever its line breaks, spaces and trailing commas."""
     tokens = re.findall(r"\w+|\S", code)
     parts = [rf"\b{token}\b" if token.isidentifier() else re.escape(token) for token in tokens]
@@ -38,16 +70,16 @@ def pattern(code):
     return re.compile(r"\s*".join(parts))
 
 
-def find_once(code, source, start, end):
+def find_once(code: str, source: str, start: int, end: int) -> tuple[int, int]:
     found = list(pattern(code).finditer(source, start, end))
     if len(found) != 1:
         raise LookupError(f"`{code}` occurs {len(found)} times")
     return found[0].span()
 
 
-def locate(weakening, source):
+def locate(weakening: dict[str, Any], source: str) -> tuple[int, int]:
     """The span of the expression `old`, inside the braces that follow `within`."""
-    source = re.sub(r"//.*", lambda comment: " " * len(comment[0]), source)
+    source = blank(source, r"//.*")
     _, start = find_once(weakening["within"], source, 0, len(source))
     depth = 0
     for brace in re.compile("[{}]").finditer(source, start):
@@ -57,20 +89,45 @@ def locate(weakening, source):
     raise LookupError(f"`{weakening['within']}` has no body")
 
 
-def patch(copy, weakenings):
-    """Makes each `old` a choice between it and `new`. One `old` may lie inside another."""
-    insertions, missing = defaultdict(list), []
-    for number, weakening in enumerate(weakenings):
-        path = copy / weakening["file"]
+def listed(entries: list[dict[str, Any]]) -> Iterator[Weakening]:
+    for entry in entries:
         try:
-            start, end = locate(weakening, path.read_text())
+            span = locate(entry, (ROOT / entry["file"]).read_text())
         except (LookupError, FileNotFoundError) as error:
-            missing.append(f"{weakening['file']}: {weakening['what']}: {error}")
-            continue
-        choice = f"(if loom_tests::weakened({number}) {{ {weakening['new']} }} else {{ "
-        insertions[path] += [(start, -end, choice), (end, -sys.maxsize, " })")]
-    if missing:
-        sys.exit("\n".join(["weaken.toml no longer matches the source:", *missing]))
+            sys.exit(f"weaken.toml no longer matches {entry['file']}: {entry['what']}: {error}")
+        yield Weakening(entry["what"], entry["file"], span, entry["new"], entry["fails"])
+
+
+def derived(unmodelled: list[dict[str, Any]]) -> Iterator[Weakening]:
+    """One for each fence and each ordering in the library, but for those that are excused."""
+    excused = {(entry["file"], name) for entry in unmodelled for name in entry["functions"]}
+    unused = set(excused)
+    for path in sorted((ROOT / "src").rglob("*.rs")):
+        file = str(path.relative_to(ROOT))
+        source = blank(path.read_text(), r"//.*|\buse [^;]*;|#\[cfg\(test\)\]\nmod tests \{[\s\S]*")
+        for found in SYNCHRONISATION.finditer(source):
+            function = re.findall(r"\bfn (\w+)", source[: found.start()])[-1]
+            unused.discard((file, function))
+            if (file, function) in excused:
+                continue
+            if found["ordering"]:
+                weaker = [found["path"] + ordering for ordering in WEAKER[found["ordering"]]]
+            else:
+                weaker = ["std::io::Result::Ok(())" if found["heavy"] else "()"]
+            line = source.count("\n", 0, found.start()) + 1
+            for new in weaker:
+                yield Weakening(f"{file}:{line}: {found[0]} -> {new}", file, found.span(), new)
+    if unused:
+        sys.exit(f"weaken.toml excuses functions that need no excuse: {sorted(unused)}")
+
+
+def patch(copy: Path, weakenings: list[Weakening]) -> None:
+    """Makes each span a choice between it and `new`. One may lie inside another."""
+    insertions = defaultdict(list)
+    for number, weakening in enumerate(weakenings):
+        start, end = weakening.span
+        choice = f"(if loom_tests::weakened({number}) {{ {weakening.new} }} else {{ "
+        insertions[copy / weakening.file] += [(start, -end, choice), (end, -sys.maxsize, " })")]
     for path, texts in insertions.items():
         source = path.read_text()
         for at, _, text in sorted(texts, reverse=True):
@@ -80,11 +137,12 @@ def patch(copy, weakenings):
         library.write("extern crate self as loom_tests;" + SWITCH)
 
 
-def build(copy):
+def build(copy: Path) -> dict[str, str]:
     """Maps the name of each model to its test binary."""
     # A directory of its own, so that no ordinary build can pick up a weakened artefact.
     target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "weaken"
-    command = ["cargo", "test", "-p", "loom-tests", "--test", "core", "--no-run", "--message-format=json"]
+    command = ["cargo", "test", "-p", "loom-tests", "--test", "core", "--test", "gate"]
+    command += ["--no-run", "--message-format=json"]
     built = subprocess.run(
         [*command, "--target-dir", target], cwd=copy, stdout=subprocess.PIPE, text=True
     )
@@ -96,11 +154,12 @@ def build(copy):
     models = {}
     for binary in filter(None, (message.get("executable") for message in messages)):
         listing = subprocess.check_output([binary, "--list"], text=True)
-        models |= dict.fromkeys(re.findall(r"^(\S+): test$", listing, re.MULTILINE), binary)
+        # The gate's modules `with...` are weakened already.
+        models |= dict.fromkeys(re.findall(r"^(?!with)(\S+): test$", listing, re.MULTILINE), binary)
     return models
 
 
-def failure(binary, model, number=""):
+def failure(binary: str, model: str, number: int | None = None) -> str | None:
     """Why the model fails, or None if it passes."""
     ran = subprocess.run(
         [binary, "--exact", model, "--nocapture"],
@@ -115,34 +174,45 @@ def failure(binary, model, number=""):
     return panic[1][:100] if panic else f"exit status {ran.returncode}"
 
 
-def check(models, weakenings, wanted):
+def check(models: dict[str, str], weakenings: list[Weakening], wanted: str) -> Iterator[str]:
     """Yields each problem."""
-    guards = defaultdict(list)
-    for number, weakening in enumerate(weakenings):
-        for model in weakening["fails"]:
-            guards[model].append((number, weakening["what"]))
-    yield from (f"{model}: no such model" for model in guards if model not in models)
-    chosen = [model for model in models if wanted in model]
-    if not chosen:
-        yield f"no model's name contains `{wanted}`"
-    for model in chosen:
-        print(model, flush=True)
-        if not guards[model]:
-            yield f"{model}: has no weakening"
-        elif cause := failure(models[model], model):
+    named = {model for weakening in weakenings for model in weakening.fails}
+    yield from (f"{model}: no such model" for model in named if model not in models)
+    seconds = {}
+    for model in (model for model in models if wanted in model):
+        start = time.monotonic()
+        if cause := failure(models[model], model):
             yield f"{model}: fails without a weakening: {cause}"
-            continue
-        for number, what in guards[model]:
-            cause = failure(models[model], model, number)
-            print(f"    {what}: {cause or 'SURVIVED'}", flush=True)
-            if not cause:
-                yield f"{model}: survives: {what}"
+        else:
+            seconds[model] = time.monotonic() - start
+    if not seconds:
+        yield f"no passing model's name contains `{wanted}`"
+    quickest_first, useful = sorted(seconds, key=seconds.__getitem__), set()
+
+    def catches(model: str, number: int) -> bool:
+        if cause := failure(models[model], model, number):
+            print(f"{weakenings[number].what}\n    {model}: {cause}", flush=True)
+            useful.add(model)
+        return cause is not None
+
+    for number, weakening in enumerate(weakenings):
+        for model in weakening.fails:
+            if model in seconds and not catches(model, number):
+                yield f"{model}: survives: {weakening.what}"
+    found = [number for number, weakening in enumerate(weakenings) if not weakening.fails]
+    for number in [] if wanted else found:
+        if not any(catches(model, number) for model in quickest_first):
+            yield f"no model catches {weakenings[number].what}"
+    for model in quickest_first:
+        if model not in useful and not any(catches(model, number) for number in found):
+            yield f"{model}: catches no weakening"
 
 
-def main():
+def main() -> None:
     if len(sys.argv) > 2 or any(argument.startswith("-") for argument in sys.argv[1:]):
         sys.exit(__doc__)
-    weakenings = tomllib.loads((ROOT / "scripts/weaken.toml").read_text())["weakening"]
+    settings = tomllib.loads((ROOT / "scripts/weaken.toml").read_text())
+    weakenings = [*listed(settings["weakening"]), *derived(settings["unmodelled"])]
     with tempfile.TemporaryDirectory() as directory:
         copy = Path(directory) / "copy"
         # Fresh times, so that cargo never takes an earlier copy's build for this one's.

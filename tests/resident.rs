@@ -10,6 +10,7 @@ mod resident {
     pub mod allocator;
     pub mod process;
     mod refusals;
+    mod server;
 }
 
 use std::convert::Infallible;

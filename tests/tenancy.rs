@@ -6,5 +6,6 @@ mod tenancy {
     mod caches;
     mod charges;
     mod lifecycle;
+    mod listeners;
     mod sharing;
 }

@@ -16,6 +16,13 @@ pub fn scaled(count: usize) -> usize {
     if is_measuring() { count } else { count.div_ceil(128) }
 }
 
+/// How many threads work at once: `BLOCKWASH_THREADS`, or else two.
+pub fn threads() -> usize {
+    let asked = std::env::var("BLOCKWASH_THREADS").ok().map(|text| text.parse().ok());
+    let count = asked.unwrap_or(Some(2)).filter(|&count| count > 0);
+    count.expect("BLOCKWASH_THREADS has to be a number above zero")
+}
+
 /// Whether a case is chosen by the command line's words, as in `cargo bench -- evicting`.
 pub fn is_selected(case: &str) -> bool {
     let filters: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();

@@ -7,12 +7,11 @@ use blockwash::{Cache, Pool, Quota};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::load::scaled;
+use crate::load::{scaled, threads};
 
 const BUDGET: usize = 256 << 20;
 const CACHES: usize = 8;
 const VALUE: [u8; 200 - size_of::<u64>()] = [0; _];
-const THREADS: u64 = 2;
 const ROUNDS: u64 = 5;
 
 /// Which cache a thread writes to next.
@@ -42,13 +41,15 @@ impl Crowd {
         Ok(Self { pool, caches })
     }
 
-    /// Millions of inserts of new keys a second. Each call needs another `round`.
-    fn write(&self, order: Order, round: u64) -> f64 {
+    /// Millions of inserts of new keys a second, and the percentage of the writers' time for which
+    /// the pool-wide lock was held. Each call needs another `round`.
+    fn write(&self, order: Order, round: u64) -> (f64, f64) {
+        let (threads, locked) = (threads() as u64, self.pool.time_under_lock());
         let burst = if matches!(order, Order::Bursts) { 20 } else { 1 };
         let (bursts, start) = (scaled(700_000) / burst, Instant::now());
         thread::scope(|scope| {
-            for thread in 0..THREADS {
-                let mut rng = SmallRng::seed_from_u64(round * THREADS + thread);
+            for thread in 0..threads {
+                let mut rng = SmallRng::seed_from_u64(round * threads + thread);
                 scope.spawn(move || {
                     for _ in 0..bursts {
                         let cache = &self.caches[rng.random_range(..self.caches.len())];
@@ -57,7 +58,9 @@ impl Crowd {
                 });
             }
         });
-        (THREADS as usize * bursts * burst) as f64 / start.elapsed().as_secs_f64() / 1e6
+        let (time, locked) = (start.elapsed(), self.pool.time_under_lock() - locked);
+        let rate = (threads as usize * bursts * burst) as f64 / time.as_secs_f64() / 1e6;
+        (rate, 100.0 * locked.div_duration_f64(time) / threads as f64)
     }
 }
 
@@ -83,9 +86,12 @@ pub fn run() -> anyhow::Result<()> {
     both(Order::Bursts);
     for order in [Order::Bursts, Order::Scattered] {
         let mut rates: Vec<_> = (0..ROUNDS).map(|_| both(order)).collect();
-        rates.sort_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])));
-        let [one, many] = rates[rates.len() / 2];
+        rates.sort_by(|a, b| (a[1].0 / a[0].0).total_cmp(&(b[1].0 / b[0].0)));
+        let [(one, one_locked), (many, many_locked)] = rates[rates.len() / 2];
         println!("  {order:?}: {many:.2} M inserts/s, {:.2} x one tenant's {one:.2}", many / one);
+        println!(
+            "    under the pool-wide lock: {many_locked:.1}% of the time, and {one_locked:.1}% with one"
+        );
     }
     Ok(())
 }

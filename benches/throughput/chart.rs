@@ -19,9 +19,9 @@ use plotters::style::RGBColor;
 
 use self::bars::Bar;
 use self::sheet::Area;
-use crate::contenders::{Blockwash, Contender, KEY_BYTES};
-use crate::crew::THREADS;
+use crate::contenders::{Blockwash, Contender, KEY_BYTES, is_variant};
 use crate::floor;
+use crate::load::threads;
 use crate::ratios::Ratios;
 use crate::workload::{Mix, WORKLOADS, Workload};
 
@@ -48,7 +48,16 @@ impl Chart {
     /// Draws the workloads that have been run.
     pub fn draw(&self, ratios: &Ratios) -> Result<()> {
         let panels: Vec<_> = (WORKLOADS.iter())
-            .map(|workload| (workload, ratios.rates(workload.name).map(bar).collect::<Vec<_>>()))
+            .map(|workload| {
+                (
+                    workload,
+                    ratios
+                        .rates(workload.name)
+                        .filter(|it| !is_variant(it.0))
+                        .map(bar)
+                        .collect::<Vec<_>>(),
+                )
+            })
             .filter(|(_, bars)| !bars.is_empty())
             .collect();
         ensure!(!panels.is_empty(), "{VARIABLE}: no benchmark ran, so there is nothing to draw");
@@ -56,9 +65,10 @@ impl Chart {
         let most_bars = panels.iter().map(|(_, bars)| bars.len()).max().unwrap_or(0);
         let rows = panels.len().div_ceil(COLUMNS);
         let height = rows as u32 * (VERDICT_HEIGHT + bars::height(most_bars));
+        let threads = threads();
         let notes = [
             format!(
-                "Longer is better. {THREADS} threads, keys of {KEY_BYTES} bytes. Each panel has \
+                "Longer is better. {threads} threads, keys of {KEY_BYTES} bytes. Each panel has \
                  its own scale, and a bar that ends in a point runs off it."
             ),
             "blockwash-inline has no background washer. The floor is the same memory traffic with \

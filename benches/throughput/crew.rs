@@ -4,8 +4,6 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub const THREADS: usize = 2;
-
 /// The operations that a thread does in one of criterion's iterations.
 pub const BATCH: usize = 32;
 
@@ -23,6 +21,7 @@ pub struct Crew {
 
 #[derive(Clone, Copy)]
 struct Sample {
+    threads: usize,
     batches: u64,
     failures: u64,
     time: Duration,
@@ -30,7 +29,7 @@ struct Sample {
 
 impl Sample {
     fn operations(self) -> f64 {
-        self.batches as f64 * (THREADS * BATCH) as f64
+        self.batches as f64 * (self.threads * BATCH) as f64
     }
 }
 
@@ -43,7 +42,7 @@ pub struct Score {
 impl Crew {
     /// `worker` makes a thread's closure, which does one batch and returns its failures. The
     /// closure lives on between samples, so that no sample repeats the keys of the one before.
-    pub fn new<W>(mut worker: impl FnMut(usize) -> W) -> Self
+    pub fn new<W>(threads: usize, mut worker: impl FnMut(usize) -> W) -> Self
     where
         W: FnMut() -> usize + Send + 'static,
     {
@@ -51,12 +50,13 @@ impl Crew {
             let mut batch = OwnCacheLines(worker(thread));
             Box::new(move |batches| batch.repeat(batches))
         };
-        Self { workers: (0..THREADS).map(boxed).collect(), last: None }
+        Self { workers: (0..threads).map(boxed).collect(), last: None }
     }
 
     /// Returns the time from the first thread's start to the last one's end.
     pub fn run(&mut self, batches: u64) -> Duration {
-        let barrier = &Barrier::new(THREADS);
+        let threads = self.workers.len();
+        let barrier = &Barrier::new(threads);
         let spans: Vec<_> = thread::scope(|scope| {
             let threads: Vec<_> = (self.workers.iter_mut())
                 .map(|worker| {
@@ -71,7 +71,7 @@ impl Crew {
         let start = spans.iter().map(|&(start, _, _)| start).min().unwrap();
         let end = spans.iter().map(|&(_, _, end)| end).max().unwrap();
         let failures = spans.iter().map(|&(_, failures, _)| failures).sum();
-        self.last = Some(Sample { batches, failures, time: end - start });
+        self.last = Some(Sample { threads, batches, failures, time: end - start });
         end - start
     }
 
@@ -79,6 +79,8 @@ impl Crew {
     fn take_turn(&mut self) -> Sample {
         let last = self.last.expect("criterion has run every crew");
         let batches = last.batches as f64 * TURN.div_duration_f64(last.time);
+        // With many threads to a core, a turn has to outlast the scheduler's slices for all to meet.
+        let batches = batches * (last.threads as f64 / 8.0).max(1.0);
         self.run(batches.ceil() as u64);
         self.run(batches.ceil() as u64);
         self.last.unwrap()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use memmap2::MmapMut;
 
 use crate::contenders::{KEY_BYTES, Key, key, touch};
-use crate::crew::{BATCH, Crew, THREADS};
+use crate::crew::{BATCH, Crew};
 use crate::workload::{Mix, Workload, unused_keys};
 
 pub const NAME: &str = "floor";
@@ -43,8 +43,8 @@ fn array_reads(workload: &Workload) -> Crew {
 /// this by keeping its old entries and recycling a small part that stays in the CPU's caches.
 fn ring_writes(workload: &Workload) -> Crew {
     let stride = KEY_BYTES + workload.value_bytes;
-    let slots = workload.entries() / THREADS;
-    Crew::new(|thread| {
+    let slots = workload.entries() / workload.threads();
+    Crew::new(workload.threads(), |thread| {
         let (mut ring, value) = (touched_memory(slots * stride), workload.value());
         let (mut keys, mut order) = (unused_keys(thread), (0..slots).cycle());
         move || {

@@ -1,4 +1,4 @@
-//! Operations a second on two threads, beside the peers and the floor.
+//! Operations a second on two threads or `BLOCKWASH_THREADS`, beside the peers and the floor.
 //!
 //! `cargo bench --bench throughput -- 'zipf/(blockwash|quick)'` runs a part. A benchmark's name is
 //! `workload/contender`, and only the caches that the filter selects are built. Criterion times each
@@ -19,8 +19,10 @@ use std::time::Duration;
 use criterion::{Criterion, SamplingMode, Throughput};
 
 use crate::chart::Chart;
-use crate::contenders::{Blockwash, Contender, Foyer, Moka, QuickCache, Segcache};
-use crate::crew::{BATCH, Crew, THREADS};
+use crate::contenders::{
+    Blockwash, Contender, Expiring, Foyer, Grouped, Moka, QuickCache, Segcache,
+};
+use crate::crew::{BATCH, Crew};
 use crate::ratios::Ratios;
 use crate::workload::{WORKLOADS, Workload};
 
@@ -33,6 +35,13 @@ fn entrants(workload: &Workload) -> Vec<Entrant> {
     let mut entrants = vec![entrant::<Blockwash>()];
     // On a machine with cores to spare, the background washer would be a third worker for free.
     entrants.extend(workload.writes().then(entrant::<Blockwash<false>>));
+    if workload.has_variants() {
+        entrants.extend([
+            entrant::<Grouped<64>>(),
+            entrant::<Grouped<10_000>>(),
+            entrant::<Expiring>(),
+        ]);
+    }
     entrants.extend([
         entrant::<QuickCache>(),
         entrant::<Moka>(),
@@ -56,7 +65,7 @@ fn main() -> anyhow::Result<()> {
     for workload in WORKLOADS {
         let mut group = criterion.benchmark_group(workload.name);
         group.sampling_mode(SamplingMode::Flat);
-        group.throughput(Throughput::Elements((THREADS * BATCH) as u64));
+        group.throughput(Throughput::Elements((workload.threads() * BATCH) as u64));
         let (mut names, mut crews) = (Vec::new(), Vec::new());
         for (name, build) in entrants(workload) {
             // Criterion calls the closure once for each sample, and never if it is filtered out.

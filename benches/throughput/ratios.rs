@@ -1,7 +1,8 @@
 //! The closing table. On a noisy machine, ratios within one run hold up better than rates.
 
-use crate::contenders::{Contender, QuickCache};
-use crate::crew::{Score, THREADS};
+use crate::contenders::{Blockwash, Contender, QuickCache, is_variant};
+use crate::crew::Score;
+use crate::load::threads;
 
 const COLUMN: usize = 18;
 
@@ -32,10 +33,20 @@ impl Ratios {
         if self.scores.is_empty() {
             return;
         }
-        println!("\nMillion operations a second on {THREADS} threads (and times quick_cache's)");
-        print_row("", self.contenders.iter().map(|name| name.to_string()));
+        println!(
+            "\nMillion operations a second on {} threads (and times quick_cache's)",
+            threads()
+        );
+        let contenders = || self.contenders.iter().filter(|name| !is_variant(name));
+        print_row("", contenders().map(|name| name.to_string()));
         for workload in &self.workloads {
-            print_row(workload, self.contenders.iter().map(|name| self.cell(workload, name)));
+            print_row(workload, contenders().map(|name| self.cell(workload, name)));
+        }
+        for &(workload, contender, score) in self.scores.iter().filter(|it| is_variant(it.1)) {
+            let rate = score.operations_per_second;
+            let plain = self.rate(workload, <Blockwash>::NAME);
+            let ratio = plain.map(|plain| format!(" ({:.2}x plain entries)", rate / plain));
+            println!("{workload}/{contender}: {:.2}{}", rate / 1e6, ratio.unwrap_or_default());
         }
         for (workload, contender, score) in &self.scores {
             if score.failed_share > 0.0 {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::contenders::{Capacity, Contender, Key, key};
-use crate::crew::{BATCH, Crew, THREADS};
-use crate::load::{scaled, zipf_ids};
+use crate::crew::{BATCH, Crew};
+use crate::load::{scaled, threads, zipf_ids};
 
 pub const WORKLOADS: &[Workload] = &[
     Workload::new("zipf", Mix::Gets, 1_000_000, 100),
@@ -15,6 +15,10 @@ pub const WORKLOADS: &[Workload] = &[
     Workload::new("miss", Mix::Misses, 1_000_000, 100),
     Workload::new("mix-90-10", Mix::Overwrites { one_in: 10 }, 1_000_000, 100),
     Workload::new("mix-50-50", Mix::Overwrites { one_in: 2 }, 1_000_000, 100),
+    Workload {
+        threads_each: 32,
+        ..Workload::new("crowded", Mix::Overwrites { one_in: 10 }, 1_000_000, 100)
+    },
     Workload::new("get-4KiB", Mix::Gets, 65_536, 4 << 10),
     Workload::new("get-16KiB", Mix::Gets, 16_384, 16 << 10),
     Workload::new("evict-4KiB", Mix::EvictingInserts, 65_536, 4 << 10),
@@ -29,6 +33,8 @@ pub struct Workload {
     pub mix: Mix,
     entries: usize,
     pub value_bytes: usize,
+    /// How many threads it has for each of the benchmark's.
+    threads_each: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +56,16 @@ pub enum Mix {
 
 impl Workload {
     const fn new(name: &'static str, mix: Mix, entries: usize, value_bytes: usize) -> Self {
-        Self { name, mix, entries, value_bytes }
+        Self { name, mix, entries, value_bytes, threads_each: 1 }
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads_each * threads()
+    }
+
+    /// Whether entries with a group or a deadline are measured too.
+    pub fn has_variants(&self) -> bool {
+        ["zipf", "hot-key", "evict"].contains(&self.name)
     }
 
     pub fn entries(&self) -> usize {
@@ -75,7 +90,7 @@ impl Workload {
         // With room to spare, uneven shards and open blocks evict nothing.
         let cache = self.filled::<C>(entries + entries / 2, entries);
         match self.mix {
-            Mix::Misses => Crew::new(|thread| {
+            Mix::Misses => Crew::new(self.threads(), |thread| {
                 let (cache, mut keys) = (cache.clone(), unused_keys(thread));
                 move || (0..BATCH).filter(|_| cache.get(&keys())).count()
             }),
@@ -93,14 +108,14 @@ impl Workload {
 
     /// Sets the threads to call `get` on batches of keys. It returns the number of hits.
     pub fn gets(&self, get: impl Fn(&[Key]) -> usize + Clone + Send + 'static) -> Crew {
-        Crew::new(|thread| {
+        Crew::new(self.threads(), |thread| {
             let (get, mut batches) = (get.clone(), self.batches(thread));
             move || BATCH - get(&batches())
         })
     }
 
     fn overwrites<C: Contender>(&self, cache: Arc<C>, one_in: usize) -> Crew {
-        Crew::new(|thread| {
+        Crew::new(self.threads(), |thread| {
             let (cache, mut batches, value) = (cache.clone(), self.batches(thread), self.value());
             let mut is_write = (0..one_in).cycle().map(|turn| turn == 0);
             move || {
@@ -120,7 +135,7 @@ impl Workload {
     }
 
     fn evicting_inserts<C: Contender>(&self, cache: Arc<C>) -> Crew {
-        Crew::new(|thread| {
+        Crew::new(self.threads(), |thread| {
             let (cache, mut keys, value) = (cache.clone(), unused_keys(thread), self.value());
             move || (0..BATCH).filter(|_| !cache.insert(&keys(), &value)).count()
         })
@@ -130,7 +145,11 @@ impl Workload {
     fn batches(&self, thread: usize) -> impl FnMut() -> [Key; BATCH] + use<> {
         let ids = match self.mix {
             Mix::HotKey => vec![self.entries() as u32 / 2; BATCH],
-            _ => zipf_ids(self.entries(), scaled(IDS_PER_THREAD), thread),
+            _ => zipf_ids(
+                self.entries(),
+                scaled(IDS_PER_THREAD / self.threads_each).max(BATCH),
+                thread,
+            ),
         };
         let mut next = 0;
         move || {
@@ -143,9 +162,9 @@ impl Workload {
 
 /// An endless supply of keys that no other thread uses and no cache was filled with.
 pub fn unused_keys(thread: usize) -> impl FnMut() -> Key {
-    let mut id = (1 << 40) + thread as u64;
+    let mut id = (1 + thread as u64) << 40;
     move || {
-        id += THREADS as u64;
+        id += 1;
         key(id)
     }
 }

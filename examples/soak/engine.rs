@@ -1,4 +1,4 @@
-//! One tenant, with a cache of every kind.
+//! One tenant, with a cache of every kind or with one small cache.
 
 use blockwash::{Error, Tenant};
 use rand::rngs::SmallRng;
@@ -25,6 +25,10 @@ impl Engine {
             (1, Box::new(Leases::new(tenant, name.child(7))?)),
             (1, Box::new(Queries::new(tenant, name.child(8))?)),
         ]))
+    }
+
+    pub fn small(tenant: &Tenant, name: Name) -> Result<Self, Error> {
+        Ok(Self(vec![(1, Box::new(Entries::few(tenant, name.child(0))?))]))
     }
 
     pub fn serve(&self, random: &mut SmallRng) {

@@ -17,25 +17,45 @@ use crate::traffic::leaked_bytes;
 use crate::versions::{Name, lock};
 
 pub const MIB: usize = 1 << 20;
-pub const BUDGET: usize = 128 * MIB;
-/// The tenant in the first place is never removed, so that slow leaks have time to show.
-const PLACES: usize = 4;
+/// So many tenants have every kind of cache, and share the least budget. The first is never
+/// removed, so that slow leaks have time to show.
+pub const LARGE_TENANTS: usize = 4;
+const LEAST_BUDGET: usize = 128 * MIB;
+const BUDGET_PER_SMALL_TENANT: usize = 384 << 10;
 
 pub struct Host {
     pool: Pool,
     start: Instant,
-    places: [Mutex<Option<Arc<Engine>>>; PLACES],
+    pub budget: usize,
+    places: Vec<Mutex<Option<Arc<Engine>>>>,
     tenants: AtomicU64,
     /// Of the tenants that have gone, by the name of the cache.
     hits: Mutex<BTreeMap<String, u64>>,
 }
 
+fn minimum(place: usize) -> usize {
+    if place < LARGE_TENANTS { MIB } else { 16 << 10 }
+}
+
 impl Host {
-    pub fn new() -> Result<Self> {
+    pub fn new(tenants: usize) -> Result<Self> {
         let start = Instant::now();
-        let pool = Pool::builder(BUDGET).clock(FaultyClock(start)).build()?;
-        let (places, tenants, hits) = Default::default();
-        Ok(Self { pool, start, places, tenants, hits })
+        let budget = LEAST_BUDGET + (tenants - LARGE_TENANTS) * BUDGET_PER_SMALL_TENANT;
+        let pool = Pool::builder(budget).clock(FaultyClock(start)).build()?;
+        let places = (0..tenants).map(|_| Mutex::default()).collect();
+        let host = Self { pool, start, budget, places, tenants: 0.into(), hits: Mutex::default() };
+        (0..tenants).for_each(|place| _ = faults::survive(|| host.fill(place)));
+        Ok(host)
+    }
+
+    pub fn pool_bytes(&self) -> usize {
+        self.pool.stats().bytes()
+    }
+
+    /// One of the large tenants as often as one of all.
+    fn pick(&self, random: &mut SmallRng) -> usize {
+        let among = if random.random() { LARGE_TENANTS } else { self.places.len() };
+        random.random_range(0..among)
     }
 
     pub fn tenants_so_far(&self) -> u64 {
@@ -44,7 +64,7 @@ impl Host {
 
     /// A few requests to one tenant, which may be removed in the middle of them.
     pub fn serve(&self, random: &mut SmallRng) {
-        let engine = lock(&self.places[random.random_range(0..PLACES)]).clone();
+        let engine = lock(&self.places[self.pick(random)]).clone();
         match engine {
             Some(engine) => (0..32).for_each(|_| engine.serve(random)),
             None => thread::yield_now(),
@@ -53,14 +73,16 @@ impl Host {
 
     /// One change of a tenant or a limit.
     pub fn administer(&self, random: &mut SmallRng) {
-        (0..PLACES).for_each(|place| self.fill(place));
+        (0..self.places.len()).for_each(|place| self.fill(place));
         thread::sleep(Duration::from_millis(50));
-        // Three seconds in every four have the full budget, at which memory is compared.
-        let is_cut = self.start.elapsed().as_secs() % 4 == 3;
-        let budget = if is_cut { random.random_range(BUDGET / 4..BUDGET) } else { BUDGET };
+        // Three periods in every four have the full budget. A larger pool needs longer ones to fill.
+        let is_cut =
+            self.start.elapsed().as_secs() as usize / (self.budget / LEAST_BUDGET) % 4 == 3;
+        let budget =
+            random.random_range(if is_cut { self.budget / 4 } else { self.budget }..=self.budget);
         self.pool.set_budget(budget).expect("room for the minimums");
 
-        let place = random.random_range(0..PLACES);
+        let place = self.pick(random);
         let Some(tenant) = self.pool.tenant(&place.to_string()) else { return };
         match random.random_range(0..100) {
             0..6 if place > 0 => self.vacate(place),
@@ -70,8 +92,8 @@ impl Host {
                 let _memtable = unless_refused(tenant.charge(random.random_range(0..8 * MIB)));
             }
             30..60 => {
-                let max = random.random_range(4 * MIB..2 * BUDGET);
-                let min = random.random_range(0..4 * MIB);
+                let max = random.random_range(4 * MIB..2 * self.budget);
+                let min = random.random_range(0..4 * minimum(place));
                 tenant.set_quota(Quota::new(min, max)).expect("a quota that fits");
             }
             _ => {}
@@ -84,9 +106,11 @@ impl Host {
         }
         // Opening the last one may have been refused halfway.
         self.pool.remove_tenant(&place.to_string());
-        let tenant = self.pool.add_tenant(&place.to_string(), Quota::new(MIB, BUDGET));
+        let tenant =
+            self.pool.add_tenant(&place.to_string(), Quota::new(minimum(place), self.budget));
         let name = Name(self.tenants.fetch_add(1, Relaxed));
-        let engine = unless_refused(tenant.and_then(|tenant| Engine::open(&tenant, name)));
+        let open = if place < LARGE_TENANTS { Engine::open } else { Engine::small };
+        let engine = unless_refused(tenant.and_then(|tenant| open(&tenant, name)));
         *lock(&self.places[place]) = engine.map(Arc::new);
     }
 
@@ -102,7 +126,7 @@ impl Host {
 
     /// Checks that every cache did serve values, and that an emptied pool keeps only what leaked.
     pub fn close(&self) -> Result<()> {
-        for place in 0..PLACES {
+        for place in 0..self.places.len() {
             while faults::survive(|| self.vacate(place)).is_none() {}
         }
         for (cache, hits) in &*lock(&self.hits) {
@@ -110,7 +134,7 @@ impl Host {
             ensure!(*hits > 0, "the cache {cache} was never hit");
         }
         // The washer's thread may still be at work on the last blocks.
-        let (allowed, began) = (leaked_bytes() + MIB, Instant::now());
+        let (allowed, began) = (leaked_bytes() + self.budget / 32, Instant::now());
         while self.pool.stats().bytes() > allowed {
             ensure!(began.elapsed().as_secs() < 10, "memory is left over:\n{}", self.pool.stats());
             faults::survive(|| self.pool.wash());

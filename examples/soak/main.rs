@@ -2,7 +2,7 @@
 //!
 //! Meanwhile tenants come and go, limits change, handles are leaked, and listeners, loaders and
 //! the clock panic. The run fails on a wrong or stale value, on any other panic, on a thread that
-//! stops, and on memory that grows.
+//! stops, and on memory that grows or exceeds the budget.
 //!
 //! `cargo run --release --example soak -- --help`
 
@@ -23,7 +23,7 @@ use clap::{Parser, value_parser};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-use self::host::{BUDGET, Host, MIB};
+use self::host::{Host, LARGE_TENANTS, MIB};
 use self::resident::Peaks;
 
 /// A thread that takes no step for this long is stuck.
@@ -40,6 +40,9 @@ struct Options {
     /// Threads that read and write.
     #[arg(long, default_value_t = 16, value_parser = value_parser!(u64).range(1..=1024))]
     threads: u64,
+    /// Tenants at a time. Four have every kind of cache, and each other adds 384 KiB to the budget.
+    #[arg(long, default_value_t = 4, value_parser = value_parser!(u64).range(LARGE_TENANTS as u64..=20_000))]
+    tenants: u64,
     /// Fixes each thread's choices, but not how the threads interleave.
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -80,9 +83,10 @@ impl Worker {
 }
 
 fn main() -> Result<()> {
-    let Options { seconds, threads, seed } = Options::parse();
+    let Options { seconds, threads, tenants, seed } = Options::parse();
     faults::exit_on_real_panics();
-    let (host, mut peaks) = (Arc::new(Host::new()?), Peaks::default());
+    let host = Arc::new(Host::new(tenants as usize)?);
+    let mut peaks = Peaks::above(resident::bytes()?.saturating_sub(host.pool_bytes()));
     let seed = |thread: u64| seed.rotate_left(32) ^ thread;
     let mut workers = vec![Worker::start(&host, seed(0), Host::administer)];
     workers.extend((1..=threads).map(|thread| Worker::start(&host, seed(thread), Host::serve)));
@@ -114,7 +118,7 @@ fn main() -> Result<()> {
             worker.check_progress()?;
         }
     }
-    peaks.check_flat(BUDGET)?;
+    peaks.check(host.budget)?;
     host.close()?;
     println!("passed");
     Ok(())

@@ -1,10 +1,10 @@
-//! The process's resident memory, and whether it stays flat.
+//! The process's resident memory, and whether it stays flat and within the budget.
 
 use anyhow::{Context, Result, ensure};
 
 use crate::host::MIB;
 
-/// How much the peak may rise, in percent of the budget.
+/// How much the peak may rise, and may exceed the budget, in percent of the budget.
 const TOLERANCE: usize = 3;
 
 /// Leaves out the program's own code, which is paged in as it runs.
@@ -15,21 +15,40 @@ pub fn bytes() -> Result<usize> {
 }
 
 /// The most that was resident in each period.
-#[derive(Default)]
-pub struct Peaks(Vec<usize>);
+pub struct Peaks {
+    periods: Vec<usize>,
+    /// What the soak's own tables took before any request.
+    own: usize,
+}
 
 impl Peaks {
+    pub fn above(own: usize) -> Self {
+        Self { periods: Vec::new(), own }
+    }
+
     pub fn push(&mut self, bytes: usize) {
-        self.0.push(bytes);
+        self.periods.push(bytes.saturating_sub(self.own));
     }
 
     /// Compares the last quarter of the run with the second. Each has had the full `budget`
     /// several times, and the first is left out as the warm-up.
-    pub fn check_flat(&self, budget: usize) -> Result<()> {
-        let peak = |quarter| self.0.chunks(self.0.len() / 4).nth(quarter)?.iter().max().copied();
+    pub fn check(&self, budget: usize) -> Result<()> {
+        let peak = |quarter| {
+            self.periods.chunks(self.periods.len() / 4).nth(quarter)?.iter().max().copied()
+        };
         let (early, late) = peak(1).zip(peak(3)).context("too few periods")?;
         let [from, to, of] = [early, late, budget].map(|bytes| bytes as f64 / MIB as f64);
         println!("resident: {from:.1} MiB early, {to:.1} MiB late, with a budget of {of} MiB");
+        let most = self.periods.iter().max().copied().unwrap_or(0);
+        println!(
+            "at most {:.3} x the budget, beside {} MiB of tables",
+            most as f64 / budget as f64,
+            self.own / MIB
+        );
+        ensure!(
+            most <= budget + budget * TOLERANCE / 100,
+            "resident memory has exceeded the budget"
+        );
         ensure!(early.min(late) >= budget * 9 / 10, "the pool did not fill: run for longer");
         ensure!(late <= early + budget * TOLERANCE / 100, "resident memory has grown");
         Ok(())

@@ -22,9 +22,6 @@ use crate::engine::Engine;
 use crate::workload::{Client, ROUNDS, Role, Tally};
 
 const BUDGET: usize = 32 << 20;
-/// For the tenants that serve gets. It is small, and any tenant may take the whole pool, so it is
-/// the pool's policy that keeps the scan from taking over.
-const MINIMUM: usize = 2 << 20;
 
 fn main() -> Result<()> {
     let folder = tempfile::tempdir()?;
@@ -49,7 +46,8 @@ fn main() -> Result<()> {
 fn run(folder: &Path, pool: Option<&Pool>, roles: &[Role]) -> Result<Vec<Client>> {
     let mut clients = Vec::new();
     for &role in roles {
-        let quota = Quota::new(if role == Role::Scan { 0 } else { MINIMUM }, BUDGET);
+        // Any tenant may take the whole pool, so it is the policy that keeps the scan from doing so.
+        let quota = Quota::new(0, BUDGET);
         let caches = pool.map(|pool| Suite::new(&pool.add_tenant(role.name(), quota)?, "lsm"));
         clients.push(Client::load(role, folder, caches.transpose()?)?);
     }

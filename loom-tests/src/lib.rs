@@ -25,7 +25,7 @@ mod policy;
 #[path = "../../src/pool/mod.rs"]
 mod pool;
 #[path = "../../src/shelf/mod.rs"]
-mod shelf;
+pub mod shelf;
 #[path = "../../src/washer/mod.rs"]
 mod washer;
 

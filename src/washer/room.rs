@@ -124,13 +124,18 @@ impl Washer {
         if sight == Sight::Nothing {
             // Two requests must not each hold half of what both need.
             books.release_escrow(request);
-            if listener_depth() == 0 && books.others_are_busy(level, tenant) {
+            if listener_depth() == 0 && books.others_are_busy(level) {
                 sight = Sight::Busy;
             } else if level == Level::Pool
                 && !(books.notices.owed.is_empty() && books.limbo.is_empty())
             {
                 sight = Sight::Pinned { stuck: books.awaited(level).1 };
             }
+        }
+        // A tenant waits for its own listeners as long as for any thread, and not only as for pins.
+        let is_own = |tenant| books.notices.owed.contains(&tenant) && listener_depth() == 0;
+        if matches!(sight, Sight::Pinned { .. } | Sight::Nothing) && tenant.is_some_and(is_own) {
+            sight = Sight::Busy;
         }
         let next = effort.after(sight);
         match next {

@@ -54,14 +54,14 @@ fn stays_aligned<V: Pod + Sync + PartialEq + Debug>(value: V) {
     for (number, key) in (0..).zip(&keys) {
         fill(&odd, number..number + 1, 2 * key.len() + 1);
         cache.entry(key).group(number % 2).insert(&value).unwrap();
-        flood(&odd, 56 * KIB);
+        flood(&odd, 16 * KIB);
     }
     for round in 0..2 {
         for key in &keys {
             check(&cache.get_or_load(key, || Ok::<_, Infallible>(value)).unwrap());
         }
         odd.clear();
-        tenant.pool().wash();
+        drop(tenant.charge(3 * MIB / 2).unwrap());
         assert_eq!(cache.stats().entries(), keys.len(), "in round {round}");
     }
     assert!(cache.stats().rescued_bytes() > 0);

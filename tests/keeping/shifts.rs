@@ -90,3 +90,14 @@ fn a_loop_larger_than_the_pool_gets_nearly_the_hits_of_quick_cache() {
         }
     }
 }
+
+#[test]
+fn many_sleeping_tenants_with_small_entries_give_way_to_one_with_large_ones() {
+    let pool = threadless(16 * MIB);
+    let sleepers: Vec<_> = (0..100).map(|name| rows(&pool, &name.to_string(), UNLIMITED)).collect();
+    let mut key = zipf(90_000, 0.0);
+    (0..400_000).map(|_| key()).for_each(|key| _ = misses(&sleepers[key as usize % 100], key, 100));
+    let (awake, mut key) = (rows(&pool, "awake", UNLIMITED), zipf(500, 0.0));
+    let mut missed = |count| (0..count).filter(|_| misses(&awake, key(), 16 * KIB)).count();
+    assert!(missed(8000) < 2500 && missed(2000) < 20);
+}

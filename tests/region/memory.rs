@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use blockwash::region::{KeyRange, RegionCache};
+use blockwash::region::{KeyRange, Locator, RegionCache};
 use blockwash::{Clock, Pool, Quota};
 
 use super::rig::{Rig, halves, ids, many, name};

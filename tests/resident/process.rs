@@ -70,3 +70,24 @@ pub fn with_address_space<T>(spare: usize, work: impl FnOnce() -> T) -> T {
     set(usual);
     outcome
 }
+
+pub fn mappings() -> usize {
+    fs::read_to_string("/proc/self/maps").unwrap().lines().count()
+}
+
+/// Runs `test` in a fork of this process, which has to end well within a minute.
+pub fn in_forked_child(test: impl FnOnce()) {
+    let mut status = -1;
+    // SAFETY: the child runs only `test` and then ends, and the parent waits for it.
+    unsafe {
+        let child = libc::fork();
+        if child == 0 {
+            libc::alarm(60);
+            libc::_exit(
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(test)).is_err().into(),
+            );
+        }
+        libc::waitpid(child, &mut status, 0);
+    }
+    assert_eq!(status, 0);
+}

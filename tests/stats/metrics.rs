@@ -71,3 +71,21 @@ fn exporting_twice_counts_once_and_names_are_labels_as_they_were_given() {
         }
     }
 }
+
+#[test]
+fn series_go_to_zero_with_their_tenant_and_count_on_when_its_name_returns() {
+    let (pool, series) = (threadless(8 * MIB), Series::default());
+    let labels = [("pool", "main"), ("tenant", "acme"), ("cache", "rows")];
+    let export = |figure: &str| {
+        metrics::with_local_recorder(&series, || pool.stats().export("main"));
+        [("tenant", 2), ("cache", 3)]
+            .map(|(level, len)| series.read(&format!("blockwash_{level}_{figure}"), &labels[..len]))
+    };
+    for (hits, total) in [(100, 100.0), (5, 105.0), (300, 405.0)] {
+        pool.remove_tenant("acme");
+        read_through(&rows(&pool, "acme", UNLIMITED), (0..=hits).map(|_| 1), KIB);
+        assert_eq!((export("hits_total"), export("entries")), ([total; 2], [1.0; 2]));
+    }
+    pool.remove_tenant("acme");
+    assert_eq!((export("bytes"), export("hits_total")), ([0.0; 2], [405.0; 2]));
+}

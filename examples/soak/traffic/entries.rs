@@ -17,6 +17,7 @@ use crate::host::MIB;
 use crate::versions::{Name, Record, lock};
 
 const KEYS: u64 = 20_000;
+const FEW_KEYS: u64 = 600;
 const GROUPS: u64 = 64;
 const KEPT_HANDLES: usize = 4;
 
@@ -31,26 +32,34 @@ pub struct Entries<K: ?Sized> {
 
 impl Entries<[u8]> {
     pub fn plain(tenant: &Tenant, name: Name) -> Result<Self, Error> {
-        Ok(Self::new(tenant.cache("plain")?, name))
+        Ok(Self::new(tenant.cache("plain")?, name, KEYS))
     }
 }
 
 impl Entries<u64> {
+    /// For one of many small tenants. Every tenth has a listener.
+    pub fn few(tenant: &Tenant, name: Name) -> Result<Self, Error> {
+        if name.0.is_multiple_of(10) {
+            return Self::with_listener(tenant.cache_builder("few"), name, FEW_KEYS);
+        }
+        Ok(Self::new(tenant.typed_cache("few")?, name, FEW_KEYS))
+    }
+
     pub fn typed(tenant: &Tenant, name: Name) -> Result<Self, Error> {
-        Self::with_listener(tenant.cache_builder("typed").priority(4).floor(MIB), name)
+        Self::with_listener(tenant.cache_builder("typed").priority(4).floor(MIB), name, KEYS)
     }
 
     pub fn expiring(tenant: &Tenant, name: Name) -> Result<Self, Error> {
         let builder = tenant.cache_builder("expiring").time_to_live(Duration::from_millis(300));
-        Self::with_listener(builder, name)
+        Self::with_listener(builder, name, KEYS)
     }
 
-    fn with_listener(builder: CacheBuilder<'_, u64>, name: Name) -> Result<Self, Error> {
+    fn with_listener(builder: CacheBuilder<'_, u64>, name: Name, keys: u64) -> Result<Self, Error> {
         let listener = move |key: &u64, value: &[u8], _| {
             name.child(*key).version_of(value);
             panic_once_in(500);
         };
-        Ok(Self::new(builder.on_evict(listener).create()?, name))
+        Ok(Self::new(builder.on_evict(listener).create()?, name, keys))
     }
 }
 
@@ -59,8 +68,8 @@ fn as_key<K: Data + ?Sized>(key: &u64) -> &K {
 }
 
 impl<K: Data + ?Sized> Entries<K> {
-    fn new(cache: Cache<K>, name: Name) -> Self {
-        Self { cache, name, records: Record::many(KEYS), handles: Mutex::default() }
+    fn new(cache: Cache<K>, name: Name, keys: u64) -> Self {
+        Self { cache, name, records: Record::many(keys), handles: Mutex::default() }
     }
 
     fn entry<'k>(&self, key: &'k u64, random: &mut SmallRng) -> blockwash::Entry<'_, 'k> {
@@ -125,7 +134,7 @@ impl<K: Data + ?Sized> Entries<K> {
 
     /// Holds more values at once than a thread has hazard slots.
     fn read_many(&self, random: &mut SmallRng) {
-        let keys = [(); 24].map(|()| pick(random, KEYS));
+        let keys = [(); 24].map(|()| pick(random, self.records.len() as u64));
         let reads = keys.map(|key| self.records[key as usize].begin_read());
         let found: Vec<_> = self.cache.get_many(keys.iter().map(as_key)).collect();
         for ((key, read), found) in keys.into_iter().zip(reads).zip(found) {
@@ -144,7 +153,7 @@ impl<K: Data + ?Sized> Entries<K> {
 
 impl<K: Data + ?Sized> Traffic for Entries<K> {
     fn step(&self, random: &mut SmallRng) {
-        let key = pick(random, KEYS);
+        let key = pick(random, self.records.len() as u64);
         match random.random_range(0..100_000) {
             0 => self.iterate(),
             1..2000 => self.read_many(random),

@@ -100,7 +100,7 @@ fn writer_reads_the_entry_that_it_unlinked() {
         let block = rig.block_of(&[(KEY, OLD)]);
         let take = || {
             let old = rig.key(KEY).write(|writer| (writer.current(), writer.unlink()).0);
-            old.map(|(old, _)| value_of(&old))
+            old.map(|old| value_of(&old))
         };
         let wash = || {
             let mut evicted = false;

@@ -516,8 +516,8 @@ impl Books {
     }
 
     /// Whether some other thread is about to free room at `level`, or to give back room that it
-    /// gathered there. Of listeners, only those of the tenant that is `asking` are waited for.
-    pub fn others_are_busy(&self, level: Level, asking: Option<TenantId>) -> bool {
+    /// gathered there.
+    pub fn others_are_busy(&self, level: Level) -> bool {
         let (account, _) = self.standing(level).unwrap_or_default();
         let gathered = match level.shelf() {
             Some(id) => {
@@ -525,7 +525,7 @@ impl Books {
             }
             None => self.escrow + self.limbo.freeing + usize::from(self.index_is_oversized()),
         };
-        account.washing + gathered > 0 || asking.is_some_and(|id| self.notices.owed.contains(&id))
+        account.washing + gathered > 0
     }
 
     /// Whether no thread is in the middle of anything.

@@ -224,7 +224,7 @@ impl Books {
         let (minimum, floor) = (tenant.quota.min(), shelf.bounds.floor);
         let is_last = need.resort.breaks_a_minimum() && in_pool;
         // Washing more of it would free nothing, while its listeners are late.
-        if in_pool && writer != Some(shelf.id.tenant) && self.notices.is_late(shelf.id.tenant) {
+        if need.asking != Some((shelf.id.tenant, true)) && self.notices.is_late(shelf.id.tenant) {
             return 0;
         }
         need.resort.most(Holding {

@@ -1,0 +1,76 @@
+//! Writers that find groups without a lock, while groups begin, end and are dropped.
+
+use std::sync::Arc;
+
+use loom_tests::shelf::{Live, Pins, Scope, Scopes, Shelf, ShelfId, Source, Stamp};
+use loom_tests::{model, race};
+
+const ENTRY: Live = Live { entries: 1, bytes: 8 };
+
+fn scope() -> Arc<Scope> {
+    let (id, pins) =
+        (ShelfId { tenant: Default::default(), number: 0 }, Pins::new(&Arc::default()));
+    let shelf = Shelf::new(id, Arc::new(pins), Arc::default(), Arc::default());
+    let source = Arc::new(Source::new("cache", 1, None, None, &shelf));
+    let scope = Arc::new(Scopes::new().unwrap()).open(&source).unwrap();
+    // Grows the table, which keeps that out of the race.
+    drop(scope.group(0));
+    scope
+}
+
+/// Returns the stamp that the entry would carry.
+fn insert(scope: &Scope, name: u64) -> Stamp {
+    let group = scope.group(name).unwrap();
+    scope.count_in(&group.hold, ENTRY);
+    group.hold.stamp
+}
+
+#[test]
+fn two_writers_of_a_new_name_share_one_group() {
+    model(3, || {
+        let scope = scope();
+        let (ours, theirs) = race(|| insert(&scope, 7), || insert(&scope, 7));
+        assert_eq!((ours, scope.drop_group(7)), (theirs, Some(ours)));
+        assert_eq!(scope.live(), Live::default());
+    });
+}
+
+/// The other name is one that shares its bucket, or the writer would not come across the record.
+#[test]
+fn writer_never_joins_the_next_owner_of_a_record() {
+    for other in 8..16 {
+        model(2, move || {
+            let scope = scope();
+            let first = insert(&scope, 7);
+            let end_and_reuse = || (scope.count_out(first, ENTRY), insert(&scope, other)).1;
+            let (ours, theirs) = race(|| insert(&scope, 7), end_and_reuse);
+            assert_ne!(ours.id(), theirs.id());
+            assert_eq!([7, other].map(|name| scope.drop_group(name)), [Some(ours), Some(theirs)]);
+        });
+    }
+}
+
+/// Whoever lets go last gives the record back, for a group that starts from nothing.
+#[test]
+fn record_is_used_again_only_after_all_its_users() {
+    model(3, || {
+        let scope = scope();
+        let [first, _] = [(); 2].map(|()| insert(&scope, 7));
+        let leave_and_begin = || (scope.count_out(first, ENTRY), insert(&scope, 8));
+        race(|| scope.count_out(first, ENTRY), leave_and_begin);
+        insert(&scope, 9);
+        assert!(scope.drop_group(8).is_some() && scope.drop_group(9).is_some());
+        assert!(scope.drop_group(7).is_none() && scope.live() == Live::default());
+    });
+}
+
+#[test]
+fn drop_and_insert_leave_an_exact_count() {
+    model(3, || {
+        let scope = scope();
+        let first = insert(&scope, 7);
+        let (second, dropped) = race(|| insert(&scope, 7), || scope.drop_group(7));
+        assert!(dropped == Some(first) && scope.has_dropped(Some(first)));
+        assert_eq!(scope.live().entries, u64::from(!scope.has_dropped(Some(second))));
+    });
+}
