@@ -3,6 +3,8 @@
 //! Both hold the same regions and return an owned handle on the one that contains a key. The map
 //! does nothing else: it reads no clock, checks no store and keeps no heat.
 
+mod load;
+
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::hint::black_box;

@@ -35,7 +35,7 @@ WEAKER = {
     "SeqCst": ["Relaxed"],
 }
 SYNCHRONISATION = re.compile(
-    r"(?P<fence>\b(?:compiler_)?fence\([\w:]+\)|\b\w+\.light_fence\(\))"
+    r"(?P<fence>\b(?:compiler_)?fence\(Ordering::\w+\)|\b\w+\.light_fence\(\))"
     r"|(?P<heavy>(?<!fn )\bheavy_fence\(\))"
     rf"|(?P<path>(?:Ordering::)?)\b(?P<ordering>{'|'.join(WEAKER)})\b"
 )
@@ -90,12 +90,16 @@ def locate(weakening: dict[str, Any], source: str) -> tuple[int, int]:
 
 
 def listed(entries: list[dict[str, Any]]) -> Iterator[Weakening]:
+    missing = []
     for entry in entries:
         try:
             span = locate(entry, (ROOT / entry["file"]).read_text())
         except (LookupError, FileNotFoundError) as error:
-            sys.exit(f"weaken.toml no longer matches {entry['file']}: {entry['what']}: {error}")
+            missing.append(f"{entry['file']}: {entry['what']}: {error}")
+            continue
         yield Weakening(entry["what"], entry["file"], span, entry["new"], entry["fails"])
+    if missing:
+        sys.exit("\n".join(["weaken.toml no longer matches the source:", *missing]))
 
 
 def derived(unmodelled: list[dict[str, Any]]) -> Iterator[Weakening]:
@@ -219,7 +223,10 @@ def main() -> None:
         skipped = shutil.ignore_patterns("target", ".git")
         shutil.copytree(ROOT, copy, ignore=skipped, copy_function=shutil.copyfile)
         patch(copy, weakenings)
-        problems = list(check(build(copy), weakenings, "".join(sys.argv[1:])))
+        problems = []
+        for problem in check(build(copy), weakenings, "".join(sys.argv[1:])):
+            print(problem, flush=True)
+            problems.append(problem)
     if problems:
         sys.exit("\n".join(["", *problems]))
     print("\nevery weakening was caught")

@@ -151,7 +151,8 @@ pub enum Error {
         size: usize,
     },
 
-    /// The operating system refused memory or a thread, or the pool has run out of ids.
+    /// The operating system refused memory, a thread or the fence that freeing needs, or
+    /// the pool has run out of ids.
     #[error("could not {action}")]
     #[non_exhaustive]
     System {

@@ -31,7 +31,8 @@
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
 //!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
-//!    nothing. On a hot key it writes to no shared cache line.
+//!    nothing. On a hot key it writes to no shared cache line, but for its entry's mark once in a
+//!    long while.
 //! 5. **A held value stays valid**, and keeps only its own block from being freed.
 //! 6. **No safe call causes undefined behaviour**, `mem::forget` included.
 //!
@@ -73,6 +74,7 @@
 //! | `tracing` | events for rare things, under the target `blockwash` |
 
 // The layers, lowest first. Each uses only those before it, and only the first three are unsafe.
+// So is `epoch`.
 mod os;
 
 mod arena;

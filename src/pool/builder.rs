@@ -87,9 +87,8 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
 
     /// How much its entries count beside those of the tenant's other caches. The default is 1.
     ///
-    /// An entry with at least twice the priority that is usual among the tenant's bytes survives
-    /// probation unused, and after that cools more slowly by that factor. An entry in use stays at
-    /// any priority. Priorities mean nothing between tenants.
+    /// It multiplies the hits that an entry is expected to get, so it keeps nothing that is never
+    /// read. Priorities mean nothing between tenants.
     pub fn priority(mut self, priority: u32) -> Self {
         self.settings.priority = priority;
         self
@@ -125,7 +124,11 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
 
     /// Calls `listener` once for each entry that leaves the cache, other than with the pool itself.
     ///
-    /// It runs under no lock, on the thread that unlinked the entry: a writer, or the washer.
+    /// It runs under no lock: on one of the tenant's own writers, on a thread that the pool keeps for
+    /// listeners, or in a call that asks for washing. So a slow one delays only its own tenant. In a
+    /// pool without a background thread it runs on whichever thread washes. Calls that would nest
+    /// more than four deep wait until the outermost has returned.
+    ///
     /// Expired and dropped entries are reported when their block is washed. A panic in it is
     /// caught and counted. It may use the pool, though its own inserts are the first to be
     /// refused when room is short. If it owns a handle on the pool, a tenant or a

@@ -10,6 +10,8 @@ use crate::washer::Washer;
 /// So many bytes of the engine's own memory, counted against a tenant's quota and the pool's
 /// budget until this is dropped. From [`Tenant::charge`](crate::Tenant::charge).
 ///
+/// It does not keep the pool alive, and counts against nothing once that has gone.
+///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
 /// let mut memtable = tenant.charge(4 << 20)?;
@@ -21,7 +23,6 @@ use crate::washer::Washer;
 /// ```
 #[must_use = "dropping a charge ends it"]
 pub struct Charge {
-    /// A charge does not keep the pool, and counts against nothing once that has gone.
     washer: Weak<Washer>,
     shelf: ShelfId,
     purpose: Purpose,

@@ -247,7 +247,7 @@ pub struct WasherStats {
 impl WasherStats {
     figures! {
         in work;
-        /// Blocks gone through. Those that were nearly all hot stayed.
+        /// Blocks gone through. Those that were only searched for expired entries stayed.
         blocks_washed: u64,
         /// Those among them that a caller washed because no room was ready.
         blocks_washed_by_writers: u64,

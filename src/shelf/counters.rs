@@ -28,8 +28,16 @@ struct Sheet {
     /// One for each thread number.
     stripes: Arc<ZeroedArray<Stripe>>,
     stripes_per_page: usize,
+    /// Changed under the lock on the free rows. The sheet goes with its last.
+    rows_in_use: AtomicUsize,
     /// By page: whether it is counted, and so may be written to.
     is_granted: [AtomicBool; STRIPES],
+}
+
+impl Sheet {
+    fn page_bytes(&self) -> usize {
+        self.stripes_per_page * size_of::<Stripe>()
+    }
 }
 
 /// Hands out rows, and takes them back.
@@ -48,11 +56,13 @@ impl Counters {
             let sheet = Arc::new(Sheet {
                 stripes: Arc::new(ZeroedArray::new(STRIPES, Pages::Small)?),
                 stripes_per_page: (page_size() / size_of::<Stripe>()).max(1),
+                rows_in_use: AtomicUsize::new(0),
                 is_granted: [const { AtomicBool::new(false) }; STRIPES],
             });
             free.extend((0..ROWS).rev().map(|row| (Arc::clone(&sheet), row)));
         }
         let (sheet, number) = free.pop().expect("it was just refilled");
+        sheet.rows_in_use.fetch_add(1, Relaxed);
         Ok(Row {
             cells: Column::new(&sheet.stripes, number),
             sheet,
@@ -74,8 +84,7 @@ impl Counters {
 
     #[cold]
     fn grant(&self, sheet: &Sheet, page: usize) {
-        let (bytes, allowed) =
-            (sheet.stripes_per_page * size_of::<Stripe>(), self.allowed.load(Relaxed));
+        let (bytes, allowed) = (sheet.page_bytes(), self.allowed.load(Relaxed));
         let take = |resident| Some(resident + bytes).filter(|&all| all <= allowed);
         if self.resident.try_update(Relaxed, Relaxed, take).is_ok()
             && sheet.is_granted[page].swap(true, Relaxed)
@@ -204,7 +213,13 @@ impl Row {
 impl Drop for Row {
     fn drop(&mut self) {
         self.threads_cells().flatten().for_each(|cell| cell.store(0, Relaxed));
-        lock(&self.owner.free).push((Arc::clone(&self.sheet), self.number));
+        let mut free = lock(&self.owner.free);
+        free.push((Arc::clone(&self.sheet), self.number));
+        if self.sheet.rows_in_use.fetch_sub(1, Relaxed) == 1 {
+            free.retain(|(sheet, _)| !Arc::ptr_eq(sheet, &self.sheet));
+            let pages = self.sheet.is_granted.iter().filter(|it| it.load(Relaxed)).count();
+            self.owner.resident.fetch_sub(pages * self.sheet.page_bytes(), Relaxed);
+        }
     }
 }
 
@@ -229,6 +244,8 @@ mod tests {
             }
             assert!(rows.iter().all(|row| row.sums() == [0, 4, 200, 0]));
             assert_eq!(counters.bytes(), pages * page_size());
+            drop(rows);
+            assert_eq!(counters.bytes(), 0);
         }
     }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::Washer;
 use super::books::Books;
+use super::couriers::PROMPT;
 use crate::Error;
 use crate::event::event;
 use crate::os::hold_off_forks;
@@ -59,8 +60,8 @@ impl Drop for Background {
     fn drop(&mut self) {
         let Some(thread) = self.thread.take() else { return };
         if !self.washer.has_thread() {
-            // This is a forked child, which has no such thread to join.
-            std::mem::forget(thread);
+            // This is a forked child, which has none of these threads to join or detach.
+            std::mem::forget((thread, self.washer.dismiss_couriers()));
             return;
         }
         self.washer.books().shift = Shift::Dismissed;
@@ -138,7 +139,9 @@ impl Worker {
         let nap = books.has_unfinished_chores().then_some(self.retry);
         self.retry = nap.map_or(*RETRY.start(), |nap| (2 * nap).min(*RETRY.end()));
         books.shift = Shift::Asleep { due: books.next_due(), will_retry: nap.is_some() };
-        Then::Sleep(nap.into_iter().chain(washer.alarm(&books)).min())
+        // One tenant's listener may be holding up the courier that another's is waiting for.
+        let watch = (books.notices.posted.len() > 1).then_some(PROMPT);
+        Then::Sleep(nap.into_iter().chain(watch).chain(washer.alarm(&books)).min())
     }
 }
 
@@ -164,7 +167,7 @@ impl Books {
             || !self.wanted.is_empty()
             || self.index_wants_resize
             || self.has_garbage(Grade::SPARSE)
-            || self.has_batch(None)
+            || self.has_batch(None) && self.limbo.refusal.is_none()
         {
             self.call_background();
         }

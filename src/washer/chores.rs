@@ -51,6 +51,8 @@ impl Washer {
         let mut effort = writers_effort();
         if effort.asker == Asker::Writer && !self.has_thread() {
             self.read_clock_for_washing();
+            // A forked child may have inherited calls that no courier is left to make.
+            while self.threads_process.is_some() && self.deliver_posted() {}
         }
         while effort.may_tidy() {
             let mut books = self.teach(self.books());

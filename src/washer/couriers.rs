@@ -15,7 +15,7 @@ use crate::shelf::{Counted, Farewells, TenantId};
 
 const MOST_COURIERS: usize = 64;
 /// A courier that has been with one block for this long is held up.
-const PROMPT: Duration = Duration::from_millis(10);
+pub const PROMPT: Duration = Duration::from_millis(10);
 
 /// The calls that one wash owes.
 pub struct Parcel {

@@ -68,6 +68,15 @@ impl<'a> Locked<'a> {
         books
     }
 
+    /// Waits no longer than that, and takes no notice of progress while `is_pending`.
+    pub fn await_progress_while(mut self, is_pending: impl Fn(&Books) -> bool) -> Self {
+        let start = Instant::now();
+        while is_pending(&self) && start.elapsed() < WAIT {
+            self = self.await_progress();
+        }
+        self
+    }
+
     /// Has those who wait for progress woken on unlocking, and the thread if it has chores.
     pub fn announce_progress(&mut self) {
         self.wake_for_chores();

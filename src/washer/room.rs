@@ -139,6 +139,10 @@ impl Washer {
         }
         let next = effort.after(sight);
         match next {
+            Next::Wait if sight == Sight::Notifying => {
+                let coming = books.notices.coming(level);
+                drop(books.await_progress_while(|books| books.notices.coming(level) == coming));
+            }
             Next::Wait if level == Level::Pool && sight != Sight::Busy => {
                 _ = self.free(books.await_progress())
             }

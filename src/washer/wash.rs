@@ -108,6 +108,9 @@ impl Washer {
         books.work.rescued_bytes += rescued as u64;
         let parcel = washing.farewells.take().map(|farewells| {
             books.notices.begin(shelf.tenant(), posted);
+            if is_posted && books.notices.posted.len() > 1 {
+                books.call_background();
+            }
             let _counted = Counted::new(&books.parcel_bytes, farewells.heap_bytes());
             Parcel { farewells, tenant: shelf.tenant(), posted, _counted }
         });

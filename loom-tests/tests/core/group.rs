@@ -1,6 +1,7 @@
 //! Writers that find groups without a lock, while groups begin, end and are dropped.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use loom_tests::shelf::{Live, Pins, Scope, Scopes, Shelf, ShelfId, Source, Stamp};
 use loom_tests::{model, race};
@@ -50,17 +51,17 @@ fn writer_never_joins_the_next_owner_of_a_record() {
     }
 }
 
-/// Whoever lets go last gives the record back, for a group that starts from nothing.
 #[test]
-fn record_is_used_again_only_after_all_its_users() {
+fn last_user_of_a_group_refunds_the_fee_that_another_paid() {
     model(3, || {
         let scope = scope();
-        let [first, _] = [(); 2].map(|()| insert(&scope, 7));
-        let leave_and_begin = || (scope.count_out(first, ENTRY), insert(&scope, 8));
-        race(|| scope.count_out(first, ENTRY), leave_and_begin);
-        insert(&scope, 9);
-        assert!(scope.drop_group(8).is_some() && scope.drop_group(9).is_some());
-        assert!(scope.drop_group(7).is_none() && scope.live() == Live::default());
+        let [payer, other] = [(); 2].map(|()| scope.group(7).unwrap());
+        let pay = || {
+            assert!(scope.takes_fee(&payer.hold));
+            drop(payer);
+        };
+        race(|| drop(other), pay);
+        assert_eq!(scope.source().ended_groups.load(Relaxed), 1);
     });
 }
 

@@ -62,7 +62,8 @@ impl Record<'_> {
         loop {
             // Acquire pairs with `begin`.
             let state = self.0[STATE].load(Ordering::Acquire);
-            if state as u32 == 0 || self.key() != key {
+            // Links are relaxed, so a stale one can lead here after a drop has returned.
+            if state as u32 == 0 || self.key() != key || self.is_dropped() {
                 return None;
             }
             // The name was read before our `let_go`, and so before the record's next `begin`.

@@ -108,7 +108,7 @@ impl BlockCache {
         self.entry(&id, hint).claim()
     }
 
-    /// Caches a block that a flush or a compaction has just written, past probation.
+    /// Caches a block that a flush or a compaction has just written, as about to be read.
     ///
     /// # Errors
     ///

@@ -326,7 +326,8 @@ impl Books {
             + self.parcel_bytes.load(Relaxed)
             + self.study_bytes.load(Relaxed)
             + self.scopes.groups.unpaid_bytes()
-            + self.scopes.counters.bytes()
+            // These pages outlast a cut of the budget, and must not take all that is left of it.
+            + self.scopes.counters.bytes().min(self.budget / 4)
     }
 
     fn used(&self) -> usize {
@@ -428,20 +429,24 @@ impl Books {
         if size > limit {
             return Err(Error::TooLarge { size, limit });
         }
-        let fixed = |tenant: &TenantBook| {
-            let pinned = tenant.pins.bytes.load(Relaxed);
+        let fixed = |(id, tenant): (TenantId, &TenantBook)| {
+            // What waits for a listener is pinned, but not for long.
+            let posted = self.notices.posted.get(&id).map_or(0, |it| it.0);
+            let pinned = tenant.pins.bytes.load(Relaxed).saturating_sub(posted);
             tenant.charges[Purpose::Bookkeeping as usize]
                 + tenant.charges[Purpose::Engine as usize]
                 + pinned
         };
         let own = &self.tenants[&id.tenant];
-        let mut most = own.quota.max().min(self.budget).saturating_sub(fixed(own));
+        let mut most = own.quota.max().min(self.budget).saturating_sub(fixed((id.tenant, own)));
         // Looking at every tenant is worth it only if much would be washed in vain.
         if size > policy::free_batch(self.budget, true).max(policy::MAX_PACKED) {
             let others = self.tenants.iter().filter(|&(&tenant, _)| tenant != id.tenant);
-            let kept = others
-                .map(|(_, other)| other.account.bytes.min(other.quota.min()).max(fixed(other)));
-            most = most.min(self.budget.saturating_sub(fixed(own) + kept.sum::<usize>()));
+            let kept = others.map(|(&id, other)| {
+                other.account.bytes.min(other.quota.min()).max(fixed((id, other)))
+            });
+            most =
+                most.min(self.budget.saturating_sub(fixed((id.tenant, own)) + kept.sum::<usize>()));
         }
         if size > most { Err(Error::NoRoom { size }) } else { Ok(()) }
     }

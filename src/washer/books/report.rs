@@ -48,6 +48,7 @@ impl Books {
         // Spares beyond those that are allowed are on their way out, unless the system refuses them.
         let most = if self.reserve.is_refused() { usize::MAX } else { self.most_spare_bytes };
         let bytes = self.used() - self.escrow + self.reserve.spare_bytes().min(most);
+        let bytes = bytes + self.scopes.counters.bytes().saturating_sub(self.budget / 4);
         PoolReport { budget: self.budget, bytes, index_bytes: self.index.bytes(), work: self.work }
     }
 

@@ -267,7 +267,7 @@ impl BloomCache {
 }
 
 impl Shared {
-    /// A filter is dear to build and is wanted at once, so it skips probation.
+    /// A filter is dear to build and is wanted at once, so it is stored as pre-warmed.
     fn entry<'k>(&self, id: &'k FilterId) -> Entry<'_, 'k, [Line]> {
         self.cache.entry(Key::of(id)).group(id[0]).hint(Hint::Prewarm)
     }
