@@ -13,8 +13,8 @@ mod resident;
 mod traffic;
 mod versions;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Barrier};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -58,10 +58,18 @@ struct Worker {
 static STOP: AtomicBool = AtomicBool::new(false);
 
 impl Worker {
-    fn start(host: &Arc<Host>, seed: u64, step: fn(&Host, &mut SmallRng)) -> Self {
+    fn start(
+        host: &Arc<Host>,
+        gate: &Arc<Barrier>,
+        seed: u64,
+        step: fn(&Host, &mut SmallRng),
+    ) -> Self {
         let (host, steps) = (Arc::clone(host), Arc::new(AtomicU64::new(0)));
-        let counted = Arc::clone(&steps);
+        let (counted, gate) = (Arc::clone(&steps), Arc::clone(gate));
         let thread = thread::spawn(move || {
+            resident::touch_stack();
+            // Memory is measured between the two.
+            (0..2).for_each(|_| _ = gate.wait());
             let mut random = SmallRng::seed_from_u64(seed);
             while !STOP.load(Relaxed) {
                 faults::survive(|| step(&host, &mut random));
@@ -84,12 +92,17 @@ impl Worker {
 
 fn main() -> Result<()> {
     let Options { seconds, threads, tenants, seed } = Options::parse();
+    resident::stop_malloc_from_hoarding()?;
     faults::exit_on_real_panics();
     let host = Arc::new(Host::new(tenants as usize)?);
-    let mut peaks = Peaks::above(resident::bytes()?.saturating_sub(host.pool_bytes()));
+    let gate = Arc::new(Barrier::new(threads as usize + 2));
     let seed = |thread: u64| seed.rotate_left(32) ^ thread;
-    let mut workers = vec![Worker::start(&host, seed(0), Host::administer)];
-    workers.extend((1..=threads).map(|thread| Worker::start(&host, seed(thread), Host::serve)));
+    let mut workers = vec![Worker::start(&host, &gate, seed(0), Host::administer)];
+    workers
+        .extend((1..=threads).map(|thread| Worker::start(&host, &gate, seed(thread), Host::serve)));
+    gate.wait();
+    let mut peaks = Peaks::above(resident::bytes()?.saturating_sub(host.pool_bytes()));
+    gate.wait();
 
     // This thread stays out of the pool, so that no deadlock there can keep it from reporting.
     let start = Instant::now();

@@ -28,7 +28,8 @@ impl Washer {
         if books.has_batch(None) {
             return self.free(books);
         }
-        if let Some(choice) = books.choose_dead(Level::Pool, Grade::SPARSE, (&hazards, true)) {
+        if let Some(choice) = books.choose_dead(Level::Pool, Grade::SPARSE, (&hazards, true), None)
+        {
             self.carry_out(books, choice, (Asker::Chore, None));
             return true;
         }
@@ -67,7 +68,11 @@ impl Washer {
             };
             let hazards;
             (books, hazards) = books.unlocked(Hazards::read);
-            let Some(choice) = books.choose_dead(level, least, (&hazards, false)) else { break };
+            let Some(choice) =
+                books.choose_dead(level, least, (&hazards, false), Some(shelf.tenant()))
+            else {
+                break;
+            };
             effort.after(self.carry_out(books, choice, (effort.asker, Some(shelf.tenant()))));
             let books = self.books();
             if books.has_batch(Some(level)) {

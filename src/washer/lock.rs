@@ -12,7 +12,8 @@ use crate::sync::{MutexGuard, lock};
 /// Work that makes a system call or touches new memory. It runs no user code.
 pub type Errand = Box<dyn FnOnce() + Send>;
 
-/// How long a request waits for other threads before it looks again.
+/// How long a request waits for other threads before it looks again. In a crowd it waits longer, so
+/// that the threads which they wait for get the cores.
 const WAIT: Duration = Duration::from_millis(1);
 /// The lock is timed once in so many turns, at random.
 const TIMED: u32 = 16;
@@ -60,9 +61,10 @@ impl<'a> Locked<'a> {
         if !self.errands.is_empty() {
             return self.unlocked(|| ()).0;
         }
+        let wait = WAIT * (1 + self.waiting as u32 / 4);
         self.waiting += 1;
         let guard = self.end_turn().expect("it is locked");
-        let waited = self.washer.progress.wait_timeout(guard, WAIT);
+        let waited = self.washer.progress.wait_timeout(guard, wait);
         let mut books = Self::new(self.washer, waited.unwrap_or_else(PoisonError::into_inner).0);
         books.waiting -= 1;
         books
@@ -77,7 +79,8 @@ impl<'a> Locked<'a> {
         self
     }
 
-    /// Has those who wait for progress woken on unlocking, and the thread if it has chores.
+    /// Has one thread that waits for progress woken on unlocking, and the washer's if it has chores.
+    /// Whoever then gets room wakes the next.
     pub fn announce_progress(&mut self) {
         self.wake_for_chores();
         self.has_progressed = true;
@@ -91,7 +94,7 @@ impl Drop for Locked<'_> {
         let must_wake = std::mem::take(&mut guard.has_progressed) && guard.waiting > 0;
         drop(guard);
         if must_wake {
-            self.washer.progress.notify_all();
+            self.washer.progress.notify_one();
         }
         // First, since an errand may fill the room that this makes.
         self.washer.reserve.trim();

@@ -7,7 +7,10 @@ use super::blocks::State;
 use super::{Books, Choice, Level, Plan};
 use crate::arena::{BlockId, Hazards};
 use crate::policy::Grade;
-use crate::shelf::{Shelf, ShelfId, Stamp};
+use crate::shelf::{Shelf, ShelfId, Stamp, TenantId};
+
+/// How many of the pool's dead blocks a writer passes over, for pins or late listeners.
+const MOST_LOOKS: usize = 64;
 
 impl Books {
     /// A block at `level` with expired entries, or else the deadest, if it is of at least that grade.
@@ -17,13 +20,18 @@ impl Books {
         level: Level,
         least: Grade,
         (hazards, if_pinned): (&Hazards, bool),
+        writer: Option<TenantId>,
     ) -> Option<Choice> {
         let may_go = |block: &BlockId| {
             let book = self.block(*block);
-            let is_late = level == Level::Pool && self.notices.is_late(book.shelf.tenant);
-            level.contains(book.shelf) && book.is_washable() && !is_late
+            let is_spared =
+                writer != Some(book.shelf.tenant) && self.notices.is_late(book.shelf.tenant);
+            level.contains(book.shelf) && !is_spared && book.is_washable()
         };
-        let expired = self.expiring.iter().take_while(|&&(due, _)| due <= self.washing_time);
+        // The background thread finds what a writer has no time to look for.
+        let looks = if writer.is_some() && level == Level::Pool { MOST_LOOKS } else { usize::MAX };
+        let expired =
+            self.expiring.iter().take(looks).take_while(|&&(due, _)| due <= self.washing_time);
         if let Some(block) = expired.map(|&(_, block)| block).find(may_go) {
             return Some(self.take(block, (Plan::Purge, 0.0), false, 0.0));
         }
@@ -31,7 +39,7 @@ impl Books {
             Some(id) => &self.tenants.get(&id.tenant)?.garbage,
             None => &self.garbage,
         };
-        let blocks = garbage.iter().rev().take_while(|&&(grade, ..)| grade >= least);
+        let blocks = garbage.iter().rev().take(looks).take_while(|&&(grade, ..)| grade >= least);
         let is_free = |&block: &BlockId| if_pinned || !self.is_pinned(block, hazards);
         let block = blocks.map(|&(.., block)| block).filter(may_go).find(is_free)?;
         let plan = (Plan::Compact, self.block(block).grade.live_share());

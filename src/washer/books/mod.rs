@@ -403,6 +403,7 @@ impl Books {
             return Err(Error::Removed.into());
         }
         if self.shortage(request).is_none() {
+            self.has_progressed = true;
             return Ok(());
         }
         self.check_possible(id, bytes)?;

@@ -76,8 +76,10 @@ impl Books {
         let pinning = effort.pinning(deficit, limit, account.retired, coming);
         let blocked = if leaving > 0 { Sight::Busy } else { Sight::Pinned { stuck } };
         let pins = (hazards, pinning == Pinning::Unlink);
+        let writer = asking.filter(|_| effort.is_writer()).map(|id| id.tenant);
         if effort.may_compact()
-            && let Some(choice) = self.choose_dead(level, policy::Grade::WORTH_COMPACTING, pins)
+            && let Some(choice) =
+                self.choose_dead(level, policy::Grade::WORTH_COMPACTING, pins, writer)
         {
             return Ok(choice);
         }
