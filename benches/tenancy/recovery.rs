@@ -32,7 +32,10 @@ pub fn run() -> anyhow::Result<()> {
     println!(
         "\nRequests to recover after all keys change, relative to LRU's; {capacity} entries fit"
     );
-    println!("{:>8}{:>12}{:>12}{:>12}{:>12}", "Zipf", "keys / fit", "to 90%", "to 95%", "to 99%");
+    println!(
+        "{:>8}{:>12}{:>12}{:>12}{:>12}{:>12}",
+        "Zipf", "keys / fit", "to 90%", "to 95%", "to 99%", "misses"
+    );
     for (skew, keys) in [(0.99, 3.0), (0.99, 16.0), (0.8, 3.0), (0.99, 0.8), (0.0, 0.5), (0.0, 0.8)]
     {
         let (ranks, mut rng) =
@@ -53,7 +56,8 @@ pub fn run() -> anyhow::Result<()> {
                 [&ours, &theirs].map(|hits| requests_until(&hits[half..], goal, capacity / 8));
             print!("{:>12.2}", ours / theirs);
         }
-        println!();
+        let misses = |hits: &[bool]| 1.0 - hit_ratio(&hits[half..]);
+        println!("{:>12.2}", misses(&ours) / misses(&theirs));
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! Learning how soon a cache's entries are used again, and what that makes them worth keeping.
 
 use std::array;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use super::mark::{CLASSES, NEW, PREWARMED, levels};
 
@@ -24,7 +24,8 @@ const LEAST_PULSE: f32 = 0.125;
 
 /// All that is known of a cache without a model is for how many ticks it has had no call.
 pub fn pulse_without_model(idle: u32) -> f32 {
-    (idle as f32 / -8.0).exp2().max(LEAST_PULSE / 2.0)
+    // One of thousands of caches has gaps between its calls, so half a turnover says nothing yet.
+    1.0 / (1 << (idle.saturating_sub(16) / 4).min(4)) as f32
 }
 
 #[inline(always)]
@@ -76,16 +77,17 @@ impl Evidence {
         if self.ticks < 1e-3 { news.uses } else { self.uses / self.ticks * news.ticks }
     }
 
-    /// With `news`, and `kept` of itself, or less if the news is a surprise.
-    fn updated(self, news: Self, kept: f32) -> Self {
-        if self.ticks < 1e-3 {
-            return news;
-        }
+    /// How much of it `news` leaves standing, from 0 to 1. It is less than all after a surprise.
+    fn credibility(self, news: Self) -> f32 {
         let expected = self.expectation(news);
-        let variance = (expected + news.uses) / 2.0 * (1.0 + news.ticks / self.ticks) + 1.0;
+        let variance =
+            (expected + news.uses) / 2.0 * (1.0 + news.ticks / self.ticks.max(1e-3)) + 1.0;
         let surprise = (expected - news.uses).max(0.0).powi(2) / variance;
-        let kept = kept / (surprise / SURPRISE).max(1.0);
-        news.plus(Self { uses: self.uses * kept, ticks: self.ticks * kept })
+        (SURPRISE / surprise).min(1.0)
+    }
+
+    fn scaled(self, by: f32) -> Self {
+        Self { uses: self.uses * by, ticks: self.ticks * by }
     }
 }
 
@@ -101,17 +103,27 @@ fn prior(bin: usize) -> f32 {
     1.0 / (bin_start(bin) as f32 + bin_width(bin) / 2.0 + 2.0)
 }
 
+/// A rate of use, and the part of it that has been seen and is not only assumed.
+#[derive(Clone, Copy, Default)]
+struct Rate {
+    all: f32,
+    seen: f32,
+}
+
 /// The rates of all the classes of a level together. More uses make more likely, so its prior rises
 /// with the level, and adds what the level `below` has shown.
-fn rates_of_level(level: usize, rows: &[[Evidence; BINS]], below: [f32; BINS]) -> [f32; BINS] {
+fn rates_of_level(level: usize, rows: &[[Evidence; BINS]], below: [Rate; BINS]) -> [Rate; BINS] {
     let mut faith = 1.0f32;
     array::from_fn(|bin| {
         let own = prior(bin) * if level == 0 { 1.0 } else { 0.5 + 0.3 * level as f32 };
-        let prior = if level == 0 { own } else { own * faith.sqrt() + 0.75 * below[bin] };
-        let all = rows.iter().fold(Evidence::default(), |sum, row| sum.plus(row[bin]));
-        let rate = all.rate(prior, LEVEL_PRIOR_KEYS * bin_width(bin));
+        let Rate { all, seen } = below[bin];
+        let assumed = if level == 0 { own } else { (own + 0.75 * (all - seen)) * faith.sqrt() };
+        let seen = 0.75 * seen * faith.powf(0.25);
+        let evidence = rows.iter().fold(Evidence::default(), |sum, row| sum.plus(row[bin]));
+        let rate = |prior| evidence.rate(prior, LEVEL_PRIOR_KEYS * bin_width(bin));
+        let rate = Rate { all: rate(assumed + seen), seen: rate(seen) };
         // Keys that have disappointed at one age promise less at the next.
-        faith = (rate / own).min(1.0);
+        faith = (rate.all / own).min(1.0);
         rate
     })
 }
@@ -162,10 +174,15 @@ impl Model {
     pub fn learn(&mut self, turnovers: f32, ticks: f32, news: impl Fn(usize, usize) -> Evidence) {
         let (kept, mut uses, mut expected) = ((-turnovers / HALF_LIFE).exp2(), 0.0, 0.0);
         for (class, row) in self.evidence.iter_mut().enumerate() {
+            // Keys that have just failed to come back are not believed to at ages still ahead of them.
+            let mut doubt = 1.0f32;
             for (bin, seen) in row.iter_mut().enumerate() {
                 let news = news(class, bin);
                 (uses, expected) = (uses + news.uses, expected + seen.expectation(news));
-                *seen = seen.updated(news, kept);
+                let credibility = seen.credibility(news);
+                *seen = news
+                    .plus(Evidence { uses: seen.uses * doubt, ..*seen }.scaled(kept * credibility));
+                doubt = if news.ticks > 0.0 { credibility } else { doubt.min(credibility) };
             }
         }
         let beat =
@@ -177,11 +194,15 @@ impl Model {
     pub fn forecast(&self, horizon: u32) -> Forecast {
         // A cache that has fallen asleep shows it here long before its entries have grown old.
         let pulse = record(self.pulse.0, self.pulse.1).max(LEAST_PULSE);
-        let (mut density, mut usual) = ([[0.0; BINS]; CLASSES], [0.0; BINS]);
+        let (mut density, mut usual) = ([[0.0; BINS]; CLASSES], [Rate::default(); BINS]);
         for (level, classes) in levels().enumerate() {
             usual = rates_of_level(level, &self.evidence[classes.clone()], usual);
             for (class, row) in classes.map(|class| (class, &self.evidence[class])) {
-                let prior = if level == 0 { prior_of_unused(class, row, horizon) } else { usual };
+                let prior = if level == 0 {
+                    prior_of_unused(class, row, horizon)
+                } else {
+                    usual.map(|it| it.all)
+                };
                 let rate =
                     |bin: usize| row[bin].rate(prior[bin], CLASS_PRIOR_KEYS * bin_width(bin));
                 density[class] = densities(array::from_fn(rate)).map(|density| density * pulse);
@@ -203,10 +224,10 @@ pub struct Forecast {
 
 impl Forecast {
     /// For a cache that has no model.
-    pub fn prior() -> Arc<Self> {
-        static PRIOR: LazyLock<Arc<Forecast>> =
-            LazyLock::new(|| Arc::new(Model::default().forecast(1 << super::Tick::BITS)));
-        Arc::clone(&PRIOR)
+    pub fn prior() -> &'static Self {
+        static PRIOR: LazyLock<Forecast> =
+            LazyLock::new(|| Model::default().forecast(1 << super::Tick::BITS));
+        &PRIOR
     }
 }
 

@@ -158,6 +158,6 @@ impl<Id> Survey<Id> {
 
     /// How many to wash before looking again, if it stands for a `population` of blocks.
     pub fn shortlist_len(&self, population: usize) -> usize {
-        (population / 32).clamp(1, self.coldest().len().max(1))
+        population.div_ceil(64).clamp(1, self.coldest().len().max(1))
     }
 }

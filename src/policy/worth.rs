@@ -15,7 +15,8 @@ const UNPROVEN_PRIORITY: f32 = 3.0;
 
 /// Prices the entries of one cache at one moment.
 pub struct Appraiser {
-    pub forecast: Arc<Forecast>,
+    /// `None` until the cache has a model that has learned something.
+    pub forecast: Option<Arc<Forecast>>,
     /// Scales the forecast.
     pub pulse: f32,
     pub priority: f32,
@@ -26,19 +27,24 @@ pub struct Appraiser {
 
 impl Appraiser {
     #[inline]
+    fn forecast(&self) -> &Forecast {
+        self.forecast.as_deref().unwrap_or_else(|| Forecast::prior())
+    }
+
+    #[inline]
     pub fn worth(&self, mark: Mark, size: usize) -> f32 {
         let Some(class) = mark.class() else { return 0.0 };
         let age = mark.age(self.now);
         let largest = if mark.is_unread() && age < YOUTH { 1.0 } else { LARGEST };
         let size = ((size + ENTRY_SHARE) as f32).min(largest * self.usual_size);
-        self.forecast.density[class][bin(age)] * self.pulse * self.weight(mark) / size
+        self.forecast().density[class][bin(age)] * self.pulse * self.weight(mark) / size
     }
 
     /// The part of its cache's priority that an entry has earned.
     #[inline]
     pub fn weight(&self, mark: Mark) -> f32 {
         let proof =
-            mark.class().map_or(0.0, |class| *self.forecast.proof.get(class).unwrap_or(&1.0));
+            mark.class().map_or(0.0, |class| *self.forecast().proof.get(class).unwrap_or(&1.0));
         (self.priority * proof).max(self.priority.min(UNPROVEN_PRIORITY))
     }
 }

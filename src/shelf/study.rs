@@ -40,7 +40,7 @@ struct Learner {
     last_lesson: AtomicU32,
     /// The model, and the ticks and turnovers at the last lesson and when it began.
     model: Mutex<(Model, [(f64, f64); 2])>,
-    forecast: Mutex<Arc<Forecast>>,
+    forecast: Mutex<Option<Arc<Forecast>>>,
     _counted: Counted,
 }
 
@@ -75,14 +75,16 @@ impl Study {
     }
 
     /// With the pulse that it is to be scaled by.
-    pub fn forecast(&self, now: Tick) -> (Arc<Forecast>, f32) {
-        match &*self.learner.load() {
-            Some(learner) => (Arc::clone(&lock(&learner.forecast)), 1.0),
-            None => {
-                let idle = now.since(Tick::from_bits(self.last_seen.load(Relaxed)));
-                (Forecast::prior(), policy::pulse_without_model(idle))
-            }
+    pub fn forecast(&self, now: Tick) -> (Option<Arc<Forecast>>, f32) {
+        if self.share.load(Relaxed) > 0
+            && let Some(learner) = &*self.learner.load()
+        {
+            return (lock(&learner.forecast).clone(), 1.0);
         }
+        (
+            None,
+            policy::pulse_without_model(now.since(Tick::from_bits(self.last_seen.load(Relaxed)))),
+        )
     }
 
     pub fn is_enrolled(&self) -> bool {
@@ -118,7 +120,7 @@ impl Study {
             displaced: AtomicUsize::new(0),
             last_lesson: AtomicU32::new(now.0.now().to_bits()),
             model: Mutex::new((Model::default(), [start; 2])),
-            forecast: Mutex::new(Forecast::prior()),
+            forecast: Mutex::default(),
             _counted: Counted::new(total, size_of::<Learner>() + tables + watch_bytes),
         })));
         self.share.store(u32::MAX, Relaxed);
@@ -154,7 +156,7 @@ impl Study {
         *last = (ticks, turnovers);
         *first = policy::long_ago(*first, *last);
         let forecast = Arc::new(model.forecast(horizon));
-        *lock(&learner.forecast) = forecast;
+        *lock(&learner.forecast) = Some(forecast);
         let wanted = waiting + learner.displaced.swap(0, Relaxed);
         let next = policy::next_share(share, wanted, learner.watches.len() * WAYS);
         // Unless it has been dismissed meanwhile.

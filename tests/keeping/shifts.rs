@@ -41,6 +41,16 @@ fn a_hot_set_that_is_replaced_is_forgotten() {
 }
 
 #[test]
+fn the_first_replacement_of_a_set_that_has_long_been_hot_is_followed_at_once() {
+    for percent in [60, 80] {
+        let mut key = zipf(FITS * percent / 100, 0.0);
+        misses_about_as_little_as_lru(
+            (0..24 * FITS).map(|at| read((at / (12 * FITS)) << 32 | key())),
+        );
+    }
+}
+
+#[test]
 fn a_reader_that_lags_behind_a_log_finds_it() {
     for (percent, prompt_readers) in [(30, 0), (70, 0), (30, 2), (60, 2)] {
         misses_about_as_little_as_lru((FITS..13 * FITS).flat_map(|end| {

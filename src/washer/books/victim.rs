@@ -65,8 +65,7 @@ impl Books {
         let (freeing, unfreed) =
             if level == Level::Pool { (self.limbo.freeing, self.limbo.waiting) } else { (0, 0) };
         let leaving = account.washing + freeing;
-        if leaving >= deficit.max(policy::parallel_washing(limit)) || self.surveys.contains(&level)
-        {
+        if leaving >= deficit.max(policy::parallel_washing(limit)) {
             return Err(Sight::Busy);
         }
         if self.notices.coming(level) >= deficit {
@@ -91,6 +90,8 @@ impl Books {
                 return Err(blocked);
             }
             need.resort = resort;
+            let (wanted, is_surveyed) =
+                (deficit as f32 / account.bytes.max(1) as f32, self.surveys.contains(&level));
             let list = self.shortlists.remove(&(level, resort));
             let is_all_pinned = list.as_ref().is_some_and(|it| it.blocks.is_empty());
             if let Some((block, mut list)) = list.and_then(|it| self.next_on(it, need, hazards)) {
@@ -103,18 +104,23 @@ impl Books {
             if is_all_pinned && pinning == Pinning::Await {
                 return Err(blocked);
             }
-            let wanted = deficit as f32 / account.bytes.max(1) as f32;
-            if let Some(sample) =
-                (!is_all_pinned).then(|| self.sample(need, wanted, pinning)).flatten()
-            {
-                self.surveys.push(level);
-                return Ok(Choice::Survey(Box::new(sample), (level, resort)));
+            if is_surveyed {
+                return Err(Sight::Busy);
+            }
+            if !is_all_pinned && let Some(survey) = self.begin_survey(need, wanted, pinning) {
+                return Ok(survey);
             }
             if self.is_being_written(need, hazards) {
                 return Err(Sight::Busy);
             }
         }
         Err(Sight::Nothing)
+    }
+
+    fn begin_survey(&mut self, need: Need, wanted: f32, pinning: Pinning) -> Option<Choice> {
+        let sample = Box::new(self.sample(need, wanted, pinning)?);
+        self.surveys.push(need.level);
+        Some(Choice::Survey(sample, (need.level, need.resort)))
     }
 
     /// The caller then chooses again, in the same turn of the lock.
