@@ -61,13 +61,11 @@ unsafe extern "C" fn syscall(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(start: usize, len: usize, advice: c_int) -> c_int {
-    let is_refused = KEEPS_PAGES.load(Relaxed);
+    if KEEPS_PAGES.load(Relaxed) {
+        return refuse() as c_int;
+    }
     // SAFETY: the caller vouches for the call.
-    (if is_refused {
-        refuse()
-    } else {
-        unsafe { syscall(libc::SYS_madvise, start, len, advice as usize, 0, 0, 0) }
-    }) as c_int
+    unsafe { syscall(libc::SYS_madvise, start, len, advice as usize, 0, 0, 0) as c_int }
 }
 
 #[unsafe(no_mangle)]

@@ -42,12 +42,9 @@ fn entrants(workload: &Workload) -> Vec<Entrant> {
             entrant::<Expiring>(),
         ]);
     }
-    entrants.extend([
-        entrant::<QuickCache>(),
-        entrant::<Moka>(),
-        entrant::<Foyer>(),
-        entrant::<Segcache>(),
-    ]);
+    entrants.extend([entrant::<QuickCache>(), entrant::<Moka>(), entrant::<Foyer>()]);
+    // With many threads to a core, its eviction panics on an ordering that changes as it sorts.
+    entrants.extend((workload.threads() == load::threads()).then(entrant::<Segcache>));
     entrants.extend(floor::for_workload(workload).map(|build| (floor::NAME, build)));
     entrants
 }

@@ -194,7 +194,7 @@ impl RawCache {
 
     #[inline(always)]
     fn count_hit<'a>(&self, found: Found<'a>, hint: Hint) -> Value<'a> {
-        let is_sampled = self.counts.add(HITS, 1) % Mark::SAMPLED_HITS == 0;
+        let is_sampled = self.counts.add(HITS, 1).is_multiple_of(Mark::SAMPLED_HITS);
         let (entry, now) = (found.entry(), self.shelf.dials.now());
         let old = Mark::from_bits(entry.mark());
         if (is_sampled || !old.is_current(now)) && hint != Hint::Scan && old.after_hit(now) != old {

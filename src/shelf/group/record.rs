@@ -101,7 +101,7 @@ impl Record<'_> {
         // The tally has only the low bits of its entries. The references are near enough for the rest.
         let near = u64::from(self.0[STATE].load(Ordering::Relaxed) as u32);
         let off = tally.wrapping_sub(near << ENTRIES_SHIFT).cast_signed() >> ENTRIES_SHIFT;
-        let words = tally % (1 << ENTRIES_SHIFT) & !(PAID | DROPPED);
+        let words = (tally % (1 << ENTRIES_SHIFT)) & !(PAID | DROPPED);
         Live { entries: near.wrapping_add_signed(off), bytes: words << 1 }
     }
 
