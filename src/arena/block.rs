@@ -114,8 +114,8 @@ impl<N> Block<N> {
 
     /// The seal, if there is one and every draft has ended.
     fn settled(&self) -> Option<Seal> {
-        // Acquire pairs with `Tail::drop`, and the second with `Draft::drop`.
-        Seal::unpack(self.seal.load(Ordering::Acquire))
+        // Acquire pairs with `Draft::drop`. That covers every entry, so the seal needs no ordering.
+        Seal::unpack(self.seal.load(Ordering::Relaxed))
             .filter(|seal| seal.entries == self.drafts_ended.load(Ordering::Acquire))
     }
 }
@@ -180,8 +180,7 @@ impl<N> Tail<N> {
 
 impl<N> Drop for Tail<N> {
     fn drop(&mut self) {
-        // Release pairs with `Block::settled`.
-        self.block.seal.store(self.filled.pack(), Ordering::Release);
+        self.block.seal.store(self.filled.pack(), Ordering::Relaxed);
     }
 }
 

@@ -180,8 +180,10 @@ impl Model {
                 let news = news(class, bin);
                 (uses, expected) = (uses + news.uses, expected + seen.expectation(news));
                 let credibility = seen.credibility(news);
-                *seen = news
-                    .plus(Evidence { uses: seen.uses * doubt, ..*seen }.scaled(kept * credibility));
+                *seen = news.plus(
+                    Evidence { uses: seen.uses * doubt.powi(3), ..*seen }
+                        .scaled(kept * credibility),
+                );
                 doubt = if news.ticks > 0.0 { credibility } else { doubt.min(credibility) };
             }
         }

@@ -56,14 +56,15 @@ fn stays_aligned<V: Pod + Sync + PartialEq + Debug>(value: V) {
         cache.entry(key).group(number % 2).insert(&value).unwrap();
         flood(&odd, 16 * KIB);
     }
-    for round in 0..2 {
-        for key in &keys {
-            check(&cache.get_or_load(key, || Ok::<_, Infallible>(value)).unwrap());
-        }
-        odd.clear();
-        drop(tenant.charge(3 * MIB / 2).unwrap());
-        assert_eq!(cache.stats().entries(), keys.len(), "in round {round}");
-    }
+    let check_all = || keys.iter().for_each(|key| check(&cache.get(key).unwrap()));
+    check_all();
+    odd.clear();
+    // Dead bytes go first, so charges have the blocks compacted.
+    let charges: Vec<_> = std::iter::from_fn(|| tenant.charge(4 * KIB).ok())
+        .take_while(|_| cache.stats().rescued_bytes() < cache.stats().bytes() as u64 / 2)
+        .collect();
+    drop(charges);
+    check_all();
     assert!(cache.stats().rescued_bytes() > 0);
 
     // Without a place in the pool, a loaded value is on the heap.

@@ -17,7 +17,11 @@ fn misses_about_as_little_as_lru(requests: impl Iterator<Item = Request>) {
     let theirs = peers_miss_ratio(&requests, |key| lru.put(key, ()).is_some());
     for pool in without_and_with_thread(BUDGET) {
         let ours = miss_ratio(&pool, &requests, LEN);
-        assert!(ours <= (1.15 * theirs).max(theirs + 0.01), "{ours} against {theirs}");
+        assert!(
+            ours <= (1.15 * theirs).max(theirs + 0.01),
+            "{ours} against {theirs}: {}",
+            pool.stats()
+        );
     }
 }
 
