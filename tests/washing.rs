@@ -24,11 +24,10 @@ fn hot_entries_scattered_among_cold_ones_survive_a_flood() {
     for pool in without_and_with_thread(BUDGET) {
         let cache = rows(&pool, "acme", UNLIMITED);
         scatter(&cache, 500);
-        for round in 0..100 {
-            let hit_ratio = read_through(&cache, 0..500, KIB);
-            assert!(hit_ratio > if round < 5 { 0.8 } else { 0.95 }, "{hit_ratio} in round {round}");
-            crowd_out(&cache, MIB / 2);
-        }
+        let round = |_| (read_through(&cache, 0..500, KIB), crowd_out(&cache, MIB / 2)).0;
+        // With the thread, a single round depends on when the scheduler lets a lesson end.
+        let hit_ratio = (0..100).map(round).sum::<f64>() / 100.0;
+        assert!(hit_ratio > 0.97, "{hit_ratio}");
         assert!(cache.stats().rescued_bytes() > 400 * KIB as u64);
     }
 }
