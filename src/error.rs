@@ -1,5 +1,6 @@
 //! What can go wrong.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
@@ -214,4 +215,47 @@ pub enum LoadError<E> {
     /// Neither the pool nor the heap has room for a value of the length to be filled.
     #[error("no memory for a value of that length")]
     OutOfMemory,
+}
+
+impl<E> LoadError<E> {
+    /// The loader's own error, or else this one converted to its type. That lets `?` work with
+    /// `anyhow::Error`, `Box<dyn Error>`, `io::Error`, and any other type that has the conversion.
+    ///
+    /// ```
+    /// use blockwash::LoadError;
+    ///
+    /// fn read_port() -> anyhow::Result<u16> {
+    ///     Ok("5432".parse()?)
+    /// }
+    ///
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let ports = tenant.typed_cache::<str, u16>("ports")?;
+    /// let port = ports.get_or_load("primary", read_port).map_err(LoadError::flatten)?;
+    /// assert_eq!(port, 5432);
+    /// # anyhow::Ok(())
+    /// ```
+    pub fn flatten(self) -> E
+    where
+        E: From<LoadError<Infallible>>,
+    {
+        E::from(match self {
+            Self::Loader(error) => return error,
+            Self::Recursive => LoadError::Recursive,
+            Self::TimedOut => LoadError::TimedOut,
+            Self::InvalidValue => LoadError::InvalidValue,
+            Self::OutOfMemory => LoadError::OutOfMemory,
+        })
+    }
+}
+
+impl From<LoadError<Infallible>> for io::Error {
+    fn from(error: LoadError<Infallible>) -> Self {
+        let kind = match error {
+            LoadError::Recursive => io::ErrorKind::Deadlock,
+            LoadError::TimedOut => io::ErrorKind::TimedOut,
+            LoadError::InvalidValue => io::ErrorKind::InvalidData,
+            LoadError::OutOfMemory => io::ErrorKind::OutOfMemory,
+        };
+        Self::new(kind, error)
+    }
 }

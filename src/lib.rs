@@ -102,8 +102,9 @@ pub use clock::{Clock, ManualClock};
 pub use error::{Error, LoadError};
 pub use policy::{Hint, Quota};
 pub use pool::{
-    Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, Pool, PoolBuilder,
-    PoolStats, Ref, Reservation, Tenant, TenantStats, Wait, WasherStats,
+    AsKey, Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, ObjectCache,
+    ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Pool, PoolBuilder, PoolStats, Ref,
+    Refused, Reservation, Tenant, TenantStats, Wait, WasherStats,
 };
 pub use shelf::Cause;
 pub use typed::{lease, lsm, query, region};

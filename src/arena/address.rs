@@ -1,6 +1,6 @@
 //! Names for blocks and for the entries in them.
 
-use super::{BLOCK_SIZE, entry::WORD};
+use super::{BLOCK_SIZE, layout::WORD};
 
 /// A block's number in its arena. It is used again once the block has been freed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

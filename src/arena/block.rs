@@ -9,8 +9,9 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use super::{Address, Arena, BLOCK_SIZE, BlockId, Entry, Layout, Space};
+use super::{Address, Arena, BLOCK_SIZE, BlockId, Entry, Layout, Space, Unlinked};
 use crate::os::Extent;
 use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering, Witness, lock};
 
@@ -34,6 +35,8 @@ pub struct Block<N> {
     /// Counted pins. Those in hazard slots are not among them.
     pub(super) pins: AtomicUsize,
     pub(super) witness: Witness,
+    /// Whether any entry stands for an object. Only read once nothing else refers to the block.
+    has_objects: AtomicBool,
     notes: N,
 }
 
@@ -72,6 +75,7 @@ impl<N> Block<N> {
             drafts_ended: AtomicUsize::new(0),
             pins: AtomicUsize::new(0),
             witness: Witness::default(),
+            has_objects: AtomicBool::new(false),
             notes,
         });
         (Deed(Arc::clone(&block)), Tail { block, filled: Seal { bytes: 0, entries: 0 } })
@@ -120,6 +124,26 @@ impl<N> Block<N> {
     }
 }
 
+impl<N> Drop for Block<N> {
+    /// A block that was never freed ends with its pool, and its objects with it.
+    fn drop(&mut self) {
+        if !*self.has_objects.get_mut() || lock(&self.extent).is_none() {
+            return;
+        }
+        let end = Seal::unpack(self.seal.load(Ordering::Relaxed)).map_or(0, |seal| seal.bytes);
+        let (mut links, mut offset) = (Unlinked::default(), 0);
+        while offset < end {
+            // SAFETY: entries lie end to end up to the seal, in an extent that we still have. With
+            // the arena gone, nobody else can reach them or move a link.
+            unsafe {
+                let entry = Entry::at(self.start.add(offset));
+                entry.take_link().into_iter().for_each(|link| links.push(link));
+                offset += entry.size();
+            }
+        }
+    }
+}
+
 /// The right to append to a block.
 pub struct Tail<N> {
     block: Arc<Block<N>>,
@@ -158,6 +182,9 @@ impl<N> Tail<N> {
         assert!(layout.size() <= self.room());
         let block = arena.pointer_to(&self.block);
         let offset = self.filled.bytes;
+        if layout.weight() > 0 && !self.block.has_objects.load(Ordering::Relaxed) {
+            self.block.has_objects.store(true, Ordering::Relaxed);
+        }
         // The writer's next lock waits for its stores, so the lines have to be there beforehand.
         for ahead in [384, 448] {
             crate::os::prefetch_to_write(self.block.start.wrapping_add(offset + ahead));

@@ -1,6 +1,6 @@
 //! Entries of one block that have been unlinked, kept readable for any thread.
 
-use super::entry::WORD;
+use super::layout::WORD;
 use super::{Block, Entry, Notes, Pin, Pinned};
 
 /// It takes one pin, and four bytes for each entry.

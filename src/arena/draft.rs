@@ -2,7 +2,7 @@
 
 use std::ptr::NonNull;
 
-use super::entry::Header;
+use super::layout::Header;
 use super::{Address, Arena, Block, Entry, Layout, Notes, Pin, Pinned};
 use crate::sync::Ordering;
 

@@ -1,240 +1,17 @@
-//! The layout of an entry.
+//! Reading an entry in place.
 //!
-//! ```text
-//! header | lengths? | group? | deadline? | padding | key | padding | value | padding
-//! ```
-//!
-//! The first four are a word each. The header says which of the optional ones follow: `lengths`
-//! when the header's own fields are too narrow, the others when the entry has them. Key and value
-//! start at the entry's alignment, which is at least a word, and the whole is a multiple of a word
-//! long.
-//!
-//! The header also holds a **mark** for the layers above, which is the only part of an entry that
-//! changes. So once an entry exists, its header is accessed only as an atomic.
+//! Its mark, its deadline and its link to an object change, and are accessed only as atomics.
 
 use std::marker::PhantomData;
-use std::ptr::{NonNull, slice_from_raw_parts_mut};
+use std::ptr::{self, NonNull, slice_from_raw_parts_mut};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub const WORD: usize = 8;
-/// The most bytes of key and value that one entry holds.
-pub const MAX_ENTRY_SIZE: usize = 1 << 30;
-/// The strictest alignment that an entry can ask for.
-pub const MAX_ALIGN: usize = 4096;
+use super::layout::{Field, Header, WORD, round_up};
+use super::object::Head;
+use super::{Borrowed, Expiry, Link, Object, ScopeId};
+use crate::sync::{AtomicPtr, pointer_word};
 
-/// How many bits an entry's mark has.
-pub const MARK_BITS: u32 = Header::MARK.1;
-
-/// Names the key space that an entry belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ScopeId(u32);
-
-impl ScopeId {
-    pub const COUNT: usize = 1 << (Header::SCOPE.1 + Header::HIGH_SCOPE.1);
-
-    /// Takes as many low bits as an id has.
-    #[inline(always)]
-    pub fn from_bits(bits: u64) -> Self {
-        Self((bits % Self::COUNT as u64) as u32)
-    }
-
-    #[inline(always)]
-    pub fn to_bits(self) -> u32 {
-        self.0
-    }
-}
-
-/// An entry's first word.
-#[derive(Clone, Copy)]
-pub(super) struct Header(u64);
-
-/// The position and width of a field in the header.
-type Field = (u32, u32);
-
-impl Header {
-    const IS_WIDE: Field = (0, 1);
-    const HAS_GROUP: Field = (1, 1);
-    const HAS_DEADLINE: Field = (2, 1);
-    const KEY_LEN: Field = (3, 8);
-    const SCOPE: Field = (11, 14);
-    const VALUE_LEN: Field = (25, 17);
-    const MARK: Field = (42, 22);
-    /// A wide entry has its lengths in a word of their own, and these two in their place.
-    const EXTRA_ALIGN: Field = Self::KEY_LEN;
-    const HIGH_SCOPE: Field = (Self::VALUE_LEN.0, 12);
-    /// Zero in a simple entry, whose key follows the header directly.
-    const OPTIONAL_WORDS: Field = (0, 3);
-    /// All that a lookup knows beforehand of the entry that it wants, and the flags.
-    const IDENTITY: Field = (0, Self::VALUE_LEN.0);
-
-    #[inline(always)]
-    fn get(self, (shift, width): Field) -> usize {
-        (self.0 >> shift & ((1 << width) - 1)) as usize
-    }
-
-    #[inline(always)]
-    fn without(self, (shift, width): Field) -> u64 {
-        self.0 & !(((1 << width) - 1) << shift)
-    }
-
-    #[inline(always)]
-    fn with(self, (shift, width): Field, value: usize) -> Self {
-        debug_assert!(value < 1 << width);
-        Self(self.0 | (value as u64) << shift)
-    }
-
-    #[inline(always)]
-    fn is_simple(self) -> bool {
-        self.get(Self::OPTIONAL_WORDS) == 0
-    }
-
-    #[inline(always)]
-    fn is_narrow(self) -> bool {
-        self.get(Self::IS_WIDE) == 0
-    }
-
-    #[inline(always)]
-    fn optional_words(self) -> usize {
-        // The number of ones in three bits, from a table of two bits for each.
-        0b11_10_10_01_10_01_01_00 >> (2 * self.get(Self::OPTIONAL_WORDS)) & 3
-    }
-
-    #[inline(always)]
-    fn align(self) -> usize {
-        WORD << self.if_wide(Self::EXTRA_ALIGN)
-    }
-
-    #[inline(always)]
-    fn if_wide(self, field: Field) -> usize {
-        if self.is_narrow() {
-            return 0;
-        }
-        std::hint::cold_path();
-        self.get(field)
-    }
-
-    #[inline(always)]
-    fn with_mark(self, mark: u32) -> Self {
-        Self(self.without(Self::MARK) | u64::from(mark) << Self::MARK.0)
-    }
-
-    /// Allows for the worst padding, so that it does not depend on where the entry lies.
-    #[inline(always)]
-    fn entry_size(self, key_len: usize, value_len: usize) -> usize {
-        if self.is_narrow() {
-            return WORD * (1 + self.optional_words())
-                + round_up(key_len, WORD)
-                + round_up(value_len, WORD);
-        }
-        std::hint::cold_path();
-        let before_key = WORD * self.optional_words() + self.align();
-        before_key + round_up(key_len, self.align()) + round_up(value_len, WORD)
-    }
-}
-
-/// `align` is a power of two.
-#[inline(always)]
-fn round_up(position: usize, align: usize) -> usize {
-    (position + align - 1) & !(align - 1)
-}
-
-/// What an entry says about itself besides its key and value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Label {
-    pub scope: ScopeId,
-    pub group: Option<u64>,
-    pub deadline: Option<u64>,
-    /// Key and value are aligned to a word times two to this power.
-    pub extra_align: u8,
-}
-
-impl Label {
-    /// The `extra_align` that gives at least `align`, a power of two.
-    pub fn extra_align_for(align: usize) -> u8 {
-        (align / WORD).max(1).ilog2() as u8
-    }
-}
-
-/// All that is needed to lay an entry out.
-#[derive(Clone, Copy)]
-pub struct Layout {
-    header: Header,
-    /// Those that the header announces come first.
-    optional: [u64; 3],
-    size: usize,
-}
-
-impl Layout {
-    /// `None` if the entry would be larger than [`MAX_ENTRY_SIZE`].
-    #[inline(always)]
-    pub fn new(label: Label, key_len: usize, value_len: usize) -> Option<Self> {
-        let Label { scope, group, deadline, extra_align } = label;
-        assert!(extra_align <= Label::extra_align_for(MAX_ALIGN));
-        let (scope, high_scope) = (scope.0 as usize, scope.0 as usize >> Header::SCOPE.1);
-        let mut header = Header(0).with(Header::SCOPE, scope % (1 << Header::SCOPE.1));
-        let (mut optional, mut words) = ([0; 3], 0);
-        let mut add = |header: Header, flag, word| {
-            optional[words] = word;
-            words += 1;
-            header.with(flag, 1)
-        };
-        let excess = key_len >> Header::KEY_LEN.1 | value_len >> Header::VALUE_LEN.1 | high_scope;
-        header = if excess == 0 && extra_align == 0 {
-            header.with(Header::KEY_LEN, key_len).with(Header::VALUE_LEN, value_len)
-        } else if key_len.saturating_add(value_len) <= MAX_ENTRY_SIZE {
-            add(header, Header::IS_WIDE, (key_len as u64) << 32 | value_len as u64)
-                .with(Header::EXTRA_ALIGN, extra_align.into())
-                .with(Header::HIGH_SCOPE, high_scope)
-        } else {
-            return None;
-        };
-        if let Some(group) = group {
-            header = add(header, Header::HAS_GROUP, group);
-        }
-        if let Some(deadline) = deadline {
-            header = add(header, Header::HAS_DEADLINE, deadline);
-        }
-        Some(Self { header, optional, size: header.entry_size(key_len, value_len) })
-    }
-
-    /// The bytes that the entry takes.
-    #[inline(always)]
-    pub fn size(&self) -> usize {
-        self.size
-    }
-
-    pub fn group(&self) -> Option<u64> {
-        let is_grouped = self.header.get(Header::HAS_GROUP) == 1;
-        is_grouped.then(|| self.optional[self.header.get(Header::IS_WIDE)])
-    }
-
-    #[inline(always)]
-    pub fn deadline(&self) -> Option<u64> {
-        let is_last = self.header.get(Header::HAS_DEADLINE) == 1;
-        is_last.then(|| self.optional[self.header.optional_words() - 1])
-    }
-
-    /// Writes the header, which it returns, and the optional words.
-    ///
-    /// # Safety
-    ///
-    /// `start` is word-aligned, and `self.size()` bytes there are the caller's to write.
-    #[inline(always)]
-    pub(super) unsafe fn write_prefix(&self, start: *mut u8, mark: u32) -> Header {
-        let (start, header) = (start.cast::<u64>(), self.header.with_mark(mark));
-        // SAFETY: `size` counts the header, and a word for each optional one that it announces.
-        unsafe {
-            start.write(header.0);
-            if !self.header.is_simple() {
-                let words = self.optional.iter().take(self.header.optional_words());
-                words.zip(1..).for_each(|(&word, at)| start.add(at).write(word));
-            }
-        }
-        header
-    }
-}
-
-/// An entry that nobody frees during `'a`, or changes but for its mark.
+/// An entry that nobody frees during `'a`, or changes but for its atomic words.
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
     start: NonNull<u64>,
@@ -253,7 +30,7 @@ impl<'a> Entry<'a> {
     /// # Safety
     ///
     /// `start` is where an entry was written, that write happens before this call, and the
-    /// entry's bytes stay mapped, and unchanged but for the mark, for as long as the result is used.
+    /// entry's bytes stay mapped, and unchanged but for the atomic words, for as long as the result is used.
     #[inline(always)]
     pub(super) unsafe fn at(start: *mut u8) -> Self {
         // SAFETY: an entry is word-aligned and begins with its header, which is only accessed as an
@@ -296,41 +73,132 @@ impl<'a> Entry<'a> {
         self.start.addr().get()
     }
 
+    #[inline(always)]
+    pub(super) fn header(self) -> Header {
+        self.header
+    }
+
     /// True only if the entry has neither group nor deadline.
     #[inline(always)]
     pub fn is_plain(self) -> bool {
-        self.header.is_simple()
+        self.header.get(Header::HAS_GROUP) | self.header.get(Header::HAS_DEADLINE) == 0
     }
 
-    /// The word for `flag`, if the entry has it.
+    /// The first word for `flag`, if the entry has it.
     #[inline(always)]
-    fn optional(self, flag: Field) -> Option<u64> {
-        // The words are in the order of their flags, so this counts it and those before it.
-        let at = Header(self.header.0 & u64::MAX >> (63 - flag.0)).optional_words();
+    fn optional(self, flag: Field) -> Option<*mut u64> {
+        self.header.word_for(flag).map(|at| self.start.as_ptr().wrapping_add(at))
+    }
+
+    /// One of the words for `flag` that never change.
+    #[inline(always)]
+    fn constant(self, flag: Field, number: usize) -> Option<u64> {
         // SAFETY: the words whose flags are set follow the header.
-        (self.header.get(flag) == 1).then(|| unsafe { self.start.add(at).read() })
+        self.optional(flag).map(|first| unsafe { first.add(number).read() })
     }
 
     #[inline(always)]
     pub fn group(self) -> Option<u64> {
-        self.optional(Header::HAS_GROUP)
+        self.constant(Header::HAS_GROUP, 0)
+    }
+
+    #[inline(always)]
+    fn deadline_word(self) -> Option<&'a AtomicU64> {
+        // SAFETY: as in `constant`, and since it was written it is only accessed as an atomic.
+        self.optional(Header::HAS_DEADLINE).map(|word| unsafe { AtomicU64::from_ptr(word) })
     }
 
     #[inline(always)]
     pub fn deadline(self) -> Option<u64> {
-        self.optional(Header::HAS_DEADLINE)
+        self.deadline_word().map(|word| word.load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn expiry(self) -> Option<Expiry> {
+        Some(Expiry { deadline: self.deadline()?, term: self.constant(Header::HAS_DEADLINE, 1)? })
+    }
+
+    /// Moves its deadline, if it has one and that is earlier.
+    pub fn put_off(self, deadline: u64) {
+        self.deadline_word().map(|word| word.fetch_max(deadline, Relaxed));
+    }
+
+    /// Zero unless it stands for an object, whether or not it still links that.
+    #[inline(always)]
+    pub fn weight(self) -> usize {
+        self.constant(Header::HAS_OBJECT, 1).unwrap_or(0) as usize
+    }
+
+    /// Its size and its weight.
+    #[inline(always)]
+    pub fn footprint(self) -> usize {
+        self.size() + self.weight()
+    }
+
+    #[inline(always)]
+    fn link_word(self) -> Option<&'a AtomicPtr<Head>> {
+        // SAFETY: as in `deadline_word`.
+        self.optional(Header::HAS_OBJECT).map(|word| unsafe { pointer_word(word) })
+    }
+
+    /// Its object. `None` also once the entry has been unlinked or rescued.
+    #[inline(always)]
+    pub fn object(self) -> Option<Borrowed> {
+        // SAFETY: only the three methods below write the word, and they keep to its rules.
+        unsafe { Borrowed::through(self.link_word()?) }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_object(self) {
+        self.link_word().inspect(|word| crate::os::prefetch(word.load(Relaxed)));
+    }
+
+    /// # Safety
+    ///
+    /// This is a draft's entry, which has not had an object yet.
+    #[inline(always)]
+    pub unsafe fn attach(self, object: Object) {
+        self.link_word().expect("an entry for an object").store(object.into_link(), Relaxed);
+    }
+
+    /// Takes the link to its object, if it has one.
+    ///
+    /// # Safety
+    ///
+    /// No other thread is in this or [`Self::pass_link`] for the same object.
+    #[inline(always)]
+    pub unsafe fn take_link(self) -> Option<Link> {
+        let word = self.link_word()?;
+        let head = NonNull::new(word.load(Relaxed))?;
+        word.store(ptr::null_mut(), Relaxed);
+        // SAFETY: the word is clear, and no other has the link outside `pass_link`.
+        Some(unsafe { Link::new(head, self.weight()) })
+    }
+
+    /// Moves its link, if it has one, to `copy`. During `switch` both have it, so that a reader
+    /// always finds it in the entry that the index leads to.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::attach`] on `copy` and [`Self::take_link`] on this. `switch` does not panic.
+    #[inline(always)]
+    pub unsafe fn pass_link(self, copy: Entry<'_>, switch: impl FnOnce()) {
+        let Some((old, new)) = self.link_word().zip(copy.link_word()) else { return switch() };
+        new.store(old.load(Relaxed), Relaxed);
+        switch();
+        old.store(ptr::null_mut(), Relaxed);
     }
 
     /// Of key and value.
     #[inline(always)]
-    fn lengths(self) -> (usize, usize) {
-        match self.optional(Header::IS_WIDE) {
+    pub(super) fn lengths(self) -> (usize, usize) {
+        match self.constant(Header::IS_WIDE, 0) {
             Some(both) => ((both >> 32) as usize, both as u32 as usize),
             None => (self.header.get(Header::KEY_LEN), self.header.get(Header::VALUE_LEN)),
         }
     }
 
-    /// The bytes that it takes.
+    /// The bytes that it takes in its block.
     #[inline(always)]
     pub fn size(self) -> usize {
         let header = self.header;
@@ -339,15 +207,6 @@ impl<'a> Entry<'a> {
         }
         let (key_len, value_len) = self.lengths();
         self.header.entry_size(key_len, value_len)
-    }
-
-    /// For a copy of it.
-    #[inline(always)]
-    pub fn layout(self) -> Layout {
-        let (header, words) = (self.header, self.header.optional_words());
-        // SAFETY: so many words follow the header.
-        let word = |at| if at < words { unsafe { self.start.add(1 + at).read() } } else { 0 };
-        Layout { header, optional: [word(0), word(1), word(2)], size: self.size() }
     }
 
     /// Where key and value lie. The pointers allow what the one given to [`Self::at`] does.
@@ -398,13 +257,13 @@ impl<'a> Entry<'a> {
         equal(contents.key, key).then_some(contents.value)
     }
 
-    /// Like [`Self::value_of`], but also `None` for an entry that is wide, has a deadline, or is in
-    /// a group that is not `allowed`.
+    /// Like [`Self::value_of`], but also `None` for an entry that is wide, has a deadline, is in
+    /// a group that is not `allowed`, or is not of the kind that `OBJECT` says.
     ///
     /// One comparison checks the whole header, and no address depends on it but through a branch.
     /// The processor can then load key and value while it still waits for the header.
     #[inline(always)]
-    pub fn usual_value_of(
+    pub fn usual_value_of<const OBJECT: bool>(
         self,
         scope: ScopeId,
         key: &[u8],
@@ -416,15 +275,17 @@ impl<'a> Entry<'a> {
         // A scope that is too large for its field matches nothing.
         let expected =
             u64::from(scope.0) << Header::SCOPE.0 | (key.len() as u64) << Header::KEY_LEN.0;
+        let (expected, words) = (expected | u64::from(OBJECT), 2 * usize::from(OBJECT));
         let flags = self.header.get(Header::IDENTITY) as u64 ^ expected;
         // SAFETY: each arm has found the header to be that of a narrow entry with this key length,
         // and with so many optional words.
         unsafe {
             let value = if flags == 0 {
-                let (stored, value) = self.narrow_parts(0, key.len());
+                let (stored, value) = self.narrow_parts(words, key.len());
                 equal(&*stored, key).then_some(value)?
-            } else if flags == 1 << Header::HAS_GROUP.0 && allowed(self.start.add(1).read()) {
-                let (stored, value) = self.narrow_parts(1, key.len());
+            } else if flags == 1 << Header::HAS_GROUP.0 && allowed(self.start.add(words + 1).read())
+            {
+                let (stored, value) = self.narrow_parts(words + 1, key.len());
                 equal(key, &*stored).then_some(value)?
             } else {
                 return None;

@@ -191,7 +191,7 @@ impl Visit {
     /// Announces `target` in a free slot. The caller passes the light fence, or holds a lock that
     /// orders this before any attempt to free.
     #[inline(always)]
-    pub(super) fn announce<T>(&self, target: &T) -> Hazard {
+    pub(super) fn announce<T>(&self, target: *const T) -> Hazard {
         let free = self.record.blocks.iter().find(|slot| is_free(slot));
         Hazard::new(free.expect("the last slot is never kept"), target)
     }
@@ -230,10 +230,21 @@ pub(super) struct Hazard(&'static Slot);
 
 impl Hazard {
     #[inline(always)]
-    fn new<T>(slot: &'static Slot, target: &T) -> Self {
+    fn new<T>(slot: &'static Slot, target: *const T) -> Self {
         // Release pairs with `Hazards::read`, for what the slot protected before.
-        slot.store(ptr::from_ref(target).cast_mut().cast(), Ordering::Release);
+        slot.store(target.cast_mut().cast(), Ordering::Release);
         Self(slot)
+    }
+
+    /// Announces `target` outside a visit, and passes the light fence. It searches from the end, and
+    /// so leaves the first slot to the next lookup. `None` if the thread has no slot to keep.
+    #[inline(always)]
+    pub fn announce_quickly<T>(target: NonNull<T>) -> Option<Self> {
+        let record = MINE.with(Cell::get)?;
+        let [slots @ .., _last] = &record.blocks;
+        let hazard = Self::new(slots.iter().rev().find(|slot| is_free(slot))?, target.as_ptr());
+        record.fence.pass();
+        Some(hazard)
     }
 
     #[inline(always)]

@@ -10,8 +10,11 @@ mod departed;
 mod draft;
 mod entry;
 mod hazard;
+mod layout;
+mod object;
 mod pin;
 mod pinned;
+mod unlinked;
 
 use std::io;
 use std::ptr::{self, NonNull};
@@ -24,10 +27,13 @@ pub use block::{Block, Deed, Notes, Retired, Settled, Tail};
 pub use buffer::Buffer;
 pub use departed::Departed;
 pub use draft::{Draft, Space};
-pub use entry::{Contents, Entry, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
+pub use entry::{Contents, Entry};
 pub use hazard::{Hazards, Visit, thread_number};
+pub use layout::{Expiry, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
+pub use object::{Borrowed, Lien, Object, Part};
 pub use pin::Pin;
 pub use pinned::{Held, Pinned};
+pub use unlinked::{Link, Unlinked, Unread};
 
 use self::hazard::Hazard;
 use crate::os::{Extent, Pages};

@@ -15,7 +15,7 @@ pub struct Pinned<'a, N: Notes> {
     value: Option<NonNull<[u8]>>,
 }
 
-// SAFETY: this is a pin and a reference to an entry, whose one changing word is atomic.
+// SAFETY: this is a pin and a reference to an entry, whose changing words are atomic.
 unsafe impl<N: Notes> Send for Pinned<'_, N> {}
 // SAFETY: as above.
 unsafe impl<N: Notes> Sync for Pinned<'_, N> {}
@@ -52,7 +52,7 @@ impl<'a, N: Notes> Pinned<'a, N> {
 
     /// The entry's mark, if [`Entry::usual_value_of`] finds it to be that of `key`.
     #[inline(always)]
-    pub fn recognise(
+    pub fn recognise<const OBJECT: bool>(
         &mut self,
         scope: ScopeId,
         key: &[u8],
@@ -60,7 +60,8 @@ impl<'a, N: Notes> Pinned<'a, N> {
     ) -> Option<u32> {
         self.prefetch_second_line();
         let entry = self.entry();
-        let (value, mark) = (entry.usual_value_of(scope, key, allowed)?.into(), entry.mark());
+        let (value, mark) =
+            (entry.usual_value_of::<OBJECT>(scope, key, allowed)?.into(), entry.mark());
         self.value = Some(value);
         Some(mark)
     }

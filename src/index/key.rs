@@ -4,7 +4,7 @@ use super::Index;
 use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
 use super::table::{Sighting, Table};
-use crate::arena::{Address, Draft, Entry, Notes, Pinned, ScopeId, Visit};
+use crate::arena::{self, Address, Draft, Entry, Notes, Object, Pinned, ScopeId, Visit};
 use crate::os;
 
 /// Bound to its index, so that an entry is always linked where a sweep will look for it.
@@ -85,7 +85,10 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     /// A lookup spends its time waiting for memory. The processor starts on the next one meanwhile
     /// only if that is within about a hundred instructions, so every one of them counts here.
     #[inline(always)]
-    pub fn glance(&self, is_allowed_group: impl FnOnce(u64) -> bool) -> Glance<'a, N> {
+    pub fn glance<const OBJECT: bool>(
+        &self,
+        is_allowed_group: impl FnOnce(u64) -> bool,
+    ) -> Glance<'a, N> {
         let Some((visit, table)) = Visit::try_begin(&self.index.current) else {
             return Glance::Unsure;
         };
@@ -108,7 +111,7 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         let Some(mut entry) = pinned else { return Glance::Unsure };
         let thread = visit.thread();
         drop(visit);
-        match entry.recognise(self.scope, self.bytes, is_allowed_group) {
+        match entry.recognise::<OBJECT>(self.scope, self.bytes, is_allowed_group) {
             Some(mark) => Glance::Found(entry, mark, thread),
             None => Glance::Likely(entry),
         }
@@ -236,18 +239,38 @@ impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
 
     /// Makes `draft` the key's entry, and unlocks.
     #[inline(always)]
-    pub fn link(self, draft: Draft<'a, N>) -> Result<(), TableFull> {
+    pub fn link(mut self, draft: Draft<'a, N>) -> Result<(), TableFull> {
         self.publish(&draft)
     }
 
     /// Like [`Self::link`], and keeps the entry readable whatever happens to the link.
-    pub fn link_and_pin(self, draft: Draft<'a, N>) -> (Result<(), TableFull>, Pinned<'a, N>) {
+    pub fn link_and_pin(mut self, draft: Draft<'a, N>) -> (Result<(), TableFull>, Pinned<'a, N>) {
         (self.publish(&draft), draft.into_pinned())
+    }
+
+    /// Like [`Self::link`], for an entry that stands for `object`. Also returns the link that no
+    /// entry has any more: the old object's, or that of `object` if the table is full.
+    #[inline(always)]
+    pub fn link_object(
+        mut self,
+        draft: Draft<'a, N>,
+        object: Object,
+    ) -> (Result<(), TableFull>, Option<arena::Link>) {
+        let old = self.current();
+        // SAFETY: only this and a rescue give a draft an object, and both consume it. Links are taken
+        // and moved under the lock of their key's home, which we hold.
+        unsafe {
+            draft.entry().attach(object);
+            let linked = self.publish(&draft);
+            let loser =
+                if linked.is_ok() { old.as_ref().map(Pinned::entry) } else { Some(draft.entry()) };
+            (linked, loser.and_then(|entry| entry.take_link()))
+        }
     }
 
     /// The caller gives up `draft`, and with it the right to write to the entry.
     #[inline(always)]
-    fn publish(mut self, draft: &Draft<'a, N>) -> Result<(), TableFull> {
+    fn publish(&mut self, draft: &Draft<'a, N>) -> Result<(), TableFull> {
         let slot = self.key.slot_for(draft);
         match self.link {
             Some(link) => self.home.replace(link, slot),
@@ -257,11 +280,12 @@ impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
         Ok(())
     }
 
-    /// Leaves the key without an entry, and unlocks.
+    /// Leaves the key without an entry, and unlocks. Returns the link to its object, if it had one.
     #[inline]
-    pub fn unlink(mut self) {
-        if let Some(link) = self.link {
-            self.home.erase(link);
-        }
+    pub fn unlink(mut self) -> Option<arena::Link> {
+        let (link, old) = self.link.zip(self.current())?;
+        self.home.erase(link);
+        // SAFETY: as in `link_object`.
+        unsafe { old.entry().take_link() }
     }
 }

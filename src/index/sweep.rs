@@ -6,7 +6,7 @@ use super::Index;
 use super::home::{Home, Link};
 use super::key::Key;
 use super::table::Table;
-use crate::arena::{Address, Deed, Draft, Entry, Notes, Pinned, Retired, Settled, Visit};
+use crate::arena::{Address, Deed, Draft, Entry, Notes, Pinned, Retired, Settled, Unlinked, Visit};
 use crate::os::prefetch_to_write;
 
 /// Entries whose buckets are fetched together, and that share one visit to the index.
@@ -49,6 +49,7 @@ impl<N: Notes> Index<N> {
                     let key = self.key(entry.scope(), entry.contents().key);
                     let rank = key.fingerprint().rank();
                     table.owner_of(rank).prefetch(rank, 2, prefetch_to_write);
+                    entry.prefetch_object();
                     batch.push(Item { key, address, entry });
                 }
                 let sweep = &Sweep { visit, table, gone: Cell::new(false) };
@@ -90,11 +91,17 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
         unsafe { key.index.arena.pin(self.sweep.visit, address, linked) }
     }
 
-    /// Unlinks the entry. False if a writer has overwritten or removed it meanwhile.
+    /// Unlinks the entry, and adds the link to its object to `unlinked`. False if a writer has
+    /// overwritten or removed it meanwhile.
     #[inline(always)]
-    pub fn evict(self) -> bool {
+    pub fn evict(self, unlinked: &mut Unlinked) -> bool {
         self.sweep.gone.set(true);
-        self.if_still_linked(|home, link| home.erase(link))
+        let evicted = self.if_still_linked(|home, link| {
+            home.erase(link);
+            // SAFETY: links are taken and moved under the lock of their key's home.
+            unsafe { self.item.entry.take_link() }
+        });
+        evicted.map(|link| link.map(|link| unlinked.push(link))).is_some()
     }
 
     /// Links `copy` in the entry's place. Gives it back if a writer has overwritten or removed the
@@ -103,14 +110,18 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     pub fn rescue(self, copy: Draft<'a, N>) -> Result<(), Draft<'a, N>> {
         let slot = self.item.key.slot_for(&copy);
         self.sweep.gone.set(true);
-        if self.if_still_linked(|home, link| home.replace(link, slot)) { Ok(()) } else { Err(copy) }
+        // SAFETY: as in `evict`. A draft that had an object would have been consumed.
+        let rescued = self.if_still_linked(|home, link| unsafe {
+            self.item.entry.pass_link(copy.entry(), || home.replace(link, slot));
+        });
+        rescued.ok_or(copy)
     }
 
     #[inline(always)]
-    fn if_still_linked(&self, change: impl FnOnce(&mut Home<'_>, Link)) -> bool {
+    fn if_still_linked<T>(&self, change: impl FnOnce(&mut Home<'_>, Link) -> T) -> Option<T> {
         let Item { key, address, .. } = *self.item;
         let mut home = Home::lock(self.sweep.table, key.fingerprint().rank());
         let link = home.find(key.fingerprint(), |slot| slot.address() == address);
-        link.map(|link| change(&mut home, link)).is_some()
+        link.map(|link| change(&mut home, link))
     }
 }

@@ -156,6 +156,12 @@ impl Effort {
     }
 
     pub fn after(&mut self, sight: Sight) -> Next {
+        // Held objects can make washes fruitless without end.
+        let is_hopeless = self.washes as f32 > 64.0 * (self.freed + 16.0);
+        let sight = match sight {
+            Sight::Washed { kept: 1.0.., .. } if is_hopeless => Sight::Nothing,
+            _ => sight,
+        };
         let mut count = |kind: usize| {
             self.idle_rounds[kind] += 1;
             self.idle_rounds[kind] - 1

@@ -8,6 +8,7 @@
 
 mod dead;
 mod effort;
+mod lifetime;
 mod mark;
 mod model;
 mod quota;
@@ -20,6 +21,7 @@ mod worth;
 
 pub use dead::{Grade, Purge};
 pub use effort::{Access, Asker, Effort, Next, Pinning, Sight};
+pub use lifetime::Lifetime;
 pub use mark::{CLASSES, Ghost, Hint, Mark, Stream};
 pub use model::{BINS, Evidence, Forecast, Model, evidence, pulse_without_model};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};

@@ -20,7 +20,7 @@ pub fn checked_budget(budget: usize) -> Result<usize, Error> {
 /// out. The maximum may be above the pool's budget.
 ///
 /// ```
-/// let quota = blockwash::Quota::new(64 << 20, usize::MAX);
+/// let quota = blockwash::Quota::new(64 << 20, blockwash::Quota::NO_MAX);
 /// assert_eq!(quota.min(), 64 << 20);
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +33,9 @@ pub struct Quota {
 impl Quota {
     /// The smallest maximum, and the smallest cap for a cache: 128 KiB.
     pub const SMALLEST_MAX: usize = 128 << 10;
+
+    /// As a maximum, it leaves the tenant limited only by the budget.
+    pub const NO_MAX: usize = usize::MAX;
 
     /// The figures are checked when a tenant gets them.
     pub const fn new(min: usize, max: usize) -> Self {

@@ -64,10 +64,40 @@ impl Outlook {
         floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_SHELF)).max(self.page)
     }
 
+    /// The size and weight that the next shared block of objects stands for. It takes a page at
+    /// least, so it is not made as small as others are.
+    pub fn span(&self, footprint: usize) -> usize {
+        self.block_size(footprint).max(floor_to_block((self.limit / 8).min(CHEAP_BLOCK)))
+    }
+
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
     pub fn lanes(&self) -> usize {
         (self.share / (BLOCKS_PER_SHELF * BLOCK_SIZE)).max(1)
     }
+}
+
+/// What an object is charged beside its entry, if it is said to own `stated` bytes and its own
+/// allocation has `size`. An allocator adds about a word to that, and rounds to two.
+#[inline(always)]
+pub fn object_weight(stated: usize, size: usize) -> usize {
+    let weight = stated.saturating_add((size + 8).next_multiple_of(16));
+    weight.checked_next_multiple_of(8).unwrap_or(usize::MAX)
+}
+
+/// The capacity for a block of objects like one of this `size` and `footprint`, which stands for `span`.
+pub fn capacity_for_objects(span: usize, size: usize, footprint: usize) -> usize {
+    1 << (span / footprint * size).max(1).ilog2()
+}
+
+/// Weight to pay for in advance, in a block that has `room` left of its `span`.
+pub fn weight_allowance(span: usize, room: usize) -> usize {
+    room.min(span / 4)
+}
+
+/// Whether so many removed objects of this `weight` are worth a heavy fence, where a `total` have been
+/// removed so far and the tenant can count on `share`. Rare removals wait for no others.
+pub fn is_batch_of_objects(count: usize, weight: usize, total: usize, share: usize) -> bool {
+    count >= (total / 16).min(1024) || weight >= (share / 64).clamp(MIN_BLOCK, BLOCK_SIZE / 2)
 }
 
 pub fn gets_own_block(entry_size: usize, block_size: usize) -> bool {

@@ -1,6 +1,7 @@
 //! Ranking blocks by the worth of a few entries in each.
 
 use super::Octaves;
+use super::worth::HELD;
 
 /// The points in a block whose entries speak for it.
 pub const PROBES: usize = 16;
@@ -133,13 +134,15 @@ impl<Id> Survey<Id> {
             prospects.retain(|block| !block.is_fresh);
         }
         let (mut bytes_by_step, mut lowest) = ([0.0; 1 << (31 - STEP_SHIFT)], usize::MAX);
+        let mut evictable = 0.0;
         for Prospect { bytes, profile, scale, .. } in &prospects {
+            evictable += bytes * (1.0 - profile.share_from(HELD));
             for step in profile.worths().iter().map(|worth| step(worth * scale)) {
                 bytes_by_step[step] += bytes / profile.worths().len() as f32;
                 lowest = lowest.min(step);
             }
         }
-        let mut cold = wanted.clamp(COLD_SHARE, 0.9) * sum(&prospects, |_| true);
+        let mut cold = wanted.clamp(COLD_SHARE, 0.9) * evictable;
         let is_last = |&step: &usize| {
             cold -= bytes_by_step[step];
             cold <= 0.0

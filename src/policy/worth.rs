@@ -13,6 +13,9 @@ const YOUTH: u32 = 8;
 /// The most that priority adds to entries of a kind that has not been seen to be read.
 const UNPROVEN_PRIORITY: f32 = 3.0;
 
+/// The worth of an object that has handles, and so cannot be evicted.
+pub(super) const HELD: f32 = 1e20;
+
 /// Prices the entries of one cache at one moment.
 pub struct Appraiser {
     /// `None` until the cache has a model that has learned something.
@@ -34,6 +37,9 @@ impl Appraiser {
     #[inline]
     pub fn worth(&self, mark: Mark, size: usize) -> f32 {
         let Some(class) = mark.class() else { return 0.0 };
+        if mark.is_held(self.now) {
+            return HELD;
+        }
         let age = mark.age(self.now);
         let largest = if mark.is_unread() && age < YOUTH { 1.0 } else { LARGEST };
         let size = ((size + ENTRY_SHARE) as f32).min(largest * self.usual_size);

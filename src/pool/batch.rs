@@ -1,38 +1,94 @@
 //! Many lookups at once, with their memory accesses overlapped.
 
-use super::raw::{Probe, RawCache, Value};
+use std::marker::PhantomData;
+
+use bytemuck::Pod;
+
+use super::data::Data;
+use super::raw::{RawCache, Value};
 use crate::policy::Hint;
+
+/// A key for [`Cache::get_many`](crate::Cache::get_many): a `&K`, or one that is owned.
+///
+/// ```
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let ids = tenant.typed_cache::<str, u64>("ids")?;
+/// ids.insert("table 3", &3)?;
+/// assert_eq!(ids.get_many((0..9).map(|n| format!("table {n}"))).flatten().count(), 1);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+// Not `Borrow`: with only one implementation for references, their target can be inferred.
+pub trait AsKey<K: ?Sized> {
+    /// The key itself.
+    fn as_key(&self) -> &K;
+}
+
+impl<K: ?Sized> AsKey<K> for &K {
+    #[inline(always)]
+    fn as_key(&self) -> &K {
+        self
+    }
+}
+
+impl<K: Pod> AsKey<K> for K {
+    #[inline(always)]
+    fn as_key(&self) -> &K {
+        self
+    }
+}
+
+macro_rules! owned_keys {
+    ($([$($parameter:tt)*] $owned:ty => $key:ty,)*) => {$(
+        impl<$($parameter)*> AsKey<$key> for $owned {
+            #[inline(always)]
+            fn as_key(&self) -> &$key {
+                self
+            }
+        }
+    )*};
+}
+
+owned_keys! {
+    [] String => str,
+    [T] Vec<T> => [T],
+    [T, const LEN: usize] [T; LEN] => [T],
+    [K: ?Sized] Box<K> => K,
+    [K: ?Sized] std::sync::Arc<K> => K,
+}
 
 /// Keys that are on their way through the two prefetches at a time.
 const WINDOW: usize = 32;
 
 /// Takes keys a window at a time. It asks for all their buckets, then for all their entries, and
 /// only then looks them up, one for each call of `next`.
-pub struct Batch<'a, 'k, I> {
+pub struct Batch<'a, K: ?Sized, I: Iterator> {
     cache: &'a RawCache,
     keys: std::iter::Fuse<I>,
-    window: [Option<Probe<'a, 'k>>; WINDOW],
+    window: [Option<I::Item>; WINDOW],
     next: usize,
+    key: PhantomData<fn(&K)>,
 }
 
-impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Batch<'a, 'k, I> {
+impl<'a, K: Data + ?Sized, I: Iterator<Item: AsKey<K>>> Batch<'a, K, I> {
     #[inline]
     pub fn new(cache: &'a RawCache, keys: I) -> Self {
-        Self { cache, keys: keys.fuse(), window: [None; WINDOW], next: WINDOW }
+        let window = [const { None }; WINDOW];
+        Self { cache, keys: keys.fuse(), window, next: WINDOW, key: PhantomData }
     }
 
     #[inline]
     fn refill(&mut self) {
-        for place in &mut self.window {
-            *place = self.keys.next().map(|key| self.cache.probe(key));
+        self.window.fill_with(|| self.keys.next());
+        let mut probes = [None; WINDOW];
+        for (probe, key) in probes.iter_mut().zip(self.window.iter().map_while(Option::as_ref)) {
+            *probe = Some(self.cache.probe(key.as_key().as_bytes()).key);
         }
-        let probes = self.window.iter().map_while(Option::as_ref);
-        self.cache.index.prefetch_to_read(probes.map(|probe| probe.key));
+        self.cache.index.prefetch_to_read(probes.iter().map_while(|&key| key));
         self.next = 0;
     }
 }
 
-impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Iterator for Batch<'a, 'k, I> {
+impl<'a, K: Data + ?Sized, I: Iterator<Item: AsKey<K>>> Iterator for Batch<'a, K, I> {
     type Item = Option<Value<'a>>;
 
     #[inline(always)]
@@ -40,9 +96,9 @@ impl<'a, 'k, I: Iterator<Item = &'k [u8]>> Iterator for Batch<'a, 'k, I> {
         if self.next == WINDOW {
             self.refill();
         }
-        let probe = self.window[self.next % WINDOW]?;
+        let key = self.window[self.next % WINDOW].as_ref()?.as_key().as_bytes();
         self.next += 1;
-        Some(self.cache.get(probe, Hint::Normal))
+        Some(self.cache.get(self.cache.probe(key), Hint::Normal))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

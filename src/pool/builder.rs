@@ -3,15 +3,14 @@
 use std::any::{TypeId, type_name};
 use std::fmt;
 use std::marker::PhantomData;
-use std::time::Duration;
 
-use super::cache::{Cache, checked_priority};
+use super::cache::Cache;
 use super::data::Data;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::arena::MAX_ALIGN;
-use crate::policy::Bounds;
-use crate::shelf::{Cause, Listener};
+use crate::policy::{Bounds, Lifetime};
+use crate::shelf::{Cause, Departure, Listener};
 
 /// Makes a cache with settings, from [`Tenant::cache_builder`].
 ///
@@ -31,7 +30,6 @@ use crate::shelf::{Cause, Listener};
 pub struct CacheBuilder<'t, K: ?Sized = [u8], V: ?Sized = [u8]> {
     tenant: &'t Tenant,
     settings: Settings,
-    remove_on_drop: bool,
     types: PhantomData<fn(&K, &V)>,
 }
 
@@ -39,9 +37,24 @@ pub(super) struct Settings {
     pub name: String,
     pub types: Types,
     pub priority: u32,
-    pub time_to_live: Option<Duration>,
+    pub lifetime: Lifetime,
     pub bounds: Bounds,
     pub listener: Option<Listener>,
+    pub remove_on_drop: bool,
+}
+
+impl Settings {
+    pub fn new(name: &str, types: Types) -> Self {
+        Self {
+            name: name.to_owned(),
+            types,
+            priority: 1,
+            lifetime: Lifetime::ENDLESS,
+            bounds: Bounds::NONE,
+            listener: None,
+            remove_on_drop: false,
+        }
+    }
 }
 
 /// A cache's key and value types.
@@ -50,6 +63,7 @@ pub(super) struct Types {
     pub id: TypeId,
     names: [&'static str; 2],
     aligns: [usize; 2],
+    pub are_objects: bool,
 }
 
 impl Types {
@@ -58,7 +72,23 @@ impl Types {
             id: TypeId::of::<fn(&K, &V)>(),
             names: [type_name::<K>(), type_name::<V>()],
             aligns: [K::ALIGN, V::ALIGN],
+            are_objects: false,
         }
+    }
+
+    pub fn of_objects<K: 'static, V: 'static>() -> Self {
+        Self {
+            id: TypeId::of::<fn(K) -> V>(),
+            names: [type_name::<K>(), type_name::<V>()],
+            aligns: [1; 2],
+            are_objects: true,
+        }
+    }
+
+    pub fn check(&self) -> Result<(), Error> {
+        let usable = |align: &usize| align.is_power_of_two() && *align <= MAX_ALIGN;
+        let invalid = || Error::invalid_setting("`Data::ALIGN`", "a power of two, at most 4096");
+        self.aligns.iter().all(usable).then_some(()).ok_or_else(invalid)
     }
 
     pub fn align(&self) -> usize {
@@ -68,59 +98,78 @@ impl Types {
 
 impl fmt::Display for Types {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{} -> {}", self.names[0], self.names[1])
+        let kind = if self.are_objects { "objects " } else { "" };
+        write!(formatter, "{kind}{} -> {}", self.names[0], self.names[1])
     }
 }
 
+/// The methods that the builders of both kinds of cache have.
+macro_rules! setters {
+    () => {
+        /// How much its entries count beside those of the tenant's other caches. The default is 1.
+        ///
+        /// It multiplies the hits that an entry is expected to get, so it keeps nothing that is never
+        /// read. Priorities mean nothing between tenants.
+        pub fn priority(mut self, priority: u32) -> Self {
+            self.settings.priority = priority;
+            self
+        }
+
+        /// Serves each entry only for so long after it was inserted, by the pool's
+        /// [`Clock`](crate::Clock). With zero nothing is stored, though callers still share a load.
+        /// `Duration::MAX` is no limit.
+        pub fn time_to_live(mut self, life: std::time::Duration) -> Self {
+            self.settings.lifetime.to_live = $crate::clock::nanos(life);
+            self
+        }
+
+        /// Serves each entry only for so long after it was last inserted or hit. Peeks do not count.
+        ///
+        /// A hit is recorded only if it adds more than a 32nd of this time. So an entry may expire
+        /// that much early, and is never served late.
+        pub fn time_to_idle(mut self, idle: std::time::Duration) -> Self {
+            self.settings.lifetime.to_idle = $crate::clock::nanos(idle);
+            self
+        }
+
+        /// Bytes that the tenant's other caches cannot take from this one, unless they would
+        /// otherwise have no room at all.
+        ///
+        /// A cache with a floor or a cap has blocks of its own, and the figure is for those.
+        pub fn floor(mut self, bytes: usize) -> Self {
+            self.settings.bounds.floor = bytes;
+            self
+        }
+
+        /// The most bytes that it may take.
+        pub fn cap(mut self, bytes: usize) -> Self {
+            self.settings.bounds.cap = bytes;
+            self
+        }
+
+        /// The most that it may take, as a share of what its tenant may, whatever that becomes.
+        pub fn cap_percent(mut self, percent: u8) -> Self {
+            self.settings.bounds.cap_percent = percent;
+            self
+        }
+
+        /// Removes the cache when the handle that [`create`](Self::create) returns and all its clones
+        /// have been dropped. That suits a cache whose entries mean nothing without state kept beside
+        /// it.
+        pub fn remove_on_drop(mut self) -> Self {
+            self.settings.remove_on_drop = true;
+            self
+        }
+    };
+}
+pub(super) use setters;
+
 impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     pub(super) fn new(tenant: &'t Tenant, name: &str) -> Self {
-        let settings = Settings {
-            name: name.to_owned(),
-            types: Types::of::<K, V>(),
-            priority: 1,
-            time_to_live: None,
-            bounds: Bounds::NONE,
-            listener: None,
-        };
-        Self { tenant, settings, remove_on_drop: false, types: PhantomData }
+        Self { tenant, settings: Settings::new(name, Types::of::<K, V>()), types: PhantomData }
     }
 
-    /// How much its entries count beside those of the tenant's other caches. The default is 1.
-    ///
-    /// It multiplies the hits that an entry is expected to get, so it keeps nothing that is never
-    /// read. Priorities mean nothing between tenants.
-    pub fn priority(mut self, priority: u32) -> Self {
-        self.settings.priority = priority;
-        self
-    }
-
-    /// Serves each entry only for so long after it was inserted, by the pool's
-    /// [`Clock`](crate::Clock). With zero, no entry is ever served.
-    pub fn time_to_live(mut self, life: Duration) -> Self {
-        self.settings.time_to_live = Some(life);
-        self
-    }
-
-    /// Bytes that the tenant's other caches cannot take from this one, unless they would
-    /// otherwise have no room at all.
-    ///
-    /// A cache with a floor or a cap has blocks of its own, and the figure is for those.
-    pub fn floor(mut self, bytes: usize) -> Self {
-        self.settings.bounds.floor = bytes;
-        self
-    }
-
-    /// The most bytes that it may take.
-    pub fn cap(mut self, bytes: usize) -> Self {
-        self.settings.bounds.cap = bytes;
-        self
-    }
-
-    /// The most that it may take, as a share of what its tenant may, whatever that becomes.
-    pub fn cap_percent(mut self, percent: u8) -> Self {
-        self.settings.bounds.cap_percent = percent;
-        self
-    }
+    setters!();
 
     /// Calls `listener` once for each entry that leaves the cache, other than with the pool itself.
     ///
@@ -135,19 +184,13 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     /// cache, then the pool lives until this cache is removed and its blocks are washed.
     pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
         self.settings.listener = Some(Box::new(move |entry, cause| {
-            if let (Some(key), Some(value)) = (K::from_bytes(entry.key), V::from_bytes(entry.value))
+            if let Departure::Bytes(entry) = entry
+                && let (Some(key), Some(value)) =
+                    (K::from_bytes(entry.key), V::from_bytes(entry.value))
             {
                 listener(key, value, cause);
             }
         }));
-        self
-    }
-
-    /// Removes the cache when the handle that [`create`](Self::create) returns and all its clones
-    /// have been dropped. That suits a cache whose entries mean nothing without state kept beside
-    /// it.
-    pub fn remove_on_drop(mut self) -> Self {
-        self.remove_on_drop = true;
         self
     }
 
@@ -159,15 +202,7 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     /// [`Tenant::typed_cache`] opens an existing cache. Otherwise an error that names the setting
     /// at fault, [`Error::Removed`], or [`Error::NoRoom`] for the cache's own bookkeeping.
     pub fn create(self) -> Result<Cache<K, V>, Error> {
-        let Self { tenant, settings, remove_on_drop, .. } = self;
-        checked_priority(settings.priority)?;
-        let usable = |align: &usize| align.is_power_of_two() && *align <= MAX_ALIGN;
-        if !settings.types.aligns.iter().all(usable) {
-            let (setting, expected) = ("`Data::ALIGN`", "a power of two, at most 4096");
-            return Err(Error::InvalidSetting { setting, expected });
-        }
-        settings.bounds.check()?;
-        Ok(Cache::new(tenant.add_cache(settings)?, tenant, remove_on_drop))
+        self.tenant.add_cache(self.settings).map(Cache::new)
     }
 }
 

@@ -2,19 +2,16 @@
 
 use std::borrow::Borrow;
 use std::fmt;
-use std::future::poll_fn;
 use std::marker::PhantomData;
-use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::data::Data;
-use super::flight::Flight;
 use super::handle::Ref;
-use super::load::{Claim, Load, invalid_value};
-use super::raw::{Condition, Options, RawCache};
+use super::load::invalid_value;
+use super::raw::{Condition, Found, Options, RawCache};
 use super::reservation::Reservation;
+use crate::Error;
 use crate::policy::Hint;
-use crate::{Error, LoadError};
 
 /// One key of a cache, from [`Cache::entry`](crate::Cache::entry). Set options, then do one thing.
 ///
@@ -31,12 +28,49 @@ use crate::{Error, LoadError};
 /// ```
 #[must_use]
 pub struct Entry<'a, 'k, V: ?Sized = [u8]> {
-    cache: &'a RawCache,
-    key: &'k [u8],
-    options: Options,
-    patience: Option<Duration>,
+    pub(super) cache: &'a RawCache,
+    pub(super) key: &'k [u8],
+    pub(super) options: Options,
+    pub(super) patience: Option<Duration>,
     value: PhantomData<fn(&V)>,
 }
+
+/// The options of an entry of either kind.
+macro_rules! options {
+    () => {
+        /// Puts the value that this call stores in a group, for
+        /// [`Cache::drop_group`](crate::Cache::drop_group). Lookups need not name it.
+        #[inline]
+        pub fn group(mut self, group: u64) -> Self {
+            self.options.group = Some(group);
+            self
+        }
+
+        /// Says what kind of access this is.
+        #[inline]
+        pub fn hint(mut self, hint: Hint) -> Self {
+            self.options.hint = hint;
+            self
+        }
+
+        /// Serves the value that this call stores only for so long, in place of its cache's
+        /// [time to live](crate::CacheBuilder::time_to_live).
+        #[inline]
+        pub fn time_to_live(mut self, life: Duration) -> Self {
+            self.options.time_to_live = Some($crate::clock::nanos(life));
+            self
+        }
+
+        /// Limits how long [`get_or_load`](Self::get_or_load) and the other blocking loaders
+        /// wait for other callers' loads. An async caller gives up by dropping its future.
+        #[inline]
+        pub fn wait_at_most(mut self, limit: Duration) -> Self {
+            self.patience = Some(limit);
+            self
+        }
+    };
+}
+pub(super) use options;
 
 impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     #[inline(always)]
@@ -44,28 +78,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
         Self { cache, key, options: Options::default(), patience: None, value: PhantomData }
     }
 
-    /// Puts the value that this call stores in a group, for
-    /// [`Cache::drop_group`](crate::Cache::drop_group). Lookups need not name it.
-    #[inline]
-    pub fn group(mut self, group: u64) -> Self {
-        self.options.group = Some(group);
-        self
-    }
-
-    /// Says what kind of access this is.
-    #[inline]
-    pub fn hint(mut self, hint: Hint) -> Self {
-        self.options.hint = hint;
-        self
-    }
-
-    /// Limits how long [`get_or_load`](Self::get_or_load) and [`get_or_fill`](Self::get_or_fill)
-    /// wait for other callers' loads. An async caller gives up by dropping its future.
-    #[inline]
-    pub fn wait_at_most(mut self, limit: Duration) -> Self {
-        self.patience = Some(limit);
-        self
-    }
+    options!();
 
     /// See [`Cache::get`](crate::Cache::get).
     #[inline(always)]
@@ -111,8 +124,88 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// As for [`insert`](Self::insert).
     pub fn insert_and_get(self, value: &V) -> Result<Ref<'a, V>, Error> {
         let bytes = value.as_bytes();
-        let stored = self.cache.store_and_pin(self.key, bytes, self.options)?;
-        stored.and_then(Ref::new).ok_or_else(|| invalid_value::<V>(bytes.len()))
+        let (_, stored) =
+            self.cache.store_and_pin(self.key, bytes, self.options, Condition::Always)?;
+        Self::stored_or_copy(stored, bytes)
+    }
+
+    fn stored_or_copy(stored: Option<Found<'a>>, bytes: &[u8]) -> Result<Ref<'a, V>, Error> {
+        let value = stored.map_or_else(|| Ref::copy_of(bytes), Ref::new);
+        value.ok_or_else(|| invalid_value::<V>(bytes.len()))
+    }
+
+    /// Gives the key the value that `update` makes of its old one, or with `None` leaves it without
+    /// one. Returns the new value. It counts as a lookup too.
+    ///
+    /// No update is lost: if the key has changed meanwhile, `update` is called again. The new value
+    /// gets the group and time to live of this call, not those of the old one.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    ///
+    /// ```
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let visits = tenant.typed_cache::<str, u64>("visits")?;
+    /// let count = || visits.entry("home").compute(|old| Some(old.map_or(1, |old| old + 1)));
+    /// count()?;
+    /// assert_eq!(count()?.as_deref(), Some(&2));
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn compute<T: Borrow<V>>(
+        self,
+        mut update: impl FnMut(Option<&V>) -> Option<T>,
+    ) -> Result<Option<Ref<'a, V>>, Error> {
+        let mut old = self.cache.find(self.key);
+        self.cache.count_lookup(old.as_ref(), self.options.hint);
+        loop {
+            let unchanged = old.as_ref().map_or(Condition::Absent, Condition::on);
+            if let Some(new) = update(old.as_ref().and_then(Self::value_in)) {
+                let bytes = new.borrow().as_bytes();
+                if let (true, stored) =
+                    self.cache.store_and_pin(self.key, bytes, self.options, unchanged)?
+                {
+                    return Self::stored_or_copy(stored, bytes).map(Some);
+                }
+            } else if self.cache.remove_if(self.key, unchanged)?.is_some() {
+                return Ok(None);
+            }
+            old = self.cache.find(self.key);
+        }
+    }
+
+    /// Replaces the key's value if it has one and `accept` takes it, and returns whether it did.
+    /// `accept` is called again if the key has changed meanwhile.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    pub fn replace_if(self, value: &V, mut accept: impl FnMut(&V) -> bool) -> Result<bool, Error> {
+        while let Some(old) = self.find_if(&mut accept) {
+            if self.cache.store(self.key, value.as_bytes(), self.options, Condition::on(&old))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Removes the key's value if it has one and `accept` takes it, and returns whether it did.
+    /// `accept` is called again if the key has changed meanwhile.
+    pub fn remove_if(self, mut accept: impl FnMut(&V) -> bool) -> bool {
+        while let Some(old) = self.find_if(&mut accept) {
+            if matches!(self.cache.remove_if(self.key, Condition::on(&old)), Ok(Some(_))) {
+                return true;
+            }
+        }
+        false
+    }
+
+    fn find_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Found<'a>> {
+        self.cache.find(self.key).filter(|found| Self::value_in(found).is_some_and(accept))
+    }
+
+    fn value_in<'f>(found: &'f Found<'_>) -> Option<&'f V> {
+        V::from_bytes(found.entry().contents().value)
     }
 
     /// Room in the pool for a value of `len` bytes. The key keeps its old value until the new one
@@ -124,137 +217,6 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     pub fn reserve(self, len: usize) -> Result<Reservation<'a, V>, Error> {
         Reservation::for_insert(self.cache, self.key, len, self.options)
     }
-
-    /// Gets the value, or else the duty to load it, or else a way to wait for it. Never blocks.
-    pub fn claim(self) -> Claim<'a, V> {
-        self.get().map_or_else(|| self.claim_after_miss(), Claim::Hit)
-    }
-
-    /// See [`Cache::get_or_load`](crate::Cache::get_or_load).
-    #[inline]
-    pub fn get_or_load<T: Borrow<V>, E>(
-        self,
-        loader: impl FnOnce() -> Result<T, E>,
-    ) -> Result<Ref<'a, V>, LoadError<E>> {
-        self.get_or_lead(|load| {
-            let value = run(load.flight.as_deref(), loader).map_err(LoadError::Loader)?;
-            load.finish(value.borrow()).map_err(|_| LoadError::InvalidValue)
-        })
-    }
-
-    /// Like [`get_or_load`](Self::get_or_load), but `fill` writes the value's `len` bytes where
-    /// they will stay.
-    #[inline]
-    pub fn get_or_fill<E>(
-        self,
-        len: usize,
-        fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
-    ) -> Result<Ref<'a, V>, LoadError<E>> {
-        self.get_or_lead(|load| {
-            let flight = load.flight.clone();
-            let mut room = load.reserve(len).map_err(|_| LoadError::OutOfMemory)?;
-            run(flight.as_deref(), || fill(&mut room)).map_err(LoadError::Loader)?;
-            drop(flight);
-            room.publish().map_err(|_| LoadError::InvalidValue)
-        })
-    }
-
-    /// See [`Cache::get_or_load_async`](crate::Cache::get_or_load_async).
-    pub async fn get_or_load_async<T: Borrow<V>, E>(
-        self,
-        loader: impl Future<Output = Result<T, E>>,
-    ) -> Result<Ref<'a, V>, LoadError<E>> {
-        let load = match self.hit_or_lead_async().await? {
-            Ok(value) => return Ok(value),
-            Err(load) => load,
-        };
-        let value = run_async(load.flight.as_deref(), loader).await.map_err(LoadError::Loader)?;
-        load.finish(value.borrow()).map_err(|_| LoadError::InvalidValue)
-    }
-
-    /// Like [`get_or_fill`](Self::get_or_fill), on any async runtime.
-    pub async fn get_or_fill_async<E>(
-        self,
-        len: usize,
-        fill: impl AsyncFnOnce(&mut [u8]) -> Result<(), E>,
-    ) -> Result<Ref<'a, V>, LoadError<E>> {
-        let load = match self.hit_or_lead_async().await? {
-            Ok(value) => return Ok(value),
-            Err(load) => load,
-        };
-        let flight = load.flight.clone();
-        let mut room = load.reserve(len).map_err(|_| LoadError::OutOfMemory)?;
-        run_async(flight.as_deref(), fill(&mut room)).await.map_err(LoadError::Loader)?;
-        drop(flight);
-        room.publish().map_err(|_| LoadError::InvalidValue)
-    }
-
-    /// The value, or else the duty to load it.
-    async fn hit_or_lead_async<E>(&self) -> Result<Result<Ref<'a, V>, Load<'a, V>>, LoadError<E>> {
-        if let Some(value) = self.get() {
-            return Ok(Ok(value));
-        }
-        loop {
-            let wait = match self.claim_after_miss() {
-                Claim::Hit(value) => return Ok(Ok(value)),
-                Claim::Load(load) => return Ok(Err(load)),
-                Claim::Wait(wait) => wait,
-            };
-            if wait.flight.is_running_on_this_thread() {
-                return Err(LoadError::Recursive);
-            }
-            if let Some(value) = wait.await {
-                return Ok(Ok(value));
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn get_or_lead<E>(
-        &self,
-        lead: impl FnOnce(Load<'a, V>) -> Result<Ref<'a, V>, LoadError<E>>,
-    ) -> Result<Ref<'a, V>, LoadError<E>> {
-        if let Some(value) = self.get() {
-            return Ok(value);
-        }
-        let deadline = self.patience.and_then(|limit| Instant::now().checked_add(limit));
-        loop {
-            let wait = match self.claim_after_miss() {
-                Claim::Hit(value) => return Ok(value),
-                Claim::Load(load) => return lead(load),
-                Claim::Wait(wait) => wait,
-            };
-            if wait.flight.is_running_on_this_thread() {
-                return Err(LoadError::Recursive);
-            }
-            let value = match deadline {
-                None => wait.wait(),
-                Some(deadline) => (wait
-                    .wait_timeout(deadline.saturating_duration_since(Instant::now())))
-                .map_err(|_| LoadError::TimedOut)?,
-            };
-            if let Some(value) = value {
-                return Ok(value);
-            }
-        }
-    }
-
-    fn claim_after_miss(&self) -> Claim<'a, V> {
-        Claim::after_miss(self.cache, self.key, self.options)
-    }
-}
-
-/// Runs user code, so that a request for the same key from inside it can be recognised.
-fn run<T>(flight: Option<&Flight>, loader: impl FnOnce() -> T) -> T {
-    match flight {
-        Some(flight) => flight.run(loader),
-        None => loader(),
-    }
-}
-
-async fn run_async<T>(flight: Option<&Flight>, loader: impl Future<Output = T>) -> T {
-    let mut loader = pin!(loader);
-    poll_fn(|context| run(flight, || loader.as_mut().poll(context))).await
 }
 
 impl<V: ?Sized> fmt::Debug for Entry<'_, '_, V> {

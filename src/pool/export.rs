@@ -159,7 +159,11 @@ impl Series {
         self.counter("misses", usage.misses);
         self.counter("inserts", usage.inserts);
         self.counter("refusals", usage.refusals);
+        self.counter("loads", usage.loads);
+        self.counter("failed_loads", usage.failed_loads);
+        self.counter("waits", usage.waits);
         self.counter("evictions", usage.evictions);
+        self.counter("expiries", usage.expiries);
         self.counter("rescued_bytes", usage.rescued_bytes);
         self.counter("listener_panics", usage.listener_panics);
     }

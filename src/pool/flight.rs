@@ -14,6 +14,7 @@ use std::time::Duration;
 use ahash::RandomState;
 
 use super::raw::{RawKey, Target};
+use super::setback::Setbacks;
 use crate::shelf::{Group, Scope};
 use crate::sync::{AtomicUsize, Condvar, DashMap, Mutex, lock};
 
@@ -28,16 +29,23 @@ struct Count(AtomicUsize);
 pub struct Flights {
     counts: [Count; COUNTS],
     by_hash: DashMap<u64, Vec<Arc<Flight>>, RandomState>,
+    setbacks: Setbacks,
 }
 
 pub enum Role {
     Leader(Arc<Flight>),
     Waiter(Arc<Flight>),
+    /// The caller has waited for enough loads that failed, and loads beside the leader.
+    Loner,
 }
 
 impl Flights {
     pub fn new() -> Self {
-        Self { counts: std::array::from_fn(|_| Count::default()), by_hash: DashMap::default() }
+        Self {
+            counts: std::array::from_fn(|_| Count::default()),
+            by_hash: DashMap::default(),
+            setbacks: Setbacks::default(),
+        }
     }
 
     #[inline(always)]
@@ -45,13 +53,25 @@ impl Flights {
         &self.counts[hash as usize % COUNTS].0
     }
 
-    /// Joins the key's flight, or starts one that will cache into `scope` and `group`.
-    pub fn join(&self, scope: &Arc<Scope>, group: Option<Group>, key: RawKey<'_, '_>) -> Role {
+    /// Joins the key's flight, or starts one that will cache into `scope` and `group`, and that takes
+    /// `full_key`.
+    pub fn join(
+        &self,
+        (scope, group): (&Arc<Scope>, Option<Group>),
+        key: RawKey<'_, '_>,
+        full_key: &mut Option<FullKey>,
+    ) -> Role {
+        let failures = self.setbacks.resume(key.hash());
         let mut flights = self.by_hash.entry(key.hash()).or_default();
         let known = flights.iter().position(|flight| flight.is_for(key));
         if let Some(at) = known {
             // A load that began before its group was dropped may be fetching an old value.
             if !flights[at].scope.has_dropped(flights[at].group.as_ref().map(|it| it.hold.stamp)) {
+                if failures >= Setbacks::MOST {
+                    return Role::Loner;
+                }
+                flights[at].failures.fetch_max(failures, Relaxed);
+                flights[at].waiters.fetch_add(1, Relaxed);
                 return Role::Waiter(Arc::clone(&flights[at]));
             }
         }
@@ -60,6 +80,9 @@ impl Flights {
             key: key.bytes().into(),
             scope: Arc::clone(scope),
             group,
+            full_key: full_key.take(),
+            failures: failures.into(),
+            waiters: 0.into(),
             loading_thread: AtomicUsize::new(0),
             state: Mutex::default(),
             landed: Condvar::new(),
@@ -69,6 +92,28 @@ impl Flights {
         self.count(key.hash()).fetch_add(usize::from(outdated.is_none()), Relaxed);
         drop(flights);
         Role::Leader(flight)
+    }
+
+    /// Ends a flight whose leader has nothing to give.
+    pub fn fail(&self, flight: &Arc<Flight>) {
+        if self.detach(flight) {
+            let failures = flight.failures.load(Relaxed) + 1;
+            self.setbacks.add(flight.hash, failures, flight.waiters.load(Relaxed));
+        }
+        Self::end(flight, || None);
+    }
+
+    pub fn succeed(&self, flight: &Arc<Flight>, outcome: impl FnOnce() -> Outcome) {
+        self.detach(flight);
+        self.setbacks.clear(flight.hash);
+        Self::end(flight, outcome);
+    }
+
+    fn end(flight: &Arc<Flight>, outcome: impl FnOnce() -> Outcome) {
+        // Nobody can join any more, so if we are the only owner then nobody is waiting.
+        if Arc::strong_count(flight) > 1 {
+            flight.land(outcome());
+        }
     }
 
     /// Returns whether `flight` was still attached.
@@ -94,6 +139,9 @@ impl Flights {
     }
 }
 
+/// The key of an object, of which a flight's own key is only a hash.
+pub type FullKey = Box<dyn Any + Send + Sync>;
+
 /// A loaded value, whose type its cache knows. `None` tells waiters to start over.
 pub type Outcome = Option<Arc<dyn Any + Send + Sync>>;
 
@@ -111,6 +159,10 @@ pub struct Flight {
     pub key: Box<[u8]>,
     pub scope: Arc<Scope>,
     pub group: Option<Group>,
+    pub full_key: Option<FullKey>,
+    /// The most loads that one of its callers has seen fail, and how many are waiting. Both are advice.
+    failures: std::sync::atomic::AtomicU32,
+    pub waiters: std::sync::atomic::AtomicUsize,
     /// Which thread is inside the loader just now, or zero.
     loading_thread: AtomicUsize,
     state: Mutex<State>,

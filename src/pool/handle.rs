@@ -1,10 +1,8 @@
 //! The two ways to hold a value: borrowed from its cache, or owned.
 
-use std::fmt;
-use std::ops::Deref;
-
 use super::data::Data;
 use super::raw::Value;
+use super::traits::like_its_value;
 use crate::arena::{Buffer, Held, Pinned};
 use crate::shelf::BlockNotes;
 
@@ -46,34 +44,25 @@ impl<'a, V: Data + ?Sized> Ref<'a, V> {
     /// It pins the value's block, unless its tenant would then have more than
     /// [its share](crate::Tenant::pin_limit) pinned. In that case it is a copy on the heap.
     pub fn to_handle(&self) -> Handle<V> {
+        let (held, is_over_limit) = self.share();
+        let copy = is_over_limit.then(|| Ref::copy_of(held.as_bytes())).flatten();
+        Handle(copy.map_or(held, |copy| copy.0))
+    }
+
+    /// Like [`to_handle`](Self::to_handle), but `None` in place of a copy.
+    pub fn try_to_handle(&self) -> Option<Handle<V>> {
+        let (held, is_over_limit) = self.share();
+        (!is_over_limit).then_some(Handle(held))
+    }
+
+    fn share(&self) -> (Held<'static, BlockNotes, V>, bool) {
         let held = self.0.share();
-        let over_limit = held.block().is_some_and(|block| block.notes().tenant_pins_too_much());
-        Handle(
-            over_limit.then(|| Ref::copy_of(held.as_bytes())).flatten().map_or(held, |copy| copy.0),
-        )
+        let is_over_limit = held.block().is_some_and(|block| block.notes().tenant_pins_too_much());
+        (held, is_over_limit)
     }
 }
 
-impl<V: ?Sized> Deref for Ref<'_, V> {
-    type Target = V;
-
-    #[inline(always)]
-    fn deref(&self) -> &V {
-        &self.0
-    }
-}
-
-impl<V: ?Sized> AsRef<V> for Ref<'_, V> {
-    fn as_ref(&self) -> &V {
-        self
-    }
-}
-
-impl<V: fmt::Debug + ?Sized> fmt::Debug for Ref<'_, V> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        V::fmt(self, formatter)
-    }
-}
+like_its_value!(Ref<'_, V>, ?Sized);
 
 /// An owned value: `Send + Sync + 'static`, and valid even after its pool is gone.
 ///
@@ -104,26 +93,7 @@ impl<V: ?Sized> Clone for Handle<V> {
     }
 }
 
-impl<V: ?Sized> Deref for Handle<V> {
-    type Target = V;
-
-    #[inline]
-    fn deref(&self) -> &V {
-        &self.0
-    }
-}
-
-impl<V: ?Sized> AsRef<V> for Handle<V> {
-    fn as_ref(&self) -> &V {
-        self
-    }
-}
-
-impl<V: fmt::Debug + ?Sized> fmt::Debug for Handle<V> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        V::fmt(self, formatter)
-    }
-}
+like_its_value!(Handle<V>, ?Sized);
 
 impl<V: Data + ?Sized> From<Ref<'_, V>> for Handle<V> {
     fn from(value: Ref<'_, V>) -> Self {

@@ -3,19 +3,18 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::data::Data;
-use super::flight::{Flight, Outcome, Role};
+use super::duty::{Duty, Turn, Waiting};
+use super::flight::Outcome;
 use super::handle::Ref;
-use super::raw::{Condition, Options, RawCache};
+use super::raw::Condition;
 use super::reservation::Reservation;
 use crate::Error;
 use crate::arena::Held;
-use crate::policy::Hint;
-use crate::shelf::{BlockNotes, listener_depth};
+use crate::shelf::BlockNotes;
 
 /// What [`Entry::claim`](crate::Entry::claim) found. It lets a caller fetch several missing values
 /// in one request.
@@ -55,32 +54,17 @@ pub enum Claim<'a, V: ?Sized = [u8]> {
 }
 
 impl<'a, V: Data + ?Sized> Claim<'a, V> {
-    /// For a key that a lookup has just missed.
-    pub(super) fn after_miss(cache: &'a RawCache, key: &[u8], options: Options) -> Self {
-        let role = cache.with_scope(options.group, |scope, group| {
-            let group = group.map(|it| it.into_owned(scope));
-            Ok(cache.flights.join(scope, group, cache.key(scope, key)))
-        });
-        let load = |flight| Load { cache, flight, hint: options.hint, value: PhantomData };
-        match role {
-            // The load that a listener would wait for may be the very one that is calling it.
-            Ok(Role::Waiter(_)) if listener_depth() > 0 => Self::Load(load(None)),
-            Ok(Role::Waiter(flight)) => {
-                Self::Wait(Wait { flight, place: None, value: PhantomData })
-            }
-            Ok(Role::Leader(flight)) => {
-                let load = load(Some(Arc::clone(&flight)));
-                // An earlier load or an insert may have ended between the miss and the join.
-                let found = cache.find_in_order(&flight.scope, key).and_then(Ref::new);
-                found.map_or(Self::Load(load), Self::Hit)
-            }
-            // A removed cache keeps nothing, but still fails no read.
-            Err(_) => Self::Load(load(None)),
+    pub(super) fn new(turn: Turn<'a, Ref<'a, V>>) -> Self {
+        match turn {
+            Turn::Hit(value) => Self::Hit(value),
+            Turn::Lead(duty) => Self::Load(Load::new(duty)),
+            Turn::Wait(waiting) => Self::Wait(Wait { waiting, value: PhantomData }),
         }
     }
 }
 
 /// The duty to load one key, while other callers wait. Dropping it passes that duty to one of them.
+/// If that one fails too, each of the others gets a load of its own.
 ///
 /// The value is cached unless there is no room, or the key was inserted, removed or invalidated
 /// meanwhile.
@@ -96,25 +80,31 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
 /// ```
 #[must_use]
 pub struct Load<'a, V: ?Sized = [u8]> {
-    pub(super) cache: &'a RawCache,
-    /// `None` for a load that will not be cached or shared.
-    pub(super) flight: Option<Arc<Flight>>,
-    pub(super) hint: Hint,
+    pub(super) duty: Duty<'a>,
     value: PhantomData<fn(&V)>,
 }
 
 impl<'a, V: Data + ?Sized> Load<'a, V> {
+    pub(super) fn new(duty: Duty<'a>) -> Self {
+        Self { duty, value: PhantomData }
+    }
+
     /// Hands `value` to the cache and to the waiters.
     ///
     /// # Errors
     ///
     /// [`Error::InvalidValue`] if `V`'s implementation of [`Data`] rejects its own bytes.
     pub fn finish(self, value: &V) -> Result<Ref<'a, V>, Error> {
-        let (cache, bytes) = (self.cache, value.as_bytes());
-        let cached = self.flight.as_ref().and_then(|flight| {
+        let (cache, bytes) = (self.duty.cache, value.as_bytes());
+        let cached = self.duty.caching_flight().and_then(|flight| {
             let (key, policy_hash) = cache.prepare_in(&flight.scope, &flight.key);
             let condition = Condition::Undisturbed(flight);
-            let room = cache.allocate(flight.target(), (key, policy_hash), bytes.len(), self.hint);
+            let room = cache.allocate(
+                flight.target(),
+                (key, policy_hash),
+                (bytes.len(), None),
+                self.duty.options(),
+            );
             let space = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
             cache.link::<true>(flight.target(), key, space.fill(&flight.key, bytes), condition).1
         });
@@ -133,30 +123,13 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
     }
 
     pub(super) fn land(self, value: Ref<'a, V>) -> Ref<'a, V> {
-        if let Some(flight) = &self.flight {
-            self.cache.flights.detach(flight);
-            // Nobody can join any more, so if we are the only owner then nobody is waiting.
-            if Arc::strong_count(flight) > 1 {
-                flight.land(Some(Arc::new(value.0.share())));
-            }
-        }
+        self.duty.land(|| value.0.share());
         value
     }
 }
 
 pub(super) fn invalid_value<V: ?Sized>(len: usize) -> Error {
     Error::InvalidValue { len, value_type: std::any::type_name::<V>() }
-}
-
-impl<V: ?Sized> Drop for Load<'_, V> {
-    fn drop(&mut self) {
-        if let Some(flight) = &self.flight {
-            self.cache.flights.detach(flight);
-            if Arc::strong_count(flight) > 1 {
-                flight.abandon();
-            }
-        }
-    }
 }
 
 impl<V: ?Sized> fmt::Debug for Load<'_, V> {
@@ -182,16 +155,14 @@ impl<V: ?Sized> fmt::Debug for Load<'_, V> {
 /// ```
 #[must_use]
 pub struct Wait<'a, V: ?Sized = [u8]> {
-    pub(super) flight: Arc<Flight>,
-    /// Among the flight's wakers.
-    place: Option<usize>,
+    waiting: Waiting,
     value: PhantomData<fn() -> &'a V>,
 }
 
 impl<'a, V: Data + ?Sized> Wait<'a, V> {
     /// Blocks until the load ends.
     pub fn wait(self) -> Option<Ref<'a, V>> {
-        self.flight.wait(None).and_then(Self::value)
+        self.waiting.wait(None).and_then(Self::value)
     }
 
     /// Blocks until the load ends, for at most `limit`.
@@ -200,10 +171,10 @@ impl<'a, V: Data + ?Sized> Wait<'a, V> {
     ///
     /// Gives itself back if the time ran out.
     pub fn wait_timeout(self, limit: Duration) -> Result<Option<Ref<'a, V>>, Self> {
-        self.flight.wait(Some(limit)).map(Self::value).ok_or(self)
+        self.waiting.wait(Some(limit)).map(Self::value).ok_or(self)
     }
 
-    fn value(outcome: Outcome) -> Option<Ref<'a, V>> {
+    pub(super) fn value(outcome: Outcome) -> Option<Ref<'a, V>> {
         outcome?.downcast_ref::<Held<'static, BlockNotes, V>>().map(|value| Ref(value.share()))
     }
 }
@@ -212,17 +183,7 @@ impl<'a, V: Data + ?Sized> Future for Wait<'a, V> {
     type Output = Option<Ref<'a, V>>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { flight, place, .. } = self.get_mut();
-        flight.poll(place, Some(context.waker().clone())).map(Self::value)
-    }
-}
-
-impl<V: ?Sized> Drop for Wait<'_, V> {
-    fn drop(&mut self) {
-        if self.place.is_some() {
-            // Or a stuck load would keep the task that gave up on it alive.
-            let _ = self.flight.poll(&mut self.place, None);
-        }
+        Pin::new(&mut self.get_mut().waiting).poll(context).map(Self::value)
     }
 }
 

@@ -7,17 +7,23 @@ mod builder;
 mod cache;
 mod charge;
 mod data;
+mod duty;
 mod entry;
 #[cfg(feature = "metrics")]
 mod export;
 mod flight;
 mod handle;
 mod load;
+mod loaders;
+mod membership;
+mod object;
 mod raw;
 mod reservation;
+mod setback;
 mod stats;
 mod table;
 mod tenant;
+mod traits;
 mod unwind;
 
 use std::fmt;
@@ -27,6 +33,7 @@ use std::time::Duration;
 use ahash::RandomState;
 use dashmap::DashMap;
 
+pub use batch::AsKey;
 pub use builder::CacheBuilder;
 pub use cache::Cache;
 pub use charge::Charge;
@@ -34,6 +41,7 @@ pub use data::Data;
 pub use entry::Entry;
 pub use handle::{Handle, Ref};
 pub use load::{Claim, Load, Wait};
+pub use object::{ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Refused};
 pub use reservation::Reservation;
 pub use stats::{CacheStats, PoolStats, TenantStats, WasherStats};
 pub use tenant::Tenant;
@@ -163,9 +171,10 @@ impl Pool {
     }
 
     /// Does now what the background washer would: removes expired entries, frees the blocks that
-    /// hold little or nothing any more, and resizes the index.
+    /// hold little or nothing any more, drops the objects that have left their caches, and resizes
+    /// the index.
     pub fn wash(&self) {
-        while self.washer().do_chore(true) {}
+        self.washer().finish_chores();
     }
 
     /// The time on the pool's [`Clock`].

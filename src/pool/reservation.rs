@@ -10,7 +10,6 @@ use super::load::{Load, invalid_value};
 use super::raw::{Condition, Found, Options, RawCache, Target};
 use crate::Error;
 use crate::arena::{Buffer, Draft, Held, Pin};
-use crate::policy::Hint;
 use crate::shelf::{BlockNotes, Group, Scope};
 
 /// The bytes of a value to be, all zero at first. Read or decompress into them, then
@@ -37,6 +36,8 @@ enum Room<'a, V: ?Sized> {
     Pool(InPool<'a>, Option<Load<'a, V>>),
     /// A load goes ahead even without room.
     Heap(Buffer, Load<'a, V>),
+    /// The value would expire at once, so publishing it only removes this key's old one.
+    Void(Buffer, &'a RawCache, Box<[u8]>),
 }
 
 struct InPool<'a> {
@@ -56,9 +57,10 @@ impl<'a> InPool<'a> {
         target: Target<'_>,
         key: &[u8],
         len: usize,
-        hint: Hint,
+        options: Options,
     ) -> Result<Self, Error> {
-        let space = cache.allocate(target, cache.prepare_in(target.scope, key), len, hint)?;
+        let space =
+            cache.allocate(target, cache.prepare_in(target.scope, key), (len, None), options)?;
         let draft = space.zero(key);
         let (scope, _pin) = (Arc::clone(target.scope), draft.pin_block());
         Ok(Self { cache, draft: Some(draft), scope, key: key.into(), group: None, _pin })
@@ -92,6 +94,11 @@ impl Drop for InPool<'_> {
     }
 }
 
+fn on_heap<V: Data + ?Sized>(len: usize) -> Result<Buffer, Error> {
+    Buffer::zeroed(len, V::ALIGN)
+        .ok_or_else(|| Error::mapping(std::io::ErrorKind::OutOfMemory.into()))
+}
+
 impl<'a, V: Data + ?Sized> Reservation<'a, V> {
     pub(super) fn for_insert(
         cache: &'a RawCache,
@@ -99,9 +106,14 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         len: usize,
         options: Options,
     ) -> Result<Self, Error> {
+        if cache.keeps_nothing(options) {
+            let buffer = cache.with_scope(None, |_, _| on_heap::<V>(len));
+            let buffer = buffer.inspect_err(|_| cache.refuse(key, Condition::Always))?;
+            return Ok(Self(Room::Void(buffer, cache, key.into())));
+        }
         let reserve = |scope: &_, group: Option<Group<&Scope>>| {
             let target = Target { scope, group: group.as_ref().map(|it| &it.hold) };
-            let mut room = InPool::new(cache, target, key, len, options.hint)?;
+            let mut room = InPool::new(cache, target, key, len, options)?;
             room.group = group.map(|it| it.into_owned(scope));
             Ok(room)
         };
@@ -110,15 +122,14 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
     }
 
     pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Result<Self, Error> {
-        let room = load.flight.as_ref().and_then(|flight| {
-            let room = InPool::new(load.cache, flight.target(), &flight.key, len, load.hint);
-            room.inspect_err(|_| load.cache.refuse(&flight.key, Condition::Undisturbed(flight)))
-                .ok()
+        let cache = load.duty.cache;
+        let room = load.duty.caching_flight().and_then(|flight| {
+            let room = InPool::new(cache, flight.target(), &flight.key, len, load.duty.options());
+            room.inspect_err(|_| cache.refuse(&flight.key, Condition::Undisturbed(flight))).ok()
         });
-        let refused = || Error::mapping(std::io::ErrorKind::OutOfMemory.into());
         Ok(Self(match room {
             Some(room) => Room::Pool(room, Some(load)),
-            None => Room::Heap(Buffer::zeroed(len, V::ALIGN).ok_or_else(refused)?, load),
+            None => Room::Heap(on_heap::<V>(len)?, load),
         }))
     }
 
@@ -140,12 +151,16 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
                 None
             }
             Room::Pool(room, None) => room.publish(Condition::Always).and_then(Ref::new),
-            Room::Pool(room, Some(load)) => (load.flight.as_ref())
+            Room::Pool(room, Some(load)) => (load.duty.flight.as_ref())
                 .and_then(|flight| room.publish(Condition::Undisturbed(flight)))
                 .and_then(Ref::new)
                 .map(|value| load.land(value)),
             Room::Heap(buffer, load) => {
                 Held::from_buffer(buffer, V::from_bytes).map(|value| load.land(Ref(value)))
+            }
+            Room::Void(buffer, cache, key) => {
+                cache.remove(&key);
+                Held::from_buffer(buffer, V::from_bytes).map(Ref)
             }
         };
         value.ok_or_else(|| invalid_value::<V>(len))
@@ -158,7 +173,7 @@ impl<V: ?Sized> Deref for Reservation<'_, V> {
     fn deref(&self) -> &[u8] {
         match &self.0 {
             Room::Pool(room, _) => room.value(),
-            Room::Heap(buffer, _) => buffer.bytes(),
+            Room::Heap(buffer, _) | Room::Void(buffer, ..) => buffer.bytes(),
         }
     }
 }
@@ -167,7 +182,7 @@ impl<V: ?Sized> DerefMut for Reservation<'_, V> {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.0 {
             Room::Pool(room, _) => room.draft.as_mut().map_or(&mut [], Draft::value_mut),
-            Room::Heap(buffer, _) => buffer.bytes_mut(),
+            Room::Heap(buffer, _) | Room::Void(buffer, ..) => buffer.bytes_mut(),
         }
     }
 }

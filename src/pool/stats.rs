@@ -20,7 +20,11 @@ pub struct Usage {
     pub misses: u64,
     pub inserts: u64,
     pub refusals: u64,
+    pub loads: u64,
+    pub failed_loads: u64,
+    pub waits: u64,
     pub evictions: u64,
+    pub expiries: u64,
     pub rescued_bytes: u64,
     pub pinned_bytes: usize,
     pub listener_panics: u64,
@@ -57,7 +61,11 @@ impl Usage {
             misses: self.misses.wrapping_add(other.misses),
             inserts: self.inserts.wrapping_add(other.inserts),
             refusals: self.refusals.wrapping_add(other.refusals),
+            loads: self.loads.wrapping_add(other.loads),
+            failed_loads: self.failed_loads.wrapping_add(other.failed_loads),
+            waits: self.waits.wrapping_add(other.waits),
             evictions: self.evictions.wrapping_add(other.evictions),
+            expiries: self.expiries.wrapping_add(other.expiries),
             rescued_bytes: self.rescued_bytes.wrapping_add(other.rescued_bytes),
             pinned_bytes: self.pinned_bytes + other.pinned_bytes,
             listener_panics: self.listener_panics.wrapping_add(other.listener_panics),
@@ -94,8 +102,16 @@ macro_rules! usage_figures {
             inserts: u64,
             /// Values that could not be stored.
             refusals: u64,
-            /// Entries washed out to make room, or because they had expired.
+            /// Loads that have ended, well or not.
+            loads: u64,
+            /// Those among them that failed, panicked or were cancelled.
+            failed_loads: u64,
+            /// How often a caller had another's load to wait for.
+            waits: u64,
+            /// Entries washed out to make room.
             evictions: u64,
+            /// Entries that had expired when they were washed, replaced or removed.
+            expiries: u64,
             /// Bytes that the washer copied out of blocks to keep them.
             rescued_bytes: u64,
             /// Calls of an eviction listener that panicked.
@@ -153,7 +169,7 @@ impl CacheStats {
     }
     figures! {
         in usage;
-        /// The bytes of its entries: keys, values, headers and padding.
+        /// The bytes of its entries: keys, values, headers and padding, or the weights of objects.
         bytes: usize,
         /// The bytes of the pinned blocks that it has written to. Its siblings may count them too.
         pinned_bytes: usize,
@@ -221,7 +237,7 @@ impl TenantStats {
     }
     figures! {
         in usage;
-        /// All that counts against its quota: whole blocks, its part of the index and of the
+        /// All that counts against its quota: whole blocks, objects, its part of the index and of the
         /// history, its bookkeeping, and charges.
         bytes: usize,
         /// The bytes of its blocks that cannot be freed, because a value in them is held. If this

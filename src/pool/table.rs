@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::stats::{PoolStats, Usage};
 
-const HEADINGS: [&str; 14] = [
+const HEADINGS: [&str; 15] = [
     "tenant / cache",
     "priority",
     "min",
@@ -17,6 +17,7 @@ const HEADINGS: [&str; 14] = [
     "inserts",
     "refused",
     "evicted",
+    "expired",
     "rescued",
     "pinned",
 ];
@@ -56,6 +57,7 @@ fn row(start: [String; 4], usage: &Usage, hit_ratio: f64) -> Vec<String> {
         usage.inserts.to_string(),
         usage.refusals.to_string(),
         usage.evictions.to_string(),
+        usage.expiries.to_string(),
         Size(usage.rescued_bytes).to_string(),
         size(usage.pinned_bytes),
     ];

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use super::Pool;
@@ -9,10 +10,11 @@ use super::builder::{CacheBuilder, Settings, Types};
 use super::cache::Cache;
 use super::charge::{Charge, Purpose};
 use super::data::Data;
+use super::membership::{Core, checked_priority};
+use super::object::{ObjectCache, ObjectCacheBuilder};
 use super::raw::RawCache;
 use super::stats::{TenantStats, Usage};
 use crate::Error;
-use crate::clock::nanos;
 use crate::event::event;
 use crate::policy::{Bounds, Quota};
 use crate::shelf::{Shelf, Source};
@@ -21,7 +23,9 @@ use crate::washer::Washer;
 
 /// What the bookkeeping of a tenant, and of a cache, is charged as, besides its name.
 const TENANT_BYTES: usize = 3 << 10;
-const CACHE_BYTES: usize = 1280;
+const CACHE_BYTES: usize = 1408;
+/// What a cache of objects takes besides.
+const OBJECT_CACHE_BYTES: usize = 768;
 
 /// One party's share of a pool, from [`Pool::add_tenant`].
 ///
@@ -137,16 +141,34 @@ impl Tenant {
         &self,
         name: &str,
     ) -> Result<Cache<K, V>, Error> {
-        loop {
-            if let Some(cache) = self.existing_cache(name, Types::of::<K, V>())? {
-                return Ok(Cache::new(cache, self, false));
-            }
-            match self.cache_builder(name).create() {
-                // Another thread has just made it.
-                Err(Error::DuplicateCache { .. }) => {}
-                created => return created,
-            }
-        }
+        self.open_cache(name, Types::of::<K, V>()).map(Cache::new)
+    }
+
+    /// The cache of this name, from `K` to `V`, which keeps those as they are, on the heap. It is made,
+    /// with default settings, if there is none.
+    ///
+    /// `weigher` gives the bytes of heap that a key and its value own. The cache adds their own sizes
+    /// and its overhead. The weigher belongs to the result and its clones, not to the name.
+    ///
+    /// # Errors
+    ///
+    /// As for [`typed_cache`](Self::typed_cache).
+    pub fn object_cache<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static>(
+        &self,
+        name: &str,
+        weigher: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+    ) -> Result<ObjectCache<K, V>, Error> {
+        let core = self.open_cache(name, Types::of_objects::<K, V>())?;
+        Ok(ObjectCache::new(core, Arc::new(weigher)))
+    }
+
+    /// Starts a new cache of objects that has settings. See [`object_cache`](Self::object_cache).
+    pub fn object_cache_builder<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static>(
+        &self,
+        name: &str,
+        weigher: impl Fn(&K, &V) -> usize + Send + Sync + 'static,
+    ) -> ObjectCacheBuilder<'_, K, V> {
+        ObjectCacheBuilder::new(self, name, Arc::new(weigher))
     }
 
     /// Starts a new cache that has settings.
@@ -239,6 +261,19 @@ impl Tenant {
         TenantStats::new(&self.state, self.pool.washer())
     }
 
+    fn open_cache(&self, name: &str, types: Types) -> Result<Core, Error> {
+        loop {
+            if let Some(cache) = self.existing_cache(name, types)? {
+                return Ok(Core::new(cache, self, false));
+            }
+            match self.add_cache(Settings::new(name, types)) {
+                // Another thread has just made it.
+                Err(Error::DuplicateCache { .. }) => {}
+                created => return created,
+            }
+        }
+    }
+
     fn existing_cache(&self, name: &str, types: Types) -> Result<Option<Arc<RawCache>>, Error> {
         match lock(&self.state.caches).by_name.get(name) {
             Some(member) if member.types.id != types.id => Err(Error::TypeMismatch {
@@ -250,19 +285,30 @@ impl Tenant {
         }
     }
 
-    pub(super) fn add_cache(&self, settings: Settings) -> Result<Arc<RawCache>, Error> {
-        let Settings { name, types, priority, time_to_live, bounds, listener } = settings;
+    pub(super) fn add_cache(&self, settings: Settings) -> Result<Core, Error> {
+        let Settings { name, types, priority, lifetime, bounds, listener, remove_on_drop } =
+            settings;
+        checked_priority(priority)?;
+        types.check()?;
+        bounds.check()?;
         let (washer, common) = (self.pool.washer(), &self.state.shelf);
         // Charging may wash, and so call listeners. The name is claimed only after that.
         lock(&self.state.caches).check_vacant(&name)?;
         let own_shelf = (bounds != Bounds::NONE)
-            .then(|| Ok(OwnShelf(Arc::clone(washer), washer.add_shelf(common, bounds)?)))
+            .then(|| washer.add_shelf(common, bounds).map(|it| OwnShelf(Arc::clone(washer), it)))
             .transpose()?;
         let bytes = CACHE_BYTES + 2 * name.len() + own_shelf.as_ref().map_or(0, |_| TENANT_BYTES);
+        let bytes = bytes + if types.are_objects { OBJECT_CACHE_BYTES } else { 0 };
         let _bookkeeping = Charge::new(washer, common, Purpose::Bookkeeping, bytes)?;
         let shelf = Arc::clone(own_shelf.as_ref().map_or(common, |own| &own.1));
-        let source = Source::new(&name, priority, time_to_live.map(nanos), listener, &shelf);
-        let cache = RawCache::new(washer, self.pool.flights(), shelf, source, types.align());
+        let source = Source::new(&name, priority, lifetime, listener, &shelf);
+        let cache = RawCache::new(
+            washer,
+            self.pool.flights(),
+            shelf,
+            source,
+            (types.align(), types.are_objects),
+        );
         let cache = Arc::new(cache?);
         let member =
             Member { cache: Arc::clone(&cache), types, _own_shelf: own_shelf, _bookkeeping };
@@ -270,7 +316,7 @@ impl Tenant {
         let mut caches = lock(&self.state.caches);
         caches.check_vacant(&name)?;
         caches.by_name.insert(name.into(), member);
-        Ok(cache)
+        Ok(Core::new(cache, self, remove_on_drop))
     }
 }
 

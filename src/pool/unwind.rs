@@ -5,7 +5,7 @@
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use super::{Cache, Charge, Handle, Pool, Ref, Tenant};
+use super::{Cache, Charge, Handle, ObjectCache, ObjectHandle, ObjectRef, Pool, Ref, Tenant};
 
 impl UnwindSafe for Pool {}
 impl RefUnwindSafe for Pool {}
@@ -21,6 +21,15 @@ impl<K: ?Sized, V: ?Sized> RefUnwindSafe for Cache<K, V> {}
 
 impl<V: RefUnwindSafe + ?Sized> UnwindSafe for Ref<'_, V> {}
 impl<V: RefUnwindSafe + ?Sized> RefUnwindSafe for Ref<'_, V> {}
+
+impl<K, V> UnwindSafe for ObjectCache<K, V> {}
+impl<K, V> RefUnwindSafe for ObjectCache<K, V> {}
+
+impl<V: RefUnwindSafe> UnwindSafe for ObjectRef<'_, V> {}
+impl<V: RefUnwindSafe> RefUnwindSafe for ObjectRef<'_, V> {}
+
+impl<V: RefUnwindSafe> UnwindSafe for ObjectHandle<V> {}
+impl<V: RefUnwindSafe> RefUnwindSafe for ObjectHandle<V> {}
 
 impl<V: RefUnwindSafe + ?Sized> UnwindSafe for Handle<V> {}
 impl<V: RefUnwindSafe + ?Sized> RefUnwindSafe for Handle<V> {}

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::notes::BlockNotes;
 use super::source::Source;
-use crate::arena::{Contents, Departed, Pinned};
+use crate::arena::{Borrowed, Contents, Departed, Entry, Pinned};
 use crate::event::event;
 
 /// Why an entry left its cache, as told to an
@@ -32,7 +32,7 @@ use crate::event::event;
 pub enum Cause {
     /// Its room was needed.
     Washed,
-    /// Its time to live had passed.
+    /// Its time to live or its time to idle had passed.
     Expired,
     /// Another value was inserted for its key.
     Replaced,
@@ -47,7 +47,14 @@ impl Cause {
         [Self::Washed, Self::Expired, Self::Replaced, Self::Removed, Self::Dropped];
 }
 
-pub type Listener = Box<dyn Fn(Contents<'_>, Cause) + Send + Sync>;
+/// What has left a cache.
+#[derive(Clone, Copy)]
+pub enum Departure<'a> {
+    Bytes(Contents<'a>),
+    Object(&'a Borrowed),
+}
+
+pub type Listener = Box<dyn Fn(Departure<'_>, Cause) + Send + Sync>;
 
 /// Calls that would nest deeper wait until the outermost listener has returned.
 const DEEPEST: u32 = 4;
@@ -86,49 +93,73 @@ impl Drop for Nesting {
 }
 
 /// The calls that are owed for entries of one block, which stays pinned until they are made.
-pub struct Farewells(Departed<BlockNotes>);
+pub struct Farewells {
+    entries: Departed<BlockNotes>,
+    /// One for each entry, if it is a block of objects.
+    objects: Vec<Borrowed>,
+}
 
 impl Farewells {
     pub fn beside(entry: &Pinned<'_, BlockNotes>) -> Self {
-        Self(Departed::beside(entry))
+        Self { entries: Departed::beside(entry), objects: Vec::new() }
     }
 
-    pub fn push(&mut self, entry: &Pinned<'_, BlockNotes>, cause: Cause) {
-        self.0.push(entry, cause as u8);
+    pub fn push(
+        &mut self,
+        entry: &Pinned<'_, BlockNotes>,
+        object: Option<&Borrowed>,
+        cause: Cause,
+    ) {
+        self.entries.push(entry, cause as u8);
+        self.objects.extend(object.map(|object| Borrowed::from(object.share())));
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.0.heap_bytes()
+        self.entries.heap_bytes() + self.objects.capacity() * size_of::<Borrowed>()
     }
 
     /// The caller holds no lock.
     pub fn deliver(self) {
-        let scopes = self.0.block().notes().roster().scopes.clone();
-        for (entry, cause) in self.0.entries() {
+        let scopes = self.entries.block().notes().roster().scopes.clone();
+        let mut objects = self.objects.into_iter();
+        for (entry, cause) in self.entries.entries() {
             let at = scopes.partition_point(|it| it.id().to_bits() < entry.scope().to_bits());
-            scopes[at].source().call_listener(entry.contents(), Cause::ALL[usize::from(cause)]);
+            let (source, cause) = (scopes[at].source(), Cause::ALL[usize::from(cause)]);
+            let object = objects.next();
+            source.call_listener(Departure::of(entry, object.as_ref()), cause);
+            // Ours may be its last handle.
+            if let Some(object) = object {
+                let _nesting = Nesting::enter();
+                let _ = catch_unwind(AssertUnwindSafe(|| drop(object))).map_err(std::mem::forget);
+            }
         }
+    }
+}
+
+impl<'a> Departure<'a> {
+    fn of(entry: Entry<'a>, object: Option<&'a Borrowed>) -> Self {
+        object.map_or_else(|| Self::Bytes(entry.contents()), Self::Object)
     }
 }
 
 impl Source {
     /// Tells the listener, if there is one. The caller holds no lock.
     #[inline]
-    pub fn notify(&self, entry: &Pinned<'_, BlockNotes>, cause: Cause) {
+    pub fn notify(&self, entry: &Pinned<'_, BlockNotes>, object: Option<&Borrowed>, cause: Cause) {
         let postpone = |waiting: &RefCell<VecDeque<_>>| {
             let mut farewells = Farewells::beside(entry);
-            farewells.push(entry, cause);
+            farewells.push(entry, object, cause);
             waiting.borrow_mut().push_back(farewells);
             HAS_POSTPONED.set(true);
         };
         if self.listener.is_some()
             && (listener_depth() < DEEPEST || POSTPONED.try_with(postpone).is_err())
         {
-            self.call_listener(entry.entry().contents(), cause);
+            self.call_listener(Departure::of(entry.entry(), object), cause);
         }
     }
 
-    fn call_listener(&self, entry: Contents<'_>, cause: Cause) {
+    fn call_listener(&self, entry: Departure<'_>, cause: Cause) {
         let Some(listener) = &self.listener else { return };
         let _nesting = Nesting::enter();
         let outcome = catch_unwind(AssertUnwindSafe(|| listener(entry, cause)));

@@ -9,6 +9,7 @@
 mod counters;
 mod dial;
 mod ghosts;
+mod graveyard;
 mod group;
 mod ids;
 mod listener;
@@ -28,9 +29,10 @@ use std::sync::{Arc, LazyLock, OnceLock};
 pub use counters::Row;
 pub use dial::Dial;
 pub use ghosts::{Counted, Ghosts};
+pub use graveyard::Burial;
 pub use group::{Group, Hold, Outflow};
 pub use ids::Stamp;
-pub use listener::{Cause, Farewells, Listener, Nesting, listener_depth};
+pub use listener::{Cause, Departure, Farewells, Listener, Nesting, listener_depth};
 pub use notes::BlockNotes;
 pub use open::{Arrival, Closed, Open};
 pub use pins::Pins;
@@ -40,7 +42,8 @@ pub use study::Study;
 
 use self::dial::Dials;
 use self::ghosts::History;
-use crate::arena::Block;
+use self::graveyard::Graveyard;
+use crate::arena::{Block, Layout};
 use crate::os::{prefetch, prefetch_to_write};
 use crate::policy::{Appraiser, Ghost, Leverage, Profile, Stream, Tempo};
 use crate::sync::{Mutex, MutexGuard, lock};
@@ -84,8 +87,10 @@ impl Drop for Seat<'_> {
 /// An open block for each stream. Writers that get in each other's way spread over several lanes.
 type Lane = [Desk; Stream::COUNT];
 
+const OBJECT_LANES: usize = 64;
+
 static MOST_LANES: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(64));
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(OBJECT_LANES));
 
 thread_local!(static PREFERRED_LANE: Cell<usize> = const { Cell::new(0) });
 
@@ -103,6 +108,10 @@ pub struct Shelf {
     lanes_in_use: AtomicUsize,
     first_lane: Lane,
     other_lanes: OnceLock<Box<[Lane]>>,
+    /// Blocks of objects fill up by weight, so they take no other entries. These lanes are numbered
+    /// from [`OBJECT_LANES`] on.
+    object_lanes: [OnceLock<Box<[Lane]>>; 2],
+    pub graveyard: Graveyard,
 }
 
 impl Shelf {
@@ -123,6 +132,8 @@ impl Shelf {
             lanes_in_use: AtomicUsize::new(1),
             first_lane: Lane::default(),
             other_lanes: OnceLock::new(),
+            object_lanes: Default::default(),
+            graveyard: Graveyard::default(),
         }
     }
 
@@ -189,17 +200,17 @@ impl Shelf {
         if preferred < lanes { preferred } else { preferred % lanes }
     }
 
-    /// Locks this thread's lane for `stream`.
+    /// Locks this thread's lane for `stream` and such entries.
     #[inline(always)]
-    pub fn own_seat(&self, stream: Stream) -> Seat<'_> {
-        let lane = self.own_lane();
+    pub fn own_seat(&self, stream: Stream, layout: &Layout) -> Seat<'_> {
+        let lane = self.own_lane() + if layout.weight() > 0 { OBJECT_LANES } else { 0 };
         let desk = self.desk(lane, stream);
         if let Ok(open) = desk.open.try_lock() {
             return Seat { lane, open, hints: &desk.hints };
         }
         // The washer writes its rescues there, and is no reason to leave a lane.
         if stream != Stream::Promising && self.lanes_in_use.load(Relaxed) > 1 {
-            PREFERRED_LANE.set(lane + 1);
+            PREFERRED_LANE.set(lane % OBJECT_LANES + 1);
         }
         self.seat(lane, stream)
     }
@@ -211,10 +222,18 @@ impl Shelf {
 
     #[inline]
     fn desk(&self, lane: usize, stream: Stream) -> &Desk {
-        let others =
-            || self.other_lanes.get_or_init(|| (1..*MOST_LANES).map(|_| Lane::default()).collect());
-        let lane = if lane == 0 { &self.first_lane } else { &others()[lane - 1] };
+        let lane = if lane == 0 { &self.first_lane } else { self.later_lane(lane) };
         &lane[stream as usize]
+    }
+
+    #[inline]
+    fn later_lane(&self, lane: usize) -> &Lane {
+        let (lanes, at, len) = match lane {
+            ..OBJECT_LANES => (&self.other_lanes, lane - 1, *MOST_LANES - 1),
+            OBJECT_LANES => (&self.object_lanes[0], 0, 1),
+            _ => (&self.object_lanes[1], lane - OBJECT_LANES - 1, *MOST_LANES - 1),
+        };
+        &lanes.get_or_init(|| (0..len).map(|_| Lane::default()).collect())[at]
     }
 
     /// Returns how many there now are.

@@ -1,5 +1,6 @@
 //! What is kept with each block for readers and writers to update without the books' lock.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
@@ -23,6 +24,8 @@ pub struct Roster {
     /// Owns the scopes of the block's entries, which keeps their ids from being used again. By id.
     pub scopes: Vec<Arc<Scope>>,
     probes: Vec<Probe>,
+    /// All the groups of its objects, which have to be dropped whether or not the room is needed.
+    pub groups: BTreeSet<Stamp>,
 }
 
 impl Roster {
@@ -30,10 +33,19 @@ impl Roster {
         self.scopes.binary_search_by_key(&id.to_bits(), |scope| scope.id().to_bits())
     }
 
-    /// The scopes and groups whose drop shows in the probes.
+    /// For a block of objects.
+    pub fn has(&self, owner: Stamp) -> bool {
+        self.groups.contains(&owner) || self.scopes.iter().any(|scope| scope.stamp() == owner)
+    }
+
+    /// The scopes and groups whose drop it has to hear of.
     pub fn owners(&self) -> impl Iterator<Item = Stamp> {
         let groups = self.probes.iter().map(|it| it.group).filter(|&it| it != Stamp::NONE);
-        self.scopes.iter().map(|scope| scope.stamp()).chain(groups)
+        self.scopes
+            .iter()
+            .map(|scope| scope.stamp())
+            .chain(groups)
+            .chain(self.groups.iter().copied())
     }
 }
 
@@ -72,6 +84,8 @@ pub struct BlockNotes {
     pub extent: AtomicUsize,
     /// What was returned to the system when the block was sealed. It is exact.
     pub trimmed: AtomicUsize,
+    /// Of the objects that it links.
+    pub weight: AtomicUsize,
     /// Of entries that are unlinked, and of those in dropped scopes and groups.
     dead: AtomicUsize,
     dropped: AtomicUsize,
@@ -97,6 +111,7 @@ impl BlockNotes {
             stored: AtomicUsize::new(0),
             extent: AtomicUsize::new(capacity),
             trimmed: AtomicUsize::new(0),
+            weight: AtomicUsize::new(0),
             dead: AtomicUsize::new(0),
             dropped: AtomicUsize::new(0),
             readings: Default::default(),
@@ -193,9 +208,14 @@ impl BlockNotes {
 
     /// Returns whether that changed the grade.
     #[inline]
-    pub fn add_dead(&self, bytes: usize) -> bool {
-        let before = self.dead.fetch_add(bytes, Relaxed);
-        self.grade_at(before) != self.grade_at(before.saturating_add(bytes))
+    pub fn add_dead(&self, bytes: usize, weight: usize) -> bool {
+        let dead = self.dead.fetch_add(bytes, Relaxed);
+        let before = if weight > 0 {
+            self.weight.fetch_sub(weight, Relaxed)
+        } else {
+            self.weight.load(Relaxed)
+        };
+        self.grade_at(dead, before) != self.grade_at(dead.saturating_add(bytes), before - weight)
     }
 
     /// After a wash that left `live` bytes in the block.
@@ -205,12 +225,15 @@ impl BlockNotes {
     }
 
     pub fn grade(&self) -> Grade {
-        self.grade_at(self.dead.load(Relaxed))
+        self.grade_at(self.dead.load(Relaxed), self.weight.load(Relaxed))
     }
 
     #[inline]
-    fn grade_at(&self, dead: usize) -> Grade {
-        Grade::of(dead.saturating_add(self.dropped.load(Relaxed)), self.extent.load(Relaxed))
+    fn grade_at(&self, dead: usize, weight: usize) -> Grade {
+        Grade::of(
+            dead.saturating_add(self.dropped.load(Relaxed)),
+            self.extent.load(Relaxed) + weight,
+        )
     }
 
     pub fn tenant_pins_too_much(&self) -> bool {

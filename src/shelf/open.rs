@@ -22,6 +22,12 @@ pub struct Arrival<'a> {
 }
 
 impl Arrival<'_> {
+    /// A rescued object has been paid for already.
+    #[inline(always)]
+    pub fn owed_weight(&self) -> usize {
+        if self.is_rescue { 0 } else { self.layout.weight() }
+    }
+
     /// Whether its group has yet to be paid for.
     #[inline(always)]
     pub fn owes_fee(&self) -> bool {
@@ -37,6 +43,11 @@ pub struct Open {
     /// The same for new groups.
     pub group_allowance: u32,
     pub groups_begun: u32,
+    /// The same for the weight of objects.
+    pub weight_allowance: u32,
+    /// What its entries' footprints may add up to, and how much of that is weight so far.
+    pub span: u32,
+    weight: u32,
     /// No entry expires sooner, as far as the books have been told.
     pub earliest_deadline: u64,
     /// Scopes that are in the block's roster, which spares most inserts its lock.
@@ -52,16 +63,20 @@ pub struct Closed {
     pub entries: usize,
     pub allowance: usize,
     pub group_allowance: usize,
+    pub weight_allowance: usize,
 }
 
 impl Open {
-    pub fn new(tail: Tail<BlockNotes>, allowance: usize, serial: u64) -> Self {
+    pub fn new(tail: Tail<BlockNotes>, span: usize, allowance: usize, serial: u64) -> Self {
         Self {
             tail,
             allowance: allowance as u32,
             shares_used: 0,
             group_allowance: 0,
             groups_begun: 0,
+            weight_allowance: 0,
+            span: span as u32,
+            weight: 0,
             earliest_deadline: u64::MAX,
             recent: [ScopeId::from_bits(0); _],
             probes: (0, 0),
@@ -71,7 +86,7 @@ impl Open {
 
     /// Returns the block's unused pages, so the books are not locked.
     pub fn close(self) -> Closed {
-        let Self { tail, allowance, group_allowance, .. } = self;
+        let Self { tail, allowance, group_allowance, weight_allowance, .. } = self;
         let (block, filled, entries) = (Arc::clone(tail.block()), tail.bytes(), tail.entries());
         let unused = block.capacity() - filled;
         let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| tail.trim());
@@ -80,30 +95,44 @@ impl Open {
         let gap = Some(unused - trimmed).filter(|&gap| gap > MAX_PACKED).unwrap_or(0);
         notes.trimmed.store(trimmed, Relaxed);
         notes.extent.store(filled + gap, Relaxed);
-        notes.add_dead(gap);
+        notes.add_dead(gap, 0);
         notes.count_dropped();
         Closed {
             block,
             entries,
             allowance: allowance as usize,
             group_allowance: group_allowance as usize,
+            weight_allowance: weight_allowance as usize,
         }
     }
 
-    #[inline]
-    pub fn has_room_for(&self, size: usize) -> bool {
-        size <= self.tail.room().min(MAX_PACKED)
+    /// The footprints of its entries.
+    #[inline(always)]
+    fn filled(&self) -> usize {
+        self.tail.bytes() + self.weight as usize
+    }
+
+    #[inline(always)]
+    pub fn unspanned(&self) -> usize {
+        self.span as usize - self.filled()
+    }
+
+    #[inline(always)]
+    pub fn has_room_for(&self, layout: &Layout) -> bool {
+        layout.size() <= self.tail.room() && layout.footprint() <= self.unspanned().min(MAX_PACKED)
     }
 
     /// Whether a visit to the books would let this entry in.
-    pub fn can_be_topped_up_for(&self, size: usize) -> bool {
-        self.has_room_for(size)
+    pub fn can_be_topped_up_for(&self, layout: &Layout) -> bool {
+        self.has_room_for(layout)
             && !policy::has_most_shares(self.tail.block().capacity(), self.shares_used as usize)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_paid_up_for(&self, entry: &Arrival<'_>) -> bool {
-        self.has_shares() && (self.group_allowance > 0 || !entry.owes_fee())
+        self.has_shares()
+            && (self.group_allowance > 0 || !entry.owes_fee())
+            && self.weight_allowance as usize >= entry.owed_weight()
     }
 
     #[inline]
@@ -117,7 +146,7 @@ impl Open {
         arena: &'a Arena<BlockNotes>,
         entry: Arrival<'_>,
     ) -> Space<'a, BlockNotes> {
-        let (size, stored) = (entry.layout.size(), &self.tail.block().notes().stored);
+        let (size, stored) = (entry.layout.footprint(), &self.tail.block().notes().stored);
         if !entry.is_rescue {
             stored.store(stored.load(Relaxed) + size, Relaxed);
         }
@@ -129,11 +158,25 @@ impl Open {
         if !self.recent.contains(&entry.scope.id()) {
             self.enrol(entry.scope);
         }
-        let is_probed = self.tail.bytes() + size > self.probes.1 as usize;
+        let is_probed = self.filled() + size > self.probes.1 as usize;
         if is_probed {
             self.probe(entry.scope.id(), *entry.layout, entry.mark);
         }
+        if entry.layout.weight() > 0 {
+            self.weigh(&entry);
+        }
         self.tail.append(arena, entry.layout, entry.mark.with_probe(is_probed).to_bits())
+    }
+
+    #[inline]
+    fn weigh(&mut self, entry: &Arrival<'_>) {
+        let notes = self.tail.block().notes();
+        self.weight += entry.layout.weight() as u32;
+        self.weight_allowance -= entry.owed_weight() as u32;
+        notes.weight.fetch_add(entry.layout.weight(), Relaxed);
+        if entry.layout.group().is_some_and(|group| notes.roster().groups.insert(Stamp(group))) {
+            self.spend(SHARES_PER_RECORD);
+        }
     }
 
     #[inline(always)]
@@ -159,19 +202,19 @@ impl Open {
     fn probe(&mut self, scope: ScopeId, layout: Layout, mark: Mark) {
         let (block, first) = (self.tail.block(), self.probes.0 as usize);
         let point =
-            |number| (number, policy::probe_point(number, block.capacity(), self.seed.into()));
+            |number| (number, policy::probe_point(number, self.span as usize, self.seed.into()));
         let next = (first..PROBES)
             .map(point)
-            .find(|&(_, point)| point >= self.tail.bytes() + layout.size());
+            .find(|&(_, point)| point >= self.filled() + layout.footprint());
         let (number, point) = next.unwrap_or((PROBES, u32::MAX as usize));
         self.probes = (number as u32, point as u32);
         let probe = Probe {
             scope,
-            size: layout.size() as u32,
+            size: layout.footprint() as u32,
             group: layout.group().map_or(Stamp::NONE, Stamp),
         };
         block.notes().add_probe(probe, self.tail.next_address(), number - first, mark);
-        if layout.group().is_some() {
+        if layout.group().is_some() && layout.weight() == 0 {
             self.spend(SHARES_PER_RECORD);
         }
     }

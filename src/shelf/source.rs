@@ -6,19 +6,19 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use super::Shelf;
 use super::listener::Listener;
 use super::study::Study;
-use crate::policy::{Appraiser, Tick};
+use crate::policy::{Appraiser, Lifetime, Tick};
 
 /// Shared by all scopes of one cache. It refers to nothing in the pool, so blocks can own it.
 pub struct Source {
     pub name: Box<str>,
     pub priority: AtomicU32,
-    /// In nanoseconds.
-    pub time_to_live: Option<u64>,
+    pub lifetime: Lifetime,
     pub listener: Option<Listener>,
     pub study: Arc<Study>,
     /// Its shelf's.
     pub ended_groups: Arc<AtomicUsize>,
     pub evictions: AtomicU64,
+    pub expiries: AtomicU64,
     pub rescued_bytes: AtomicU64,
     pub listener_panics: AtomicU64,
 }
@@ -27,18 +27,19 @@ impl Source {
     pub fn new(
         name: &str,
         priority: u32,
-        time_to_live: Option<u64>,
+        lifetime: Lifetime,
         listener: Option<Listener>,
         shelf: &Shelf,
     ) -> Self {
         Self {
             name: name.into(),
             priority: AtomicU32::new(priority),
-            time_to_live,
+            lifetime,
             listener,
             study: Arc::default(),
             ended_groups: Arc::clone(&shelf.ended_groups),
             evictions: AtomicU64::new(0),
+            expiries: AtomicU64::new(0),
             rescued_bytes: AtomicU64::new(0),
             listener_panics: AtomicU64::new(0),
         }

@@ -17,7 +17,7 @@ impl Washer {
     /// Room for a writer's entry. Washes if there is none.
     #[inline(always)]
     pub fn admit(&self, shelf: &Shelf, entry: Arrival<'_>) -> Result<Space<'_, BlockNotes>, Error> {
-        match self.append_quickly(&mut shelf.own_seat(entry.mark.stream()), entry) {
+        match self.append_quickly(&mut shelf.own_seat(entry.mark.stream(), entry.layout), entry) {
             Some(space) => return Ok(space),
             None => std::hint::cold_path(),
         }
@@ -45,7 +45,7 @@ impl Washer {
         entry: Arrival<'_>,
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let mut seat = shelf.own_seat(stream);
+        let mut seat = shelf.own_seat(stream, entry.layout);
         match self.append_quickly(&mut seat, entry) {
             Some(space) => Ok(space),
             None => self.append_slowly((shelf, stream), seat, entry, request),
@@ -60,9 +60,9 @@ impl Washer {
         entry: Arrival<'_>,
     ) -> Option<Space<'_, BlockNotes>> {
         let open = seat.open.as_mut()?;
-        let is_urgent = entry.layout.deadline().is_some_and(|it| it < open.earliest_deadline);
-        let fits =
-            open.has_room_for(entry.layout.size()) && open.is_paid_up_for(&entry) && !is_urgent;
+        let is_urgent =
+            entry.layout.expiry().is_some_and(|it| it.deadline < open.earliest_deadline);
+        let fits = open.has_room_for(entry.layout) && open.is_paid_up_for(&entry) && !is_urgent;
         fits.then(|| open.append(self.index.arena(), entry))
     }
 
@@ -76,23 +76,23 @@ impl Washer {
         entry: Arrival<'_>,
         request: &mut Request,
     ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let (size, lane, desk) = (entry.layout.size(), seat.lane, &mut *seat.open);
+        let (layout, lane, desk) = (entry.layout, seat.lane, &mut *seat.open);
         let is_full = |open: &mut Open| {
-            !open.can_be_topped_up_for(size)
-                && !policy::gets_own_block(size, open.tail.block().capacity())
+            !open.can_be_topped_up_for(layout)
+                && !policy::gets_own_block(layout.footprint(), open.span as usize)
         };
         let full = desk.take_if(is_full).map(Open::close);
         let mut books = self.books();
         full.into_iter().for_each(|full| books.seal(full));
         let (mut open, is_shared, is_new) = loop {
-            if let Some(mut open) = desk.take_if(|open| open.can_be_topped_up_for(size)) {
+            if let Some(mut open) = desk.take_if(|open| open.can_be_topped_up_for(layout)) {
                 if let Err(refusal) = books.top_up(&mut open, &entry, request) {
                     *desk = Some(open);
                     return Err(refusal);
                 }
                 break (open, true, false);
             }
-            let shape = books.shape(shelf.id, size, request);
+            let shape = books.shape(shelf.id, layout, request);
             if let Some(open) = desk.take_if(|_| shape.is_shared) {
                 let full;
                 (books, full) = books.unlocked(|| open.close());
@@ -107,11 +107,10 @@ impl Washer {
             (books, mapped) = books.unlocked(|| self.reserve.grow(shape.capacity, pages, most));
             mapped.map_err(Error::mapping)?;
         };
-        if let Some(deadline) = entry.layout.deadline().filter(|&it| it < open.earliest_deadline) {
-            open.earliest_deadline = deadline;
-            let life = entry.scope.source().time_to_live.filter(|_| entry.is_rescue);
-            let due =
-                life.map_or(deadline, |life| Purge::at(books.washing_time).due(deadline, life));
+        if let Some(expiry) = layout.expiry().filter(|it| it.deadline < open.earliest_deadline) {
+            open.earliest_deadline = expiry.deadline;
+            let life = if entry.is_rescue { entry.scope.source().lifetime.of(expiry) } else { 0 };
+            let due = Purge::at(books.washing_time).due(expiry.deadline, life);
             books.advance_due(open.tail.block().id(), due);
         }
         if !entry.is_rescue {

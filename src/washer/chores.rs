@@ -11,7 +11,22 @@ use crate::shelf::{Shelf, listener_depth};
 /// Index buckets moved in one chore.
 const RESIZE_STEP: usize = 4096;
 
+/// How often `finish_chores` waits for other threads.
+const MOST_WAITS: usize = 256;
+
 impl Washer {
+    /// Does all chores, and waits a while for the objects that other threads are about to drop.
+    pub fn finish_chores(&self) {
+        for _ in 0..MOST_WAITS {
+            while self.do_chore(true) {}
+            let books = self.books();
+            if listener_depth() > 0 || !books.has_objects_to_drop() {
+                return;
+            }
+            drop(books.await_progress());
+        }
+    }
+
     /// Does the most urgent chore. Returns false if there was none. Unless it is `thorough`, blocks
     /// are freed only in whole batches.
     pub fn do_chore(&self, is_thorough: bool) -> bool {
@@ -27,6 +42,10 @@ impl Washer {
         books.release_unpinned();
         if books.has_batch(None) {
             return self.free(books);
+        }
+        books.gather_graves(&hazards);
+        if books.is_time_to_reap(None, is_thorough) {
+            return self.reap(books, (Asker::Chore, None));
         }
         if let Some(choice) = books.choose_dead(Level::Pool, Grade::SPARSE, (&hazards, true), None)
         {
@@ -77,6 +96,8 @@ impl Washer {
             let books = self.books();
             if books.has_batch(Some(level)) {
                 self.free(books);
+            } else if books.is_time_to_reap(None, !self.has_thread()) {
+                self.reap(books, (effort.asker, Some(shelf.tenant())));
             }
         }
         effort

@@ -1,4 +1,4 @@
-//! Threads that call listeners, so that a slow one delays no other tenant.
+//! Threads that call listeners and drop objects, so that a slow one delays no other tenant.
 //!
 //! A writer calls its own tenant's listeners itself. What it or the background thread washes of
 //! another tenant's is posted here. One courier serves all tenants while their listeners are prompt,
@@ -9,21 +9,27 @@ use std::sync::Mutex;
 use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use super::Washer;
-use super::background::{Then, in_steps};
-use crate::shelf::{Counted, Farewells, TenantId};
+use super::background::{IS_BACKGROUND, Then, in_steps};
+use super::{Asking, Washer};
+use crate::arena::Unread;
+use crate::policy::Asker;
+use crate::shelf::{Counted, Farewells, ShelfId, TenantId};
 
 const MOST_COURIERS: usize = 64;
 /// A courier that has been with one block for this long is held up.
 pub const PROMPT: Duration = Duration::from_millis(10);
 
-/// The calls that one wash owes.
+/// User code that is owed to one tenant.
 pub struct Parcel {
-    pub farewells: Farewells,
+    pub cargo: Cargo,
     pub tenant: TenantId,
     /// The room that it holds up, if it has been posted.
     pub posted: usize,
-    pub _counted: Counted,
+}
+
+pub enum Cargo {
+    Farewells { farewells: Farewells, _counted: Counted },
+    Objects(ShelfId, Unread),
 }
 
 #[derive(Default)]
@@ -56,6 +62,12 @@ impl Post {
 impl Washer {
     fn post(&self) -> std::sync::MutexGuard<'_, Post> {
         self.couriers.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+
+    /// Only a tenant's own writers, and whoever asked for washing by name, run its code.
+    pub(super) fn is_posted(&self, (asker, own): Asking, tenant: TenantId) -> bool {
+        let is_writer = matches!(asker, Asker::Writer | Asker::Listener);
+        (IS_BACKGROUND.get() || is_writer && own != Some(tenant)) && self.has_thread()
     }
 
     pub(super) fn hand_over(&self, parcel: Parcel) {
@@ -128,7 +140,7 @@ impl Washer {
         self.deliver(parcel);
     }
 
-    /// Calls the listeners on this thread.
+    /// Runs the user code on this thread.
     pub(super) fn deliver(&self, parcel: Parcel) {
         struct Receipt<'a>(&'a Washer, TenantId, usize);
         impl Drop for Receipt<'_> {
@@ -140,7 +152,10 @@ impl Washer {
             }
         }
         let _receipt = Receipt(self, parcel.tenant, parcel.posted);
-        parcel.farewells.deliver();
+        match parcel.cargo {
+            Cargo::Farewells { farewells, _counted } => farewells.deliver(),
+            Cargo::Objects(shelf, objects) => self.drop_objects(shelf, objects),
+        }
     }
 
     /// Has the couriers end once all is delivered, and returns their threads.

@@ -12,6 +12,7 @@ mod chores;
 mod couriers;
 mod free;
 mod lock;
+mod reap;
 mod room;
 mod wash;
 
@@ -33,15 +34,18 @@ use crate::arena::{Block, Entry, Hazards};
 use crate::clock::{Clock, Monotonic, nanos};
 use crate::index::{Index, Key, KeyHasher};
 use crate::os::{COARSE_TIME_LAG, Process, Reserve, coarse_time};
-use crate::policy::{Bounds, Quota};
+use crate::policy::{Asker, Bounds, Quota};
 use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, ShelfId, Stamp, TenantId, listener_depth};
 use crate::sync::{Condvar, Mutex};
+
+/// Who wants room, and in which tenant.
+type Asking = (Asker, Option<TenantId>);
 
 pub struct Washer {
     pub index: Arc<Index<BlockNotes>>,
     pub scopes: Arc<Scopes>,
     pub clock: Box<dyn Clock>,
-    /// Whether any cache has had a time to live.
+    /// Whether any entry may have had a deadline.
     pub has_deadlines: AtomicBool,
     /// Whether the clock is a user's, which may jump ahead of any sleep.
     clock_can_jump: bool,
@@ -100,6 +104,11 @@ impl Washer {
         self.threads_process.is_some_and(Process::is_current)
     }
 
+    /// Whether the same calls have to evict the same entries each time.
+    pub fn is_repeatable(&self) -> bool {
+        self.threads_process.is_none()
+    }
+
     /// Calls the user's clock.
     pub fn now(&self) -> u64 {
         nanos(self.clock.now())
@@ -148,7 +157,7 @@ impl Washer {
     #[inline]
     pub fn mark_dead(&self, block: &Block<BlockNotes>, entry: Entry<'_>) {
         block.notes().note(entry, None);
-        if block.notes().add_dead(entry.size()) {
+        if block.notes().add_dead(entry.size(), entry.weight()) {
             let mut books = self.books();
             books.regrade(block.id());
             books.wake_for_chores();
@@ -161,7 +170,7 @@ impl Washer {
         // In parts, so that writers who need a block can get at the books in between.
         for blocks in blocks.chunks(256) {
             let mut books = self.books();
-            let write_off = |&block| Some((books.write_off(block)?, block));
+            let write_off = |&block| Some((books.write_off(block, owner)?, block));
             let abandoned: Vec<_> = blocks.iter().filter_map(write_off).collect();
             drop(books);
             abandoned.into_iter().for_each(|(shelf, block)| self.seal(&shelf, block));

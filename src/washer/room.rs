@@ -3,14 +3,14 @@
 
 use std::sync::Arc;
 
-use super::Washer;
 use super::books::{Choice, Level, Refusal, Request};
 use super::lock::Locked;
+use super::{Asking, Washer};
 use crate::Error;
 use crate::arena::{BLOCK_SIZE, Hazards, Space};
 use crate::event::event;
 use crate::policy::{self, Access, Asker, Effort, Next, Sight, Stream};
-use crate::shelf::{Arrival, BlockNotes, Nesting, Shelf, ShelfId, TenantId, listener_depth};
+use crate::shelf::{Arrival, BlockNotes, Nesting, Shelf, ShelfId, listener_depth};
 
 /// How often a rescue waits for another wash.
 const MOST_RESCUE_WAITS: u32 = 2000;
@@ -29,8 +29,8 @@ impl Washer {
         mut attempt: impl FnMut(&mut Request) -> Result<T, Refusal>,
     ) -> Result<T, Error> {
         /// Gives gathered room back however the request ends, a panic in user code included.
-        struct Asking<'a>(&'a Washer, Request);
-        impl Drop for Asking<'_> {
+        struct Gathering<'a>(&'a Washer, Request);
+        impl Drop for Gathering<'_> {
             #[inline(always)]
             fn drop(&mut self) {
                 if self.1.escrow > 0 {
@@ -38,7 +38,7 @@ impl Washer {
                 }
             }
         }
-        let Asking(_, request) = &mut Asking(self, Request::new(Some(shelf), 0));
+        let Gathering(_, request) = &mut Gathering(self, Request::new(Some(shelf), 0));
         loop {
             match attempt(request) {
                 Ok(done) => return Ok(done),
@@ -86,7 +86,9 @@ impl Washer {
         let (hazards, books) = (Hazards::read(), self.teach(self.books()));
         let mut books = self.shrink_index_for(books, request, effort.asker);
         books.release_unpinned();
+        books.gather_graves(&hazards);
         let tenant = request.shelf.map(|id| id.tenant);
+        let asking = (effort.asker, tenant);
         let (level, choice) = loop {
             let (level, deficit) = books.shortage(request)?;
             let is_due = level == Level::Pool && effort.is_pressed() && books.limbo.waiting > 0;
@@ -96,6 +98,9 @@ impl Washer {
             // A listener that inserts may wash, but the listeners that this calls may not.
             if listener_depth() > 1 {
                 break (level, Err(Sight::Nothing));
+            }
+            if books.is_time_to_reap(Some(level), effort.is_pressed()) {
+                return Some(effort.after(self.reap_for_room(books, asking)));
             }
             match books.choose((level, deficit), request.shelf, effort, &hazards) {
                 Ok(Choice::Survey(sample, of)) => {
@@ -114,7 +119,10 @@ impl Washer {
                 let is_starved =
                     effort.is_starved(request.bytes + policy::free_batch(books.budget, true));
                 let _no_washing = is_starved.then(Nesting::enter);
-                return Some(effort.after(self.carry_out(books, choice, (effort.asker, tenant))));
+                return Some(effort.after(self.carry_out(books, choice, asking)));
+            }
+            Err(_) if listener_depth() <= 1 && books.is_time_to_reap(Some(level), true) => {
+                return Some(effort.after(self.reap_for_room(books, asking)));
             }
             Err(_) if level == Level::Pool && books.limbo.waiting > 0 => {
                 return Some(effort.after(self.free_for_room(books)));
@@ -163,13 +171,11 @@ impl Washer {
         }
     }
 
-    /// `asking` says who wants the room, and in which tenant.
-    pub(super) fn carry_out(
-        &self,
-        books: Locked<'_>,
-        choice: Choice,
-        asking: (Asker, Option<TenantId>),
-    ) -> Sight {
+    fn reap_for_room(&self, books: Locked<'_>, asking: Asking) -> Sight {
+        if self.reap(books, asking) { Sight::Progress } else { Sight::Nothing }
+    }
+
+    pub(super) fn carry_out(&self, books: Locked<'_>, choice: Choice, asking: Asking) -> Sight {
         match choice {
             Choice::Wait => {
                 drop(books.await_progress());

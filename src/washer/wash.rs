@@ -3,16 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Washer;
-use super::background::IS_BACKGROUND;
 use super::books::{Plan, Victim};
-use super::couriers::Parcel;
-use crate::arena::{Hazards, ScopeId};
+use super::couriers::{Cargo, Parcel};
+use super::{Asking, Washer};
+use crate::arena::{Entry, Hazards, Layout, ScopeId, Unlinked};
 use crate::index::Swept;
 use crate::policy::{Access, Appraiser, Asker, Ghost, Mark, Purge, Sight, Traffic};
 use crate::shelf::{
     Arrival, BlockNotes, Cause, Counted, Farewells, Ghosts, Live, Outflow, Scope, Shelf, Stamp,
-    TenantId,
 };
 
 /// Ghosts are written this many at a time, so that their cache lines can be fetched meanwhile.
@@ -27,6 +25,7 @@ struct Share<'a> {
     /// Of the entries that are in no group.
     unlinked: Live,
     evictions: u64,
+    expiries: u64,
     rescued_bytes: usize,
 }
 
@@ -48,10 +47,14 @@ struct Washing<'a> {
     examined: u64,
     evicted_bytes: usize,
     left_bytes: usize,
+    objects: Unlinked,
+    rescued_weight: usize,
+    /// Objects that were known to be held, and that still are.
+    still_held: u64,
 }
 
 impl Washer {
-    pub(super) fn wash(&self, victim: Victim, (asker, tenant): (Asker, Option<TenantId>)) -> Sight {
+    pub(super) fn wash(&self, victim: Victim, asking: Asking) -> Sight {
         let Victim { deed, shelf, plan, is_pinned, usual_size, now } = victim;
         let block = Arc::clone(&deed);
         let share = |scope| Share {
@@ -60,6 +63,7 @@ impl Washer {
             last_cold: None,
             unlinked: Live::default(),
             evictions: 0,
+            expiries: 0,
             rescued_bytes: 0,
         };
         let scopes = block.notes().roster().scopes.clone();
@@ -80,12 +84,21 @@ impl Washer {
             examined: 0,
             evicted_bytes: 0,
             left_bytes: 0,
+            objects: Unlinked::default(),
+            rescued_weight: 0,
+            still_held: 0,
         };
+        let bytes = block.notes().extent.load(Relaxed) + block.notes().weight.load(Relaxed);
         let swept = deed
             .settle()
             .and_then(|settled| self.index.sweep(settled, |entry| washing.decide(entry)));
-        let (rescued, bytes) = (washing.settle_up(), block.notes().extent.load(Relaxed));
-        let kept = if swept.is_ok() { rescued as f32 / bytes.max(1) as f32 } else { 1.0 };
+        let (rescued, weight) = (washing.settle_up(), washing.objects.weight());
+        let kept = if swept.is_ok() {
+            rescued + washing.rescued_weight
+        } else {
+            bytes.saturating_sub(weight)
+        };
+        let kept = kept as f32 / bytes.max(1) as f32;
         if swept.is_err() {
             // A block that could not be compacted must not be chosen for that again at once.
             let left = if plan == Plan::Purge { washing.left_bytes } else { usize::MAX };
@@ -94,16 +107,15 @@ impl Washer {
         }
 
         let is_pinned = self.index.arena().is_pinned(&block, &Hazards::read());
-        // Only a tenant's own writers, and whoever asked for this wash by name, run its listeners.
-        let is_writer = matches!(asker, Asker::Writer | Asker::Listener);
-        let is_strangers = IS_BACKGROUND.get() || is_writer && tenant != Some(shelf.tenant());
-        let is_posted = is_strangers && self.has_thread();
-        let posted = if swept.is_ok() { block.capacity() } else { 1 } * usize::from(is_posted);
+        let is_posted = self.is_posted(asking, shelf.tenant());
+        let posted = if swept.is_ok() { block.capacity() + weight } else { 1 + weight };
+        let posted = posted * usize::from(is_posted);
 
         let mut books = self.books();
+        books.add_graves(shelf.id, std::mem::take(&mut washing.objects));
         books.check_in(swept, washing.purge.next(), is_pinned);
         books.work.blocks_washed += 1;
-        books.work.blocks_washed_by_writers += u64::from(asker != Asker::Chore);
+        books.work.blocks_washed_by_writers += u64::from(asking.0 != Asker::Chore);
         books.work.entries_examined += washing.examined;
         books.work.rescued_bytes += rescued as u64;
         let parcel = washing.farewells.take().map(|farewells| {
@@ -112,7 +124,11 @@ impl Washer {
                 books.call_background();
             }
             let _counted = Counted::new(&books.parcel_bytes, farewells.heap_bytes());
-            Parcel { farewells, tenant: shelf.tenant(), posted, _counted }
+            Parcel {
+                cargo: Cargo::Farewells { farewells, _counted },
+                tenant: shelf.tenant(),
+                posted,
+            }
         });
         books.announce_progress();
         drop(books);
@@ -121,8 +137,15 @@ impl Washer {
             Some(parcel) => self.deliver(parcel),
             None => {}
         }
-        Sight::Washed { bytes, kept }
+        let was_in_vain = washing.still_held > 0 && washing.still_held == washing.examined;
+        if was_in_vain { Sight::Nothing } else { Sight::Washed { bytes, kept } }
     }
+}
+
+/// Whether it stands for an object that has handles.
+#[inline(always)]
+fn is_held(entry: Entry<'_>) -> bool {
+    entry.object().is_some_and(|object| object.has_other_handles())
 }
 
 impl<'a> Washing<'a> {
@@ -130,20 +153,24 @@ impl<'a> Washing<'a> {
     fn decide(&mut self, swept: Swept<'a, '_, BlockNotes>) {
         self.examined += 1;
         let (entry, at) = (swept.entry(), self.find_share(swept.key().scope()));
-        let (share, size) = (&mut self.shares[at], entry.size());
+        let (share, size) = (&mut self.shares[at], entry.footprint());
         let cause = match (share.scope.lapse(entry, || self.purge.now()), self.plan) {
             (Some(cause), _) => cause,
             (None, Plan::Purge) => return self.leave(swept, at),
-            (None, Plan::Compact) => return self.rescue(swept, at),
+            (None, Plan::Compact) => return self.rescue(swept, at, Mark::from_bits(entry.mark())),
             (None, Plan::Evict { cut }) => {
                 let mark = Mark::from_bits(entry.mark());
-                if share.last_cold != Some((mark, size)) {
+                let was_held = mark.is_held(share.appraiser.now);
+                if !was_held && share.last_cold != Some((mark, size)) {
                     // Readers go on marking entries while a wash is under way.
                     share.appraiser.now = self.shelf.dials.now();
                     if share.appraiser.worth(mark, size) >= cut {
-                        return self.rescue(swept, at);
+                        return self.rescue(swept, at, mark);
                     }
                     share.last_cold = Some((mark, size));
+                }
+                if is_held(entry) {
+                    return self.keep_held(swept, at, was_held);
                 }
                 Cause::Washed
             }
@@ -165,18 +192,24 @@ impl<'a> Washing<'a> {
         let (entry, key, share) = (swept.entry(), swept.key(), &mut self.shares[at]);
         let source = share.scope.source();
         let farewell = source.listener.as_ref().and_then(|_| swept.pin());
-        if !swept.evict() {
+        let object = farewell.as_ref().and_then(|_| entry.object());
+        if !swept.evict(&mut self.objects) {
             return;
         }
         self.notes.note(entry, None);
         if let Some(entry) = farewell {
-            self.farewells.get_or_insert_with(|| Farewells::beside(&entry)).push(&entry, cause);
+            self.farewells.get_or_insert_with(|| Farewells::beside(&entry)).push(
+                &entry,
+                object.as_ref(),
+                cause,
+            );
         }
         match entry.group() {
             Some(group) => self.outflow.add(share.scope, Stamp(group), Live::entry(size)),
             None => share.unlinked = share.unlinked.plus(Live::entry(size)),
         }
-        share.evictions += u64::from(cause != Cause::Dropped);
+        share.evictions += u64::from(cause == Cause::Washed);
+        share.expiries += u64::from(cause == Cause::Expired);
         if cause == Cause::Washed {
             self.evicted_bytes += size;
             let hash = self.washer.policy_hash(key);
@@ -194,33 +227,40 @@ impl<'a> Washing<'a> {
 
     fn leave(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize) {
         self.left_bytes += swept.entry().size();
-        let life = self.shares[at].scope.source().time_to_live;
-        swept
-            .entry()
-            .deadline()
-            .zip(life)
-            .inspect(|&(deadline, life)| self.purge.leave(deadline, life));
+        let lifetime = self.shares[at].scope.source().lifetime;
+        swept.entry().expiry().inspect(|&it| self.purge.leave(it.deadline, lifetime.of(it)));
+    }
+
+    #[cold]
+    fn keep_held(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize, was_held: bool) {
+        let mark = Mark::from_bits(swept.entry().mark()).held(self.shelf.dials.now());
+        self.still_held += u64::from(was_held);
+        // For the case that it has to be left where it is.
+        swept.entry().set_mark(mark.to_bits());
+        self.notes.note(swept.entry(), Some(mark));
+        self.rescue(swept, at, mark);
     }
 
     #[inline(never)]
-    fn rescue(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize) {
+    fn rescue(&mut self, swept: Swept<'a, '_, BlockNotes>, at: usize, mark: Mark) {
         let (entry, scope) = (swept.entry(), self.shares[at].scope);
-        let (layout, mark) = (&entry.layout(), Mark::from_bits(entry.mark()));
+        let layout = &Layout::of(entry);
         let arrival = Arrival { scope, group: None, layout, mark, is_rescue: true };
         let room = self.access.and_then(|it| self.washer.room_for_rescue(self.shelf, arrival, it));
         let Some(space) = room else {
             self.access = None;
             // A compaction may have been chosen from a tenant that must not lose entries.
-            let is_owed = self.plan == Plan::Compact;
+            let is_owed = self.plan == Plan::Compact || is_held(entry);
             return if is_owed {
                 self.leave(swept, at)
             } else {
-                self.evict(swept, at, layout.size(), Cause::Washed)
+                self.evict(swept, at, layout.footprint(), Cause::Washed)
             };
         };
         let contents = entry.contents();
-        if let Err(copy) = swept.rescue(space.fill(contents.key, contents.value)) {
-            self.washer.mark_dead(copy.block(), copy.entry());
+        match swept.rescue(space.fill(contents.key, contents.value)) {
+            Ok(()) => self.rescued_weight += layout.weight(),
+            Err(copy) => self.washer.mark_dead(copy.block(), copy.entry()),
         }
         self.notes.note(entry, None);
         self.shares[at].rescued_bytes += layout.size();
@@ -231,10 +271,12 @@ impl<'a> Washing<'a> {
         self.ghosts.iter().for_each(|ghosts| ghosts.put(self.unwritten_ghosts.drain(..)));
         self.shelf.dials.pass(Traffic::Evicted, self.evicted_bytes);
         self.outflow = Outflow::default();
+        self.notes.add_dead(0, self.objects.weight() + self.rescued_weight);
         for share in &self.shares {
             let source = share.scope.source();
             share.scope.count(share.unlinked.negated());
             source.evictions.fetch_add(share.evictions, Relaxed);
+            source.expiries.fetch_add(share.expiries, Relaxed);
             source.rescued_bytes.fetch_add(share.rescued_bytes as u64, Relaxed);
         }
         self.shares.iter().map(|share| share.rescued_bytes).sum()

@@ -6,6 +6,7 @@ mod fences;
 mod global;
 mod map;
 mod witness;
+mod word;
 mod zeroed;
 
 pub use atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
@@ -17,6 +18,7 @@ pub use loom::sync::atomic::{Ordering, fence};
 pub use loom::sync::{Mutex, MutexGuard};
 pub use map::DashMap;
 pub use witness::Witness;
+pub use word::{pointer_word, write_pointer_word};
 pub use zeroed::{Atomics, ZeroedArray};
 
 /// Just above the number that the washer keeps in reserve.

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use ahash::RandomState;
 use loom_tests::arena::{
-    Block, Deed, Draft, Hazards, Label, Layout, Notes, Pinned, Retired, ScopeId, Tail,
+    Block, Deed, Draft, Hazards, Label, Layout, Notes, Pinned, Retired, ScopeId, Tail, Unlinked,
 };
 use loom_tests::index::{Glance, Index, Key, Swept};
 use loom_tests::os::{Extent, Pages, Reserve, page_size};
@@ -92,7 +92,8 @@ impl Rig {
     }
 
     pub fn draft(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) -> Draft<'_, Bytes> {
-        let label = Label { scope: scope(), group: None, deadline: None, extra_align: 0 };
+        let label =
+            Label { scope: scope(), group: None, expiry: None, weight: None, extra_align: 0 };
         tail.append(self.index.arena(), &Layout::new(label, 1, 1).unwrap(), 0)
             .fill(&[key], &[value])
     }
@@ -119,7 +120,7 @@ impl Rig {
 
     /// `None` if a glance cannot tell.
     pub fn glance(&self, key: u8) -> Option<Option<u8>> {
-        match self.key(key).glance(|_| true) {
+        match self.key(key).glance::<false>(|_| true) {
             Glance::Found(entry, ..) => Some(Some(value_of(&entry))),
             Glance::Absent(_) => Some(None),
             Glance::Likely(_) | Glance::Unsure => None,
@@ -147,7 +148,7 @@ impl Rig {
     }
 
     pub fn evict_all(&self, deed: Deed<Bytes>) -> Retired<Bytes> {
-        self.sweep(deed, |entry| _ = entry.evict())
+        self.sweep(deed, |entry| _ = entry.evict(&mut Unlinked::default()))
     }
 
     pub fn rescue_all(&self, deed: Deed<Bytes>, to: &mut Tail<Bytes>) -> Retired<Bytes> {

@@ -57,6 +57,13 @@ impl Scope {
         Ok(Group { scope: self, hold: Hold { stamp, is_held: true.into() } })
     }
 
+    /// Another reference to the group that `hold` still has.
+    pub fn share(&self, hold: &Hold) -> Group<&Self> {
+        assert!(hold.is_held.load(Relaxed), "it has passed to an entry");
+        self.owner.groups.record(hold.stamp).hold_again();
+        Group { scope: self, hold: Hold { stamp: hold.stamp, is_held: true.into() } }
+    }
+
     /// Drops the group of this name, and returns its stamp. From here on the name starts a new one.
     pub fn drop_group(&self, name: u64) -> Option<Stamp> {
         let (stamp, live) = self.owner.groups.hold_and_drop(self.id(), name)?;

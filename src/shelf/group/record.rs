@@ -79,6 +79,11 @@ impl Record<'_> {
         }
     }
 
+    /// The caller has a reference already.
+    pub fn hold_again(self) {
+        self.0[STATE].fetch_add(1, Ordering::Relaxed);
+    }
+
     /// Returns whether those were the last references.
     #[inline(always)]
     pub fn let_go(self, references: u64) -> bool {

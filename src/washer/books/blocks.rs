@@ -1,9 +1,10 @@
 //! A block's way through the books: opened, sealed, washed, retired, freed.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Books, Refusal, Request};
-use crate::arena::{Block, BlockId, Deed, Hazards, Retired};
+use super::{Books, Purpose, Refusal, Request};
+use crate::arena::{Block, BlockId, Deed, Hazards, Layout, Retired};
 use crate::policy::{
     self, Access, BLOCK_RECORD_BYTES, ENTRY_SHARE, GROUP_BYTES, Grade, MOST_SHARES, Stream,
 };
@@ -16,8 +17,11 @@ pub(super) enum State {
         deed: Deed<BlockNotes>,
     },
     Sealed(Deed<BlockNotes>),
-    /// A thread has its deed, and expects to rescue so many bytes.
-    Washing(usize),
+    /// A thread has its deed, and expects to rescue so many bytes of its footprint.
+    Washing {
+        footprint: usize,
+        rescuing: usize,
+    },
     /// It is stuck once its pins have outlasted a wait.
     Retired {
         is_stuck: bool,
@@ -44,12 +48,17 @@ pub(super) struct BlockBook {
 }
 
 impl BlockBook {
+    /// Its charge, and the weight of the objects that it links.
+    pub fn footprint(&self) -> usize {
+        self.charge + self.block.notes().weight.load(Relaxed)
+    }
+
     /// An open block is sealed first.
     pub fn is_washable(&self) -> bool {
         match self.state {
             State::Open { .. } => true,
             State::Sealed(_) => self.block.is_settled(),
-            State::Washing(_) | State::Retired { .. } => false,
+            State::Washing { .. } | State::Retired { .. } => false,
         }
     }
 }
@@ -58,8 +67,15 @@ impl BlockBook {
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
     pub capacity: usize,
+    /// What the footprints of its entries may add up to.
+    pub span: usize,
     /// Whether other entries may follow this one.
     pub is_shared: bool,
+}
+
+/// The weight to pay for now, so that an open block that has `paid` can take `entry`, and is `ahead`.
+fn weight_to_pay(entry: &Arrival<'_>, paid: usize, ahead: usize) -> usize {
+    if entry.owed_weight() > paid { entry.owed_weight().max(ahead) - paid } else { 0 }
 }
 
 impl Books {
@@ -80,8 +96,13 @@ impl Books {
         self.index.arena().is_pinned(&self.block(block).block, hazards)
     }
 
-    pub fn shape(&self, id: ShelfId, entry_size: usize, request: &Request) -> Shape {
-        let mut capacity = self.outlook(id).block_size(entry_size);
+    pub fn shape(&self, id: ShelfId, layout: &Layout, request: &Request) -> Shape {
+        let (size, footprint, outlook) = (layout.size(), layout.footprint(), self.outlook(id));
+        let span = (layout.weight() > 0).then(|| outlook.span(footprint));
+        let mut capacity = span.map_or_else(
+            || outlook.block_size(size),
+            |span| policy::capacity_for_objects(span, size, footprint),
+        );
         if request.access != Access::None {
             // There is no more room to be had, so a small block is better than none.
             let room = self.free_room(request) + request.escrow;
@@ -89,11 +110,10 @@ impl Books {
                 .min(policy::floor_to_block(request.access.largest_block(room)))
                 .max(self.page);
         }
-        let is_shared = !policy::gets_own_block(entry_size, capacity);
-        Shape {
-            capacity: if is_shared { capacity } else { entry_size }.next_multiple_of(self.page),
-            is_shared,
-        }
+        let is_shared = !policy::gets_own_block(footprint, span.unwrap_or(capacity));
+        let capacity = if is_shared { capacity } else { size }.next_multiple_of(self.page);
+        let span = span.map_or(capacity, |span| if is_shared { span } else { footprint });
+        Shape { capacity, span, is_shared }
     }
 
     /// Opens a block for a lane. `None` if a region has to be mapped for it first.
@@ -104,16 +124,18 @@ impl Books {
         entry: &Arrival<'_>,
         request: &mut Request,
     ) -> Result<Option<Open>, Refusal> {
-        let Shape { capacity, is_shared } = shape;
-        let room = if is_shared && request.access == Access::None {
-            self.stride(capacity, capacity)
-        } else {
-            0
-        };
+        let Shape { capacity, span, is_shared } = shape;
+        let is_roomy = is_shared && request.access == Access::None;
+        let room = if is_roomy { self.stride(capacity, (capacity, span), entry.layout) } else { 0 };
         let (allowance, groups) =
             (policy::allowance(room, entry.layout.size(), 0), usize::from(entry.owes_fee()));
+        let weight = weight_to_pay(
+            entry,
+            0,
+            if is_roomy { policy::weight_allowance(span, span) } else { 0 },
+        );
         let charge = capacity + BLOCK_RECORD_BYTES + allowance * ENTRY_SHARE;
-        self.grant(id, charge + groups * GROUP_BYTES, request)?;
+        self.grant(id, charge + groups * GROUP_BYTES + weight, request)?;
         let Some(extent) = self.reserve.carve(capacity, self.pages_for(capacity)) else {
             return Ok(None);
         };
@@ -154,16 +176,25 @@ impl Books {
             size.into_iter().for_each(|it| account.block_sizes[usize::from(it)] += 1)
         });
         self.recharge(block, charge, allowance);
-        let mut open = Open::new(tail, allowance, serial);
+        let mut open = Open::new(tail, span, allowance, serial);
+        self.allow_weight(id, &mut open, weight);
         self.allow_groups(id, &mut open, groups);
         self.share_free_room();
         Ok(Some(open))
     }
 
-    /// How much of the `room` in a block to pay for at once. While there is anything to compact, its
-    /// writers come back sooner, to do their share of that.
-    fn stride(&self, capacity: usize, room: usize) -> usize {
+    /// How much of the `room` in a block to pay for at once, if `unspanned` is left for entries like
+    /// `layout`. While there is anything to compact, its writers come back sooner, to do their share.
+    fn stride(&self, capacity: usize, (room, unspanned): (usize, usize), layout: &Layout) -> usize {
+        let room = room.min(unspanned / layout.footprint() * layout.size());
         if self.has_garbage(Grade::WORTH_COMPACTING) { room.min(capacity / 4) } else { room }
+    }
+
+    fn allow_weight(&mut self, id: ShelfId, open: &mut Open, weight: usize) {
+        if weight > 0 {
+            open.weight_allowance += weight as u32;
+            self.add_charge(id, Purpose::Objects, weight);
+        }
     }
 
     /// Pays for more entries in an open block, if it needs that.
@@ -179,17 +210,24 @@ impl Books {
             return Ok(());
         }
         let BlockBook { shelf, charge, entries, .. } = *self.block(block);
-        let room = self.stride(open.tail.block().capacity(), open.tail.room());
+        let room = self.stride(
+            open.tail.block().capacity(),
+            (open.tail.room(), open.unspanned()),
+            entry.layout,
+        );
+        let mut ahead = policy::weight_allowance(open.span as usize, open.unspanned());
         let mut shares = policy::allowance(room, entry.layout.size(), open.shares_used as usize);
         let mut groups =
             policy::group_allowance(room, entry.layout.size(), open.groups_begun as usize);
         if request.access != Access::None {
             shares = shares.min(self.free_room(request) / ENTRY_SHARE).max(MOST_SHARES);
-            groups = 1;
+            (groups, ahead) = (1, ahead.min(self.free_room(request) / 2));
         }
         let shares = if open.has_shares() { 0 } else { shares };
         let groups = if open.group_allowance == 0 && entry.owes_fee() { groups } else { 0 };
-        self.grant(shelf, shares * ENTRY_SHARE + groups * GROUP_BYTES, request)?;
+        let weight = weight_to_pay(entry, open.weight_allowance as usize, ahead);
+        self.grant(shelf, shares * ENTRY_SHARE + groups * GROUP_BYTES + weight, request)?;
+        self.allow_weight(shelf, open, weight);
         self.allow_groups(shelf, open, groups);
         open.allowance += shares as u32;
         self.recharge(block, charge + shares * ENTRY_SHARE, entries + shares);
@@ -198,13 +236,15 @@ impl Books {
     }
 
     /// Refunds what the block has not used.
-    pub fn seal(&mut self, Closed { block, entries, allowance, group_allowance }: Closed) {
+    pub fn seal(&mut self, closed: Closed) {
+        let Closed { block, entries, allowance, group_allowance, weight_allowance } = closed;
         let notes = block.notes();
         self.owners.extend(notes.roster().owners().map(|owner| (owner, block.id())));
         self.count_stored(block.id());
 
         let book = self.block_mut(block.id());
-        if let State::Open { deed, .. } = std::mem::replace(&mut book.state, State::Washing(0)) {
+        let meanwhile = State::Washing { footprint: 0, rescuing: 0 };
+        if let State::Open { deed, .. } = std::mem::replace(&mut book.state, meanwhile) {
             book.state = State::Sealed(deed);
         }
         let refund = block.capacity() - notes.resident_bytes() + allowance * ENTRY_SHARE;
@@ -212,6 +252,7 @@ impl Books {
         self.recharge(block.id(), charge, entries);
         self.charged_shelf(id).open.retain(|&open| open != block.id());
         self.settle_groups(id, group_allowance);
+        self.refund(id, Purpose::Objects, weight_allowance);
         self.regrade(block.id());
     }
 
@@ -235,15 +276,16 @@ impl Books {
     /// Takes a sealed block out of the books' hands, to be washed.
     pub(super) fn check_out(&mut self, block: BlockId, rescuing: usize) -> Deed<BlockNotes> {
         let book = self.block_mut(block);
-        let State::Sealed(deed) = std::mem::replace(&mut book.state, State::Washing(rescuing))
+        let (id, footprint) = (book.shelf, book.footprint());
+        let State::Sealed(deed) =
+            std::mem::replace(&mut book.state, State::Washing { footprint, rescuing })
         else {
             unreachable!("only a sealed block is washed")
         };
-        let (id, charge) = (book.shelf, book.charge);
         self.regrade(block);
         self.set_due(block, u64::MAX);
         self.post(id, |account| {
-            account.washing += charge;
+            account.washing += footprint;
             account.rescuing += rescuing;
         });
         self.washes += 1;
@@ -258,12 +300,12 @@ impl Books {
         is_pinned: bool,
     ) {
         let block = swept.as_ref().map_or_else(|deed| deed.id(), |retired| retired.id());
-        let BlockBook { shelf: id, charge, serial, size, .. } = *self.block(block);
-        let State::Washing(rescuing) = self.block(block).state else {
+        let BlockBook { shelf: id, serial, size, .. } = *self.block(block);
+        let State::Washing { footprint, rescuing } = self.block(block).state else {
             unreachable!("it was checked out")
         };
         self.post(id, |account| {
-            account.washing -= charge;
+            account.washing -= footprint;
             account.rescuing -= rescuing;
         });
         self.washes -= 1;
@@ -279,11 +321,12 @@ impl Books {
                     .roster()
                     .owners()
                     .for_each(|it| _ = self.owners.remove(&(it, block)));
+                self.set_due(block, u64::MAX);
                 self.retire(retired, is_pinned);
             }
             Err(deed) => {
                 self.block_mut(block).state = State::Sealed(deed);
-                self.set_due(block, due);
+                self.advance_due(block, due);
                 self.regrade(block);
             }
         }

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::blocks::State;
 use super::{Books, Choice, Level, Plan};
@@ -98,14 +99,18 @@ impl Books {
         sealed.map(|&(_, block)| block).chain(open.copied()).collect()
     }
 
-    /// Counts what has been dropped in a block as dead. The id may be stale.
+    /// Counts what has been dropped in a block as dead, and has its objects purged. The id may be stale.
     ///
     /// Returns the block's shelf if it is open and seems to hold nothing else, to be sealed.
-    pub fn write_off(&mut self, block: BlockId) -> Option<Arc<Shelf>> {
+    pub fn write_off(&mut self, block: BlockId, owner: Stamp) -> Option<Arc<Shelf>> {
         let book = self.find_block(block)?;
         let is_abandoned =
             book.block.notes().count_dropped() && matches!(book.state, State::Open { .. });
-        let shelf = book.shelf;
+        let (shelf, notes) = (book.shelf, book.block.notes());
+        let is_retired = matches!(book.state, State::Retired { .. });
+        if !is_retired && notes.weight.load(Relaxed) > 0 && notes.roster().has(owner) {
+            self.advance_due(block, 0);
+        }
         self.regrade(block);
         is_abandoned.then(|| Arc::clone(&self.charged_shelf(shelf).shelf))
     }

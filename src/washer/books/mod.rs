@@ -5,6 +5,7 @@
 
 mod blocks;
 mod dead;
+mod graves;
 mod lessons;
 mod report;
 mod retired;
@@ -24,6 +25,7 @@ pub use report::{PoolReport, TenantReport, Work};
 pub use victim::{Choice, Plan, Victim};
 
 use self::blocks::BlockBook;
+use self::graves::Graves;
 use self::lessons::Timetable;
 use self::retired::{Limbo, Notices};
 use self::sample::Shortlist;
@@ -57,15 +59,24 @@ struct Account {
     rescuing: usize,
     /// The part of `bytes` that is blocks retired but not yet freed.
     retired: usize,
+    /// The part of `bytes` that is the weight of objects, and the part of that which is unlinked.
+    weight: usize,
+    dying: usize,
 }
 
 impl Account {
     fn staying(&self) -> usize {
-        self.bytes - self.washing - self.retired
+        // An object that is removed during a wash is counted twice.
+        (self.bytes - self.retired).saturating_sub(self.washing + self.dying)
+    }
+
+    /// Its blocks, and the objects that they stand for.
+    fn contents(&self) -> usize {
+        self.in_blocks + self.weight
     }
 
     fn usual_size(&self) -> f32 {
-        self.in_blocks as f32 / self.entries.max(1) as f32
+        self.contents() as f32 / self.entries.max(1) as f32
     }
 }
 
@@ -76,7 +87,7 @@ struct TenantBook {
     quota: Quota,
     account: Account,
     /// Bytes charged for each [`Purpose`].
-    charges: [usize; 3],
+    charges: [usize; 4],
     shelves: BTreeMap<u64, ShelfBook>,
     garbage: Garbage,
     pins: Arc<Pins>,
@@ -92,6 +103,8 @@ pub enum Purpose {
     Engine,
     /// Room that a request has gathered but not yet used.
     Escrow,
+    /// The weight of objects, and what open blocks have paid for of that in advance.
+    Objects,
 }
 
 /// The limit that stands in a request's way.
@@ -184,6 +197,7 @@ pub struct Books {
     /// Those that were pinned at the last look.
     retired: Vec<Retired<BlockNotes>>,
     pub limbo: Limbo,
+    pub graves: Graves,
     reserve: Arc<Reserve>,
     /// How much memory of freed blocks may stay resident. It counts as free room.
     most_spare_bytes: usize,
@@ -248,6 +262,7 @@ impl Books {
             owners: BTreeSet::new(),
             retired: Vec::new(),
             limbo: Limbo::default(),
+            graves: Graves::default(),
             reserve,
             most_spare_bytes: 0,
             page: page_size(),
@@ -495,13 +510,15 @@ impl Books {
     }
 
     fn add_charge(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
-        self.post(id, |account| account.bytes += bytes);
+        let weight = if matches!(purpose, Purpose::Objects) { bytes } else { 0 };
+        self.post(id, |it| (it.bytes, it.weight) = (it.bytes + bytes, it.weight + weight));
         self.amend(id.tenant, |tenant| tenant.charges[purpose as usize] += bytes);
     }
 
     pub fn refund(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
         if bytes > 0 {
-            self.post(id, |account| account.bytes -= bytes);
+            let weight = if matches!(purpose, Purpose::Objects) { bytes } else { 0 };
+            self.post(id, |it| (it.bytes, it.weight) = (it.bytes - bytes, it.weight - weight));
             self.amend(id.tenant, |tenant| tenant.charges[purpose as usize] -= bytes);
             self.forget_if_empty(id);
         }
@@ -513,6 +530,7 @@ impl Books {
             || !self.retired.is_empty()
             || !self.overdue.is_empty()
             || !self.limbo.is_empty()
+            || !self.graves.is_empty()
             || !self.notices.posted.is_empty()
     }
 

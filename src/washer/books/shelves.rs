@@ -62,7 +62,7 @@ impl ShelfBook {
 
     /// Washing a block can also end a group for each of its entries.
     pub fn most_freed_by(&self, block: &BlockBook) -> usize {
-        block.charge + block.entries.min(self.groups) * GROUP_BYTES
+        block.footprint() + block.entries.min(self.groups) * GROUP_BYTES
     }
 }
 
@@ -70,7 +70,7 @@ impl Books {
     pub(super) fn outlook(&self, id: ShelfId) -> Outlook {
         let (account, limit) = self.standing(Level::Shelf(id)).unwrap_or_default();
         let unused = self.budget.saturating_sub(self.pool.bytes) / self.open_shelves.max(1);
-        let (bytes, budget) = (account.in_blocks, self.budget);
+        let (bytes, budget) = (account.contents(), self.budget);
         Outlook { bytes, share: limit.min(bytes + unused), limit, budget, page: self.page }
     }
 
@@ -97,7 +97,7 @@ impl Books {
 
     /// Time is measured by the room that entries can have, which charges are no part of.
     fn set_pace(&mut self, id: ShelfId) {
-        let charges = |account: Account| account.bytes - account.in_blocks;
+        let charges = |account: Account| account.bytes - account.contents();
         let (tenant, Outlook { bytes, limit, .. }) = (&self.tenants[&id.tenant], self.outlook(id));
         let budget = self.budget.saturating_sub(charges(self.pool)).max(policy::MIN_BLOCK);
         let limit = limit.min(tenant.quota.max().saturating_sub(charges(tenant.account)));

@@ -33,7 +33,7 @@ impl Books {
         let book = TenantBook {
             quota: Quota::new(0, 0),
             account: Account::default(),
-            charges: [0; 3],
+            charges: [0; 4],
             shelves: BTreeMap::new(),
             garbage: Garbage::new(),
             pins: Arc::new(Pins::new(&self.unreserved)),

@@ -18,6 +18,8 @@ fn sum(accounts: impl Iterator<Item = Account>) -> Account {
         washing: sum.washing + account.washing,
         rescuing: sum.rescuing + account.rescuing,
         retired: sum.retired + account.retired,
+        weight: sum.weight + account.weight,
+        dying: sum.dying + account.dying,
     })
 }
 
@@ -26,6 +28,7 @@ impl Books {
     pub fn validate(&self) {
         assert_eq!(self.pool, sum(self.tenants.values().map(|tenant| tenant.account)));
         assert_eq!((self.pool.washing, self.pool.rescuing, self.escrow), (0, 0, 0));
+        assert_eq!(self.pool.dying, self.graves.weight());
         assert_eq!(self.minimums, self.tenants.values().map(|tenant| tenant.quota.min()).sum());
         assert_eq!(
             self.block_count,
@@ -90,7 +93,7 @@ impl Books {
                 scopes.entry(scope.id()).or_insert_with(|| (Arc::clone(scope), Live::default()));
             }
         }
-        let mut cursor = Default::default();
+        let (mut cursor, mut weights) = (Default::default(), vec![0; self.blocks.len()]);
         while let Some(entries) = self.index.scan(&mut cursor, None) {
             for pinned in entries {
                 let (entry, book) = (pinned.entry(), self.block(pinned.block().id()));
@@ -100,12 +103,18 @@ impl Books {
                 );
                 assert!(book.block.notes().roster().find(entry.scope()).is_ok());
                 assert!(entry.deadline().is_none_or(|it| it == u64::MAX || book.due < u64::MAX));
+                assert_eq!(entry.object().is_some(), entry.weight() > 0);
+                weights[pinned.block().id().index()] += entry.weight();
                 let (scope, live) = scopes.get_mut(&entry.scope()).expect("it is in a roster");
                 if !scope.has_dropped(entry.group().map(Stamp)) {
-                    *live = live.plus(Live::entry(entry.size()));
+                    *live = live.plus(Live::entry(entry.footprint()));
                 }
             }
         }
+        for book in self.blocks.iter().flatten() {
+            assert_eq!(book.footprint() - book.charge, weights[book.block.id().index()]);
+        }
+        assert!(weights.iter().sum::<usize>() + self.pool.dying <= self.pool.weight);
         for (scope, linked) in scopes.values().filter(|(scope, _)| !scope.has_dropped(None)) {
             assert_eq!(scope.live(), *linked, "the count of {:?}", scope.source().name);
         }

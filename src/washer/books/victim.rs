@@ -64,6 +64,7 @@ impl Books {
         let (account, limit) = self.standing(level).ok_or(Sight::Nothing)?;
         let (freeing, unfreed) =
             if level == Level::Pool { (self.limbo.freeing, self.limbo.waiting) } else { (0, 0) };
+        let unfreed = unfreed + self.graves.waiting_at(level);
         let leaving = account.washing + freeing;
         if leaving >= deficit.max(policy::parallel_washing(limit)) {
             return Err(Sight::Busy);
@@ -251,7 +252,8 @@ impl Books {
                     .and_then(|id| self.tenants.get(&id))
                     .is_some_and(|it| it.account.bytes < it.quota.min()),
             pool_is_over_budget: is_last
-                && self.used() - self.pool.retired - self.limbo.bytes > self.budget,
+                && self.used() - self.pool.retired - self.pool.dying - self.limbo.bytes
+                    > self.budget,
         })
     }
 
@@ -295,7 +297,7 @@ impl Books {
             blocks.push(Sampled {
                 block: Arc::clone(&book.block),
                 shelf: shelves.len() - 1,
-                bytes: book.charge,
+                bytes: book.footprint(),
                 is_fresh: now - book.last_stored < policy::FRESH_FOR,
                 serial: book.serial,
             });

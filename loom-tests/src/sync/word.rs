@@ -1,0 +1,19 @@
+//! A pointer word of a block. Loom's atomics do not fit a word, so it points to one, which is leaked.
+
+use super::AtomicPtr;
+
+/// # Safety
+///
+/// As in the library.
+pub unsafe fn write_pointer_word(word: *mut u64) {
+    // SAFETY: passed on to the caller.
+    unsafe { word.cast::<*mut AtomicPtr<()>>().write(Box::into_raw(Box::default())) }
+}
+
+/// # Safety
+///
+/// As in the library.
+pub unsafe fn pointer_word<'a, T>(word: *mut u64) -> &'a AtomicPtr<T> {
+    // SAFETY: passed on to the caller. These atomics have one layout for every `T`.
+    unsafe { &*word.cast::<*const AtomicPtr<T>>().read() }
+}

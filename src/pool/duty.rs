@@ -1,0 +1,246 @@
+//! Who loads a missing key and who waits, for both kinds of cache.
+
+use std::any::Any;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use super::flight::{Flight, FullKey, Outcome, Role};
+use super::raw::{Options, RawCache};
+use crate::LoadError;
+use crate::policy::Hint;
+use crate::shelf::listener_depth;
+
+/// The outcome of a load that found nothing.
+struct Nothing;
+
+/// What a caller does next, after a miss.
+pub enum Turn<'a, T> {
+    Hit(T),
+    Lead(Duty<'a>),
+    Wait(Waiting),
+}
+
+impl<'a, T> Turn<'a, T> {
+    /// `look_again` is ordered with every write to the key. An object's key comes with a test for it,
+    /// since another may have the same hash.
+    pub fn after_miss(
+        (cache, key, options): (&'a RawCache, &[u8], Options),
+        (mut full_key, is_same): (Option<FullKey>, impl FnOnce(&Flight) -> bool),
+        look_again: impl FnOnce(&Flight) -> Option<T>,
+    ) -> Self {
+        let role = cache.with_scope(options.group, |scope, group| {
+            let group = group.map(|it| it.into_owned(scope));
+            Ok(cache.flights.join((scope, group), cache.key(scope, key), &mut full_key))
+        });
+        let Options { hint, time_to_live, .. } = options;
+        let duty = |flight| Duty { cache, flight, hint, time_to_live, is_over: false };
+        match role {
+            Ok(Role::Waiter(flight)) => {
+                let waiting = Waiting { flight, place: None };
+                // The load that a listener would wait for may be the very one that is calling it.
+                if listener_depth() > 0 || !is_same(&waiting.flight) {
+                    return Self::Lead(duty(None));
+                }
+                cache.events.waits.fetch_add(1, Relaxed);
+                Self::Wait(waiting)
+            }
+            Ok(Role::Leader(flight)) => {
+                let mut duty = duty(Some(flight));
+                // An earlier load or an insert may have ended between the miss and the join.
+                match duty.flight.as_deref().and_then(look_again) {
+                    Some(value) => {
+                        duty.end(|| None);
+                        Self::Hit(value)
+                    }
+                    None => Self::Lead(duty),
+                }
+            }
+            // A removed cache keeps nothing, but still fails no read.
+            Ok(Role::Loner) | Err(_) => Self::Lead(duty(None)),
+        }
+    }
+}
+
+/// The duty to load a key. Dropping it counts as a failure.
+pub struct Duty<'a> {
+    pub cache: &'a RawCache,
+    /// `None` for a load that will not be cached or shared.
+    pub flight: Option<Arc<Flight>>,
+    hint: Hint,
+    time_to_live: Option<u64>,
+    is_over: bool,
+}
+
+impl<'a> Duty<'a> {
+    pub fn alone(cache: &'a RawCache) -> Self {
+        Self { cache, flight: None, hint: Hint::Normal, time_to_live: None, is_over: false }
+    }
+
+    /// The flight has the group.
+    pub fn options(&self) -> Options {
+        Options { group: None, hint: self.hint, time_to_live: self.time_to_live }
+    }
+
+    /// The flight, if the value is to be cached.
+    pub fn caching_flight(&self) -> Option<&Arc<Flight>> {
+        self.flight.as_ref().filter(|_| !self.cache.keeps_nothing(self.options()))
+    }
+
+    /// Ends the load. Any waiters get what `share` returns.
+    pub fn land<T: Any + Send + Sync>(mut self, share: impl FnOnce() -> T) {
+        self.cache.events.loads.fetch_add(1, Relaxed);
+        self.end(|| Some(Arc::new(share())));
+    }
+
+    pub fn land_nothing(self) {
+        self.land(|| Nothing);
+    }
+
+    fn end(&mut self, outcome: impl FnOnce() -> Outcome) {
+        self.is_over = true;
+        if let Some(flight) = &self.flight {
+            self.cache.flights.succeed(flight, outcome);
+        }
+    }
+}
+
+impl Drop for Duty<'_> {
+    fn drop(&mut self) {
+        if !self.is_over {
+            self.cache.events.loads.fetch_add(1, Relaxed);
+            self.cache.events.failed_loads.fetch_add(1, Relaxed);
+            self.flight.iter().for_each(|flight| self.cache.flights.fail(flight));
+        }
+    }
+}
+
+/// Runs user code, so that a request for the same key from inside it can be recognised.
+pub fn run<T>(flight: Option<&Flight>, loader: impl FnOnce() -> T) -> T {
+    match flight {
+        Some(flight) => flight.run(loader),
+        None => loader(),
+    }
+}
+
+pub async fn run_async<T>(flight: Option<&Flight>, loader: impl Future<Output = T>) -> T {
+    let mut loader = pin!(loader);
+    poll_fn(|context| run(flight, || loader.as_mut().poll(context))).await
+}
+
+/// A caller's place among those who wait for a flight.
+pub struct Waiting {
+    flight: Arc<Flight>,
+    /// Among the flight's wakers.
+    place: Option<usize>,
+}
+
+impl Waiting {
+    /// `None` if the time ran out.
+    pub fn wait(&self, limit: Option<Duration>) -> Option<Outcome> {
+        self.flight.wait(limit)
+    }
+}
+
+impl Future for Waiting {
+    type Output = Outcome;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
+        let Self { flight, place } = self.get_mut();
+        flight.poll(place, Some(context.waker().clone()))
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.flight.waiters.fetch_sub(1, Relaxed);
+        if self.place.is_some() {
+            // Or a stuck load would keep the task that gave up on it alive.
+            let _ = self.flight.poll(&mut self.place, None);
+        }
+    }
+}
+
+/// How a caller's waiting ended.
+pub enum Arrival<'a, T> {
+    Value(T),
+    Duty(Duty<'a>),
+}
+
+/// One key of either kind of cache.
+// With an associated type in place of `V`, the compiler cannot show the loaders' futures to be `Send`.
+pub trait Loadable<'a, V> {
+    fn lookup(&self) -> Option<V>;
+
+    fn after_miss(&self) -> Turn<'a, V>;
+
+    /// The value in what a leader has landed.
+    fn shared(outcome: Outcome) -> Option<V>;
+
+    /// Waits until there is a value, or this caller has to load. `wrap` is given `None` if another
+    /// has found nothing, and may decline that.
+    #[inline(always)]
+    fn arrive<T, E>(
+        &self,
+        patience: Option<Duration>,
+        wrap: impl Fn(Option<V>) -> Option<T>,
+    ) -> Result<Arrival<'a, T>, LoadError<E>> {
+        if let Some(value) = self.lookup().and_then(|value| wrap(Some(value))) {
+            return Ok(Arrival::Value(value));
+        }
+        let deadline = patience.and_then(|limit| Instant::now().checked_add(limit));
+        loop {
+            let found = match self.after_miss().unless_recursive()? {
+                Turn::Hit(value) => Some(Some(value)),
+                Turn::Lead(duty) => return Ok(Arrival::Duty(duty)),
+                Turn::Wait(waiting) => {
+                    let left = deadline.map(|it| it.saturating_duration_since(Instant::now()));
+                    Self::found_in(waiting.wait(left).ok_or(LoadError::TimedOut)?)
+                }
+            };
+            if let Some(value) = found.and_then(&wrap) {
+                return Ok(Arrival::Value(value));
+            }
+        }
+    }
+
+    /// `None` if the caller has to start over.
+    fn found_in(outcome: Outcome) -> Option<Option<V>> {
+        let is_nothing = outcome.as_ref().is_some_and(|it| it.is::<Nothing>());
+        if is_nothing { Some(None) } else { Self::shared(outcome).map(Some) }
+    }
+}
+
+/// Like [`Loadable::arrive`], on any async runtime.
+pub async fn arrive_async<'a, V, L: Loadable<'a, V>, T, E>(
+    key: &L,
+    wrap: fn(Option<V>) -> Option<T>,
+) -> Result<Arrival<'a, T>, LoadError<E>> {
+    if let Some(value) = key.lookup().and_then(|value| wrap(Some(value))) {
+        return Ok(Arrival::Value(value));
+    }
+    loop {
+        let found = match key.after_miss().unless_recursive()? {
+            Turn::Hit(value) => Some(Some(value)),
+            Turn::Lead(duty) => return Ok(Arrival::Duty(duty)),
+            Turn::Wait(waiting) => L::found_in(waiting.await),
+        };
+        if let Some(value) = found.and_then(wrap) {
+            return Ok(Arrival::Value(value));
+        }
+    }
+}
+
+impl<T> Turn<'_, T> {
+    fn unless_recursive<E>(self) -> Result<Self, LoadError<E>> {
+        match &self {
+            Self::Wait(waiting) if waiting.flight.is_running_on_this_thread() => {
+                Err(LoadError::Recursive)
+            }
+            _ => Ok(self),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! The calls that load a missing value: those of both kinds of cache, and those for bytes alone.
+
+use std::borrow::Borrow;
+
+use super::data::Data;
+use super::duty::{Arrival, Duty, Loadable, Turn, arrive_async, run, run_async};
+use super::entry::Entry;
+use super::flight::Outcome;
+use super::handle::Ref;
+use super::load::{Claim, Load, Wait};
+use super::raw::RawCache;
+use crate::LoadError;
+
+/// The loaders of an entry of either kind. It has a field `patience`, a method `raw`, and a method
+/// `finish` that caches what was loaded.
+macro_rules! loaders {
+    ($cache:ident, $value:ty, [$($parameter:tt)*] $loaded:ty) => {
+        #[doc = concat!("See [`", stringify!($cache), "::get_or_load`](crate::", stringify!($cache), "::get_or_load).")]
+        #[inline]
+        pub fn get_or_load<$($parameter)* E>(
+            self,
+            loader: impl FnOnce() -> Result<$loaded, E>,
+        ) -> Result<$value, LoadError<E>> {
+            match self.arrive(self.patience, |found| found)? {
+                Arrival::Value(value) => Ok(value),
+                Arrival::Duty(duty) => {
+                    let loaded = run(duty.flight.as_deref(), loader).map_err(LoadError::Loader)?;
+                    self.finish(duty, loaded).ok_or(LoadError::InvalidValue)
+                }
+            }
+        }
+
+        /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
+        pub async fn get_or_load_async<$($parameter)* E>(
+            self,
+            loader: impl Future<Output = Result<$loaded, E>>,
+        ) -> Result<$value, LoadError<E>> {
+            let duty = match arrive_async(&self, |found| found).await? {
+                Arrival::Value(value) => return Ok(value),
+                Arrival::Duty(duty) => duty,
+            };
+            let loaded = run_async(duty.flight.as_deref(), loader).await;
+            self.finish(duty, loaded.map_err(LoadError::Loader)?).ok_or(LoadError::InvalidValue)
+        }
+
+        /// Like [`get_or_load`](Self::get_or_load), with a loader that may find nothing. That is not
+        /// cached, but callers with such a loader that waited for it get it too.
+        #[inline]
+        pub fn get_or_load_optional<$($parameter)* E>(
+            self,
+            loader: impl FnOnce() -> Result<Option<$loaded>, E>,
+        ) -> Result<Option<$value>, LoadError<E>> {
+            match self.arrive(self.patience, Some)? {
+                Arrival::Value(value) => Ok(value),
+                Arrival::Duty(duty) => {
+                    let loaded = run(duty.flight.as_deref(), loader);
+                    self.finish_optional(duty, loaded)
+                }
+            }
+        }
+
+        /// Like [`get_or_load_optional`](Self::get_or_load_optional), on any async runtime.
+        pub async fn get_or_load_optional_async<$($parameter)* E>(
+            self,
+            loader: impl Future<Output = Result<Option<$loaded>, E>>,
+        ) -> Result<Option<$value>, LoadError<E>> {
+            let duty = match arrive_async(&self, Some).await? {
+                Arrival::Value(value) => return Ok(value),
+                Arrival::Duty(duty) => duty,
+            };
+            let loaded = run_async(duty.flight.as_deref(), loader).await;
+            self.finish_optional(duty, loaded)
+        }
+
+        fn finish_optional<$($parameter)* E>(
+            &self,
+            duty: Duty<'a>,
+            loaded: Result<Option<$loaded>, E>,
+        ) -> Result<Option<$value>, LoadError<E>> {
+            let Some(loaded) = loaded.map_err(LoadError::Loader)? else {
+                duty.land_nothing();
+                return Ok(None);
+            };
+            self.finish(duty, loaded).map(Some).ok_or(LoadError::InvalidValue)
+        }
+
+        /// Like [`get_or_load`](Self::get_or_load), with a loader that cannot fail. A caller that
+        /// cannot wait any longer, or would wait for itself, runs its loader and caches nothing.
+        #[inline]
+        pub fn get_or_insert_with<$($parameter)*>(self, loader: impl FnOnce() -> $loaded) -> $value {
+            let duty = match self.arrive(self.patience, |found| found) {
+                Ok(Arrival::Value(value)) => return value,
+                Ok(Arrival::Duty(duty)) => duty,
+                Err::<_, LoadError<()>>(_) => Duty::alone(self.raw()),
+            };
+            let loaded = run(duty.flight.as_deref(), loader);
+            self.finish(duty, loaded).expect("a `Data` type rejected its own bytes")
+        }
+
+        /// Like [`get_or_insert_with`](Self::get_or_insert_with), on any async runtime.
+        pub async fn get_or_insert_with_async<$($parameter)*>(
+            self,
+            loader: impl Future<Output = $loaded>,
+        ) -> $value {
+            let duty = match arrive_async(&self, |found| found).await {
+                Ok(Arrival::Value(value)) => return value,
+                Ok(Arrival::Duty(duty)) => duty,
+                Err::<_, LoadError<()>>(_) => Duty::alone(self.raw()),
+            };
+            let loaded = run_async(duty.flight.as_deref(), loader).await;
+            self.finish(duty, loaded).expect("a `Data` type rejected its own bytes")
+        }
+    };
+}
+pub(super) use loaders;
+
+impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
+    #[inline(always)]
+    fn lookup(&self) -> Option<Ref<'a, V>> {
+        self.get()
+    }
+
+    fn after_miss(&self) -> Turn<'a, Ref<'a, V>> {
+        Turn::after_miss((self.cache, self.key, self.options), (None, |_: &_| true), |flight| {
+            self.cache.find_in_order(&flight.scope, self.key).and_then(Ref::new)
+        })
+    }
+
+    fn shared(outcome: Outcome) -> Option<Ref<'a, V>> {
+        Wait::value(outcome)
+    }
+}
+
+impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
+    /// Gets the value, or else the duty to load it, or else a way to wait for it. Never blocks.
+    pub fn claim(self) -> Claim<'a, V> {
+        self.get().map_or_else(|| Claim::new(self.after_miss()), Claim::Hit)
+    }
+
+    loaders!(Cache, Ref<'a, V>, [T: Borrow<V>,] T);
+
+    /// Like [`get_or_load`](Self::get_or_load), but `fill` writes the value's `len` bytes where
+    /// they will stay.
+    #[inline]
+    pub fn get_or_fill<E>(
+        self,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<Ref<'a, V>, LoadError<E>> {
+        let duty = match self.arrive(self.patience, |found| found)? {
+            Arrival::Value(value) => return Ok(value),
+            Arrival::Duty(duty) => duty,
+        };
+        let flight = duty.flight.clone();
+        let mut room = Load::new(duty).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+        run(flight.as_deref(), || fill(&mut room)).map_err(LoadError::Loader)?;
+        drop(flight);
+        room.publish().map_err(|_| LoadError::InvalidValue)
+    }
+
+    /// Like [`get_or_fill`](Self::get_or_fill), on any async runtime.
+    pub async fn get_or_fill_async<E>(
+        self,
+        len: usize,
+        fill: impl AsyncFnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<Ref<'a, V>, LoadError<E>> {
+        let duty = match arrive_async(&self, |found| found).await? {
+            Arrival::Value(value) => return Ok(value),
+            Arrival::Duty(duty) => duty,
+        };
+        let flight = duty.flight.clone();
+        let mut room = Load::new(duty).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+        run_async(flight.as_deref(), fill(&mut room)).await.map_err(LoadError::Loader)?;
+        drop(flight);
+        room.publish().map_err(|_| LoadError::InvalidValue)
+    }
+
+    fn raw(&self) -> &'a RawCache {
+        self.cache
+    }
+
+    fn finish(&self, duty: Duty<'a>, loaded: impl Borrow<V>) -> Option<Ref<'a, V>> {
+        Load::new(duty).finish(loaded.borrow()).ok()
+    }
+}

@@ -1,0 +1,193 @@
+//! Every operation on one key of an object cache, with its options.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::hash::Hash;
+use std::time::Duration;
+
+use super::{ObjectCache, ObjectHandle, ObjectRef, Refused};
+use crate::arena::Part;
+use crate::policy::Hint;
+use crate::pool::duty::{Arrival, Duty, Loadable, Turn, arrive_async, run, run_async};
+use crate::pool::entry::options;
+use crate::pool::flight::{Flight, Outcome};
+use crate::pool::loaders::loaders;
+use crate::pool::raw::{Condition, Newcomer, Options, RawCache};
+use crate::{Error, LoadError};
+
+/// One key of an object cache, from [`ObjectCache::entry`]. Set options, then do one thing.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let plans = tenant.object_cache::<String, Vec<u64>>("plans", |sql, plan| sql.len() + 8 * plan.len())?;
+/// let (table, life) = (12, Duration::from_secs(60));
+/// let plan = plans.entry("select 1").group(table).time_to_live(life).get_or_insert_with(|| vec![1]);
+/// plans.drop_group(table);
+/// assert!(plan.len() == 1 && !plans.contains("select 1"));
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+#[must_use]
+pub struct ObjectEntry<'a, 'k, Q: ToOwned + ?Sized, V> {
+    cache: &'a ObjectCache<Q::Owned, V>,
+    key: &'k Q,
+    options: Options,
+    patience: Option<Duration>,
+}
+
+impl<'a, 'k, Q, V> ObjectEntry<'a, 'k, Q, V>
+where
+    Q: Hash + Eq + ToOwned<Owned: Hash + Eq + Send + Sync + 'static> + ?Sized,
+    V: Send + Sync + 'static,
+{
+    #[inline(always)]
+    pub(super) fn new(cache: &'a ObjectCache<Q::Owned, V>, key: &'k Q) -> Self {
+        Self { cache, key, options: Options::default(), patience: None }
+    }
+
+    options!();
+
+    /// See [`ObjectCache::get`].
+    #[inline]
+    pub fn get(&self) -> Option<ObjectRef<'a, V>> {
+        self.cache.get_with(self.key, self.options.hint)
+    }
+
+    /// Like [`get`](Self::get), but a value that `accept` refuses is a miss, and gains no heat.
+    pub fn get_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<ObjectRef<'a, V>> {
+        let (entry, value) = self.cache.find(self.key).filter(|(_, value)| accept(value)).unzip();
+        self.raw().count_lookup(entry.as_ref(), self.options.hint);
+        value.map(ObjectRef::new)
+    }
+
+    /// See [`ObjectCache::peek`].
+    pub fn peek(&self) -> Option<ObjectRef<'a, V>> {
+        self.cache.peek(self.key)
+    }
+
+    /// See [`ObjectCache::insert`].
+    #[inline]
+    pub fn insert(self, value: V) -> Result<(), Error> {
+        self.store(&mut self.wrap(value), Condition::Always).map(drop)
+    }
+
+    /// See [`Entry::insert_if_absent`](crate::Entry::insert_if_absent).
+    pub fn insert_if_absent(self, value: V) -> Result<bool, Error> {
+        Ok(!self.cache.contains(self.key)
+            && self.store(&mut self.wrap(value), Condition::Absent)?)
+    }
+
+    /// See [`ObjectCache::insert_and_get`].
+    pub fn insert_and_get(self, value: V) -> Result<ObjectHandle<V>, Refused<V>> {
+        self.cache.store_and_hold(self.wrap(value), self.options)
+    }
+
+    /// See [`Entry::compute`](crate::Entry::compute).
+    pub fn compute(
+        self,
+        mut update: impl FnMut(Option<&V>) -> Option<V>,
+    ) -> Result<Option<ObjectRef<'a, V>>, Error> {
+        let (mut entry, mut old) = self.cache.find(self.key).unzip();
+        self.raw().count_lookup(entry.as_ref(), self.options.hint);
+        loop {
+            let unchanged = entry.as_ref().map_or(Condition::Absent, Condition::on);
+            // The old value is not borrowed during the write, which may then drop it.
+            if let Some(new) = update({ old }.as_deref()) {
+                let mut new = self.wrap(new);
+                let value = Self::hold(&new);
+                if self.store(&mut new, unchanged)? {
+                    return Ok(Some(value));
+                }
+            } else if self.cache.erase(self.key, unchanged, |_| ())?.is_some() {
+                return Ok(None);
+            }
+            (entry, old) = self.cache.find(self.key).unzip();
+        }
+    }
+
+    /// See [`Entry::replace_if`](crate::Entry::replace_if).
+    pub fn replace_if(self, value: V, mut accept: impl FnMut(&V) -> bool) -> Result<bool, Error> {
+        let mut new = self.wrap(value);
+        while let Some(old) = self.cache.find_if(self.key, &mut accept) {
+            if self.store(&mut new, Condition::on(&old))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// See [`Entry::remove_if`](crate::Entry::remove_if).
+    pub fn remove_if(self, accept: impl FnMut(&V) -> bool) -> bool {
+        self.cache.remove_if(self.key, accept)
+    }
+
+    loaders!(ObjectCache, ObjectRef<'a, V>, [] V);
+
+    fn raw(&self) -> &'a RawCache {
+        &self.cache.core.raw
+    }
+
+    #[inline(always)]
+    fn wrap(&self, value: V) -> Newcomer {
+        self.cache.wrap(self.key.to_owned(), value)
+    }
+
+    fn hold(new: &Newcomer) -> ObjectRef<'a, V> {
+        ObjectRef::new(ObjectCache::<Q::Owned, V>::hold(new).0)
+    }
+
+    #[inline(always)]
+    fn store(&self, new: &mut Newcomer, condition: Condition<'_>) -> Result<bool, Error> {
+        self.cache.store(new, self.options, condition)
+    }
+
+    fn finish(&self, duty: Duty<'a>, loaded: V) -> Option<ObjectRef<'a, V>> {
+        let mut new = self.wrap(loaded);
+        let value = Self::hold(&new);
+        if let Some(flight) = duty.caching_flight() {
+            // A full cache fails no read.
+            let _ = self.store(&mut new, Condition::Undisturbed(flight));
+        }
+        duty.land(|| value.0.share());
+        Some(value)
+    }
+}
+
+impl<'a, Q, V> Loadable<'a, ObjectRef<'a, V>> for ObjectEntry<'a, '_, Q, V>
+where
+    Q: Hash + Eq + ToOwned<Owned: Hash + Eq + Send + Sync + 'static> + ?Sized,
+    V: Send + Sync + 'static,
+{
+    #[inline(always)]
+    fn lookup(&self) -> Option<ObjectRef<'a, V>> {
+        self.get()
+    }
+
+    fn after_miss(&self) -> Turn<'a, ObjectRef<'a, V>> {
+        let hash = self.cache.hash(self.key);
+        let is_same = |flight: &Flight| {
+            let theirs = flight.full_key.as_ref().and_then(|key| key.downcast_ref::<Q::Owned>());
+            theirs.is_some_and(|theirs| theirs.borrow() == self.key)
+        };
+        let look_again = |flight: &Flight| {
+            let accept = ObjectCache::<Q::Owned, V>::value_of(self.key);
+            self.raw().find_object_in_order((&flight.scope, hash), accept).map(ObjectRef::new)
+        };
+        let key = (self.raw(), &hash.to_le_bytes()[..], self.options);
+        Turn::after_miss(key, (Some(Box::new(self.key.to_owned())), is_same), look_again)
+    }
+
+    fn shared(outcome: Outcome) -> Option<ObjectRef<'a, V>> {
+        outcome?.downcast_ref::<Part<V>>().map(|value| ObjectRef::new(value.share()))
+    }
+}
+
+impl<Q: ToOwned + ?Sized, V> fmt::Debug for ObjectEntry<'_, '_, Q, V> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("ObjectEntry"))
+            .field("group", &self.options.group)
+            .field("hint", &self.options.hint)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,357 @@
+//! Caches of Rust values that stay on the heap.
+
+mod builder;
+mod entry;
+mod handle;
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use ahash::RandomState;
+
+pub use builder::ObjectCacheBuilder;
+pub use entry::ObjectEntry;
+pub use handle::{ObjectHandle, ObjectRef, Refused};
+
+use super::membership::{Core, cache_methods};
+use super::raw::{Condition, Found, Newcomer, Options};
+use crate::arena::{Borrowed, Object, Part};
+use crate::policy::{Hint, object_weight};
+use crate::{Error, LoadError};
+
+type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
+
+/// A map from keys to Rust values that forgets entries when their room is needed.
+///
+/// It comes from [`Tenant::object_cache`](crate::Tenant::object_cache), and is cheap to clone. Its
+/// objects count against the tenant by their weights, and compete with the entries of every other
+/// cache. What is not said here is as for a [`Cache`](crate::Cache).
+///
+/// ```
+/// use blockwash::{Pool, Quota};
+///
+/// struct Plan {
+///     steps: Vec<u64>,
+/// }
+///
+/// let tenant = Pool::new(64 << 20)?.add_tenant("acme", Quota::new(0, Quota::NO_MAX))?;
+/// let plans = tenant.object_cache::<String, Plan>("plans", |sql, plan| {
+///     sql.capacity() + plan.steps.capacity() * 8
+/// })?;
+/// plans.insert("select 1".to_owned(), Plan { steps: vec![1] })?;
+/// assert_eq!(plans.get("select 1").unwrap().steps, [1]);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+///
+/// # When a value is dropped
+///
+/// Once, under no lock, after it has left the cache and nothing refers to it. Readers count nothing, so
+/// finding that out takes a fence, which a batch of objects shares. The background thread sees to it
+/// within milliseconds; without one, later writes do, or [`Pool::wash`](crate::Pool::wash). Until then
+/// the object stays charged.
+///
+/// Destructors run where [listeners](crate::CacheBuilder::on_evict) do, or with the last
+/// [`ObjectHandle`]. They may use the pool, and a panic in one that the pool runs is caught. A value
+/// that owns a handle on its pool, tenant or cache keeps the pool alive until it leaves the cache.
+///
+/// # Keys with equal hashes
+///
+/// They are kept apart, at a cost that grows with their number. The hasher's secret is random, but in
+/// a pool without a background thread, which has to be repeatable, it is fixed.
+pub struct ObjectCache<K, V> {
+    core: Core,
+    hasher: RandomState,
+    weigher: Weigher<K, V>,
+}
+
+impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache<K, V> {
+    pub(super) fn new(core: Core, weigher: Weigher<K, V>) -> Self {
+        Self { hasher: core.raw.object_hasher(), core, weigher }
+    }
+
+    /// The key's value. Takes no lock, allocates nothing, and counts no reference.
+    #[inline]
+    pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<ObjectRef<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.get_with(key, Hint::Normal)
+    }
+
+    #[inline(always)]
+    fn get_with<Q: Hash + Eq + ?Sized>(&self, key: &Q, hint: Hint) -> Option<ObjectRef<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.core.raw.get_object(self.hash(key), hint, Self::value_of(key)).map(ObjectRef::new)
+    }
+
+    /// The key's value. Adds no heat, and counts as neither hit nor miss.
+    pub fn peek<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<ObjectRef<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.find(key).map(|(_, value)| ObjectRef::new(value))
+    }
+
+    /// Whether [`peek`](Self::peek) finds a value.
+    pub fn contains<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        self.find(key).is_some()
+    }
+
+    /// Makes `value` the key's value. If there is no room, this call washes.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Cache::insert`](crate::Cache::insert). The value is then dropped.
+    #[inline]
+    pub fn insert(&self, key: K, value: V) -> Result<(), Error> {
+        self.store(&mut self.wrap(key, value), Options::default(), Condition::Always).map(drop)
+    }
+
+    /// Inserts, and returns a handle on the value whatever other threads do to the key.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert), with a handle on the value that was not cached.
+    pub fn insert_and_get(&self, key: K, value: V) -> Result<ObjectHandle<V>, Refused<V>> {
+        self.store_and_hold(self.wrap(key, value), Options::default())
+    }
+
+    /// Leaves the key without a value, and returns whether it had one. A load of the key that is
+    /// under way will not be cached.
+    pub fn remove<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        matches!(self.erase(key, Condition::Always, |_| ()), Ok(Some(Some(()))))
+    }
+
+    /// Like [`remove`](Self::remove), but returns the value.
+    pub fn take<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<ObjectHandle<V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.erase(key, Condition::Always, Borrowed::share).ok()??.map(ObjectHandle::on::<K>)
+    }
+
+    /// See [`Entry::remove_if`](crate::Entry::remove_if).
+    pub fn remove_if<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+        mut accept: impl FnMut(&V) -> bool,
+    ) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        while let Some(old) = self.find_if(key, &mut accept) {
+            if matches!(self.erase(key, Condition::on(&old), |_| ()), Ok(Some(_))) {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// The key's value, from the cache or else from `loader`, by the rules of
+    /// [`Cache::get_or_load`](crate::Cache::get_or_load).
+    ///
+    /// # Errors
+    ///
+    /// See [`LoadError`].
+    #[inline]
+    pub fn get_or_load<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+        &self,
+        key: &Q,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<ObjectRef<'_, V>, LoadError<E>>
+    where
+        K: Borrow<Q>,
+    {
+        self.entry(key).get_or_load(loader)
+    }
+
+    /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
+    ///
+    /// # Errors
+    ///
+    /// See [`LoadError`].
+    pub async fn get_or_load_async<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+        &self,
+        key: &Q,
+        loader: impl Future<Output = Result<V, E>>,
+    ) -> Result<ObjectRef<'_, V>, LoadError<E>>
+    where
+        K: Borrow<Q>,
+    {
+        self.entry(key).get_or_load_async(loader).await
+    }
+
+    /// See [`ObjectEntry::get_or_insert_with`].
+    #[inline]
+    pub fn get_or_insert_with<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized>(
+        &self,
+        key: &Q,
+        loader: impl FnOnce() -> V,
+    ) -> ObjectRef<'_, V>
+    where
+        K: Borrow<Q>,
+    {
+        self.entry(key).get_or_insert_with(loader)
+    }
+
+    /// See [`ObjectEntry::get_or_load_optional`].
+    ///
+    /// # Errors
+    ///
+    /// See [`LoadError`].
+    #[inline]
+    pub fn get_or_load_optional<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+        &self,
+        key: &Q,
+        loader: impl FnOnce() -> Result<Option<V>, E>,
+    ) -> Result<Option<ObjectRef<'_, V>>, LoadError<E>>
+    where
+        K: Borrow<Q>,
+    {
+        self.entry(key).get_or_load_optional(loader)
+    }
+
+    /// The way to all other operations on one key, and to groups, hints and times to live. The key is
+    /// copied only to store or load a value.
+    #[inline(always)]
+    pub fn entry<'k, Q: Hash + Eq + ToOwned<Owned = K> + ?Sized>(
+        &self,
+        key: &'k Q,
+    ) -> ObjectEntry<'_, 'k, Q, V>
+    where
+        K: Borrow<Q>,
+    {
+        ObjectEntry::new(self, key)
+    }
+
+    /// Every key with its value, as [`Cache::iter`](crate::Cache::iter) gives them.
+    pub fn iter(&self) -> impl Iterator<Item = (ObjectRef<'_, K>, ObjectRef<'_, V>)> {
+        self.core.raw.entries().filter_map(|entry| {
+            let object = self.core.raw.object_of(&entry)?;
+            let key = Borrowed::from(object.share()).into_key::<K, V>()?;
+            Some((ObjectRef::new(key), ObjectRef::new(object.into_value(|_: &K| true)?)))
+        })
+    }
+
+    #[inline(always)]
+    fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64 {
+        self.hasher.hash_one(key)
+    }
+
+    #[inline(always)]
+    fn value_of<Q: Eq + ?Sized>(key: &Q) -> impl Fn(Borrowed) -> Option<Part<V>>
+    where
+        K: Borrow<Q>,
+    {
+        #[inline(always)]
+        move |object| object.into_value(|stored: &K| stored.borrow() == key)
+    }
+
+    fn find<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<(Found<'_>, Part<V>)>
+    where
+        K: Borrow<Q>,
+    {
+        self.core.raw.find_object(self.hash(key), Self::value_of(key))
+    }
+
+    fn find_if<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+        accept: impl FnOnce(&V) -> bool,
+    ) -> Option<Found<'_>>
+    where
+        K: Borrow<Q>,
+    {
+        self.find(key).filter(|(_, value)| accept(value)).map(|(entry, _)| entry)
+    }
+
+    #[inline(always)]
+    fn wrap(&self, key: K, value: V) -> Newcomer {
+        self.core.shelf.prefetch_first();
+        let hash = self.hash(&key);
+        self.core.raw.prepare_object(hash);
+        let weight = object_weight((self.weigher)(&key, &value), Object::size::<K, V>());
+        Newcomer { object: Some(Object::new(key, value)), hash, weight }
+    }
+
+    #[inline(always)]
+    fn store(
+        &self,
+        new: &mut Newcomer,
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<bool, Error> {
+        let are_same =
+            |new: &Object, old: &Borrowed| new.key::<K, V>() == old.parts::<K, V>().map(|it| it.0);
+        self.core.raw.store_object(new, are_same, options, condition)
+    }
+
+    fn hold(new: &Newcomer) -> ObjectHandle<V> {
+        ObjectHandle::on::<K>(new.object.clone().expect("it has not been stored yet"))
+    }
+
+    fn store_and_hold(
+        &self,
+        mut new: Newcomer,
+        options: Options,
+    ) -> Result<ObjectHandle<V>, Refused<V>> {
+        let handle = Self::hold(&new);
+        match self.store(&mut new, options, Condition::Always) {
+            Ok(_) => Ok(handle),
+            Err(error) => Err(Refused { error, handle }),
+        }
+    }
+
+    fn erase<Q: Hash + Eq + ?Sized, T>(
+        &self,
+        key: &Q,
+        condition: Condition<'_>,
+        keep: impl Fn(&Borrowed) -> T,
+    ) -> Result<Option<Option<T>>, Error>
+    where
+        K: Borrow<Q>,
+    {
+        let is_key = |it: &Borrowed| it.parts::<K, V>().is_some_and(|it| it.0.borrow() == key);
+        self.core.raw.remove_object(self.hash(key), is_key, condition, keep)
+    }
+}
+
+impl<K, V> ObjectCache<K, V> {
+    cache_methods!();
+
+    /// Changes with each tick of the policy's clock, and when the cache is cleared or removed.
+    #[inline]
+    #[allow(dead_code)]
+    pub(crate) fn era(&self) -> (u64, u32) {
+        self.core.raw.era()
+    }
+}
+
+impl<K, V> Clone for ObjectCache<K, V> {
+    fn clone(&self) -> Self {
+        Self {
+            core: self.core.clone(),
+            hasher: self.hasher.clone(),
+            weigher: Arc::clone(&self.weigher),
+        }
+    }
+}
+
+impl<K, V> fmt::Debug for ObjectCache<K, V> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (formatter.debug_struct("ObjectCache"))
+            .field("tenant", &self.tenant().name())
+            .field("name", &self.name())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,314 @@
+//! Lookups and writes of entries that stand for objects.
+
+use std::sync::Arc;
+
+use ahash::RandomState;
+
+use super::crowd::{Crowd, Crowds, Slot};
+use super::write::Change;
+use super::{Condition, Found, MISSES, Options, RawCache, Target};
+use crate::Error;
+use crate::arena::{Borrowed, Link, Object};
+use crate::index::Glance;
+use crate::policy::Hint;
+use crate::shelf::{Hold, Scope};
+use crate::sync::pause;
+use crate::washer::Purpose;
+
+/// Where a key is, or would go.
+struct Place<'a> {
+    slot: Slot,
+    crowd: Crowd,
+    /// Whether or not it may still be served.
+    resident: Option<(Found<'a>, Borrowed)>,
+}
+
+/// Buries the object that a write has unlinked, however that write ends.
+struct Guard<'a>(&'a RawCache, Option<Link>);
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(link) = self.1.take() {
+            self.0.washer.bury(&self.0.shelf, link);
+        }
+    }
+}
+
+/// A new object, until it is linked.
+pub struct Newcomer {
+    pub object: Option<Object>,
+    pub hash: u64,
+    pub weight: usize,
+}
+
+impl RawCache {
+    #[inline(always)]
+    fn crowds(&self) -> &Crowds {
+        self.crowds.as_deref().expect("a cache of objects")
+    }
+
+    pub fn object_hasher(&self) -> RandomState {
+        self.crowds().hasher.clone()
+    }
+
+    /// A lookup that counts as a hit or a miss. `accept` takes only the wanted key's object.
+    #[inline(always)]
+    pub fn get_object<T>(
+        &self,
+        hash: u64,
+        hint: Hint,
+        accept: impl Fn(Borrowed) -> Option<T>,
+    ) -> Option<T> {
+        let key = hash.to_le_bytes();
+        let probe = self.probe(&key);
+        match probe.key.glance::<true>(
+            #[inline(always)]
+            |group| self.scopes.groups.is_plainly_alive(crate::shelf::Stamp(group)),
+        ) {
+            Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
+                if let Some(value) = found.entry().object().and_then(&accept) {
+                    if !self.count_usual_hit(mark, thread) {
+                        self.count_lookup(Some(&{ found }), hint);
+                    }
+                    return Some(value);
+                }
+            }
+            Glance::Absent(thread) if self.crowds().read(hash).last_slot() == 0 => {
+                self.counts.add_on(thread, MISSES, [1]);
+                return None;
+            }
+            _ => std::hint::cold_path(),
+        }
+        self.search_object(hash, hint, accept)
+    }
+
+    #[inline(never)]
+    pub fn search_object<T>(
+        &self,
+        hash: u64,
+        hint: Hint,
+        accept: impl Fn(Borrowed) -> Option<T>,
+    ) -> Option<T> {
+        self.prepare_thread();
+        let (found, value) = self.find_object(hash, accept).unzip();
+        self.count_lookup(found.as_ref(), hint);
+        value
+    }
+
+    /// A lookup that leaves no trace.
+    pub fn find_object<T>(
+        &self,
+        hash: u64,
+        accept: impl Fn(Borrowed) -> Option<T>,
+    ) -> Option<(Found<'_>, T)> {
+        (0..=self.crowds().read(hash).last_slot()).find_map(|number| {
+            let (found, object) = with_object(|| self.find(Slot::new(hash, number).key()))?;
+            Some((found, accept(object)?))
+        })
+    }
+
+    /// Like `find_object`, but ordered with every write to the key.
+    pub fn find_object_in_order<T>(
+        &self,
+        (scope, hash): (&Scope, u64),
+        accept: impl Fn(Borrowed) -> Option<T>,
+    ) -> Option<T> {
+        let look = |number| {
+            accept(with_object(|| self.find_in_order(scope, Slot::new(hash, number).key()))?.1)
+        };
+        look(0).or_else(|| (1..=self.crowds().read(hash).last_slot()).find_map(look))
+    }
+
+    /// The object of an entry that [`Self::entries`] gave, or else of its successor.
+    pub fn object_of(&self, entry: &Found<'_>) -> Option<Borrowed> {
+        let again = || Some(with_object(|| self.find(entry.entry().contents().key))?.1);
+        entry.entry().object().or_else(again)
+    }
+
+    #[inline(always)]
+    fn locate(&self, scope: &Scope, hash: u64, is_key: impl Fn(&Borrowed) -> bool) -> Place<'_> {
+        let (slot, crowd) = (Slot::new(hash, 0), self.crowds().read(hash));
+        if crowd.last_slot() == 0 {
+            let resident = with_object(|| self.key(scope, slot.key()).get());
+            if resident.as_ref().is_none_or(|(_, object)| is_key(object)) {
+                return Place { slot, crowd, resident };
+            }
+        }
+        self.locate_in_crowd(scope, hash, &is_key)
+    }
+
+    #[cold]
+    fn locate_in_crowd(
+        &self,
+        scope: &Scope,
+        hash: u64,
+        is_key: &dyn Fn(&Borrowed) -> bool,
+    ) -> Place<'_> {
+        loop {
+            let (crowd, mut vacant) = (self.crowds().read(hash), None);
+            for slot in (0..=crowd.last_slot()).map(|number| Slot::new(hash, number)) {
+                match with_object(|| self.key(scope, slot.key()).write(|writer| writer.current())) {
+                    Some(it) if is_key(&it.1) => return Place { slot, crowd, resident: Some(it) },
+                    Some(_) => {}
+                    None => vacant = vacant.or(Some(slot)),
+                }
+            }
+            match vacant {
+                Some(slot) => return Place { slot, crowd, resident: None },
+                None => self.crowds().widen(hash, crowd),
+            }
+        }
+    }
+
+    /// Under the slot's lock. `None` if the writer has to search again, and otherwise whether its
+    /// condition holds.
+    #[inline(always)]
+    fn judge(
+        &self,
+        (place, hash): (&Place<'_>, u64),
+        (condition, now): (Condition<'_>, u64),
+        old: Option<&Found<'_>>,
+    ) -> Option<bool> {
+        let position = |found: &Found<'_>| found.entry().position();
+        let is_unchanged = old.map(position) == place.resident.as_ref().map(|it| position(&it.0));
+        (is_unchanged && self.crowds().take_turn(hash, place.crowd))
+            .then(|| self.allows(condition, old, now))
+    }
+
+    /// Starts loading what an insert of such a key will touch.
+    #[inline(always)]
+    pub fn prepare_object(&self, hash: u64) {
+        self.prepare(self.probe(&hash.to_le_bytes()).key);
+    }
+
+    /// Returns whether the condition held. The object stays with `new` unless it was linked.
+    /// `are_same` compares its key with another object's.
+    #[inline(always)]
+    pub fn store_object(
+        &self,
+        new: &mut Newcomer,
+        are_same: impl Fn(&Object, &Borrowed) -> bool,
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<bool, Error> {
+        let remove = |new: &Newcomer, condition| {
+            let is_key = |other: &Borrowed| new.object.iter().any(|it| are_same(it, other));
+            self.remove_object(new.hash, is_key, condition, |_| ())
+        };
+        if self.keeps_nothing(options) {
+            return Ok(remove(new, condition)?.is_some());
+        }
+        let stored = loop {
+            let attempt = match condition {
+                Condition::Undisturbed(flight) => {
+                    // An attempt uses its hold up, and the flight's has to outlast them all.
+                    let group = flight.group.as_ref().map(|it| flight.scope.share(&it.hold));
+                    let group = group.as_ref().map(|it| &it.hold);
+                    self.try_store((&flight.scope, group), new, &are_same, options, condition)
+                }
+                _ => self.with_scope(options.group, |scope, group| {
+                    let group = group.as_ref().map(|it| &it.hold);
+                    self.try_store((scope, group), new, &are_same, options, condition)
+                }),
+            };
+            if let Some(stored) = attempt.transpose() {
+                break stored;
+            }
+        };
+        stored.inspect_err(|_| {
+            if self.count_refusal(condition) {
+                let _ = remove(new, Condition::Always);
+            }
+        })
+    }
+
+    /// `None` if another writer got in between.
+    #[inline(always)]
+    fn try_store(
+        &self,
+        (scope, group): (&Arc<Scope>, Option<&Hold>),
+        new: &mut Newcomer,
+        are_same: &impl Fn(&Object, &Borrowed) -> bool,
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<Option<bool>, Error> {
+        // Declared first, so that the old object is no longer borrowed when it is buried.
+        let mut unlinked = Guard(self, None);
+        let (target, now, first) =
+            (Target { scope, group }, self.time_for(condition), Slot::new(new.hash, 0));
+        let place =
+            self.locate(scope, new.hash, |other| new.object.iter().any(|it| are_same(it, other)));
+        let key = self.key(scope, place.slot.key());
+        let room = (0, Some(new.weight));
+        let draft = self.allocate(target, (key, self.washer.policy_hash(key)), room, options)?;
+        let old_object = place.resident.as_ref().map(|it| &it.1);
+        let change = Change { key, load_key: self.key(scope, first.key()), old_object };
+        let mut verdict = None;
+        let outcome = self.commit(
+            (target, change),
+            draft.fill(key.bytes(), &[]),
+            |old| {
+                *verdict.insert(self.judge((&place, new.hash), (condition, now), old)) == Some(true)
+            },
+            |writer, draft| {
+                let object = new.object.take().expect("it is linked once");
+                let linked;
+                (linked, unlinked.1) = writer.link_object(draft, object);
+                (linked, ())
+            },
+        );
+        if outcome.map_err(drop).is_err() {
+            self.washer.refund(self.shelf.id, Purpose::Objects, new.weight);
+        } else if scope.has_dropped(group.map(|hold| hold.stamp)) {
+            // The drop may have looked at our block before this entry was in it.
+            self.washer.write_off(&self.shelf, group.map_or(scope.stamp(), |hold| hold.stamp));
+        }
+        Ok(verdict.flatten())
+    }
+
+    /// `None` if the condition did not hold. Otherwise what `keep` makes of the key's object, if that
+    /// was still servable.
+    pub fn remove_object<T>(
+        &self,
+        hash: u64,
+        is_key: impl Fn(&Borrowed) -> bool,
+        condition: Condition<'_>,
+        keep: impl Fn(&Borrowed) -> T,
+    ) -> Result<Option<Option<T>>, Error> {
+        let (now, first) = (self.time_for(condition), Slot::new(hash, 0));
+        self.with_scope(None, |scope, _| {
+            loop {
+                let mut unlinked = Guard(self, None);
+                let (place, mut verdict) = (self.locate(scope, hash, &is_key), None);
+                let old_object = place.resident.as_ref().map(|it| &it.1);
+                let [key, load_key] = [&place.slot, &first].map(|slot| self.key(scope, slot.key()));
+                let removed = self.erase(
+                    (scope, Change { key, load_key, old_object }),
+                    |old| {
+                        *verdict.insert(self.judge((&place, hash), (condition, now), old))
+                            == Some(true)
+                    },
+                    |writer| unlinked.1 = writer.unlink(),
+                );
+                if verdict.flatten().is_some() {
+                    return Ok(removed.map(|servable| servable.and(old_object).map(&keep)));
+                }
+            }
+        })
+    }
+}
+
+/// An entry has no object once it has been unlinked or rescued, and the index then leads elsewhere.
+#[inline(always)]
+fn with_object<'a>(find: impl Fn() -> Option<Found<'a>>) -> Option<(Found<'a>, Borrowed)> {
+    let mut attempts = 0;
+    loop {
+        let found = find()?;
+        if let Some(object) = found.entry().object() {
+            return Some((found, object));
+        }
+        pause(attempts);
+        attempts += 1;
+    }
+}

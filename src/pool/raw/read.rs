@@ -1,0 +1,192 @@
+//! Lookups, and what a hit records.
+
+use super::{Found, HITS, MISSES, Probe, REPORTED_HITS, RawCache, Value};
+use crate::arena::{Entry, Expiry, thread_number};
+use crate::index::{Cursor, Glance};
+use crate::policy::{Hint, Mark, REPORTED_HIT_BYTES, Traffic};
+use crate::shelf::Stamp;
+use crate::sync::Ordering;
+
+impl RawCache {
+    #[inline(always)]
+    pub fn probe<'k>(&self, key: &'k [u8]) -> Probe<'_, 'k> {
+        // Acquire pairs with `open_scope`: the entries of the id's last owner are unlinked by then.
+        let stamp = Stamp(self.stamp.load(Ordering::Acquire));
+        Probe { key: self.index.key(stamp.id(), key), stamp }
+    }
+
+    /// A lookup that counts as a hit or a miss.
+    #[inline(always)]
+    pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
+        match probe.key.glance::<false>(
+            #[inline(always)]
+            |group| self.scopes.groups.is_plainly_alive(Stamp(group)),
+        ) {
+            Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
+                if self.count_usual_hit(mark, thread) {
+                    return Some(found.into_value());
+                }
+                return Some(self.count_rare_hit(found, hint));
+            }
+            Glance::Likely(found) => {
+                return self.examine(found, probe.key.bytes(), probe.stamp, hint);
+            }
+            Glance::Absent(thread) if self.stamp() == probe.stamp => {
+                self.counts.add_on(thread, MISSES, [1]);
+                return None;
+            }
+            _ => std::hint::cold_path(),
+        }
+        self.search(probe.key.bytes(), hint)
+    }
+
+    /// False if this hit has more to record, and has not been counted.
+    #[inline(always)]
+    pub(super) fn count_usual_hit(&self, mark: u32, thread: usize) -> bool {
+        Mark::from_bits(mark).is_current(self.shelf.dials.now())
+            && self.counts.try_increment(thread, HITS, Mark::SAMPLED_HITS)
+    }
+
+    /// Counts a lookup that was made with [`Self::find`].
+    pub fn count_lookup(&self, found: Option<&Found<'_>>, hint: Hint) {
+        match found {
+            Some(found) => self.record_hit(found, hint),
+            None => _ = self.counts.add(MISSES, 1),
+        }
+    }
+
+    /// A lookup that is a hit only if `accept` takes the value.
+    #[inline]
+    pub fn get_if(
+        &self,
+        key: &[u8],
+        hint: Hint,
+        accept: impl FnOnce(&[u8]) -> bool,
+    ) -> Option<Value<'_>> {
+        let probe = self.probe(key);
+        let Some(found) = self.find_probed(probe).filter(|it| accept(it.entry().contents().value))
+        else {
+            self.counts.add(MISSES, 1);
+            return None;
+        };
+        Some(self.count_hit(found, hint))
+    }
+
+    /// Finishes the lookup of an entry that has a deadline, or is unusual in another way.
+    #[inline(never)]
+    fn examine<'a>(
+        &'a self,
+        found: Found<'a>,
+        key: &[u8],
+        stamp: Stamp,
+        hint: Hint,
+    ) -> Option<Value<'a>> {
+        match found.if_key_is(stamp.id(), key).filter(|it| self.is_servable(it.entry(), stamp)) {
+            Some(found) => Some(self.count_hit(found, hint)),
+            None => self.search(key, hint),
+        }
+    }
+
+    #[inline(never)]
+    fn search(&self, key: &[u8], hint: Hint) -> Option<Value<'_>> {
+        self.prepare_thread();
+        self.get_if(key, hint, |_| true)
+    }
+
+    #[inline]
+    pub(super) fn prepare_thread(&self) {
+        if thread_number().is_none() {
+            self.source.study.prepare_thread();
+        }
+    }
+
+    #[cold]
+    fn count_rare_hit<'a>(&self, found: Found<'a>, hint: Hint) -> Value<'a> {
+        self.count_hit(found, hint)
+    }
+
+    #[inline(always)]
+    fn count_hit<'a>(&self, found: Found<'a>, hint: Hint) -> Value<'a> {
+        self.record_hit(&found, hint);
+        found.into_value()
+    }
+
+    #[inline(always)]
+    fn record_hit(&self, found: &Found<'_>, hint: Hint) {
+        let is_sampled = self.counts.add(HITS, 1).is_multiple_of(Mark::SAMPLED_HITS);
+        let (entry, now) = (found.entry(), self.shelf.dials.now());
+        let old = Mark::from_bits(entry.mark());
+        if (is_sampled || !old.is_current(now)) && hint != Hint::Scan && old.after_hit(now) != old {
+            self.mark_as_used(found, entry, old.after_hit(now));
+        }
+        if let Some(expiry) = entry.expiry() {
+            self.renew(entry, expiry);
+        }
+    }
+
+    /// Puts the deadline of an entry off, if it has a time to idle.
+    #[inline]
+    fn renew(&self, entry: Entry<'_>, expiry: Expiry) {
+        let lifetime = self.source.lifetime;
+        let renewal = |now| lifetime.renewal(expiry, now);
+        if lifetime.to_idle < u64::MAX
+            && self.washer.latest_now().is_none_or(|latest| renewal(latest).is_some())
+        {
+            renewal(self.washer.now()).inspect(|&deadline| entry.put_off(deadline));
+        }
+    }
+
+    #[inline(always)]
+    fn mark_as_used(&self, found: &Found<'_>, entry: Entry<'_>, mark: Mark) {
+        entry.set_mark(mark.to_bits());
+        if mark.is_probed() {
+            found.block().notes().note(entry, Some(mark));
+        }
+        self.source.study.see(self.washer.policy_hash_of(entry), mark, true);
+        let least = REPORTED_HIT_BYTES >> entry.footprint().ilog2();
+        if let Some(hits) = self.counts.catch_up(REPORTED_HITS, HITS, least) {
+            self.shelf.dials.pass(Traffic::Hit, (hits as usize).saturating_mul(entry.footprint()));
+        }
+    }
+
+    /// A lookup that leaves no trace.
+    #[inline]
+    pub fn find(&self, key: &[u8]) -> Option<Found<'_>> {
+        self.find_probed(self.probe(key))
+    }
+
+    /// Every servable entry, in no order.
+    pub fn entries(&self) -> impl Iterator<Item = Found<'_>> {
+        let (stamp, mut cursor) = (self.stamp(), Cursor::default());
+        let seen = std::iter::from_fn(move || self.index.scan(&mut cursor, Some(stamp.id())));
+        // The caller may have written to a key since its bucket was scanned.
+        seen.flatten().filter_map(move |seen| {
+            self.find(seen.entry().contents().key).filter(|_| self.stamp() == stamp)
+        })
+    }
+
+    #[inline(always)]
+    fn find_probed<'a>(&'a self, probe: Probe<'a, '_>) -> Option<Found<'a>> {
+        let mut found = probe.key.get()?;
+        while !self.is_servable(found.entry(), probe.stamp) {
+            // Its group may only have ended because an overwrite has just taken its last entry.
+            let is_newer = |next: &Found<'_>| next.entry().position() != found.entry().position();
+            found = probe.key.get().filter(|next| is_newer(next) && self.stamp() == probe.stamp)?;
+        }
+        Some(found)
+    }
+
+    /// For a pinned entry that was found under `stamp`'s id.
+    #[inline(always)]
+    pub(super) fn is_servable(&self, entry: Entry<'_>, stamp: Stamp) -> bool {
+        // If the cache has been cleared meanwhile, the id may be another tenant's by now.
+        self.stamp() == stamp && (entry.is_plain() || self.is_current(entry))
+    }
+
+    #[inline]
+    fn is_current(&self, entry: Entry<'_>) -> bool {
+        let is_far = |deadline| self.washer.latest_now().is_some_and(|now| now < deadline);
+        let now = || if entry.deadline().is_some_and(is_far) { 0 } else { self.washer.now() };
+        self.scopes.lapse(entry, now).is_none()
+    }
+}

@@ -1,0 +1,416 @@
+//! Inserts and removals.
+
+use std::cell::Cell;
+use std::sync::Arc;
+
+use super::{Found, INSERTS, Options, RawCache, RawKey, Target};
+use crate::Error;
+use crate::arena::{Borrowed, Draft, Label, Layout, MAX_ENTRY_SIZE, Space};
+use crate::index::{TableFull, Writer};
+use crate::policy::{Hint, Mark};
+use crate::pool::flight::Flight;
+use crate::shelf::{Arrival, BlockNotes, Cause, Group, Live, Scope, Stamp};
+use crate::sync::Ordering;
+
+/// When a write may go ahead.
+#[derive(Clone, Copy)]
+pub enum Condition<'f> {
+    Always,
+    Absent,
+    /// The key still has the entry at this position, which the writer keeps pinned.
+    Is(usize),
+    /// Nothing has been inserted or removed for the key since this load began.
+    Undisturbed(&'f Arc<Flight>),
+}
+
+impl Condition<'_> {
+    pub fn on(entry: &Found<'_>) -> Self {
+        Self::Is(entry.entry().position())
+    }
+}
+
+/// The key that a write changes.
+#[derive(Clone, Copy)]
+pub(super) struct Change<'a, 'k, 'o> {
+    pub key: RawKey<'a, 'k>,
+    /// The key under which loads of it are known.
+    pub load_key: RawKey<'a, 'k>,
+    /// The object of the entry that is there, for the listener.
+    pub old_object: Option<&'o Borrowed>,
+}
+
+impl<'a, 'k> Change<'a, 'k, '_> {
+    #[inline(always)]
+    fn of(key: RawKey<'a, 'k>) -> Self {
+        Self { key, load_key: key, old_object: None }
+    }
+}
+
+impl RawCache {
+    /// Runs `write` with the scope and the group that a new entry would go to.
+    #[inline(always)]
+    pub fn with_scope<T>(
+        &self,
+        group: Option<u64>,
+        write: impl FnOnce(&Arc<Scope>, Option<Group<&Scope>>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let current = self.scope.load();
+        let opened;
+        let scope = match &*current {
+            Some(scope) => scope,
+            None => {
+                opened = self.open_scope()?;
+                &opened
+            }
+        };
+        write(scope, group.map(|name| scope.group(name)).transpose()?)
+    }
+
+    #[inline(always)]
+    pub fn key<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
+        self.index.key(scope.id(), key)
+    }
+
+    #[inline(never)]
+    pub fn prepare_in<'k>(&self, scope: &Scope, key: &'k [u8]) -> (RawKey<'_, 'k>, u64) {
+        let key = self.key(scope, key);
+        (key, self.prepare(key))
+    }
+
+    /// Starts loading what an insert of `key` will touch, and returns its hash for the policy.
+    #[inline(always)]
+    pub(super) fn prepare(&self, key: RawKey<'_, '_>) -> u64 {
+        thread_local!(static LAST_WRITTEN: Cell<usize> = const { Cell::new(0) });
+        let policy_hash = self.washer.policy_hash(key);
+        key.prefetch_to_write();
+        self.shelf.prefetch_ghost(policy_hash);
+        let this = std::ptr::from_ref(self).addr();
+        if LAST_WRITTEN.replace(this) != this {
+            self.prefetch_records();
+        }
+        policy_hash
+    }
+
+    #[inline(never)]
+    fn prefetch_records(&self) {
+        self.shelf.prefetch_lane();
+        self.counts.prefetch();
+    }
+
+    /// Whether an entry with these options would expire at once, and so is not stored.
+    #[inline(always)]
+    pub fn keeps_nothing(&self, options: Options) -> bool {
+        self.source.lifetime.with(options.time_to_live).shortest() == 0
+    }
+
+    /// Finds room for an entry, washing if need be. With a `weight` it is to stand for an object.
+    #[inline(always)]
+    pub fn allocate(
+        &self,
+        Target { scope, group }: Target<'_>,
+        (key, policy_hash): (RawKey<'_, '_>, u64),
+        (value_len, weight): (usize, Option<usize>),
+        Options { hint, time_to_live, .. }: Options,
+    ) -> Result<Space<'_, BlockNotes>, Error> {
+        scope.prefetch_count();
+        let lifetime = self.source.lifetime.with(time_to_live);
+        let label = Label {
+            scope: scope.id(),
+            group: group.map(|group| group.stamp.0),
+            expiry: (lifetime.shortest() < u64::MAX).then(|| lifetime.expiry(self.start_of_life())),
+            weight,
+            extra_align: self.extra_align,
+        };
+        let key_len = key.bytes().len();
+        let layout = Layout::new(label, key_len, value_len).ok_or_else(|| Error::TooLarge {
+            size: weight.unwrap_or(key_len.saturating_add(value_len)),
+            limit: MAX_ENTRY_SIZE,
+        })?;
+        let ghost = if hint == Hint::Normal { self.shelf.take_ghost(policy_hash) } else { None };
+        let mark = Mark::stored(hint, ghost, self.shelf.dials.now());
+        self.washer
+            .admit(&self.shelf, Arrival { scope, group, layout: &layout, mark, is_rescue: false })
+    }
+
+    #[inline]
+    fn start_of_life(&self) -> u64 {
+        if !self.washer.has_deadlines.load(Ordering::Relaxed) {
+            self.washer.has_deadlines.store(true, Ordering::Relaxed);
+        }
+        self.washer.now()
+    }
+
+    /// The time that `condition` is judged at. The clock is user code, so it is read before locking.
+    #[inline(always)]
+    pub(super) fn time_for(&self, condition: Condition<'_>) -> u64 {
+        let needs_it = matches!(condition, Condition::Absent | Condition::Is(_))
+            && self.washer.has_deadlines.load(Ordering::Relaxed);
+        if needs_it { self.washer.now() } else { 0 }
+    }
+
+    /// The caller has locked the key, whose entry is `old`, and goes ahead if this returns true.
+    #[inline(always)]
+    pub(super) fn allows(
+        &self,
+        condition: Condition<'_>,
+        old: Option<&Found<'_>>,
+        now: u64,
+    ) -> bool {
+        let servable =
+            || old.map(Found::entry).filter(|&old| self.scopes.lapse(old, || now).is_none());
+        match condition {
+            Condition::Always => true,
+            Condition::Absent => servable().is_none(),
+            Condition::Is(position) => servable().is_some_and(|old| old.position() == position),
+            Condition::Undisturbed(flight) => self.flights.detach(flight),
+        }
+    }
+
+    /// The usual insert, compiled apart so that it tests for no option.
+    pub fn store_plainly(&self, key: &[u8], value: &[u8]) -> Result<(), Error> {
+        self.insert::<false>(key, value, Options::default(), Condition::Always).map(drop)
+    }
+
+    /// Returns whether the condition held.
+    pub fn store(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<bool, Error> {
+        Ok(self.insert::<false>(key, value, options, condition)?.0)
+    }
+
+    /// Also returns the new entry, if one was made.
+    pub fn store_and_pin(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<(bool, Option<Found<'_>>), Error> {
+        self.insert::<true>(key, value, options, condition)
+    }
+
+    #[inline(always)]
+    fn insert<const PIN: bool>(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+        condition: Condition<'_>,
+    ) -> Result<(bool, Option<Found<'_>>), Error> {
+        if self.keeps_nothing(options) {
+            return Ok((self.remove_if(key, condition)?.is_some(), None));
+        }
+        // Hashed without the scope, so that the buckets can be fetched while that is.
+        let probe = self.probe(key);
+        let policy_hash = self.prepare(probe.key);
+        let inserted = self.with_scope(
+            options.group,
+            #[inline(always)]
+            |scope, group| {
+                let target = Target { scope, group: group.as_ref().map(|it| &it.hold) };
+                let (key, policy_hash) = if scope.stamp() == probe.stamp {
+                    (probe.key, policy_hash)
+                } else {
+                    self.prepare_in(scope, key)
+                };
+                let space =
+                    self.allocate(target, (key, policy_hash), (value.len(), None), options)?;
+                let draft = space.fill(key.bytes(), value);
+                Ok(self.link::<PIN>(target, key, draft, condition))
+            },
+        );
+        inserted.inspect_err(|_| self.refuse(key, condition))
+    }
+
+    #[cold]
+    pub fn refuse(&self, key: &[u8], condition: Condition<'_>) {
+        if self.count_refusal(condition) {
+            self.remove(key);
+        }
+    }
+
+    /// Returns whether it was of an overwrite, which the old value must not outlive.
+    pub(super) fn count_refusal(&self, condition: Condition<'_>) -> bool {
+        self.events.refusals.fetch_add(1, Ordering::Relaxed);
+        matches!(condition, Condition::Always | Condition::Is(_))
+    }
+
+    /// Returns whether the condition held, and with `PIN` the entry either way.
+    #[inline(always)]
+    pub fn link<'a, const PIN: bool>(
+        &'a self,
+        target: Target<'_>,
+        key: RawKey<'a, '_>,
+        draft: Draft<'a, BlockNotes>,
+        condition: Condition<'_>,
+    ) -> (bool, Option<Found<'a>>) {
+        let now = self.time_for(condition);
+        let outcome = self.commit(
+            (target, Change::of(key)),
+            draft,
+            #[inline(always)]
+            |old| self.allows(condition, old, now),
+            #[inline(always)]
+            |writer, draft| {
+                if PIN {
+                    let (linked, pinned) = writer.link_and_pin(draft);
+                    (linked, Some(pinned))
+                } else {
+                    (writer.link(draft), None)
+                }
+            },
+        );
+        match outcome {
+            Ok(pinned) => (true, pinned),
+            Err(draft) => (false, PIN.then(|| draft.into_pinned())),
+        }
+    }
+
+    /// Has `publish` link the draft, if the key's entry is `allowed` to be replaced, and keeps the
+    /// counts. Both run under the key's lock.
+    #[inline(always)]
+    pub(super) fn commit<'a, T>(
+        &'a self,
+        (Target { scope, group }, change): (Target<'_>, Change<'a, '_, '_>),
+        draft: Draft<'a, BlockNotes>,
+        allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
+        publish: impl FnOnce(
+            Writer<'_, 'a, '_, BlockNotes>,
+            Draft<'a, BlockNotes>,
+        ) -> (Result<(), TableFull>, T),
+    ) -> Result<T, Draft<'a, BlockNotes>> {
+        let live = Live::entry(draft.entry().footprint());
+        if let Some(hold) = group {
+            scope.count_in(hold, live);
+        }
+        let count_out = || _ = group.map(|hold| scope.count_out(hold.stamp, live));
+        let outcome = change.key.write(
+            #[inline(always)]
+            |writer| {
+                let old = writer.current();
+                if !allowed(old.as_ref()) {
+                    return Err(draft);
+                }
+                let overtaken = self.flights.detach_key(change.load_key);
+                let (entry, replaced) =
+                    (draft.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
+                let mark = Mark::from_bits(entry.mark()).linked(replaced, self.shelf.dials.now());
+                if mark.to_bits() != entry.mark() {
+                    entry.set_mark(mark.to_bits());
+                    draft.block().notes().note(entry, Some(mark));
+                }
+                Ok((publish(writer, draft), old, overtaken, mark))
+            },
+        );
+        let ((linked, published), old, overtaken, mark) = outcome.inspect_err(|draft| {
+            count_out();
+            self.washer.mark_dead(draft.block(), draft.entry());
+        })?;
+        match linked {
+            Ok(()) => {
+                if group.is_none() {
+                    scope.count(live);
+                }
+                self.source.study.see(self.washer.policy_hash(change.key), mark, old.is_none());
+                self.counts.add(INSERTS, 1);
+            }
+            // The key had no entry, so this is as if it had been washed at once.
+            Err(TableFull) => {
+                count_out();
+                self.events.refusals.fetch_add(1, Ordering::Relaxed);
+            }
+        }
+        self.after_write(scope, (old, change.old_object), overtaken, Cause::Replaced);
+        Ok(published)
+    }
+
+    /// Returns the key's entry, if that was still servable.
+    pub fn remove(&self, key: &[u8]) -> Option<Found<'_>> {
+        self.remove_if(key, Condition::Always).ok()??
+    }
+
+    /// Like [`Self::remove`], or `None` if the condition did not hold.
+    pub fn remove_if(
+        &self,
+        key: &[u8],
+        condition: Condition<'_>,
+    ) -> Result<Option<Option<Found<'_>>>, Error> {
+        let now = self.time_for(condition);
+        self.with_scope(None, |scope, _| {
+            let change = Change::of(self.key(scope, key));
+            let allowed = |old: Option<&Found<'_>>| self.allows(condition, old, now);
+            Ok(self.erase((scope, change), allowed, |writer| _ = writer.unlink()))
+        })
+    }
+
+    /// Has `unlink` remove the key's entry, if that is `allowed`. Both run under the key's lock.
+    #[inline]
+    pub(super) fn erase<'a>(
+        &'a self,
+        (scope, change): (&Scope, Change<'a, '_, '_>),
+        allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
+        unlink: impl FnOnce(Writer<'_, 'a, '_, BlockNotes>),
+    ) -> Option<Option<Found<'a>>> {
+        let (old, overtaken) = change.key.write(|writer| {
+            let old = Some(writer.current()).filter(|old| allowed(old.as_ref()))?;
+            let overtaken = self.flights.detach_key(change.load_key);
+            unlink(writer);
+            Some((old, overtaken))
+        })?;
+        Some(self.after_write(scope, (old, change.old_object), overtaken, Cause::Removed))
+    }
+
+    /// The part of a write that runs without its lock. Returns `old` if it was still servable.
+    #[inline(always)]
+    fn after_write<'a>(
+        &self,
+        scope: &Scope,
+        (old, object): (Option<Found<'a>>, Option<&Borrowed>),
+        overtaken: Option<Arc<Flight>>,
+        cause: Cause,
+    ) -> Option<Found<'a>> {
+        let was_dropped = old.as_ref().is_some_and(|old| !self.count_unlinked(scope, old));
+        if let Some(flight) = overtaken {
+            flight.abandon();
+        }
+        let old = old?;
+        // A reservation can be published into a scope that has been cleared since it was made.
+        let lapse = if was_dropped || scope.has_dropped(None) {
+            Some(Cause::Dropped)
+        } else if old.entry().deadline().is_some_and(|deadline| deadline <= self.washer.now()) {
+            self.source.expiries.fetch_add(1, Ordering::Relaxed);
+            Some(Cause::Expired)
+        } else {
+            None
+        };
+        self.source.notify(&old, object, lapse.unwrap_or(cause));
+        lapse.is_none().then_some(old)
+    }
+
+    /// Counts an entry that a writer has unlinked. Returns false if its group had been dropped, and
+    /// so its bytes have been written off already.
+    #[inline]
+    fn count_unlinked(&self, scope: &Scope, old: &Found<'_>) -> bool {
+        let entry = old.entry();
+        match entry.group() {
+            Some(group) if !scope.count_out(Stamp(group), Live::entry(entry.footprint())) => {
+                old.block().notes().add_dead(0, entry.weight());
+                return false;
+            }
+            Some(_) => {}
+            None => scope.count(Live::entry(entry.footprint()).negated()),
+        }
+        self.washer.mark_dead(old.block(), entry);
+        true
+    }
+
+    /// Like `find`, but under the key's lock, and so ordered with every write to it.
+    pub fn find_in_order(&self, scope: &Scope, key: &[u8]) -> Option<Found<'_>> {
+        let found = self.key(scope, key).write(|writer| writer.current())?;
+        self.is_servable(found.entry(), scope.stamp()).then_some(found)
+    }
+}

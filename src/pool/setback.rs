@@ -1,0 +1,68 @@
+//! Counting the loads of a key that fail in a row, from one flight to the next.
+//!
+//! The waiters of a failed load claim its key again, and bring nothing with them. So the count is kept
+//! here until as many have come back as were waiting.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use ahash::RandomState;
+
+use crate::sync::{Mutex, lock};
+
+/// Waiters need not come back, so all are forgotten once there are this many keys.
+const MOST_KEYS: usize = 4096;
+
+#[derive(Default)]
+pub struct Setbacks {
+    /// Spares claims the lock while nothing fails. A flight's own lock orders it for its waiters.
+    has_any: AtomicBool,
+    by_hash: Mutex<HashMap<u64, Setback, RandomState>>,
+}
+
+#[derive(Default)]
+struct Setback {
+    failures: u32,
+    returning: usize,
+}
+
+impl Setbacks {
+    /// A caller waits for no more loads than this, if they fail. The first is taken over by one caller,
+    /// since a single failure must not cause a stampede.
+    pub const MOST: u32 = 2;
+
+    pub fn add(&self, hash: u64, failures: u32, waiters: usize) {
+        if waiters > 0 {
+            let mut by_hash = lock(&self.by_hash);
+            if by_hash.len() == MOST_KEYS {
+                by_hash.clear();
+            }
+            let setback = by_hash.entry(hash).or_default();
+            setback.failures = setback.failures.max(failures.min(Self::MOST));
+            setback.returning += waiters;
+            self.has_any.store(true, Relaxed);
+        }
+    }
+
+    /// The failures that a caller who claims the key now is taken to have waited for.
+    pub fn resume(&self, hash: u64) -> u32 {
+        self.take(hash, 1)
+    }
+
+    pub fn clear(&self, hash: u64) {
+        self.take(hash, usize::MAX);
+    }
+
+    fn take(&self, hash: u64, callers: usize) -> u32 {
+        if !self.has_any.load(Relaxed) {
+            return 0;
+        }
+        let mut by_hash = lock(&self.by_hash);
+        let Some(Setback { failures, returning }) = by_hash.remove(&hash) else { return 0 };
+        if returning > callers {
+            by_hash.insert(hash, Setback { failures, returning: returning - callers });
+        }
+        self.has_any.store(!by_hash.is_empty(), Relaxed);
+        failures
+    }
+}

@@ -1,0 +1,10 @@
+//! Caches of objects, through the public API.
+
+mod objects {
+    mod budget;
+    mod drops;
+    mod handles;
+    mod keys;
+    mod loading;
+    mod rig;
+}
