@@ -8,8 +8,8 @@
 
 mod dead;
 mod effort;
-mod lifetime;
 mod governor;
+mod lifetime;
 mod mark;
 mod model;
 mod quota;
@@ -22,8 +22,8 @@ mod worth;
 
 pub use dead::{Grade, Purge};
 pub use effort::{Access, Asker, Effort, Next, Pinning, Sight};
-pub use lifetime::Lifetime;
 pub use governor::{Governor, Standing};
+pub use lifetime::Lifetime;
 pub use mark::{CLASSES, Ghost, Hint, Mark, Stream};
 pub use model::{BINS, Evidence, Forecast, Model, evidence, pulse_without_model};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};

@@ -6,6 +6,7 @@ mod batch;
 mod builder;
 mod cache;
 mod charge;
+mod container;
 mod data;
 mod duty;
 mod entry;
@@ -74,6 +75,7 @@ struct Shared {
     /// Comes first, so that the thread has ended before anything else is dropped.
     _background: Option<Background>,
     washer: Arc<Washer>,
+    follower: Option<container::Follower>,
     flights: Arc<Flights>,
     tenants: DashMap<Box<str>, Arc<TenantState>, RandomState>,
     #[cfg(feature = "metrics")]
@@ -99,7 +101,7 @@ impl Pool {
 
     /// Starts a pool of `budget` bytes that has other settings too.
     pub fn builder(budget: usize) -> PoolBuilder {
-        PoolBuilder { budget, background_washer: true, clock: None }
+        PoolBuilder { budget, background_washer: true, clock: None, container: Default::default() }
     }
 
     /// Adds a tenant. It shares nothing with an earlier tenant of that name.
@@ -160,6 +162,9 @@ impl Pool {
     /// Changes the budget. After a cut it washes, and returns pages to the system, until the pool
     /// is within it, as far as pins and charges allow.
     ///
+    /// In a pool that [follows its container](PoolBuilder::follow_container) this sets the ceiling.
+    /// The budget drops to a lower one at once, and rises slowly towards a higher one.
+    ///
     /// # Errors
     ///
     /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`] or [`Error::MinimumsExceedBudget`].
@@ -172,8 +177,12 @@ impl Pool {
 
     /// Does now what the background washer would: removes expired entries, frees the blocks that
     /// hold little or nothing any more, drops the objects that have left their caches, and resizes
-    /// the index.
+    /// the index. A pool that [follows its container](PoolBuilder::follow_container) first adjusts
+    /// its budget.
     pub fn wash(&self) {
+        if let Some(follower) = &self.0.follower {
+            follower.wash(self.washer());
+        }
         self.washer().finish_chores();
     }
 
@@ -238,6 +247,7 @@ pub struct PoolBuilder {
     budget: usize,
     background_washer: bool,
     clock: Option<Box<dyn Clock>>,
+    container: container::Settings,
 }
 
 impl PoolBuilder {
@@ -260,15 +270,18 @@ impl PoolBuilder {
     ///
     /// # Errors
     ///
-    /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`], or [`Error::System`] if address space
-    /// or the thread is refused.
+    /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`], [`Error::InvalidSetting`], or
+    /// [`Error::System`] if address space or the thread is refused.
     pub fn build(self) -> Result<Pool, Error> {
         let budget = policy::checked_budget(self.budget)?;
         let washer = Washer::new(budget, self.clock, self.background_washer);
         let washer = washer.map_err(Error::mapping)?;
+        let follower = self.container.start(&washer)?;
+        let start = || Background::start(&washer, follower.clone().map(|it| it.timer()));
         Ok(Pool(Arc::new(Shared {
-            _background: self.background_washer.then(|| Background::start(&washer)).transpose()?,
+            _background: self.background_washer.then(start).transpose()?,
             washer,
+            follower,
             flights: Arc::new(Flights::new()),
             tenants: DashMap::default(),
             #[cfg(feature = "metrics")]
@@ -282,6 +295,7 @@ impl fmt::Debug for PoolBuilder {
         (formatter.debug_struct("PoolBuilder"))
             .field("budget", &self.budget)
             .field("background_washer", &self.background_washer)
+            .field("container", &self.container)
             .finish_non_exhaustive()
     }
 }

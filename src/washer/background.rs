@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Washer;
 use super::books::Books;
@@ -39,6 +39,10 @@ pub enum Shift {
     Dismissed,
 }
 
+/// Work that goes by real time. It is called in every step, under no lock, and returns the time by
+/// which it has to be called again.
+pub type Timer = Box<dyn FnMut(&Washer) -> Instant + Send>;
+
 /// Ends the pool's threads when dropped.
 pub struct Background {
     washer: Arc<Washer>,
@@ -46,8 +50,8 @@ pub struct Background {
 }
 
 impl Background {
-    pub fn start(washer: &Arc<Washer>) -> Result<Self, Error> {
-        let mut worker = Worker { retry: *RETRY.start(), is_quiet: false };
+    pub fn start(washer: &Arc<Washer>, timer: Option<Timer>) -> Result<Self, Error> {
+        let mut worker = Worker { retry: *RETRY.start(), is_quiet: false, timer };
         let work = in_steps(Arc::downgrade(washer), move |washer| worker.step(washer));
         let thread = thread::Builder::new().name("blockwash".into()).spawn(work);
         let failed =
@@ -114,6 +118,7 @@ struct Worker {
     /// Whether it woke by itself. While writers keep calling it, they also fill the batches of
     /// blocks to free.
     is_quiet: bool,
+    timer: Option<Timer>,
 }
 
 impl Worker {
@@ -128,7 +133,9 @@ impl Worker {
             Shift::Working => {}
         }
         books.shift = Shift::Working;
+        let mut next_call = None;
         let (mut books, did_any) = books.unlocked(|| {
+            next_call = self.timer.as_mut().map(|timer| timer(washer));
             washer.call_courier();
             washer.do_chore(self.is_quiet)
         });
@@ -141,7 +148,8 @@ impl Worker {
         books.shift = Shift::Asleep { due: books.next_due(), will_retry: nap.is_some() };
         // One tenant's listener may be holding up the courier that another's is waiting for.
         let watch = (books.notices.posted.len() > 1).then_some(PROMPT);
-        Then::Sleep(nap.into_iter().chain(watch).chain(washer.alarm(&books)).min())
+        let pause = next_call.map(|due| due.saturating_duration_since(Instant::now()));
+        Then::Sleep(nap.into_iter().chain(watch).chain(pause).chain(washer.alarm(&books)).min())
     }
 }
 

@@ -8,7 +8,7 @@ use super::shelves::ShelfBook;
 use super::{Account, Books, Garbage, Level, Request, TenantBook};
 use crate::Error;
 use crate::arena::BlockId;
-use crate::policy::{self, Access, Bounds, Quota};
+use crate::policy::{self, Access, Bounds, Quota, Standing};
 use crate::shelf::{Pins, Shelf, ShelfId, TenantId};
 
 impl TenantBook {
@@ -27,8 +27,8 @@ fn check_floors(floors: usize, max: usize) -> Result<(), Error> {
 
 impl Books {
     /// Returns the tenant's common shelf.
-    pub fn add_tenant(&mut self, quota: Quota) -> Result<Arc<Shelf>, Error> {
-        check_minimums(self.minimums.saturating_add(quota.min()), self.budget)?;
+    pub fn add_tenant(&mut self, quota: Quota, ceiling: usize) -> Result<Arc<Shelf>, Error> {
+        check_minimums(self.minimums.saturating_add(quota.min()), ceiling)?;
         let tenant = TenantId(self.next_serial());
         let book = TenantBook {
             quota: Quota::new(0, 0),
@@ -78,12 +78,14 @@ impl Books {
         self.open_tenant(tenant).map_or(Quota::new(0, 0), |book| book.quota)
     }
 
-    pub fn set_quota(&mut self, tenant: TenantId, quota: Quota) -> Result<(), Error> {
+    pub fn set_quota(
+        &mut self,
+        tenant: TenantId,
+        quota: Quota,
+        ceiling: usize,
+    ) -> Result<(), Error> {
         let book = self.open_tenant(tenant)?;
-        check_minimums(
-            (self.minimums - book.quota.min()).saturating_add(quota.min()),
-            self.budget,
-        )?;
+        check_minimums((self.minimums - book.quota.min()).saturating_add(quota.min()), ceiling)?;
         check_floors(book.floors(), quota.max())?;
         self.store_quota(tenant, quota);
         self.note_lower_limits(Level::Tenant(tenant));
@@ -124,7 +126,18 @@ impl Books {
             book.quota = quota;
             book.pins.set_quota(quota);
         });
+        // A budget that the container has lowered gives way to the minimums.
+        self.budget = self.budget.max(self.minimums);
         self.share_out_unreserved();
+    }
+
+    pub fn pool_standing(&self, ceiling: usize) -> Standing {
+        Standing {
+            budget: self.budget,
+            held: self.report().bytes,
+            minimums: self.minimums,
+            ceiling,
+        }
     }
 
     pub fn set_budget(&mut self, budget: usize) -> Result<(), Error> {

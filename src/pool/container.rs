@@ -1,0 +1,176 @@
+//! A budget that follows the container: readings go to the governor, and its answers to the washer.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, TryLockError};
+use std::time::{Duration, Instant};
+
+use super::PoolBuilder;
+use crate::Error;
+use crate::event::event;
+use crate::os::{MemoryLevel, MemoryReader};
+use crate::policy::Governor;
+use crate::shelf::listener_depth;
+use crate::washer::{Timer, Washer};
+
+/// Between the background thread's readings. It is real time, since the process can run out of
+/// memory while a user's clock stands still.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+impl PoolBuilder {
+    /// Makes the budget `percent` of the container's memory limit, or of the machine's memory if
+    /// there is no limit. The budget given to [`Pool::builder`](super::Pool::builder) becomes a
+    /// ceiling.
+    ///
+    /// The budget is lowered at once when a full pool would take usage above 90% of the limit, and
+    /// is raised slowly while there is room below 85%. It is never below the sum of the tenants'
+    /// minimums or [`Pool::MIN_BUDGET`](super::Pool::MIN_BUDGET).
+    ///
+    /// The limit and the usage are read in [`build`](Self::build), by the background thread every
+    /// second, and by [`Pool::wash`](super::Pool::wash), which a pool without that thread has to
+    /// call. While they cannot be read the budget stays as it is. On systems other than Linux that
+    /// is the ceiling, so choose one that would do as a fixed budget.
+    ///
+    /// `build` fails with [`Error::InvalidSetting`] unless `percent` is from 1 to 100.
+    ///
+    /// ```
+    /// use blockwash::Pool;
+    ///
+    /// // Half of the container's memory, and at most 8 GiB.
+    /// let pool = Pool::builder(8 << 30).follow_container(50).build()?;
+    /// assert!((Pool::MIN_BUDGET..=8 << 30).contains(&pool.budget()));
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn follow_container(mut self, percent: u8) -> Self {
+        self.container.percent = Some(percent);
+        self
+    }
+
+    /// The folder under which [`follow_container`](Self::follow_container) looks for `proc` and
+    /// for the cgroup mounts. The default is `/`. With another, a test can play the kernel.
+    ///
+    /// ```
+    /// use std::fs;
+    ///
+    /// let root = tempfile::tempdir()?;
+    /// fs::create_dir(root.path().join("proc"))?;
+    /// fs::write(root.path().join("proc/meminfo"), "MemTotal: 1048576 kB\nMemAvailable: 900000 kB")?;
+    ///
+    /// let builder = blockwash::Pool::builder(1 << 30).follow_container(25);
+    /// assert_eq!(builder.container_root(root.path()).build()?.budget(), 256 << 20);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn container_root(mut self, root: impl Into<PathBuf>) -> Self {
+        self.container.root = Some(root.into());
+        self
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Settings {
+    percent: Option<u8>,
+    root: Option<PathBuf>,
+}
+
+impl Settings {
+    /// Takes the first reading, if the pool is to follow its container.
+    pub fn start(self, washer: &Washer) -> Result<Option<Follower>, Error> {
+        let Some(percent) = self.percent else { return Ok(None) };
+        if !(1..=100).contains(&percent) {
+            return Err(Error::invalid_setting("`follow_container`", "from 1 to 100"));
+        }
+        let follower = Follower(Arc::new(Mutex::new(State {
+            reader: MemoryReader::new(self.root.unwrap_or_else(|| "/".into())),
+            governor: Governor::new(percent),
+            now: Duration::ZERO,
+            is_failing: false,
+        })));
+        follower.step(washer);
+        Ok(Some(follower))
+    }
+}
+
+/// Nobody ever waits for this lock, so it can be held while listeners, the clock and subscribers run.
+#[derive(Clone)]
+pub struct Follower(Arc<Mutex<State>>);
+
+impl Follower {
+    /// The step of a [`Pool::wash`](super::Pool::wash). A listener cannot wash enough to make a cut.
+    pub fn wash(&self, washer: &Washer) {
+        if listener_depth() == 0 {
+            self.step(washer);
+        }
+    }
+
+    /// The background thread's steps.
+    pub fn timer(self) -> Timer {
+        let mut due = Instant::now() + INTERVAL;
+        Box::new(move |washer| {
+            let now = Instant::now();
+            if now >= due {
+                due = now + INTERVAL;
+                self.step(washer);
+            }
+            due
+        })
+    }
+
+    /// Does nothing while another step is under way: a reading from the middle of a cut would call
+    /// for the same cut again.
+    fn step(&self, washer: &Washer) {
+        match self.0.try_lock() {
+            Ok(mut state) => state.step(washer),
+            Err(TryLockError::Poisoned(state)) => state.into_inner().step(washer),
+            Err(TryLockError::WouldBlock) => {}
+        }
+    }
+}
+
+struct State {
+    reader: MemoryReader,
+    governor: Governor,
+    /// The last reading of the pool's clock. A clock that panics must not prevent a cut.
+    now: Duration,
+    /// Whether the last reading failed, which has then been reported.
+    is_failing: bool,
+}
+
+impl State {
+    fn step(&mut self, washer: &Washer) {
+        self.now = catch_unwind(AssertUnwindSafe(|| washer.clock.now())).unwrap_or(self.now);
+        let Some(levels) = self.read() else { return };
+        let (old, new) = washer.steer_budget(|pool| self.governor.decide(&levels, pool, self.now));
+        if new > old {
+            event!(DEBUG, "budget raised to follow the container", budget = new);
+        } else if new < old {
+            // If this reading fails, the next step reports it.
+            if let Ok(after) = self.reader.read() {
+                self.governor.observe(&after, washer.report().bytes);
+            }
+            let tightest = levels.iter().min_by_key(|it| it.limit.saturating_sub(it.usage));
+            let (limit, usage) = tightest.map_or((0, 0), |it| (it.limit, it.usage));
+            event!(
+                INFO,
+                "budget lowered to follow the container",
+                budget = new,
+                limit = limit,
+                usage = usage
+            );
+        }
+    }
+
+    fn read(&mut self) -> Option<Vec<MemoryLevel>> {
+        let reading = self.reader.read();
+        match (std::mem::replace(&mut self.is_failing, reading.is_err()), &reading) {
+            (false, Err(failure)) => event!(
+                WARN,
+                "the container's memory cannot be read: the budget stays as it is",
+                file = failure.path.display().to_string(),
+                cause = failure.cause.to_string()
+            ),
+            (true, Ok(_)) => event!(INFO, "the container's memory can be read again"),
+            _ => {}
+        }
+        reading.ok()
+    }
+}
