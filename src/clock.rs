@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 /// Tells the time, counted from any fixed start. It must never go backwards.
 ///
-/// A pool reads its clock only for caches that have a time to live. The default is
-/// [`Instant`]; a coarser clock makes their hits cheaper.
+/// A pool reads its clock only for entries that expire, and to follow a container. The default is
+/// [`Instant`]; a coarser clock makes the hits of such entries cheaper.
 ///
 /// ```
 /// use std::time::{Duration, Instant};

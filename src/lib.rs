@@ -26,14 +26,14 @@
 //!
 //! 1. **Never wrong.** A lookup may miss. It never returns torn bytes, another key's or tenant's
 //!    value, or a value older than an insert, remove or invalidation that has returned.
-//! 2. **The budget is real.** Blocks, index, history and bookkeeping all count.
+//! 2. **The budget is real.** Blocks, objects, index, history and bookkeeping all count.
 //! 3. **Quotas hold.** No tenant exceeds its maximum, and no other tenant's traffic takes one below
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
 //!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
 //!    nothing. On a hot key it writes to no shared cache line, but for its entry's mark once in a
 //!    long while.
-//! 5. **A held value stays valid**, and keeps only its own block from being freed.
+//! 5. **A held value stays valid**, and keeps only its own block or object from being freed.
 //! 6. **No safe call causes undefined behaviour**, `mem::forget` included.
 //!
 //! # Where to look
@@ -41,16 +41,20 @@
 //! | to | use |
 //! |---|---|
 //! | store integers, text or `Pod` structs | [`Tenant::typed_cache`], [`Data`] |
+//! | keep any Rust value, decoded | [`Tenant::object_cache`] |
 //! | load each missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
 //! | read or decompress straight into the pool | [`Entry::get_or_fill`], [`Entry::reserve`] |
+//! | update a value atomically | [`Entry::compute`], [`Entry::replace_if`], [`Entry::remove_if`] |
 //! | look up many keys, or fetch many in one request | [`Cache::get_many`], [`Entry::claim`] |
 //! | keep a value without borrowing its cache | [`Ref::to_handle`] |
 //! | scan without displacing anything, or pre-warm | [`Hint`] |
 //! | drop one file's entries, or everything | [`Cache::drop_group`], [`Pool::clear`] |
-//! | set a priority, time to live, floor, cap or listener | [`Tenant::cache_builder`] |
+//! | set a priority, time to live or idle, floor, cap or listener | [`Tenant::cache_builder`] |
+//! | let one entry expire | [`Entry::time_to_live`] |
 //! | count a memtable against its tenant | [`Tenant::charge`] |
 //! | change limits under load | [`Tenant::set_quota`], [`Pool::set_budget`] |
-//! | see where memory and misses go | [`Pool::stats`] |
+//! | size the pool by its container | [`PoolBuilder::follow_container`] |
+//! | see where memory and misses go, and what more memory would buy | [`Pool::stats`], [`MissCurve`] |
 //! | test without threads or sleeps | [`PoolBuilder`], [`ManualClock`] |
 //!
 //! # Typed caches
@@ -102,9 +106,9 @@ pub use clock::{Clock, ManualClock};
 pub use error::{Error, LoadError};
 pub use policy::{Hint, Quota};
 pub use pool::{
-    AsKey, Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, ObjectCache,
-    ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Pool, PoolBuilder, PoolStats, Ref,
-    Refused, Reservation, Tenant, TenantStats, Wait, WasherStats,
+    AsKey, Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, MissCurve,
+    ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Pool, PoolBuilder,
+    PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats,
 };
 pub use shelf::Cause;
 pub use typed::{lease, lsm, query, region};

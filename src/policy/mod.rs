@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+mod curve;
 mod dead;
 mod effort;
 mod governor;
@@ -20,12 +21,13 @@ mod survey;
 mod time;
 mod worth;
 
+pub use curve::{Cell, Curve};
 pub use dead::{Grade, Purge};
 pub use effort::{Access, Asker, Effort, Next, Pinning, Sight};
 pub use governor::{Governor, Standing};
 pub use lifetime::Lifetime;
 pub use mark::{CLASSES, Ghost, Hint, Mark, Stream};
-pub use model::{BINS, Evidence, Forecast, Model, evidence, pulse_without_model};
+pub use model::{BINS, Evidence, Forecast, Model, bin, evidence, pulse_without_model};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};
 pub use sampling::*;
 pub use shield::{Holding, Resort};

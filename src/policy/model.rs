@@ -29,7 +29,7 @@ pub fn pulse_without_model(idle: u32) -> f32 {
 }
 
 #[inline(always)]
-pub(super) fn bin(age: u32) -> usize {
+pub fn bin(age: u32) -> usize {
     let octave = (age + 2).ilog2();
     ((2 * octave + ((age + 2) >> (octave - 1) & 1)) as usize - 2).min(BINS - 1)
 }

@@ -105,6 +105,8 @@ impl PoolStats {
             tenant.gauge("min_bytes", stats.quota().min());
             tenant.gauge("max_bytes", stats.quota().max().min(self.budget()));
             tenant.gauge("charged_bytes", stats.charged_bytes());
+            let curve = stats.miss_curve();
+            tenant.miss_curve(curve.map(|it| [it.at_half(), it.at_twice(), it.at_four_times()]));
             for stats in stats.caches() {
                 let cache = tenant.child("cache", stats.name());
                 present.push((names(Some(stats.name())), stats.serial.0, stats.usage));
@@ -125,6 +127,9 @@ impl PoolStats {
             };
             let gauges = ["bytes", "entries", "pinned_bytes"].iter().chain(own);
             gauges.for_each(|figure| series(&names).gauge(figure, 0));
+            if names.2.is_none() {
+                series(&names).miss_curve(Some([0.0; 3]));
+            }
         }
         present.iter().for_each(|(names, _, usage)| series(names).usage(usage));
     }
@@ -144,6 +149,15 @@ impl Series {
 
     fn gauge(&self, figure: &str, value: usize) {
         gauge!(format!("blockwash_{}_{figure}", self.level), self.labels.clone()).set(value as f64);
+    }
+
+    /// Not a number while there is no estimate.
+    fn miss_curve(&self, ratios: Option<[f64; 3]>) {
+        for (at, ratio) in
+            ["half", "twice", "four_times"].iter().zip(ratios.unwrap_or([f64::NAN; 3]))
+        {
+            gauge!(format!("blockwash_tenant_miss_ratio_at_{at}"), self.labels.clone()).set(ratio);
+        }
     }
 
     fn counter(&self, figure: &str, value: u64) {

@@ -5,6 +5,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Pool;
+use super::curve::MissCurve;
 use super::raw::RawCache;
 use super::tenant::TenantState;
 use crate::policy::Quota;
@@ -196,6 +197,7 @@ pub struct TenantStats {
     #[cfg_attr(feature = "serde", serde(flatten))]
     pub(super) usage: Usage,
     charged_bytes: usize,
+    miss_curve: Option<MissCurve>,
     caches: Vec<CacheStats>,
     #[cfg(feature = "metrics")]
     #[cfg_attr(feature = "serde", serde(skip))]
@@ -204,15 +206,19 @@ pub struct TenantStats {
 
 impl TenantStats {
     pub(super) fn new(tenant: &TenantState, washer: &Washer) -> Self {
-        let (report, (caches, departed)) =
+        let (report, (raw_caches, departed)) =
             (washer.tenant_report(tenant.shelf.tenant()), tenant.caches());
-        let caches: Vec<_> = caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
+        let caches: Vec<_> =
+            raw_caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
         let sum = caches.iter().fold(departed, |sum, cache| sum.plus(cache.usage));
         Self {
             name: tenant.name.to_string(),
             quota: report.quota,
             usage: Usage { bytes: report.bytes, pinned_bytes: report.pinned_bytes, ..sum },
             charged_bytes: report.charged_bytes,
+            miss_curve: MissCurve::new(
+                raw_caches.iter().map(|it| &**it).zip(caches.iter().map(|it| it.usage)),
+            ),
             caches,
             #[cfg(feature = "metrics")]
             serial: Origin(tenant.shelf.tenant().0),
@@ -234,6 +240,9 @@ impl TenantStats {
         quota: Quota,
         /// The part of [`bytes`](Self::bytes) that is [`Charge`](crate::Charge)s.
         charged_bytes: usize,
+        /// What it would have missed with less memory or more. `None` while most of its lookups go to
+        /// caches that are too small or too idle for the washer to watch their keys.
+        miss_curve: Option<MissCurve>,
     }
     figures! {
         in usage;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::stats::{PoolStats, Usage};
 
-const HEADINGS: [&str; 15] = [
+const HEADINGS: [&str; 16] = [
     "tenant / cache",
     "priority",
     "min",
@@ -20,6 +20,7 @@ const HEADINGS: [&str; 15] = [
     "expired",
     "rescued",
     "pinned",
+    "miss % at 0.5, 2, 4 x",
 ];
 
 /// A number of bytes, in the unit that suits it.
@@ -47,7 +48,7 @@ fn printable(name: &str) -> String {
     name.chars().map(escape).collect()
 }
 
-fn row(start: [String; 4], usage: &Usage, hit_ratio: f64) -> Vec<String> {
+fn row(start: [String; 4], usage: &Usage, hit_ratio: f64, curve: Option<String>) -> Vec<String> {
     let figures = [
         size(usage.bytes),
         usage.entries.to_string(),
@@ -61,7 +62,7 @@ fn row(start: [String; 4], usage: &Usage, hit_ratio: f64) -> Vec<String> {
         Size(usage.rescued_bytes).to_string(),
         size(usage.pinned_bytes),
     ];
-    start.into_iter().chain(figures).collect()
+    start.into_iter().chain(figures).chain(curve).collect()
 }
 
 impl fmt::Display for PoolStats {
@@ -70,16 +71,25 @@ impl fmt::Display for PoolStats {
         for tenant in self.tenants() {
             let (min, max) = (tenant.quota().min(), tenant.quota().max().min(self.budget()));
             let start = [printable(tenant.name()), String::new(), size(min), size(max)];
-            rows.push(row(start, &tenant.usage, tenant.hit_ratio()));
+            let curve = tenant.miss_curve().map(|it| {
+                let [half, twice, four] =
+                    [it.at_half(), it.at_twice(), it.at_four_times()].map(|ratio| 100.0 * ratio);
+                format!("{half:.1}, {twice:.1}, {four:.1}")
+            });
+            rows.push(row(start, &tenant.usage, tenant.hit_ratio(), curve));
             for cache in tenant.caches() {
                 let name = format!("  {}", printable(cache.name()));
                 let start = [name, cache.priority().to_string(), String::new(), String::new()];
-                rows.push(row(start, &cache.usage, cache.hit_ratio()));
+                rows.push(row(start, &cache.usage, cache.hit_ratio(), None));
             }
         }
         let widths: [usize; HEADINGS.len()] = std::array::from_fn(|column| {
             // The formatter refuses widths beyond sixteen bits.
-            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(80)
+            rows.iter()
+                .filter_map(|row| Some(row.get(column)?.chars().count()))
+                .max()
+                .unwrap_or(0)
+                .min(80)
         });
         for row in &rows {
             write!(formatter, "{:<1$}", row[0], widths[0])?;

@@ -9,7 +9,9 @@ use arc_swap::ArcSwapOption;
 
 use super::dial::Dials;
 use super::ghosts::Counted;
-use crate::policy::{self, Activity, BINS, CLASSES, Evidence, Forecast, Mark, Model, Tick, Watch};
+use crate::policy::{
+    self, Activity, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, Tick, Watch,
+};
 use crate::sync::{Mutex, lock};
 
 const WAYS: usize = 8;
@@ -37,10 +39,13 @@ struct Learner {
     news: Box<[[AtomicU64; BINS]; CLASSES]>,
     /// Watches that had to make way for others since then.
     displaced: AtomicUsize,
+    /// Watches that began with a use, and took over from none.
+    firsts: AtomicUsize,
     last_lesson: AtomicU32,
     /// The model, and the ticks and turnovers at the last lesson and when it began.
     model: Mutex<(Model, [(f64, f64); 2])>,
     forecast: Mutex<Option<Arc<Forecast>>>,
+    curve: Mutex<Curve>,
     _counted: Counted,
 }
 
@@ -64,6 +69,9 @@ impl Study {
         let seen = set.each_ref().map(|way| Watch(way.load(Relaxed)));
         let own = seen.iter().position(|old| old.has_key_of(watch));
         own.inspect(|&way| learner.count(seen[way].mark(), watch.mark().tick(), is_use));
+        if own.is_none() && is_use {
+            learner.firsts.fetch_add(1, Relaxed);
+        }
         let way = own.or_else(|| seen.iter().position(|old| old.0 == 0));
         let way = way.unwrap_or_else(|| learner.displaced.fetch_add(1, Relaxed) % WAYS);
         set[way].store(watch.0, Relaxed);
@@ -85,6 +93,11 @@ impl Study {
             None,
             policy::pulse_without_model(now.since(Tick::from_bits(self.last_seen.load(Relaxed)))),
         )
+    }
+
+    /// See [`Curve::estimate`]. `None` also without a model.
+    pub fn estimate_misses(&self, entries: usize, hits: u64, misses: u64) -> Option<[u64; 3]> {
+        lock(&self.learner.load_full()?.curve).estimate(entries, hits, misses)
     }
 
     pub fn is_enrolled(&self) -> bool {
@@ -118,6 +131,8 @@ impl Study {
             watches: (0..watch_bytes / (8 * WAYS)).map(|_| Default::default()).collect(),
             news: Box::new([const { [const { AtomicU64::new(0) }; BINS] }; CLASSES]),
             displaced: AtomicUsize::new(0),
+            firsts: AtomicUsize::new(0),
+            curve: Mutex::default(),
             last_lesson: AtomicU32::new(now.0.now().to_bits()),
             model: Mutex::new((Model::default(), [start; 2])),
             forecast: Mutex::default(),
@@ -137,12 +152,17 @@ impl Study {
             |count: &AtomicU64| if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) };
         let mut news = learner.news.each_ref().map(|row| row.each_ref().map(take));
         let (share, mut waiting) = (self.share.load(Relaxed), 0);
+        let cell = |count: u64| Cell { waiting: 0, uses: (count >> USES_SHIFT) as u32 };
+        let mut cells = news.map(|row| row.map(cell));
         for way in learner.watches.iter().flatten() {
             match Watch(way.load(Relaxed)) {
                 Watch(0) => {}
                 it if it.is_within(share) && it.mark().age(now) <= horizon => {
                     learner
                         .observe(it.mark(), now, false, |(class, bin), it| news[class][bin] += it);
+                    if let Some(class) = it.mark().class() {
+                        cells[class][policy::bin(it.mark().age(now))].waiting += 1;
+                    }
                     waiting += 1;
                 }
                 _ => way.store(0, Relaxed),
@@ -156,7 +176,10 @@ impl Study {
         *last = (ticks, turnovers);
         *first = policy::long_ago(*first, *last);
         let forecast = Arc::new(model.forecast(horizon));
-        *lock(&learner.forecast) = Some(forecast);
+        let followed = lock(&learner.forecast).replace(forecast);
+        let followed = followed.as_deref().unwrap_or_else(|| Forecast::prior());
+        let scale = f64::from(u32::MAX) / f64::from(share.max(1));
+        lock(&learner.curve).add(followed, &cells, learner.firsts.swap(0, Relaxed), scale);
         let wanted = waiting + learner.displaced.swap(0, Relaxed);
         let next = policy::next_share(share, wanted, learner.watches.len() * WAYS);
         // Unless it has been dismissed meanwhile.
