@@ -4,10 +4,12 @@ mod workload;
 
 mod data_path {
     mod entries;
+    mod expiry;
     mod handles;
     mod invalidation;
     mod listeners;
     mod misuse;
     mod reservations;
     mod types;
+    mod updates;
 }

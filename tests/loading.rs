@@ -4,8 +4,10 @@ mod workload;
 
 mod loading {
     mod blocking;
+    mod failures;
     mod futures;
     mod invalidation;
+    mod variants;
 }
 
 use std::convert::Infallible;

@@ -14,7 +14,7 @@ use blockwash::{Pool, Quota};
 mod variants;
 
 #[allow(unused_imports, reason = "only one benchmark has these")]
-pub use variants::{Expiring, Grouped, is_variant};
+pub use variants::{Expiring, Grouped, Objects, is_variant};
 
 pub const KEY_BYTES: usize = 16;
 pub type Key = [u8; KEY_BYTES];

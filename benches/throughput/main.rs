@@ -20,7 +20,7 @@ use criterion::{Criterion, SamplingMode, Throughput};
 
 use crate::chart::Chart;
 use crate::contenders::{
-    Blockwash, Contender, Expiring, Foyer, Grouped, Moka, QuickCache, Segcache,
+    Blockwash, Contender, Expiring, Foyer, Grouped, Moka, Objects, QuickCache, Segcache,
 };
 use crate::crew::{BATCH, Crew};
 use crate::ratios::Ratios;
@@ -40,6 +40,7 @@ fn entrants(workload: &Workload) -> Vec<Entrant> {
             entrant::<Grouped<64>>(),
             entrant::<Grouped<10_000>>(),
             entrant::<Expiring>(),
+            entrant::<Objects>(),
         ]);
     }
     entrants.extend([entrant::<QuickCache>(), entrant::<Moka>(), entrant::<Foyer>()]);

@@ -63,7 +63,7 @@ impl Workload {
         self.threads_each * threads()
     }
 
-    /// Whether entries with a group or a deadline are measured too.
+    /// Whether objects, and entries with a group or a deadline, are measured too.
     pub fn has_variants(&self) -> bool {
         ["zipf", "hot-key", "evict"].contains(&self.name)
     }

@@ -96,8 +96,8 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     /// The key's value, from the cache or else from `loader`.
     ///
     /// Of all callers that miss a key at once, blocking or async, one runs its loader and the
-    /// others wait for that value. If it fails, panics or is cancelled, one of them takes over. If
-    /// that one fails too, the rest run their loaders side by side. The loader may use the cache for other keys.
+    /// others wait for that value. If it fails, panics or is cancelled, one of them takes over.
+    /// After three failures in a row, the rest run their loaders side by side. The loader may use the cache for other keys.
     ///
     /// The value is returned but not cached if there is no room for it, or if the key was
     /// inserted, removed or invalidated while it was being loaded.

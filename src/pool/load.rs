@@ -64,7 +64,7 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
 }
 
 /// The duty to load one key, while other callers wait. Dropping it passes that duty to one of them.
-/// If that one fails too, each of the others gets a load of its own.
+/// After three such drops in a row, each of the others gets a load of its own.
 ///
 /// The value is cached unless there is no room, or the key was inserted, removed or invalidated
 /// meanwhile.

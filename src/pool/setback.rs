@@ -27,9 +27,9 @@ struct Setback {
 }
 
 impl Setbacks {
-    /// A caller waits for no more loads than this, if they fail. The first is taken over by one caller,
-    /// since a single failure must not cause a stampede.
-    pub const MOST: u32 = 2;
+    /// A caller waits for no more loads than this, if they fail. Until then one caller takes over
+    /// each time, since a passing fault must not cause a stampede.
+    pub const MOST: u32 = 3;
 
     pub fn add(&self, hash: u64, failures: u32, waiters: usize) {
         if waiters > 0 {

@@ -122,3 +122,25 @@ fn opening_one_name_with_other_types_is_an_error_that_names_both() {
     tenant.remove_cache("names");
     assert!(!tenant.cache("names").unwrap().contains(&1u64.to_ne_bytes()));
 }
+
+#[test]
+fn refs_and_handles_compare_print_and_hash_as_their_values() {
+    let names = lone_tenant(8 * MIB).typed_cache::<u8, str>("names").unwrap();
+    (0..2).for_each(|key| names.insert(&key, "same").unwrap());
+    let (first, second) = (names.get(&0).unwrap(), names.get(&1).unwrap());
+    assert!(first == second && first == "same" && first != "other");
+    assert_eq!(format!("{first:>6} {}", second.to_handle()), "  same same");
+    let set = std::collections::HashSet::from([first.to_handle(), second.to_handle()]);
+    assert!(set.len() == 1 && set.contains("same"));
+}
+
+#[test]
+fn get_many_takes_owned_keys_and_still_infers_borrowed_ones() {
+    let pages = lone_tenant(8 * MIB).cache("pages").unwrap();
+    let keys = || (0..100u8).map(|number| vec![number; 3]);
+    keys().step_by(2).for_each(|key| pages.insert(&key, &key[..1]).unwrap());
+    let owned: Vec<_> = pages.get_many(keys()).collect();
+    assert!(owned.iter().flatten().map(|page| page[0]).eq((0..100).step_by(2)));
+    let keys: Vec<_> = keys().collect();
+    assert!(pages.get_many(keys.iter().map(|key| key.as_ref())).eq(owned));
+}

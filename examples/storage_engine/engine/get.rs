@@ -101,7 +101,7 @@ fn search_rows(
             None => Row::Absent,
         })
     });
-    Ok(match cached.map_err(unwrap_load_error)?.row() {
+    Ok(match cached.map_err(LoadError::flatten)?.row() {
         Row::Live(patch) => Some(patch.to_vec()),
         Row::Tombstone => Some(TOMBSTONE.to_vec()),
         Row::Absent => None,
@@ -157,7 +157,7 @@ pub fn cached_index<'a>(
     block: &MacroBlock,
 ) -> Result<Ref<'a, BlockIndex>> {
     let load = || table.read_index(block)?.for_cache();
-    caches.indexes().get_or_load(block.id, load).map_err(unwrap_load_error)
+    caches.indexes().get_or_load(block.id, load).map_err(LoadError::flatten)
 }
 
 pub fn cached_block<'a>(
@@ -168,12 +168,4 @@ pub fn cached_block<'a>(
 ) -> Result<Ref<'a>> {
     let (id, len) = (block.id(table.id), block.decompressed_len() as usize);
     Ok(caches.blocks().get_or_fill(id, hint, len, |room| table.decompress(block, room))?)
-}
-
-/// `anyhow::Error` is no `std::error::Error`, so `?` cannot do this.
-fn unwrap_load_error(error: LoadError<anyhow::Error>) -> anyhow::Error {
-    match error {
-        LoadError::Loader(error) => error,
-        other => anyhow!("{other}"),
-    }
 }

@@ -1,0 +1,77 @@
+//! Many callers of one key whose loads fail.
+
+use blockwash::{Claim, Load, Wait};
+
+use crate::workload::*;
+use crate::{follow, lead};
+
+/// Has the waiters of a load that has ended claim their key again.
+fn claim_again<'a>(
+    rows: &'a Rows,
+    key: u64,
+    waits: Vec<Wait<'a>>,
+) -> (Vec<Load<'a>>, Vec<Wait<'a>>) {
+    let (mut loads, mut still_waiting) = (Vec::new(), Vec::new());
+    for wait in waits {
+        assert!(wait.wait().is_none());
+        match rows.entry(&key).claim() {
+            Claim::Load(load) => loads.push(load),
+            Claim::Wait(wait) => still_waiting.push(wait),
+            Claim::Hit(_) => panic!("nothing was loaded"),
+        }
+    }
+    (loads, still_waiting)
+}
+
+fn crowd(rows: &Rows, key: u64) -> (Load<'_>, Vec<Wait<'_>>) {
+    (lead(rows.entry(&key)), (0..49).map(|_| follow(rows.entry(&key))).collect())
+}
+
+#[test]
+fn one_caller_takes_over_from_a_failure_and_all_load_after_the_third() {
+    let rows = lone_rows(8 * MIB);
+    // An outage fails many keys at once.
+    let mut crowds: Vec<_> = (0..1000).map(|key| (key, crowd(&rows, key).1)).collect();
+    for waiting in [48, 47] {
+        for (key, waits) in &mut crowds {
+            let loads;
+            (loads, *waits) = claim_again(&rows, *key, std::mem::take(waits));
+            assert_eq!((loads.len(), waits.len()), (1, waiting));
+        }
+    }
+    for (key, waits) in crowds {
+        let (loads, waits) = claim_again(&rows, key, waits);
+        assert_eq!((loads.len(), waits.len()), (47, 0));
+        loads.into_iter().for_each(|load| drop(load.finish(b"rows").unwrap()));
+        assert!(rows.contains(&key));
+    }
+    let stats = rows.stats();
+    assert_eq!((stats.loads(), stats.failed_loads(), stats.waits()), (50_000, 3000, 144_000));
+}
+
+#[test]
+fn earlier_failures_cause_no_stampede_later() {
+    let rows = lone_rows(8 * MIB);
+    for _ in 0..3 {
+        (0..5).for_each(|_| _ = rows.entry(&1).get_or_fill(10, |_| Err(())));
+        let mut waits = crowd(&rows, 1).1;
+        for expected in [1, 1, 47] {
+            let loads;
+            (loads, waits) = claim_again(&rows, 1, waits);
+            assert_eq!(loads.len(), expected);
+        }
+    }
+}
+
+#[test]
+fn loads_that_writes_overtake_are_no_failures() {
+    let rows = lone_rows(8 * MIB);
+    let (load, mut waits) = crowd(&rows, 1);
+    let mut loads = vec![load];
+    for _ in 0..5 {
+        rows.remove(&1);
+        drop(loads);
+        (loads, waits) = claim_again(&rows, 1, waits);
+        assert_eq!(loads.len(), 1);
+    }
+}
