@@ -29,7 +29,8 @@
 //! 2. **The budget is real.** Blocks, objects, index, history and bookkeeping all count.
 //! 3. **Quotas hold.** No tenant exceeds its maximum, and no other tenant's traffic takes one below
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
-//!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended.
+//!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended, and
+//!    lent room that [`ObjectHandle`]s hold comes back only with them.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
 //!    nothing. On a hot key it writes to no shared cache line, but for its entry's mark once in a
 //!    long while.
@@ -113,10 +114,19 @@ pub use pool::{
 pub use shelf::Cause;
 pub use typed::{lease, lsm, query, region};
 
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
+/// Has the snippets in the manual compiled and run.
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[cfg(doctest)]
+        #[doc = include_str!($path)]
+        struct $name;
+    )*};
+}
 
-#[cfg(doctest)]
-#[doc = include_str!("../docs/migrating.md")]
-struct Migrating;
+pages! {
+    Readme: "../README.md",
+    Entries: "../docs/entries.md",
+    Migrating: "../docs/migrating.md",
+    Objects: "../docs/objects.md",
+    Tutorial: "../docs/tutorial.md",
+}

@@ -96,8 +96,9 @@ pub fn weight_allowance(span: usize, room: usize) -> usize {
 
 /// Whether so many removed objects of this `weight` are worth a heavy fence, where a `total` have been
 /// removed so far and the tenant can count on `share`. Rare removals wait for no others.
-pub fn is_batch_of_objects(count: usize, weight: usize, total: usize, share: usize) -> bool {
-    count >= (total / 16).min(1024) || weight >= (share / 64).clamp(MIN_BLOCK, BLOCK_SIZE / 2)
+pub fn is_batch_of_objects(count: usize, weight: usize, total: u64, share: usize) -> bool {
+    count >= (total / 16).min(1024) as usize
+        || weight >= (share / 64).clamp(MIN_BLOCK, BLOCK_SIZE / 2)
 }
 
 pub fn gets_own_block(entry_size: usize, block_size: usize) -> bool {

@@ -29,12 +29,13 @@ impl<'a, T> Turn<'a, T> {
     /// since another may have the same hash.
     pub fn after_miss(
         (cache, key, options): (&'a RawCache, &[u8], Options),
+        failures: u32,
         (mut full_key, is_same): (Option<FullKey>, impl FnOnce(&Flight) -> bool),
         look_again: impl FnOnce(&Flight) -> Option<T>,
     ) -> Self {
         let role = cache.with_scope(options.group, |scope, group| {
             let group = group.map(|it| it.into_owned(scope));
-            Ok(cache.flights.join((scope, group), cache.key(scope, key), &mut full_key))
+            Ok(cache.flights.join((scope, group), cache.key(scope, key), &mut full_key, failures))
         });
         let Options { hint, time_to_live, .. } = options;
         let duty = |flight| Duty { cache, flight, hint, time_to_live, is_over: false };
@@ -175,7 +176,8 @@ pub enum Arrival<'a, T> {
 pub trait Loadable<'a, V> {
     fn lookup(&self) -> Option<V>;
 
-    fn after_miss(&self) -> Turn<'a, V>;
+    /// The caller has waited for so many loads that failed.
+    fn after_miss(&self, failures: u32) -> Turn<'a, V>;
 
     /// The value in what a leader has landed.
     fn shared(outcome: Outcome) -> Option<V>;
@@ -192,13 +194,16 @@ pub trait Loadable<'a, V> {
             return Ok(Arrival::Value(value));
         }
         let deadline = patience.and_then(|limit| Instant::now().checked_add(limit));
+        let mut failures = 0;
         loop {
-            let found = match self.after_miss().unless_recursive()? {
+            let found = match self.after_miss(failures).unless_recursive()? {
                 Turn::Hit(value) => Some(Some(value)),
                 Turn::Lead(duty) => return Ok(Arrival::Duty(duty)),
                 Turn::Wait(waiting) => {
                     let left = deadline.map(|it| it.saturating_duration_since(Instant::now()));
-                    Self::found_in(waiting.wait(left).ok_or(LoadError::TimedOut)?)
+                    let outcome = waiting.wait(left).ok_or(LoadError::TimedOut)?;
+                    failures = waiting.flight.failures.load(Relaxed);
+                    Self::found_in(outcome)
                 }
             };
             if let Some(value) = found.and_then(&wrap) {
@@ -222,11 +227,16 @@ pub async fn arrive_async<'a, V, L: Loadable<'a, V>, T, E>(
     if let Some(value) = key.lookup().and_then(|value| wrap(Some(value))) {
         return Ok(Arrival::Value(value));
     }
+    let mut failures = 0;
     loop {
-        let found = match key.after_miss().unless_recursive()? {
+        let found = match key.after_miss(failures).unless_recursive()? {
             Turn::Hit(value) => Some(Some(value)),
             Turn::Lead(duty) => return Ok(Arrival::Duty(duty)),
-            Turn::Wait(waiting) => L::found_in(waiting.await),
+            Turn::Wait(mut waiting) => {
+                let outcome = (&mut waiting).await;
+                failures = waiting.flight.failures.load(Relaxed);
+                L::found_in(outcome)
+            }
         };
         if let Some(value) = found.and_then(wrap) {
             return Ok(Arrival::Value(value));

@@ -54,14 +54,15 @@ impl Flights {
     }
 
     /// Joins the key's flight, or starts one that will cache into `scope` and `group`, and that takes
-    /// `full_key`.
+    /// `full_key`. The caller knows of so many `failures`.
     pub fn join(
         &self,
         (scope, group): (&Arc<Scope>, Option<Group>),
         key: RawKey<'_, '_>,
         full_key: &mut Option<FullKey>,
+        failures: u32,
     ) -> Role {
-        let failures = self.setbacks.resume(key.hash());
+        let failures = self.setbacks.resume(key.hash()).max(failures);
         let mut flights = self.by_hash.entry(key.hash()).or_default();
         let known = flights.iter().position(|flight| flight.is_for(key));
         if let Some(at) = known {
@@ -97,7 +98,7 @@ impl Flights {
     /// Ends a flight whose leader has nothing to give.
     pub fn fail(&self, flight: &Arc<Flight>) {
         if self.detach(flight) {
-            let failures = flight.failures.load(Relaxed) + 1;
+            let failures = flight.failures.fetch_add(1, Relaxed) + 1;
             self.setbacks.add(flight.hash, failures, flight.waiters.load(Relaxed));
         }
         Self::end(flight, || None);
@@ -161,7 +162,7 @@ pub struct Flight {
     pub group: Option<Group>,
     pub full_key: Option<FullKey>,
     /// The most loads that one of its callers has seen fail, and how many are waiting. Both are advice.
-    failures: std::sync::atomic::AtomicU32,
+    pub failures: std::sync::atomic::AtomicU32,
     pub waiters: std::sync::atomic::AtomicUsize,
     /// Which thread is inside the loader just now, or zero.
     loading_thread: AtomicUsize,

@@ -120,10 +120,13 @@ impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
         self.get()
     }
 
-    fn after_miss(&self) -> Turn<'a, Ref<'a, V>> {
-        Turn::after_miss((self.cache, self.key, self.options), (None, |_: &_| true), |flight| {
-            self.cache.find_in_order(&flight.scope, self.key).and_then(Ref::new)
-        })
+    fn after_miss(&self, failures: u32) -> Turn<'a, Ref<'a, V>> {
+        Turn::after_miss(
+            (self.cache, self.key, self.options),
+            failures,
+            (None, |_: &_| true),
+            |flight| self.cache.find_in_order(&flight.scope, self.key).and_then(Ref::new),
+        )
     }
 
     fn shared(outcome: Outcome) -> Option<Ref<'a, V>> {
@@ -134,7 +137,7 @@ impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
 impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
     /// Gets the value, or else the duty to load it, or else a way to wait for it. Never blocks.
     pub fn claim(self) -> Claim<'a, V> {
-        self.get().map_or_else(|| Claim::new(self.after_miss()), Claim::Hit)
+        self.get().map_or_else(|| Claim::new(self.after_miss(0)), Claim::Hit)
     }
 
     loaders!(Cache, Ref<'a, V>, [T: Borrow<V>,] T);

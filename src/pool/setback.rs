@@ -1,7 +1,7 @@
 //! Counting the loads of a key that fail in a row, from one flight to the next.
 //!
-//! The waiters of a failed load claim its key again, and bring nothing with them. So the count is kept
-//! here until as many have come back as were waiting.
+//! A loader keeps its own count. Callers of `claim` come back and bring nothing with them, so the count
+//! is also kept here until as many have come back as were waiting.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,14 +10,17 @@ use ahash::RandomState;
 
 use crate::sync::{Mutex, lock};
 
-/// Waiters need not come back, so all are forgotten once there are this many keys.
+/// Waiters need not come back, so all are forgotten at this many keys, or after so many calls without
+/// another failure.
 const MOST_KEYS: usize = 4096;
+const MOST_CALLS: usize = 1 << 18;
 
 #[derive(Default)]
 pub struct Setbacks {
     /// Spares claims the lock while nothing fails. A flight's own lock orders it for its waiters.
     has_any: AtomicBool,
-    by_hash: Mutex<HashMap<u64, Setback, RandomState>>,
+    /// With the calls since the last failure.
+    by_hash: Mutex<(HashMap<u64, Setback, RandomState>, usize)>,
 }
 
 #[derive(Default)]
@@ -33,7 +36,8 @@ impl Setbacks {
 
     pub fn add(&self, hash: u64, failures: u32, waiters: usize) {
         if waiters > 0 {
-            let mut by_hash = lock(&self.by_hash);
+            let (by_hash, calls) = &mut *lock(&self.by_hash);
+            *calls = 0;
             if by_hash.len() == MOST_KEYS {
                 by_hash.clear();
             }
@@ -57,8 +61,12 @@ impl Setbacks {
         if !self.has_any.load(Relaxed) {
             return 0;
         }
-        let mut by_hash = lock(&self.by_hash);
-        let Some(Setback { failures, returning }) = by_hash.remove(&hash) else { return 0 };
+        let (by_hash, calls) = &mut *lock(&self.by_hash);
+        *calls += 1;
+        if *calls > MOST_CALLS {
+            by_hash.clear();
+        }
+        let Setback { failures, returning } = by_hash.remove(&hash).unwrap_or_default();
         if returning > callers {
             by_hash.insert(hash, Setback { failures, returning: returning - callers });
         }

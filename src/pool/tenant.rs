@@ -250,8 +250,8 @@ impl Tenant {
 
     /// How many bytes of blocks its [`Handle`](crate::Handle)s may pin before new ones are copies.
     ///
-    /// That is half of the sum of its minimum and an equal part of what no minimum covers, and at
-    /// most half of its maximum. So handles cannot keep any tenant from its minimum.
+    /// That is half of its fair share, so handles cannot keep any tenant from its minimum. The share is
+    /// its minimum, plus an equal part of the memory that no minimum covers, and at most its maximum.
     pub fn pin_limit(&self) -> usize {
         self.state.shelf.pins().limit()
     }

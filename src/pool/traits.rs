@@ -76,5 +76,17 @@ macro_rules! like_a_slice {
     )*};
 }
 
+impl PartialEq<String> for super::Ref<'_, str> {
+    fn eq(&self, other: &String) -> bool {
+        **self == **other
+    }
+}
+
+impl PartialEq<String> for super::Handle<str> {
+    fn eq(&self, other: &String) -> bool {
+        **self == **other
+    }
+}
+
 like_a_slice!(super::Ref<'_, [T]>: [const N: usize] [T; N], [const N: usize] &[T; N], [] Vec<T>);
 like_a_slice!(super::Handle<[T]>: [const N: usize] [T; N], [const N: usize] &[T; N], [] Vec<T>);

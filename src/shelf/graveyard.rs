@@ -11,13 +11,15 @@ pub struct Graveyard(Mutex<Graves>);
 struct Graves {
     links: Unlinked,
     /// How many have ever been here.
-    total: usize,
+    total: u64,
+    /// Whether the books know that there are any.
+    is_reported: bool,
 }
 
 /// What a writer has to do about the object that it has just left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Burial {
-    /// It is the only one, so the books do not know of any yet.
+    /// The books do not know of any yet.
     Report,
     /// They make a batch.
     Reap,
@@ -27,19 +29,25 @@ pub enum Burial {
 impl Graveyard {
     /// `share` is about what the tenant can count on.
     pub fn bury(&self, link: Link, share: usize) -> Burial {
-        let Graves { links, total } = &mut *lock(&self.0);
+        let Graves { links, total, is_reported } = &mut *lock(&self.0);
         links.push(link);
         *total += 1;
         if policy::is_batch_of_objects(links.len(), links.weight(), *total, share) {
             Burial::Reap
-        } else if links.len() == 1 {
+        } else if !*is_reported {
             Burial::Report
         } else {
             Burial::Nothing
         }
     }
 
+    pub fn mark_reported(&self) {
+        lock(&self.0).is_reported = true;
+    }
+
     pub fn take(&self) -> Unlinked {
-        std::mem::take(&mut lock(&self.0).links)
+        let mut graves = lock(&self.0);
+        graves.is_reported = false;
+        std::mem::take(&mut graves.links)
     }
 }

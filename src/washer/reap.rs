@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, Weak};
 
-use super::books::Purpose;
 use super::couriers::{Cargo, Parcel};
 use super::lock::Locked;
 use super::{Asking, Washer};
@@ -20,7 +19,11 @@ struct Outstanding {
 
 impl Drop for Outstanding {
     fn drop(&mut self) {
-        self.washer.upgrade().inspect(|it| it.refund(self.shelf, Purpose::Objects, self.weight));
+        if let Some(washer) = self.washer.upgrade() {
+            let mut books = washer.books();
+            books.refund_objects(self.shelf, self.weight);
+            books.announce_progress();
+        }
     }
 }
 
@@ -43,6 +46,7 @@ impl Washer {
         if !books.graves.reported.last().is_some_and(|last| Arc::ptr_eq(last, shelf)) {
             books.graves.reported.push(Arc::clone(shelf));
         }
+        shelf.graveyard.mark_reported();
         if let Some(hazards) = hazards {
             books.gather_graves(&hazards);
             self.reap(books, (Asker::Writer, Some(shelf.tenant())));

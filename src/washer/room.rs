@@ -134,8 +134,9 @@ impl Washer {
             books.release_escrow(request);
             if listener_depth() == 0 && books.others_are_busy(level) {
                 sight = Sight::Busy;
-            } else if level == Level::Pool
-                && !(books.notices.owed.is_empty() && books.limbo.is_empty())
+            } else if books.graves.are_announced_at(level)
+                || level == Level::Pool
+                    && !(books.notices.owed.is_empty() && books.limbo.is_empty())
             {
                 sight = Sight::Pinned { stuck: books.awaited(level).1 };
             }

@@ -51,6 +51,8 @@ struct Washing<'a> {
     rescued_weight: usize,
     /// Objects that were known to be held, and that still are.
     still_held: u64,
+    /// Scopes and groups that were dropped while their objects were being rescued.
+    overtaken: Vec<Stamp>,
 }
 
 impl Washer {
@@ -87,6 +89,7 @@ impl Washer {
             objects: Unlinked::default(),
             rescued_weight: 0,
             still_held: 0,
+            overtaken: Vec::new(),
         };
         let bytes = block.notes().extent.load(Relaxed) + block.notes().weight.load(Relaxed);
         let swept = deed
@@ -105,6 +108,9 @@ impl Washer {
             block.notes().reset_dead(left);
             block.notes().count_dropped();
         }
+
+        // Such a drop may have looked at the new block before the copy was in it.
+        washing.overtaken.iter().for_each(|&owner| self.write_off(&shelf, owner));
 
         let is_pinned = self.index.arena().is_pinned(&block, &Hazards::read());
         let is_posted = self.is_posted(asking, shelf.tenant());
@@ -261,6 +267,10 @@ impl<'a> Washing<'a> {
         match swept.rescue(space.fill(contents.key, contents.value)) {
             Ok(()) => self.rescued_weight += layout.weight(),
             Err(copy) => self.washer.mark_dead(copy.block(), copy.entry()),
+        }
+        let group = layout.group().map(Stamp);
+        if layout.weight() > 0 && scope.has_dropped(group) {
+            self.overtaken.push(group.unwrap_or(scope.stamp()));
         }
         self.notes.note(entry, None);
         self.shares[at].rescued_bytes += layout.size();

@@ -1,9 +1,12 @@
 //! Many callers of one key whose loads fail.
 
+use std::pin::pin;
+use std::task::{Context, Waker};
+
 use blockwash::{Claim, Load, Wait};
 
 use crate::workload::*;
-use crate::{follow, lead};
+use crate::{follow, lead, loaded};
 
 /// Has the waiters of a load that has ended claim their key again.
 fn claim_again<'a>(
@@ -47,6 +50,20 @@ fn one_caller_takes_over_from_a_failure_and_all_load_after_the_third() {
     }
     let stats = rows.stats();
     assert_eq!((stats.loads(), stats.failed_loads(), stats.waits()), (50_000, 3000, 144_000));
+}
+
+#[test]
+fn a_caller_that_newcomers_always_get_ahead_of_sits_through_three_failures() {
+    let rows = lone_rows(8 * MIB);
+    let mut caller = pin!(rows.get_or_load_async(&1, async { loaded(b"own") }));
+    let mut poll = || caller.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready();
+    let mut load = lead(rows.entry(&1));
+    for _ in 0..3 {
+        assert!(!poll());
+        drop(load);
+        load = lead(rows.entry(&1));
+    }
+    assert!(poll());
 }
 
 #[test]

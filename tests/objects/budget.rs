@@ -127,6 +127,14 @@ fn a_weight_above_the_limit_is_too_large_and_removes_the_old_value() {
 }
 
 #[test]
+fn an_object_of_more_than_half_the_room_can_be_overwritten() {
+    both_ways(8 * MIB, |_, things, census| {
+        (0..5).for_each(|id| things.insert(1, census.thing(id, 5 * MIB)).unwrap());
+        assert_eq!((things.get(&1).unwrap().id, census.alive()), (4, 1));
+    });
+}
+
+#[test]
 fn a_cut_of_the_budget_drops_objects_before_it_returns() {
     both_ways(64 * MIB, |tenant, things, census| {
         flood(things, census);

@@ -164,7 +164,7 @@ where
         self.get()
     }
 
-    fn after_miss(&self) -> Turn<'a, ObjectRef<'a, V>> {
+    fn after_miss(&self, failures: u32) -> Turn<'a, ObjectRef<'a, V>> {
         let hash = self.cache.hash(self.key);
         let is_same = |flight: &Flight| {
             let theirs = flight.full_key.as_ref().and_then(|key| key.downcast_ref::<Q::Owned>());
@@ -175,7 +175,7 @@ where
             self.raw().find_object_in_order((&flight.scope, hash), accept).map(ObjectRef::new)
         };
         let key = (self.raw(), &hash.to_le_bytes()[..], self.options);
-        Turn::after_miss(key, (Some(Box::new(self.key.to_owned())), is_same), look_again)
+        Turn::after_miss(key, failures, (Some(Box::new(self.key.to_owned())), is_same), look_again)
     }
 
     fn shared(outcome: Outcome) -> Option<ObjectRef<'a, V>> {

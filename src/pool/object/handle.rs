@@ -21,12 +21,31 @@ use crate::pool::traits::like_its_value;
 /// assert_eq!(*name, "seven");
 /// # Ok::<(), blockwash::Error>(())
 /// ```
-pub struct ObjectRef<'a, V>(pub(super) Part<V>, PhantomData<&'a ()>);
+///
+/// It has to go before its cache does:
+///
+/// ```compile_fail,E0505
+/// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+/// let names = tenant.object_cache::<u64, String>("names", |_, name| name.capacity())?;
+/// let name = names.get(&7);
+/// drop(names);
+/// # Ok::<(), blockwash::Error>(())
+/// ```
+pub struct ObjectRef<'a, V>(pub(super) Part<V>, Loan<'a>);
+
+/// Its destructor makes the borrow last as long as it does. A pool that ended first would have to leak
+/// the object.
+struct Loan<'a>(PhantomData<&'a ()>);
+
+impl Drop for Loan<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {}
+}
 
 impl<V> ObjectRef<'_, V> {
     #[inline(always)]
     pub(super) fn new(part: Part<V>) -> Self {
-        Self(part, PhantomData)
+        Self(part, Loan(PhantomData))
     }
 
     /// An owned handle on the same value.
@@ -40,8 +59,10 @@ like_its_value!(ObjectRef<'_, V>);
 
 /// An owned value, like an `Arc`: `Send + Sync + 'static`, and valid even after its pool is gone.
 ///
-/// While it lives, its object is not evicted. If that is removed, replaced or dropped with its group, or
-/// expires, it stays charged to its tenant. So handles can fill a tenant, whose inserts are then refused.
+/// While it lives, its object is not evicted, unless a wash was already taking it when the handle was
+/// made. An object that leaves the cache in any way stays charged to its tenant until its last handle
+/// goes. So handles can fill a tenant, whose inserts are then refused, and can keep room that it has
+/// only borrowed: give a tenant that holds many a maximum.
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;

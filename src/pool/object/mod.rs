@@ -6,7 +6,7 @@ mod handle;
 
 use std::borrow::Borrow;
 use std::fmt;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use ahash::RandomState;
@@ -244,8 +244,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     }
 
     #[inline(always)]
+    #[allow(
+        clippy::manual_hash_one,
+        reason = "on nightly, aHash's differs between a key and its borrowed form"
+    )]
     fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64 {
-        self.hasher.hash_one(key)
+        let mut hasher = self.hasher.build_hasher();
+        key.hash(&mut hasher);
+        hasher.finish()
     }
 
     #[inline(always)]

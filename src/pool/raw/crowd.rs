@@ -72,7 +72,7 @@ impl Crowds {
 }
 
 /// The key of an entry: the hash, and after the first slot also the slot's number.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Slot([u8; 12], usize);
 
 impl Slot {

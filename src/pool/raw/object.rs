@@ -8,10 +8,10 @@ use super::crowd::{Crowd, Crowds, Slot};
 use super::write::Change;
 use super::{Condition, Found, MISSES, Options, RawCache, Target};
 use crate::Error;
-use crate::arena::{Borrowed, Link, Object};
+use crate::arena::{Borrowed, Draft, Link, Object};
 use crate::index::Glance;
 use crate::policy::Hint;
-use crate::shelf::{Hold, Scope};
+use crate::shelf::{BlockNotes, Hold, Scope};
 use crate::sync::pause;
 use crate::washer::Purpose;
 
@@ -31,6 +31,25 @@ impl Drop for Guard<'_> {
     fn drop(&mut self) {
         if let Some(link) = self.1.take() {
             self.0.washer.bury(&self.0.shelf, link);
+        }
+    }
+}
+
+/// An entry and the weight that was paid for with it, both given back unless they are used.
+struct Room<'a> {
+    cache: &'a RawCache,
+    draft: Option<Draft<'a, BlockNotes>>,
+    weight: usize,
+}
+
+impl Drop for Room<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(draft) = self.draft.take() {
+            self.cache.washer.mark_dead(draft.block(), draft.entry());
+        }
+        if self.weight > 0 {
+            self.cache.washer.refund(self.cache.shelf.id, Purpose::Objects, self.weight);
         }
     }
 }
@@ -235,32 +254,40 @@ impl RawCache {
     ) -> Result<Option<bool>, Error> {
         // Declared first, so that the old object is no longer borrowed when it is buried.
         let mut unlinked = Guard(self, None);
-        let (target, now, first) =
-            (Target { scope, group }, self.time_for(condition), Slot::new(new.hash, 0));
-        let place =
-            self.locate(scope, new.hash, |other| new.object.iter().any(|it| are_same(it, other)));
-        let key = self.key(scope, place.slot.key());
-        let room = (0, Some(new.weight));
-        let draft = self.allocate(target, (key, self.washer.policy_hash(key)), room, options)?;
+        let (target, first) = (Target { scope, group }, Slot::new(new.hash, 0));
+        let is_key = |other: &Borrowed| new.object.iter().any(|it| are_same(it, other));
+        let is_crowded = self.crowds().read(new.hash).last_slot() > 0;
+        let slot = if is_crowded { self.locate(scope, new.hash, is_key).slot } else { first };
+        // Room comes before the search, since washing may have to drop the old object to make it.
+        let key = self.key(scope, slot.key());
+        let space = self.allocate(
+            target,
+            (key, self.washer.policy_hash(key)),
+            (0, Some(new.weight)),
+            options,
+        )?;
+        let mut room =
+            Room { cache: self, draft: Some(space.fill(key.bytes(), &[])), weight: new.weight };
+        let (place, now) = (self.locate(scope, new.hash, is_key), self.time_for(condition));
+        let Some(draft) = room.draft.take_if(|_| place.slot == slot) else { return Ok(None) };
         let old_object = place.resident.as_ref().map(|it| &it.1);
         let change = Change { key, load_key: self.key(scope, first.key()), old_object };
         let mut verdict = None;
         let outcome = self.commit(
             (target, change),
-            draft.fill(key.bytes(), &[]),
+            draft,
             |old| {
                 *verdict.insert(self.judge((&place, new.hash), (condition, now), old)) == Some(true)
             },
             |writer, draft| {
                 let object = new.object.take().expect("it is linked once");
                 let linked;
+                room.weight = 0;
                 (linked, unlinked.1) = writer.link_object(draft, object);
                 (linked, ())
             },
         );
-        if outcome.map_err(drop).is_err() {
-            self.washer.refund(self.shelf.id, Purpose::Objects, new.weight);
-        } else if scope.has_dropped(group.map(|hold| hold.stamp)) {
+        if outcome.map_err(drop).is_ok() && scope.has_dropped(group.map(|hold| hold.stamp)) {
             // The drop may have looked at our block before this entry was in it.
             self.washer.write_off(&self.shelf, group.map_or(scope.stamp(), |hold| hold.stamp));
         }

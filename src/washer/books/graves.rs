@@ -31,6 +31,11 @@ impl Graves {
         lists.map(|(_, links)| links.weight()).sum()
     }
 
+    /// Whether readers hold up any room at `level`.
+    pub fn are_announced_at(&self, level: Level) -> bool {
+        self.announced.keys().any(|&id| level.contains(id))
+    }
+
     pub fn take_waiting(&mut self) -> Lists {
         std::mem::take(&mut self.waiting)
     }
@@ -84,9 +89,13 @@ impl Books {
     pub fn settle_graves(&mut self, id: ShelfId, weight: usize, dropped: bool) {
         if weight > 0 {
             self.post(id, |account| account.dying -= weight);
-            self.refund(id, Purpose::Objects, if dropped { weight } else { 0 });
-            self.forget_met_limits();
-            self.share_free_room();
+            self.refund_objects(id, if dropped { weight } else { 0 });
         }
+    }
+
+    pub fn refund_objects(&mut self, id: ShelfId, weight: usize) {
+        self.refund(id, Purpose::Objects, weight);
+        self.forget_met_limits();
+        self.share_free_room();
     }
 }
