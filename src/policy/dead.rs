@@ -47,7 +47,8 @@ impl Purge {
     /// When to look again at an entry that has not expired. Waiting a 16th of its `life` bounds the
     /// looks at it, and the copies of it.
     pub fn due(&self, deadline: u64, life: u64) -> u64 {
-        deadline.max(self.now.saturating_add(life / 16))
+        // `u64::MAX` would mean never.
+        deadline.max(self.now.saturating_add(life / 16).min(u64::MAX - 1))
     }
 
     pub fn leave(&mut self, deadline: u64, life: u64) {
