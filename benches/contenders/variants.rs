@@ -33,32 +33,69 @@ impl<const GROUPS: u64> Contender for Grouped<GROUPS> {
     }
 }
 
-/// It keeps the same `Arc`s as quick_cache and moka do, and has room for as many.
-pub struct Objects(blockwash::ObjectCache<Key, Arc<[u8]>>);
+/// An object cache with room for as many entries as the peers. Where they keep an `Arc` of each value,
+/// it keeps the value, since its handles do what an `Arc` does. `Objects<Arc<[u8]>>` keeps both.
+pub struct Objects<V = [u8; 100]>(blockwash::ObjectCache<Key, V>);
 
-impl Objects {
-    /// What an object takes beyond an entry of bytes: its own allocation, the `Arc`'s counts, and a link.
-    const EXTRA_BYTES: usize = 64 + 16 + 8;
+pub trait ObjectValue: AsRef<[u8]> + Send + Sync + 'static {
+    const NAME: &str;
+    /// What such an object takes beyond an entry of bytes.
+    const EXTRA_BYTES: usize;
+
+    fn of(bytes: &[u8]) -> Self;
+
+    fn heap_bytes(&self) -> usize;
 }
 
-impl Contender for Objects {
+impl ObjectValue for [u8; 100] {
     const NAME: &str = "objects";
+    const EXTRA_BYTES: usize = 56;
+
+    fn of(bytes: &[u8]) -> Self {
+        bytes.try_into().expect("a workload with values of 100 bytes")
+    }
+
+    fn heap_bytes(&self) -> usize {
+        0
+    }
+}
+
+impl ObjectValue for Arc<[u8]> {
+    const NAME: &str = "objects-in-arcs";
+    const EXTRA_BYTES: usize = 88;
+
+    fn of(bytes: &[u8]) -> Self {
+        bytes.into()
+    }
+
+    fn heap_bytes(&self) -> usize {
+        2 * size_of::<usize>() + self.len()
+    }
+}
+
+impl<V: ObjectValue> Contender for Objects<V> {
+    const NAME: &str = V::NAME;
 
     fn new(capacity: Capacity) -> Self {
-        let bytes = capacity.bytes + capacity.entries * Self::EXTRA_BYTES;
+        let bytes = capacity.bytes + capacity.entries * V::EXTRA_BYTES;
         let plain = Blockwash::<true>::new(Capacity { bytes, ..capacity });
-        let weigher = |_: &Key, value: &Arc<[u8]>| 16 + value.len();
-        Self(plain.cache.tenant().object_cache("objects", weigher).unwrap())
+        Self(
+            plain
+                .cache
+                .tenant()
+                .object_cache("objects", |_, value: &V| value.heap_bytes())
+                .unwrap(),
+        )
     }
 
     #[inline]
     fn get(&self, key: &Key) -> bool {
-        self.0.get(key).map(|value| touch(&value)).is_some()
+        self.0.get(key).map(|value| touch(V::as_ref(&value))).is_some()
     }
 
     #[inline]
     fn insert(&self, key: &Key, value: &[u8]) -> bool {
-        self.0.insert(*key, value.into()).is_ok()
+        self.0.insert(*key, V::of(value)).is_ok()
     }
 }
 

@@ -41,6 +41,7 @@ fn entrants(workload: &Workload) -> Vec<Entrant> {
             entrant::<Grouped<10_000>>(),
             entrant::<Expiring>(),
             entrant::<Objects>(),
+            entrant::<Objects<std::sync::Arc<[u8]>>>(),
         ]);
     }
     entrants.extend([entrant::<QuickCache>(), entrant::<Moka>(), entrant::<Foyer>()]);

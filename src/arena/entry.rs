@@ -148,6 +148,13 @@ impl<'a> Entry<'a> {
         unsafe { Borrowed::through(self.link_word()?) }
     }
 
+    /// Like [`Self::object`], with no call in it. It may give up.
+    #[inline(always)]
+    pub fn object_quickly(self) -> Option<Borrowed> {
+        // SAFETY: as above.
+        unsafe { Borrowed::quickly(self.link_word()?) }
+    }
+
     #[inline(always)]
     pub fn prefetch_object(self) {
         self.link_word().inspect(|word| crate::os::prefetch(word.load(Relaxed)));

@@ -241,8 +241,14 @@ impl Hazard {
     #[inline(always)]
     pub fn announce_quickly<T>(target: NonNull<T>) -> Option<Self> {
         let record = MINE.with(Cell::get)?;
-        let [slots @ .., _last] = &record.blocks;
-        let hazard = Self::new(slots.iter().rev().find(|slot| is_free(slot))?, target.as_ptr());
+        let [others @ .., usual, _last] = &record.blocks;
+        let slot = if is_free(usual) {
+            usual
+        } else {
+            std::hint::cold_path();
+            others.iter().rev().find(|slot| is_free(slot))?
+        };
+        let hazard = Self::new(slot, target.as_ptr());
         record.fence.pass();
         Some(hazard)
     }

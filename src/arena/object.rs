@@ -196,10 +196,19 @@ impl Borrowed {
     #[inline(always)]
     pub(super) unsafe fn through(word: &AtomicPtr<Head>) -> Option<Self> {
         let head = NonNull::new(word.load(Ordering::Relaxed))?;
-        let Some(hazard) = Hazard::announce_quickly(head) else {
-            // SAFETY: passed on to the caller.
-            return unsafe { Self::slowly(word, head) };
-        };
+        // SAFETY: passed on to the caller.
+        unsafe { Self::quickly(word).or_else(|| Self::slowly(word, head)) }
+    }
+
+    /// Like [`Self::through`], but also gives up if the object would have to be counted.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::through`].
+    #[inline(always)]
+    pub(super) unsafe fn quickly(word: &AtomicPtr<Head>) -> Option<Self> {
+        let head = NonNull::new(word.load(Ordering::Relaxed))?;
+        let hazard = Hazard::announce_quickly(head)?;
         // A word is set once, before its entry is linked, so this load has nothing to acquire.
         (!word.load(Ordering::Relaxed).is_null()).then_some(Self { head, hazard: Some(hazard) })
     }

@@ -64,10 +64,18 @@ impl Outlook {
         floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_SHELF)).max(self.page)
     }
 
-    /// The size and weight that the next shared block of objects stands for. It takes a page at
-    /// least, so it is not made as small as others are.
-    pub fn span(&self, footprint: usize) -> usize {
-        self.block_size(footprint).max(floor_to_block((self.limit / 8).min(CHEAP_BLOCK)))
+    /// The capacity of the next shared block of objects, for an entry of this `size` and `footprint`,
+    /// and the footprints that it may stand for. Those of the shelf are `usual` on average.
+    pub fn block_for_objects(&self, size: usize, footprint: usize, usual: usize) -> (usize, usize) {
+        let span = self.block_size(footprint);
+        // Lookups of small objects would mostly wait for page tables, so theirs fill a huge page.
+        let huge_span = BLOCK_SIZE / size * usual.max(footprint);
+        if footprint.max(usual) <= SMALL_ENTRY && huge_span <= (self.share / 16).min(self.bytes) {
+            return (BLOCK_SIZE, huge_span);
+        }
+        // It takes a page at least, so it is not made as small as others are.
+        let span = span.max(floor_to_block((self.limit / 8).min(CHEAP_BLOCK)));
+        (1 << (span / footprint * size).max(1).ilog2(), span)
     }
 
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
@@ -84,14 +92,9 @@ pub fn object_weight(stated: usize, size: usize) -> usize {
     weight.checked_next_multiple_of(8).unwrap_or(usize::MAX)
 }
 
-/// The capacity for a block of objects like one of this `size` and `footprint`, which stands for `span`.
-pub fn capacity_for_objects(span: usize, size: usize, footprint: usize) -> usize {
-    1 << (span / footprint * size).max(1).ilog2()
-}
-
 /// Weight to pay for in advance, in a block that has `room` left of its `span`.
 pub fn weight_allowance(span: usize, room: usize) -> usize {
-    room.min(span / 4)
+    room.min(span.min(BLOCK_SIZE) / 4)
 }
 
 /// Whether so many removed objects of this `weight` are worth a heavy fence, where a `total` have been

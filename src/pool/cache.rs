@@ -13,9 +13,9 @@ use crate::{Error, LoadError};
 
 /// A map from keys to values that forgets entries when their room is needed.
 ///
-/// It comes from a [`Tenant`], and is cheap to clone. Its entries stay when every clone is
+/// It comes from a [`Tenant`](crate::Tenant), and is cheap to clone. Its entries stay when every clone is
 /// dropped, unless it was [built otherwise](crate::CacheBuilder::remove_on_drop);
-/// [`Tenant::remove_cache`] ends it.
+/// [`Tenant::remove_cache`](crate::Tenant::remove_cache) ends it.
 ///
 /// ```
 /// use blockwash::{Pool, Quota};

@@ -86,10 +86,10 @@ impl RawCache {
             |group| self.scopes.groups.is_plainly_alive(crate::shelf::Stamp(group)),
         ) {
             Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
-                if let Some(value) = found.entry().object().and_then(&accept) {
-                    if !self.count_usual_hit(mark, thread) {
-                        self.count_lookup(Some(&{ found }), hint);
-                    }
+                // A hit that has more to record is rare, and starts again out of line.
+                if let Some(value) = found.entry().object_quickly().and_then(&accept)
+                    && self.count_usual_hit(mark, thread)
+                {
                     return Some(value);
                 }
             }
@@ -121,10 +121,14 @@ impl RawCache {
         hash: u64,
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<(Found<'_>, T)> {
-        (0..=self.crowds().read(hash).last_slot()).find_map(|number| {
-            let (found, object) = with_object(|| self.find(Slot::new(hash, number).key()))?;
-            Some((found, accept(object)?))
-        })
+        for number in 0..self.crowds().read(hash).last_slot() + 1 {
+            if let Some((found, object)) = with_object(|| self.find(Slot::new(hash, number).key()))
+                && let Some(value) = accept(object)
+            {
+                return Some((found, value));
+            }
+        }
+        None
     }
 
     /// Like `find_object`, but ordered with every write to the key.

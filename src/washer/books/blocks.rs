@@ -98,11 +98,13 @@ impl Books {
 
     pub fn shape(&self, id: ShelfId, layout: &Layout, request: &Request) -> Shape {
         let (size, footprint, outlook) = (layout.size(), layout.footprint(), self.outlook(id));
-        let span = (layout.weight() > 0).then(|| outlook.span(footprint));
-        let mut capacity = span.map_or_else(
-            || outlook.block_size(size),
-            |span| policy::capacity_for_objects(span, size, footprint),
-        );
+        let (mut capacity, span) = if layout.weight() > 0 {
+            let usual = self.shelf(id).map_or(0.0, |shelf| shelf.account.usual_size());
+            let (capacity, span) = outlook.block_for_objects(size, footprint, usual as usize);
+            (capacity, Some(span))
+        } else {
+            (outlook.block_size(size), None)
+        };
         if request.access != Access::None {
             // There is no more room to be had, so a small block is better than none.
             let room = self.free_room(request) + request.escrow;
