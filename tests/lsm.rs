@@ -1,6 +1,7 @@
 //! The rule of each LSM cache, with its races.
 
 mod lsm {
+    mod announcements;
     mod block;
     mod bloom;
     mod fixture;
@@ -11,4 +12,5 @@ mod lsm {
     mod row;
     mod schema;
     mod suite;
+    mod waiting;
 }

@@ -37,6 +37,8 @@ fn no_hit_allocates() -> anyhow::Result<()> {
     let (key, block, log) = ([7; 3000], MacroBlockId::new(1, 0), caches.logs().stream(1)?);
     let view = ReadView::new(1, 1, 9, 0..=5);
     caches.filters().prewarm(block, Prefix::WholeKey, [key])?;
+    caches.schemas().insert(1, 5..=9, &[1])?;
+    caches.schemas().announce(10..=10, []);
     log.append(0, &vec![1; 70_000]);
 
     let read_everything = || {
@@ -53,6 +55,7 @@ fn no_hit_allocates() -> anyhow::Result<()> {
         assert!(!caches.filters().may_contain(block, Prefix::WholeKey, b"absent"));
         drop(caches.fused_rows().get_or_merge(&view, &key, |_, _| io::Result::Ok(Some(vec![1])))?);
         caches.schemas().get_or_load_at(1, 7, || io::Result::Ok((5..=9, vec![1])))?;
+        assert!(caches.schemas().get_at(1, 10).is_some());
         caches.locations().get_or_load(1, || io::Result::Ok(Placement::new(1, [1, 2])))?;
         log.read(65_000, &mut [0; 1000], |_, _| Err(io::Error::other("a miss")))?;
         anyhow::Ok(())

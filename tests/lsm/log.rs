@@ -94,6 +94,61 @@ fn nothing_is_loaded_from_before_the_head() {
 }
 
 #[test]
+fn a_new_head_frees_the_lines_before_it_and_no_other() {
+    let (logs, file) = (LogCache::new(&tenant(), "logs").unwrap(), noise(1, 10 * LINE));
+    let [log, other] = [1, 2].map(|id| logs.stream(id).unwrap());
+    other.append(0, &file[..2 * LINE]);
+    check_read(&log, &file, 0, 3 * LINE);
+    log.append(3 * LINE as u64, &file[3 * LINE..]);
+    let full = logs.stats().bytes();
+    for (head, lines) in [(LINE - 1, 10), (LINE, 9), (6 * LINE + 5, 4)] {
+        log.set_head(head as u64);
+        assert_eq!(logs.stats().entries(), 2 + lines);
+        assert_eq!(check_read(&log, &file, head, file.len() - head), []);
+    }
+    assert!(logs.stats().bytes() <= full - 6 * LINE && other.get(0).is_some());
+}
+
+#[test]
+fn a_head_past_the_unfinished_line_ends_its_charge() {
+    let tenant = tenant();
+    let log = stream(&tenant);
+    let idle = tenant.stats().charged_bytes();
+    log.append(0, b"put a");
+    log.set_head(3);
+    assert_eq!(log.get(3).unwrap()[..], *b" a");
+    log.set_head(LINE as u64);
+    assert_eq!((tenant.stats().charged_bytes(), log.get(3).is_none()), (idle, true));
+}
+
+#[test]
+fn a_line_that_is_loaded_while_or_after_the_head_passes_it_is_freed_too() {
+    let (logs, file) = (LogCache::new(&tenant(), "logs").unwrap(), noise(1, 2 * LINE));
+    let log = logs.stream(1).unwrap();
+    let overtaken = |at, room: &mut [u8]| {
+        log.set_head(LINE as u64);
+        pread(&file, at, room)
+    };
+    assert_eq!((log.read(0, &mut [0; 9], overtaken).unwrap(), logs.stats().entries()), (9, 0));
+    check_read(&log, &file, 0, 9);
+    log.set_head(LINE as u64 + 1);
+    assert_eq!(logs.stats().entries(), 0);
+}
+
+#[test]
+fn a_head_that_leaps_over_most_positions_frees_only_its_own_stream() {
+    let (logs, line) = (LogCache::new(&tenant(), "logs").unwrap(), noise(1, LINE));
+    let [log, other] = [1, 2].map(|id| logs.stream(id).unwrap());
+    for position in [0, 1 << 40, 1 << 60] {
+        [&log, &other].iter().for_each(|stream| stream.append(position, &line));
+    }
+    log.set_head(1 << 60);
+    assert_eq!((logs.stats().entries(), log.get(1 << 60).is_some()), (4, true));
+    log.set_head(u64::MAX);
+    assert_eq!(logs.stats().entries(), 3);
+}
+
+#[test]
 fn truncation_invalidates_the_tail_and_keeps_the_lines_before_it() {
     let (log, mut file) = (stream(&tenant()), noise(1, 4 * LINE + 9));
     log.append(0, &file);
@@ -215,7 +270,8 @@ fn random_appends_truncations_and_reads_agree_with_the_file() {
                     file.extend(noise(step, len));
                     log.append((file.len() - len) as u64, &file[file.len() - len..]);
                 }
-                5..8 => drop(check_read(&log, &file, near_end, 2 * len)),
+                5 => log.set_head(random.random_range(0..=file.len()) as u64),
+                6..8 => drop(check_read(&log, &file, near_end, 2 * len)),
                 _ => drop(check_read(&log, &file, random.random_range(0..=file.len()), len)),
             }
         }

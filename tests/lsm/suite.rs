@@ -30,6 +30,21 @@ fn one_call_opens_eight_caches_with_their_priorities() {
 }
 
 #[test]
+fn every_cache_can_change_its_priority() {
+    let tenant = tenant();
+    let caches = Suite::new(&tenant, "lsm").unwrap();
+    macro_rules! set {
+        ($($cache:ident),*) => {$(
+            caches.$cache().set_priority(7).unwrap();
+            assert!(matches!(caches.$cache().set_priority(0), Err(Error::InvalidSetting { .. })));
+            assert_eq!(caches.$cache().priority(), 7);
+        )*};
+    }
+    set!(blocks, indexes, rows, filters, fused_rows, schemas, logs, locations);
+    assert!(tenant.stats().caches().iter().all(|cache| cache.priority() == 7));
+}
+
+#[test]
 fn side_structures_are_charged_until_the_last_clone_is_dropped() {
     let tenant = tenant();
     let caches = Suite::new(&tenant, "lsm").unwrap();

@@ -12,6 +12,7 @@ use super::{Traffic, pick, unless_failed};
 use crate::faults::from_storage;
 use crate::versions::{Name, Record, check};
 
+const OBJECTS: u64 = 20;
 const PARTITIONS: u64 = 2000;
 
 pub struct Catalog {
@@ -45,11 +46,15 @@ impl Catalog {
         }
     }
 
-    /// Every tenth version changes the schema.
+    /// Every tenth version changes every schema.
     fn schema(&self, random: &mut SmallRng) {
-        let (object, version) = (pick(random, 20), pick(random, 2000));
+        let (object, version) = (pick(random, OBJECTS), pick(random, 2000));
         let (name, first) = (self.name.child(1).child(object), version / 10 * 10);
-        let load = || from_storage(|| (first..=first + 9, name.value(first)));
+        if random.random_ratio(1, 20) {
+            let changed = if version == first { 0..OBJECTS } else { 0..0 };
+            return self.suite.schemas().announce(version..=version, changed);
+        }
+        let load = || from_storage(|| (first..=version, name.value(first)));
         let found = match random.random() {
             true => self.suite.schemas().get_or_load_at(object, version, load),
             false => block_on(

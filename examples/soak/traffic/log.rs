@@ -72,6 +72,11 @@ impl Log {
 
 impl Traffic for Log {
     fn step(&self, random: &mut SmallRng) {
-        if random.random_ratio(1, 8) { self.append(random) } else { self.read(random) }
+        match random.random_range(0..800) {
+            // Readers still ask for what lies before it, and have to get the right bytes.
+            0 => self.stream.set_head(random.random_range(0..=self.end.load(Acquire))),
+            1..100 => self.append(random),
+            _ => self.read(random),
+        }
     }
 }

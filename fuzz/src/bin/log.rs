@@ -1,4 +1,4 @@
-//! A log's lines: appends, overwrites, cuts and reads against a plain vector, from any position.
+//! A log's lines: appends, overwrites, cuts, trims and reads against a plain vector, from any position.
 
 #![no_main]
 
@@ -26,6 +26,8 @@ enum Step {
     /// As on a follower that does not tell its cache.
     AppendUntold(Len),
     Truncate(Len),
+    /// The bytes before it can still be read, so any later step is valid.
+    SetHead(Len),
     Get(Len),
     Read {
         from: Len,
@@ -58,6 +60,12 @@ libfuzzer_sys::fuzz_target!(|input: (u64, Vec<Step>)| {
             Step::AppendUntold(len) => log.extend(written(end, len)),
             Step::Truncate(len) => {
                 stream.truncate(head + back(len) as u64, || log.truncate(back(len)))
+            }
+            Step::SetHead(from) => {
+                let position = head + back(from) as u64;
+                stream.set_head(position);
+                let line_before = (position >> 16 << 16).checked_sub(1);
+                assert!(line_before.is_none_or(|last| stream.get(last).is_none()));
             }
             Step::Get(from) => {
                 let found = stream.get(head + back(from) as u64);

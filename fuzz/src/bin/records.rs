@@ -16,12 +16,15 @@ type RowWrite<'a> = (u64, Bytes<'a>, Result<&'a [u8], bool>);
 /// Key, a view's five numbers, and the row to be merged.
 type FusedRead<'a> = (&'a [u8], [u64; 5], Option<&'a [u8]>);
 
+/// A version, and a first and a last one to announce before it is loaded.
+type SchemaLoad = (u64, Option<(u64, u64)>);
+
 #[derive(Arbitrary, Debug)]
 enum Input<'a> {
     Rows(Vec<RowWrite<'a>>),
     FusedRows(Vec<FusedRead<'a>>),
     /// The versions that change the schema, those to load, and those to look up.
-    Schemas(Vec<(u64, &'a [u8])>, Vec<u64>, Vec<u64>),
+    Schemas(Vec<(u64, &'a [u8])>, Vec<SchemaLoad>, Vec<u64>),
     /// Partition, epoch, leader and replicas.
     Locations(Vec<(u8, u64, Option<u64>, Vec<u64>)>),
 }
@@ -55,11 +58,15 @@ fn fused_rows(tenant: &Tenant, reads: &[FusedRead]) {
     }
 }
 
-fn schemas(tenant: &Tenant, catalog: BTreeMap<u64, &[u8]>, loads: &[u64], reads: &[u64]) {
+fn schemas(tenant: &Tenant, catalog: BTreeMap<u64, &[u8]>, loads: &[SchemaLoad], reads: &[u64]) {
     let cache = SchemaCache::new(tenant, "cache").unwrap();
     let newest_at =
         |version| catalog.range(..=version).next_back().map(|(&at, &bytes)| (at, bytes));
-    for &version in loads {
+    for &(version, announced) in loads {
+        if let Some(versions) = announced.map(|(first, last)| first..=last) {
+            let changed = catalog.keys().any(|change| versions.contains(change));
+            cache.announce(versions, changed.then_some(1));
+        }
         let Some((first, bytes)) = newest_at(version) else { continue };
         let last = catalog.range(first..).nth(1).map_or(version, |(next, _)| next - 1);
         let loaded =

@@ -1,7 +1,7 @@
 //! Decompressed micro blocks.
 
-use super::Builder;
 use super::key::Key;
+use super::{Builder, WaitLimit};
 use crate::{Cache, Claim, Entry, Error, Hint, LoadError, Ref};
 
 /// Where a micro block is stored: a file, and an offset and a size in it.
@@ -84,7 +84,7 @@ impl BlockCache {
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Ref<'_>, LoadError<E>> {
-        self.entry(&id, hint).get_or_fill(len, fill)
+        WaitLimit::none(self).get_or_fill(id, hint, len, fill)
     }
 
     /// Like [`get_or_fill`](Self::get_or_fill), on any async runtime.
@@ -125,5 +125,21 @@ impl BlockCache {
     #[inline]
     fn entry<'k>(&self, id: &'k BlockId, hint: Hint) -> Entry<'_, 'k> {
         self.0.entry(Key::of(&id.0)).group(id.file()).hint(hint)
+    }
+}
+
+wait_at_most!(BlockCache);
+
+impl<'a> WaitLimit<'a, BlockCache> {
+    /// See [`BlockCache::get_or_fill`].
+    #[inline]
+    pub fn get_or_fill<E>(
+        self,
+        id: BlockId,
+        hint: Hint,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
+    ) -> Result<Ref<'a>, LoadError<E>> {
+        self.limit(self.cache.entry(&id, hint)).get_or_fill(len, fill)
     }
 }

@@ -29,7 +29,7 @@
 //! | [`BloomCache`] | may this macro block have this key? | until its file is dropped |
 //! | [`BlockIndexCache`] | which micro blocks may have these keys? | until its file is dropped |
 //! | [`BlockCache`] | what is in this micro block? | until its file is dropped |
-//! | [`SchemaCache`] | which schema applies at this version? | over the versions that the catalog vouched for |
+//! | [`SchemaCache`] | which schema applies at this version? | over the versions that the catalog vouched for, and announced ones that left it alone |
 //! | [`LogCache`] | which bytes are at this log position? | until the log is truncated there |
 //! | [`LocationCache`] | which nodes have this partition? | until it expires or a newer reply comes |
 //!
@@ -56,9 +56,39 @@ macro_rules! cache_basics {
                 crate::lsm::Builder::new(tenant, name, $priority)
             }
 
+            /// See [`CacheBuilder::priority`](crate::CacheBuilder::priority).
+            pub fn priority(&self) -> u32 {
+                self.$($path).+.priority()
+            }
+
+            /// Changes the priority, of the entries that it has too.
+            ///
+            /// # Errors
+            ///
+            /// As for [`Cache::set_priority`](crate::Cache::set_priority).
+            pub fn set_priority(&self, priority: u32) -> Result<(), crate::Error> {
+                self.$($path).+.set_priority(priority)
+            }
+
             /// Its figures at this moment.
             pub fn stats(&self) -> crate::CacheStats {
                 self.$($path).+.stats()
+            }
+        }
+    };
+}
+
+/// Defines the way to the [`WaitLimit`] of a cache whose callers share loads.
+macro_rules! wait_at_most {
+    ($cache:ident) => {
+        impl $cache {
+            /// Limits how long the blocking call that follows waits for other callers' loads.
+            #[inline]
+            pub fn wait_at_most(
+                &self,
+                limit: std::time::Duration,
+            ) -> crate::lsm::WaitLimit<'_, Self> {
+                crate::lsm::WaitLimit { cache: self, time: Some(limit) }
             }
         }
     };
@@ -93,6 +123,7 @@ mod suite;
 mod turn;
 mod value;
 mod view;
+mod wait;
 
 pub use block::{BlockCache, BlockId};
 pub use bloom::{BloomCache, FilterKeys, Prefix};
@@ -108,6 +139,7 @@ pub use row::{CachedRow, Row, RowCache};
 pub use schema::{Schema, SchemaCache};
 pub use suite::{Suite, SuiteBuilder};
 pub use view::ReadView;
+pub use wait::WaitLimit;
 
 /// No user code runs under this module's locks, so a poisoned one holds nothing half done.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -4,8 +4,8 @@
 
 use std::{array, fmt, iter};
 
-use super::Builder;
 use super::key::{Key, KeyBuffer};
+use super::{Builder, WaitLimit};
 use crate::{Cache, Error, LoadError, Ref};
 
 const LIVE: u8 = 0;
@@ -143,8 +143,7 @@ impl RowCache {
         key: &[u8],
         loader: impl FnOnce() -> Result<Row<T>, E>,
     ) -> Result<CachedRow<'_>, LoadError<E>> {
-        let key = KeyBuffer::new(&[file], key);
-        self.0.entry(key.key()).group(file).get_or_load(|| Ok(loader()?.encode())).map(CachedRow)
+        WaitLimit::none(self).get_or_load(file, key, loader)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -174,5 +173,22 @@ impl RowCache {
     /// Drops the file's rows. See [`Suite::drop_file`](super::Suite::drop_file).
     pub fn drop_file(&self, file: u64) {
         self.0.drop_group(file);
+    }
+}
+
+wait_at_most!(RowCache);
+
+impl<'a> WaitLimit<'a, RowCache> {
+    /// See [`RowCache::get_or_load`].
+    #[inline]
+    pub fn get_or_load<T: AsRef<[u8]>, E>(
+        self,
+        file: u64,
+        key: &[u8],
+        loader: impl FnOnce() -> Result<Row<T>, E>,
+    ) -> Result<CachedRow<'a>, LoadError<E>> {
+        let key = KeyBuffer::new(&[file], key);
+        let entry = self.limit(self.cache.0.entry(key.key()).group(file));
+        entry.get_or_load(|| Ok(loader()?.encode())).map(CachedRow)
     }
 }

@@ -4,30 +4,28 @@
 //! panic or a cancellation, and notices recursion. A turn starts by looking at what the one before
 //! it has left.
 
-use super::key::Key;
-use crate::{Cache, Data, LoadError};
+use crate::{Data, Entry, LoadError};
 
-/// Nothing may ever be stored under `key`.
+/// Nothing may ever be stored under the key of `entry`.
 pub fn in_turn<V: Data + ?Sized, T, E>(
-    cache: &Cache<Key, V>,
-    key: &Key,
+    entry: Entry<'_, '_, V>,
     turn: impl FnOnce() -> Result<T, E>,
 ) -> Result<T, LoadError<E>> {
-    outcome(cache.get_or_load(key, || Err::<&V, _>(turn())).err())
+    outcome(entry.get_or_load(|| Err::<&V, _>(turn())).err())
 }
 
 pub async fn in_turn_async<V: Data + ?Sized, T, E>(
-    cache: &Cache<Key, V>,
-    key: &Key,
+    entry: Entry<'_, '_, V>,
     turn: impl Future<Output = Result<T, E>>,
 ) -> Result<T, LoadError<E>> {
-    outcome(cache.get_or_load_async(key, async { Err::<&V, _>(turn.await) }).await.err())
+    outcome(entry.get_or_load_async(async { Err::<&V, _>(turn.await) }).await.err())
 }
 
 fn outcome<T, E>(ended: Option<LoadError<Result<T, E>>>) -> Result<T, LoadError<E>> {
     match ended {
         Some(LoadError::Loader(outcome)) => outcome.map_err(LoadError::Loader),
         Some(LoadError::Recursive) => Err(LoadError::Recursive),
-        _ => unreachable!("a turn has no time limit, and its key has no value"),
+        Some(LoadError::TimedOut) => Err(LoadError::TimedOut),
+        _ => unreachable!("a turn's key has no value"),
     }
 }

@@ -8,8 +8,8 @@ pub use search::{BlockIndex, MicroBlock, MicroBlocks};
 
 use std::borrow::Borrow;
 
-use super::Builder;
 use super::key::Key;
+use super::{Builder, WaitLimit};
 use crate::{Cache, Entry, Error, Hint, LoadError, Ref};
 
 /// A macro block: a file, and any number that tells the block from the file's others.
@@ -85,7 +85,7 @@ impl BlockIndexCache {
         id: MacroBlockId,
         loader: impl FnOnce() -> Result<BlockIndexBuilder, E>,
     ) -> Result<Ref<'_, BlockIndex>, LoadError<E>> {
-        self.entry(&id).get_or_load(|| Ok(loader()?.encode()))
+        WaitLimit::none(self).get_or_load(id, loader)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -118,5 +118,19 @@ impl BlockIndexCache {
     #[inline]
     fn entry<'k>(&self, id: &'k MacroBlockId) -> Entry<'_, 'k, BlockIndex> {
         self.0.entry(Key::of(&id.0)).group(id.file())
+    }
+}
+
+wait_at_most!(BlockIndexCache);
+
+impl<'a> WaitLimit<'a, BlockIndexCache> {
+    /// See [`BlockIndexCache::get_or_load`].
+    #[inline]
+    pub fn get_or_load<E>(
+        self,
+        id: MacroBlockId,
+        loader: impl FnOnce() -> Result<BlockIndexBuilder, E>,
+    ) -> Result<Ref<'a, BlockIndex>, LoadError<E>> {
+        self.limit(self.cache.entry(&id)).get_or_load(|| Ok(loader()?.encode()))
     }
 }

@@ -12,7 +12,7 @@ use self::store::Store;
 use super::background::{Background, Submission};
 use super::key::Key;
 use super::turn::{in_turn, in_turn_async};
-use super::{Builder, lock};
+use super::{Builder, WaitLimit, lock};
 use crate::typed::require::require;
 use crate::{Error, LoadError};
 
@@ -149,7 +149,7 @@ impl LocationCache {
         partition: u64,
         look_up: impl FnOnce() -> Result<Placement, E>,
     ) -> Result<Location<'_>, LoadError<E>> {
-        self.get(partition).map_or_else(|| self.load(partition, None, look_up), Ok)
+        WaitLimit::none(self).get_or_load(partition, look_up)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -181,8 +181,7 @@ impl LocationCache {
         time: Duration,
         look_up: impl FnOnce() -> Result<Placement, E>,
     ) -> Result<Location<'_>, LoadError<E>> {
-        let cached = self.checked_after(partition, Some(time));
-        cached.map_or_else(|| self.load(partition, Some(time), look_up), Ok)
+        WaitLimit::none(self).refresh_if_older_than(partition, time, look_up)
     }
 
     /// Like [`refresh_if_older_than`](Self::refresh_if_older_than), on any async runtime.
@@ -251,20 +250,6 @@ impl LocationCache {
         self.0.store.peek(partition).filter(|location| Some(location.checked_at()) > time)
     }
 
-    fn load<E>(
-        &self,
-        partition: u64,
-        time: Option<Duration>,
-        look_up: impl FnOnce() -> Result<Placement, E>,
-    ) -> Result<Location<'_>, LoadError<E>> {
-        let store = &self.0.store;
-        let turn = || match self.checked_after(partition, time) {
-            Some(location) => Ok(location),
-            None => Ok(store.begin_lookup(partition).finish(look_up()?)),
-        };
-        in_turn(&store.cache, Key::of(&turn_key(partition)), turn)
-    }
-
     async fn load_async<E>(
         &self,
         partition: u64,
@@ -278,7 +263,45 @@ impl LocationCache {
                 None => Ok(store.begin_lookup(partition).finish(look_up.await?)),
             }
         };
-        in_turn_async(&store.cache, Key::of(&turn_key(partition)), turn).await
+        in_turn_async(store.cache.entry(Key::of(&turn_key(partition))), turn).await
+    }
+}
+
+wait_at_most!(LocationCache);
+
+impl<'a> WaitLimit<'a, LocationCache> {
+    /// See [`LocationCache::get_or_load`].
+    pub fn get_or_load<E>(
+        self,
+        partition: u64,
+        look_up: impl FnOnce() -> Result<Placement, E>,
+    ) -> Result<Location<'a>, LoadError<E>> {
+        self.cache.get(partition).map_or_else(|| self.load(partition, None, look_up), Ok)
+    }
+
+    /// See [`LocationCache::refresh_if_older_than`].
+    pub fn refresh_if_older_than<E>(
+        self,
+        partition: u64,
+        time: Duration,
+        look_up: impl FnOnce() -> Result<Placement, E>,
+    ) -> Result<Location<'a>, LoadError<E>> {
+        let cached = self.cache.checked_after(partition, Some(time));
+        cached.map_or_else(|| self.load(partition, Some(time), look_up), Ok)
+    }
+
+    fn load<E>(
+        self,
+        partition: u64,
+        time: Option<Duration>,
+        look_up: impl FnOnce() -> Result<Placement, E>,
+    ) -> Result<Location<'a>, LoadError<E>> {
+        let store = &self.cache.0.store;
+        let turn = || match self.cache.checked_after(partition, time) {
+            Some(location) => Ok(location),
+            None => Ok(store.begin_lookup(partition).finish(look_up()?)),
+        };
+        in_turn(self.limit(store.cache.entry(Key::of(&turn_key(partition)))), turn)
     }
 }
 

@@ -7,15 +7,20 @@ mod stream;
 
 use std::collections::HashMap;
 use std::fmt;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+use self::generations::Generations;
 pub use self::line::LogBytes;
 pub use self::stream::LogStream;
 use super::key::Key;
 use super::{Builder, lock};
 use crate::typed::require::require;
-use crate::{Cache, Charge, Error};
+use crate::{Cache, Charge, Data, Error};
+
+/// The most lines, 16 GiB of log, that are removed by trying each one's key.
+const MOST_TRIED: u64 = 1 << 18;
 
 pub(super) struct Settings {
     cap_percent: u8,
@@ -131,6 +136,22 @@ impl Lines {
             // A refusal is counted in the statistics, and costs only a miss.
             let _ = self.cache.entry(Key::of(&key)).group(generation).insert(value);
         }
+    }
+
+    /// Removes the lines of one stream that have these numbers.
+    fn remove(&self, generations: &Generations, numbers: Range<u64>) {
+        let key_of = |number| generations.key(number * line::LINE);
+        let remove = |key: [u64; 2]| _ = self.cache.remove(Key::of(&key));
+        if numbers.end - numbers.start <= MOST_TRIED {
+            return numbers.filter_map(key_of).for_each(remove);
+        }
+        // Positions may leap, so a stretch can have far more numbers than the pool has entries.
+        (self
+            .cache
+            .iter()
+            .map(|(key, _)| bytemuck::pod_read_unaligned::<[u64; 2]>(key.as_bytes())))
+        .filter(|key @ &[_, number]| numbers.contains(&number) && key_of(number) == Some(*key))
+        .for_each(remove);
     }
 
     fn tail_room(&self) -> Option<TailRoom> {

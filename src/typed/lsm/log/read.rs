@@ -1,8 +1,11 @@
 //! Reading a stream, line by line.
 
+use std::time::Instant;
+
 use super::LogStream;
 use super::line::{self, HEADER, Line, LogBytes, rest_of_line};
 use super::stream::addressable;
+use crate::lsm::WaitLimit;
 use crate::lsm::key::Key;
 use crate::{Entry, LoadError};
 
@@ -36,31 +39,9 @@ impl LogStream {
         &self,
         position: u64,
         buffer: &mut [u8],
-        mut load: impl FnMut(u64, &mut [u8]) -> Result<usize, E>,
+        load: impl FnMut(u64, &mut [u8]) -> Result<usize, E>,
     ) -> Result<usize, LoadError<E>> {
-        let mut read = Read::new(self, position, buffer);
-        while let Some(step) = read.next_step() {
-            let line = match (&step.key, self.0.tail_at(step.position)) {
-                (None, _) => None,
-                (_, Some(tail)) => Some(Line::Tail(tail)),
-                (Some(key), None) => {
-                    let loaded = self.entry(key).get_or_load(|| {
-                        let mut line = self.blank_line(step.position);
-                        while let Some((position, room)) = line.rest() {
-                            let len = load(position, room);
-                            line.advance(len)?;
-                        }
-                        Ok(line.value)
-                    });
-                    Some(Line::Cached(loaded.map_err(flatten)?))
-                }
-            };
-            if !read.copy_from(line) {
-                let len = load(step.position, read.room()).map_err(LoadError::Loader)?;
-                read.loaded_past_cache(&step, len)?;
-            }
-        }
-        Ok(read.filled)
+        WaitLimit::none(self).read(position, buffer, load)
     }
 
     /// Like [`read`](Self::read), on any async runtime.
@@ -111,11 +92,52 @@ impl LogStream {
 
     /// Room for as much of the line of `position` as the log can have.
     fn blank_line(&self, position: u64) -> LineLoad {
+        // The load is under way by now, so removing the line keeps it from being cached.
+        self.0.note_cached(position);
         let head = self.0.generations.load().head;
         let start = head.clamp(position - position % line::LINE, position);
         let mut value = line::starting_at(start);
         value.resize(HEADER + rest_of_line(start).min(addressable(start)), 0);
         LineLoad { start, value, filled: 0 }
+    }
+}
+
+wait_at_most!(LogStream);
+
+impl WaitLimit<'_, LogStream> {
+    /// See [`LogStream::read`]. The limit is for all of the read's lines, and runs from its start.
+    pub fn read<E>(
+        self,
+        position: u64,
+        buffer: &mut [u8],
+        mut load: impl FnMut(u64, &mut [u8]) -> Result<usize, E>,
+    ) -> Result<usize, LoadError<E>> {
+        let stream = self.cache;
+        let deadline = self.time.and_then(|time| Instant::now().checked_add(time));
+        let mut read = Read::new(stream, position, buffer);
+        while let Some(step) = read.next_step() {
+            let line = match (&step.key, stream.0.tail_at(step.position)) {
+                (None, _) => None,
+                (_, Some(tail)) => Some(Line::Tail(tail)),
+                (Some(key), None) => {
+                    let time = deadline.map(|end| end.saturating_duration_since(Instant::now()));
+                    let loaded = Self { time, ..self }.limit(stream.entry(key)).get_or_load(|| {
+                        let mut line = stream.blank_line(step.position);
+                        while let Some((position, room)) = line.rest() {
+                            let len = load(position, room);
+                            line.advance(len)?;
+                        }
+                        Ok(line.value)
+                    });
+                    Some(Line::Cached(loaded.map_err(flatten)?))
+                }
+            };
+            if !read.copy_from(line) {
+                let len = load(step.position, read.room()).map_err(LoadError::Loader)?;
+                read.loaded_past_cache(&step, len)?;
+            }
+        }
+        Ok(read.filled)
     }
 }
 
@@ -151,7 +173,9 @@ fn flatten<E>(error: LoadError<LoadError<E>>) -> LoadError<E> {
     match error {
         LoadError::Loader(error) => error,
         LoadError::Recursive => LoadError::Recursive,
-        _ => LoadError::InvalidValue,
+        LoadError::TimedOut => LoadError::TimedOut,
+        LoadError::InvalidValue => LoadError::InvalidValue,
+        LoadError::OutOfMemory => LoadError::OutOfMemory,
     }
 }
 

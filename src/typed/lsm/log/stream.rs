@@ -4,6 +4,7 @@
 //! with dead copies. So the unfinished last line, the *tail*, is kept here until it is full.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
@@ -56,6 +57,8 @@ struct Writer {
     end: Option<u64>,
     /// It ends at `end`.
     tail: Option<Tail>,
+    /// The numbers of the lines that may be in the pool.
+    cached: Range<u64>,
 }
 
 struct Tail {
@@ -97,7 +100,7 @@ impl LogStream {
             state.free(&before, &generations);
         }
         if let Some(full) = full {
-            state.lines.store(generations.key(position), &full.value);
+            state.store(&generations, position, &full.value);
         }
         state.store_lines(&generations, position + taken as u64, &bytes[taken..]);
     }
@@ -119,13 +122,23 @@ impl LogStream {
         truncate.await
     }
 
-    /// Says that the log has nothing before `position`, because it starts or was trimmed there.
-    /// Lines are then loaded from no earlier, unless a read itself asks for it.
+    /// Says that the log has nothing before `position`, because it starts or was trimmed there, and
+    /// frees the lines that end there or earlier. Lines are then loaded from no earlier, unless a
+    /// read itself asks for it.
+    ///
+    /// The work is proportional to the stretch of the log that is freed.
     pub fn set_head(&self, position: u64) {
-        let _writer = lock(&self.0.writer);
-        let mut generations = Generations::clone(&self.0.generations.load());
+        let (state, head_line) = (&*self.0, position / LINE);
+        let mut writer = lock(&state.writer);
+        let mut generations = Generations::clone(&state.generations.load());
         generations.head = position;
-        self.0.generations.store(Arc::new(generations));
+        let generations = Arc::new(generations);
+        state.generations.store(Arc::clone(&generations));
+        let _tail = writer.tail.take_if(|tail| line::decode(&tail.value).0 / LINE < head_line);
+        let trimmed = writer.cached.start..head_line.clamp(writer.cached.start, writer.cached.end);
+        writer.cached.start = trimmed.end;
+        drop(writer);
+        state.lines.remove(&generations, trimmed);
     }
 
     pub(super) fn close(&self) {
@@ -163,6 +176,20 @@ impl State {
         (start <= position && start / LINE == position / LINE).then_some(tail)
     }
 
+    /// Makes sure that the next `set_head` past the line of `position` removes it.
+    pub fn note_cached(&self, position: u64) {
+        let (line, cached) = (position / LINE, &mut lock(&self.writer).cached);
+        *cached = match Range::is_empty(cached) {
+            true => line..line + 1,
+            false => cached.start.min(line)..cached.end.max(line + 1),
+        };
+    }
+
+    fn store(&self, generations: &Generations, position: u64, value: &[u8]) {
+        self.lines.store(generations.key(position), value);
+        self.note_cached(position);
+    }
+
     /// Returns the generations that there were before.
     fn cut(&self, writer: &mut Writer, position: u64) -> Arc<Generations> {
         writer.cut(position);
@@ -177,7 +204,7 @@ impl State {
 
     fn store_lines(&self, generations: &Arc<Generations>, mut position: u64, mut bytes: &[u8]) {
         while let Some(piece) = bytes.split_off(..rest_of_line(position)) {
-            self.lines.store(generations.key(position), &[&position.to_ne_bytes(), piece].concat());
+            self.store(generations, position, &[&position.to_ne_bytes(), piece].concat());
             position += piece.len() as u64;
         }
         if !bytes.is_empty() && generations.key(position).is_some() {

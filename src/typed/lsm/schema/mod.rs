@@ -1,36 +1,28 @@
 //! Schemas by object and version.
 //!
 //! Which versions happen to be cached says nothing about those in between. So "at or before" is
-//! answered only from *spans*: "version A was the newest at every version from A to B", as vouched
-//! for by the catalog. An object's spans are one more entry. Schemas and spans stay true for good,
-//! so losing one, to the washer or to a racing writer, costs a miss.
+//! answered only from the object's [timeline], which is one more entry. Losing a schema or a
+//! timeline to the washer costs a miss.
+
+mod store;
+mod timeline;
+mod versions;
 
 use std::fmt;
 use std::ops::{Deref, RangeInclusive};
+use std::sync::Arc;
 
-use super::Builder;
+use self::store::Store;
+use self::versions::Run;
 use super::key::Key;
 use super::turn::{in_turn, in_turn_async};
 use super::value::Value;
-use crate::{Cache, Error, LoadError};
+use super::{Builder, WaitLimit};
+use crate::{Error, LoadError};
 
-/// The most spans kept for one object.
-const MOST_SPANS: usize = 128;
-
-/// A first and a last version.
-type Span = [[u8; 8]; 2];
-
-fn versions_of(span: &Span) -> [u64; 2] {
-    span.map(u64::from_ne_bytes)
-}
-
-// The three kinds of key.
+// A timeline's key is the object alone.
 fn schema_key(object: u64, version: u64) -> [u64; 2] {
     [object, version]
-}
-
-fn spans_key(object: u64) -> [u64; 1] {
-    [object]
 }
 
 fn turn_key(object: u64) -> [u64; 3] {
@@ -87,8 +79,8 @@ impl fmt::Debug for Schema<'_> {
 ///
 /// A schema comes with the range of versions over which the catalog knows it to be the newest: from
 /// its own, to just before its successor's or else to the version that the catalog is complete up
-/// to. Nothing is assumed beyond that range. One that ends at `u64::MAX` would be a promise about
-/// the future, and counts only for its start.
+/// to. Beyond that range it holds only through [announced](Self::announce) versions. A range that
+/// ends at `u64::MAX` would be a promise about the future, and counts only for its start.
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
@@ -102,15 +94,15 @@ impl fmt::Debug for Schema<'_> {
 /// assert_eq!(schemas.get_at(1, 29).unwrap().version(), 20);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug)]
-pub struct SchemaCache(Cache<Key>);
+#[derive(Clone)]
+pub struct SchemaCache(Arc<Store>);
 
-cache_basics!(SchemaCache, 1001, 0);
+cache_basics!(SchemaCache, 1001, 0.cache);
 
 impl Builder<'_, SchemaCache> {
     /// Adds the cache to its tenant, or fails as [`SchemaCache::new`] does.
     pub fn create(self) -> Result<SchemaCache, Error> {
-        self.pool_cache().create().map(SchemaCache)
+        Ok(SchemaCache(Arc::new(Store::new(self.pool_cache().create()?)?)))
     }
 }
 
@@ -118,16 +110,14 @@ impl SchemaCache {
     /// Exactly this version of the object's schema, if it is cached.
     #[inline]
     pub fn get(&self, object: u64, version: u64) -> Option<Schema<'_>> {
-        let bytes = self.0.get(Key::of(&schema_key(object, version)))?;
+        let bytes = self.0.cache.get(Key::of(&schema_key(object, version)))?;
         Some(Schema { version, bytes: Value::Cached(bytes) })
     }
 
     /// The object's newest schema at or before `version`, if the cache has it and knows that it is.
     #[inline]
     pub fn get_at(&self, object: u64, version: u64) -> Option<Schema<'_>> {
-        let spans = self.0.get(Key::of(&spans_key(object)));
-        let first = spans.and_then(|spans| newest_at(as_spans(&spans), version));
-        self.get(object, first.unwrap_or(version))
+        self.get(object, self.0.newest_at(object, version).unwrap_or(version))
     }
 
     /// Exactly this version, from the cache or else from `loader`, which has to fail if the object
@@ -142,8 +132,7 @@ impl SchemaCache {
         version: u64,
         loader: impl FnOnce() -> Result<Vec<u8>, E>,
     ) -> Result<Schema<'_>, LoadError<E>> {
-        let bytes = self.0.get_or_load(Key::of(&schema_key(object, version)), loader)?;
-        Ok(Schema { version, bytes: Value::Cached(bytes) })
+        WaitLimit::none(self).get_or_load(object, version, loader)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -157,7 +146,8 @@ impl SchemaCache {
         version: u64,
         loader: impl Future<Output = Result<Vec<u8>, E>>,
     ) -> Result<Schema<'_>, LoadError<E>> {
-        let bytes = self.0.get_or_load_async(Key::of(&schema_key(object, version)), loader).await?;
+        let key = schema_key(object, version);
+        let bytes = self.0.cache.get_or_load_async(Key::of(&key), loader).await?;
         Ok(Schema { version, bytes: Value::Cached(bytes) })
     }
 
@@ -174,14 +164,7 @@ impl SchemaCache {
         version: u64,
         loader: impl FnOnce() -> Result<(RangeInclusive<u64>, Vec<u8>), E>,
     ) -> Result<Schema<'_>, LoadError<E>> {
-        if let Some(schema) = self.get_at(object, version) {
-            return Ok(schema);
-        }
-        let turn = || match self.get_at(object, version) {
-            None => Ok(self.keep(object, version, loader()?)),
-            cached => Ok(cached),
-        };
-        in_turn(&self.0, Key::of(&turn_key(object)), turn)?.ok_or(LoadError::InvalidValue)
+        WaitLimit::none(self).get_or_load_at(object, version, loader)
     }
 
     /// Like [`get_or_load_at`](Self::get_or_load_at), on any async runtime.
@@ -204,7 +187,7 @@ impl SchemaCache {
                 cached => Ok(cached),
             }
         };
-        let schema = in_turn_async(&self.0, Key::of(&turn_key(object)), turn).await?;
+        let schema = in_turn_async(self.0.cache.entry(Key::of(&turn_key(object))), turn).await?;
         schema.ok_or(LoadError::InvalidValue)
     }
 
@@ -221,12 +204,35 @@ impl SchemaCache {
     ) -> Result<(), Error> {
         let (first, last) = versions.into_inner();
         let last = if last == u64::MAX { first } else { last.max(first) };
-        let key = spans_key(object);
-        let known = self.0.entry(Key::of(&key)).peek();
-        let spans = with_span(as_spans(known.as_deref().unwrap_or_default()), first, last);
-        drop(known);
-        self.0.insert(Key::of(&key), spans.as_flattened().as_flattened())?;
-        self.0.insert(Key::of(&schema_key(object, first)), schema)
+        self.0.add_span(object, Run { first, last })?;
+        self.0.cache.insert(Key::of(&schema_key(object, first)), schema)
+    }
+
+    /// Says that `versions` created, altered or dropped the objects in `changed`, and no other. The
+    /// other cached schemas then hold at those versions too, with no load. The cost depends only on
+    /// the number of objects named.
+    ///
+    /// Where versions are not consecutive, start the range just after the version before. Calls may
+    /// come in any order and from any thread. A version that is never announced costs each object
+    /// one load. A range that is empty or ends at `u64::MAX` says nothing.
+    ///
+    /// ```
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let (orders, users) = (1, 2);
+    /// let schemas = blockwash::lsm::SchemaCache::new(&tenant, "schemas")?;
+    /// schemas.insert(orders, 10..=19, b"id, total")?;
+    /// schemas.insert(users, 12..=19, b"id, name")?;
+    ///
+    /// schemas.announce(20..=20, [users]);
+    /// assert_eq!(schemas.get_at(orders, 20).unwrap().version(), 10);
+    /// assert!(schemas.get_at(users, 20).is_none() && schemas.get_at(orders, 21).is_none());
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn announce(&self, versions: RangeInclusive<u64>, changed: impl IntoIterator<Item = u64>) {
+        if !versions.is_empty() && *versions.end() < u64::MAX {
+            let (first, last) = versions.into_inner();
+            self.0.announce(Run { first, last }, changed.into_iter());
+        }
     }
 
     /// `None` if what was loaded cannot be the answer.
@@ -243,30 +249,44 @@ impl SchemaCache {
     }
 }
 
-#[inline]
-fn as_spans(bytes: &[u8]) -> &[Span] {
-    bytes.as_chunks().0.as_chunks().0
+wait_at_most!(SchemaCache);
+
+impl<'a> WaitLimit<'a, SchemaCache> {
+    /// See [`SchemaCache::get_or_load`].
+    pub fn get_or_load<E>(
+        self,
+        object: u64,
+        version: u64,
+        loader: impl FnOnce() -> Result<Vec<u8>, E>,
+    ) -> Result<Schema<'a>, LoadError<E>> {
+        let key = schema_key(object, version);
+        let bytes = self.limit(self.cache.0.cache.entry(Key::of(&key))).get_or_load(loader)?;
+        Ok(Schema { version, bytes: Value::Cached(bytes) })
+    }
+
+    /// See [`SchemaCache::get_or_load_at`].
+    pub fn get_or_load_at<E>(
+        self,
+        object: u64,
+        version: u64,
+        loader: impl FnOnce() -> Result<(RangeInclusive<u64>, Vec<u8>), E>,
+    ) -> Result<Schema<'a>, LoadError<E>> {
+        let schemas = self.cache;
+        if let Some(schema) = schemas.get_at(object, version) {
+            return Ok(schema);
+        }
+        let turn = || match schemas.get_at(object, version) {
+            None => Ok(schemas.keep(object, version, loader()?)),
+            cached => Ok(cached),
+        };
+        let key = turn_key(object);
+        in_turn(self.limit(schemas.0.cache.entry(Key::of(&key))), turn)?
+            .ok_or(LoadError::InvalidValue)
+    }
 }
 
-/// Only the last span that starts at or before `version` counts. So a version that is known to
-/// exist ends the spans before it, whatever was claimed for them.
-#[inline]
-fn newest_at(spans: &[Span], version: u64) -> Option<u64> {
-    let after = spans.partition_point(|span| versions_of(span)[0] <= version);
-    let [first, last] = versions_of(spans[..after].last()?);
-    (version <= last).then_some(first)
-}
-
-/// `known`, which is sorted, with one more span.
-fn with_span(known: &[Span], first: u64, last: u64) -> Vec<Span> {
-    let mut spans: Vec<_> = known.iter().map(versions_of).collect();
-    match spans.binary_search_by_key(&first, |span| span[0]) {
-        Ok(at) => spans[at][1] = spans[at][1].max(last),
-        Err(at) => spans.insert(at, [first, last]),
+impl fmt::Debug for SchemaCache {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("SchemaCache").field(&self.0.cache).finish()
     }
-    if spans.len() > MOST_SPANS {
-        // The oldest goes, unless it is the one that is wanted now.
-        spans.remove(usize::from(spans[0][0] == first));
-    }
-    spans.into_iter().map(|span| span.map(u64::to_ne_bytes)).collect()
 }
