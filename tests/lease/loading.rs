@@ -144,3 +144,24 @@ fn a_removed_tenant_fails_the_load_and_no_read() {
     assert!(matches!(node.maintain(), Err(Error::Pool(blockwash::Error::Removed))));
     assert_eq!(node.read(0), Err(Miss::NotLeased));
 }
+
+#[test]
+fn the_priority_can_change_under_a_loaded_table() {
+    let cluster = Cluster::new(10);
+    let node = cluster.loaded_node();
+    node.table.set_priority(7).unwrap();
+    assert!(node.table.set_priority(0).is_err() && node.read(0).is_ok());
+    assert_eq!((node.table.priority(), node.table.stats().priority()), (7, 7));
+}
+
+#[test]
+fn the_question_mark_carries_a_scans_error_into_anyhow_and_into_a_box() {
+    let maintain = || {
+        let scan = |_, _| Err::<Vec<(&str, &str)>, _>(anyhow::anyhow!("no disk"));
+        Cluster::new(0).node().table.maintain(scan)
+    };
+    let into_anyhow = || -> anyhow::Result<()> { Ok(maintain()?) };
+    let into_box = || -> Result<(), Box<dyn std::error::Error>> { Ok(maintain()?) };
+    assert_eq!(into_anyhow().unwrap_err().root_cause().to_string(), "no disk");
+    assert_eq!(into_box().unwrap_err().source().unwrap().to_string(), "no disk");
+}

@@ -38,6 +38,19 @@ fn a_writer_stops_renewals_waits_out_the_read_lease_and_then_holds_its_own() {
 }
 
 #[test]
+fn a_writer_with_a_limit_gives_up_rather_than_sleep_past_it() {
+    let cluster = Cluster::new(10);
+    let (reader, writer) = (cluster.loaded_node(), cluster.node());
+    let within =
+        |limit| writer.table.wait_at_most(limit).write_lease(|it| cluster.clock.advance(it));
+    let start = cluster.now();
+    assert!(matches!(within(LEASE - TICK), Err(Error::TimedOut)));
+    assert!(cluster.now() == start && reader.read(0).is_ok());
+    assert_eq!(within(LEASE).unwrap().timestamps().start, start + LEASE);
+    assert!(within(std::time::Duration::ZERO).is_ok(), "joining needs no wait");
+}
+
+#[test]
 fn a_commit_is_valid_only_at_a_timestamp_inside_the_lease() {
     let cluster = Cluster::new(0);
     let lease = cluster.node().table.write_lease(|_| panic!("nobody is reading")).unwrap();

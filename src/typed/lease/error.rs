@@ -69,6 +69,10 @@ pub enum Error {
     /// The tenant could not be charged for the list of the table's pages.
     #[error(transparent)]
     Pool(#[from] crate::Error),
+
+    /// The write lease cannot be had within the [limit](super::LeasedTable::wait_at_most).
+    #[error("gave up waiting for the write lease")]
+    TimedOut,
 }
 
 /// Why memory has no answer. Read from storage instead, at the same timestamp.

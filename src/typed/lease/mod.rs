@@ -39,8 +39,13 @@
 //! 3. Every attempt to commit to the table passes its own timestamp to
 //!    [`WriteLease::check_commit`], and gives up if that fails.
 //!
-//! The clocks need not agree, and a process may pause for any length of time. Skew and pauses cost
-//! only hits and waiting. A clock has to advance at about the rate of real time, and never go back.
+//! A read then returns what storage has at the read's timestamp, however the clocks differ and
+//! processes pause. Whether that timestamp is recent is up to its source: one from a clock that is
+//! behind reads the past. A clock has to advance at about the rate of real time, and never go back.
+//!
+//! The first does not hold for a timestamp column in a database whose readers do not wait for
+//! writers, such as PostgreSQL: a scan misses a commit that was stamped earlier and is still in
+//! flight. The crate `blockwash-postgres` fences each commit instead.
 
 mod builder;
 mod delays;
@@ -53,6 +58,7 @@ mod row;
 mod snapshot;
 mod store;
 mod table;
+mod wait;
 mod write;
 
 pub use builder::LeasedTableBuilder;
@@ -61,4 +67,5 @@ pub use page::Record;
 pub use row::{Row, State};
 pub use store::{InProcessStore, Store};
 pub use table::LeasedTable;
+pub use wait::WaitLimit;
 pub use write::WriteLease;

@@ -16,6 +16,7 @@ use super::keeper::{Keeper, Served};
 use super::page::Record;
 use super::snapshot::{Pages, Snapshot};
 use super::store::Store;
+use super::wait::WaitLimit;
 use super::write::WriteLease;
 use crate::typed::block_on::block_on;
 use crate::typed::jitter::Jitter;
@@ -213,11 +214,8 @@ impl<S: Store> LeasedTable<S> {
     ///
     /// [`Error::Store`] or [`Error::WriteLeaseTooShort`]. Another call goes on from wherever this
     /// one got to.
-    pub fn write_lease(&self, mut sleep: impl FnMut(Duration)) -> Result<WriteLease<S>, Error> {
-        block_on(self.write_lease_async(|time| {
-            sleep(time);
-            ready(())
-        }))
+    pub fn write_lease(&self, sleep: impl FnMut(Duration)) -> Result<WriteLease<S>, Error> {
+        self.wait_at_most(Duration::MAX).write_lease(sleep)
     }
 
     /// Like [`write_lease`](Self::write_lease), with any runtime's `sleep`. If it is dropped, what
@@ -230,7 +228,13 @@ impl<S: Store> LeasedTable<S> {
         &self,
         sleep: impl FnMut(Duration) -> Sleep,
     ) -> Result<WriteLease<S>, Error> {
-        WriteLease::acquire(&self.0, sleep).await
+        self.wait_at_most(Duration::MAX).write_lease_async(sleep).await
+    }
+
+    /// Limits how long the call that follows waits for the write lease. No other call waits for
+    /// another node, or for another caller's load.
+    pub fn wait_at_most(&self, limit: Duration) -> WaitLimit<'_, S> {
+        WaitLimit::new(&self.0, limit)
     }
 }
 
@@ -238,6 +242,20 @@ impl<S> LeasedTable<S> {
     /// The timestamps that this node can serve: from its load to the end of its lease.
     pub fn cached_timestamps(&self) -> Option<Range<Duration>> {
         self.0.served.load().as_ref().map(|served| served.timestamps.clone())
+    }
+
+    /// See [`CacheBuilder::priority`](crate::CacheBuilder::priority).
+    pub fn priority(&self) -> u32 {
+        self.0.pages.priority()
+    }
+
+    /// Changes the priority, of the pages that it has too.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Cache::set_priority`](crate::Cache::set_priority).
+    pub fn set_priority(&self, priority: u32) -> Result<(), crate::Error> {
+        self.0.pages.set_priority(priority)
     }
 
     /// The figures of its cache, whose entries are pages of about 8 KiB. A read outside the lease

@@ -52,6 +52,7 @@ struct End {
 impl<S: Store> WriteLease<S> {
     pub(super) async fn acquire<Sleep: Future<Output = ()>>(
         node: &Arc<Node<S>>,
+        mut patience: Duration,
         mut sleep: impl FnMut(Duration) -> Sleep,
     ) -> Result<Self, Error> {
         let term = node.settings.write_lease;
@@ -78,6 +79,7 @@ impl<S: Store> WriteLease<S> {
                     node.keeper().delays.pause(term.min(node.settings.read_lease), 0)
                 }
             };
+            patience = patience.checked_sub(wait).ok_or(Error::TimedOut)?;
             sleep(wait).await;
         }
     }
