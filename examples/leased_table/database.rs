@@ -1,4 +1,7 @@
 //! One SQLite file as both the multi-version storage and the metadata store.
+//!
+//! Its snapshots are final only because SQLite's readers wait for writers. The same statements give
+//! stale reads on PostgreSQL, for which there is `integrations/postgres`.
 
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard};
