@@ -10,14 +10,17 @@ use super::history::{Event, Sighting, Source, true_time};
 use super::node::{KEYS, VARIABLE};
 use crate::fixture::{PATIENCE, Schema};
 
+/// A node's number, and what it said.
+type Report = (usize, Event);
+
 pub struct Cluster<'s> {
     schema: &'s Schema,
     is_fenced: bool,
     /// `None` once it has been killed.
     nodes: Vec<Option<Child>>,
-    events: (Sender<(usize, Event)>, Receiver<(usize, Event)>),
+    events: (Sender<Report>, Receiver<Report>),
     /// What writers have said, and nobody has asked for yet.
-    answers: Vec<(usize, Event)>,
+    answers: Vec<Report>,
     pub history: Vec<Sighting>,
 }
 
