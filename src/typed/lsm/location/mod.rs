@@ -257,13 +257,9 @@ impl LocationCache {
         look_up: impl Future<Output = Result<Placement, E>>,
     ) -> Result<Location<'_>, LoadError<E>> {
         let store = &self.0.store;
-        let turn = async {
-            match self.checked_after(partition, time) {
-                Some(location) => Ok(location),
-                None => Ok(store.begin_lookup(partition).finish(look_up.await?)),
-            }
-        };
-        in_turn_async(store.cache.entry(Key::of(&turn_key(partition))), turn).await
+        let find = || self.checked_after(partition, time);
+        let load = async { Ok(store.begin_lookup(partition).finish(look_up.await?)) };
+        in_turn_async((&store.cache, Key::of(&turn_key(partition))), find, load).await
     }
 }
 
@@ -297,11 +293,9 @@ impl<'a> WaitLimit<'a, LocationCache> {
         look_up: impl FnOnce() -> Result<Placement, E>,
     ) -> Result<Location<'a>, LoadError<E>> {
         let store = &self.cache.0.store;
-        let turn = || match self.cache.checked_after(partition, time) {
-            Some(location) => Ok(location),
-            None => Ok(store.begin_lookup(partition).finish(look_up()?)),
-        };
-        in_turn(self.limit(store.cache.entry(Key::of(&turn_key(partition)))), turn)
+        let find = || self.cache.checked_after(partition, time);
+        let load = || Ok(store.begin_lookup(partition).finish(look_up()?));
+        in_turn((&store.cache, Key::of(&turn_key(partition))), self.time, find, load)
     }
 }
 

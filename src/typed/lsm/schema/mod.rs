@@ -153,7 +153,7 @@ impl SchemaCache {
 
     /// The newest schema at or before `version`, from the cache or else from `loader`, which
     /// returns it with its range. Callers that miss on one object take turns, and each loads only
-    /// if no earlier one has brought its answer.
+    /// if no earlier one has brought its answer. None waits for more than a few turns.
     ///
     /// # Errors
     ///
@@ -181,13 +181,9 @@ impl SchemaCache {
         if let Some(schema) = self.get_at(object, version) {
             return Ok(schema);
         }
-        let turn = async {
-            match self.get_at(object, version) {
-                None => Ok(self.keep(object, version, loader.await?)),
-                cached => Ok(cached),
-            }
-        };
-        let schema = in_turn_async(self.0.cache.entry(Key::of(&turn_key(object))), turn).await?;
+        let find = || self.get_at(object, version).map(Some);
+        let load = async { Ok(self.keep(object, version, loader.await?)) };
+        let schema = in_turn_async((&self.0.cache, Key::of(&turn_key(object))), find, load).await?;
         schema.ok_or(LoadError::InvalidValue)
     }
 
@@ -195,7 +191,7 @@ impl SchemaCache {
     ///
     /// # Errors
     ///
-    /// As for [`Cache::insert`].
+    /// As for [`Cache::insert`](crate::Cache::insert).
     pub fn insert(
         &self,
         object: u64,
@@ -275,13 +271,11 @@ impl<'a> WaitLimit<'a, SchemaCache> {
         if let Some(schema) = schemas.get_at(object, version) {
             return Ok(schema);
         }
-        let turn = || match schemas.get_at(object, version) {
-            None => Ok(schemas.keep(object, version, loader()?)),
-            cached => Ok(cached),
-        };
-        let key = turn_key(object);
-        in_turn(self.limit(schemas.0.cache.entry(Key::of(&key))), turn)?
-            .ok_or(LoadError::InvalidValue)
+        let find = || schemas.get_at(object, version).map(Some);
+        let load = || Ok(schemas.keep(object, version, loader()?));
+        let schema =
+            in_turn((&schemas.0.cache, Key::of(&turn_key(object))), self.time, find, load)?;
+        schema.ok_or(LoadError::InvalidValue)
     }
 }
 
