@@ -126,6 +126,8 @@ macro_rules! pages {
 pages! {
     Readme: "../README.md",
     Entries: "../docs/entries.md",
+    Lease: "../docs/lease.md",
+    Lsm: "../docs/lsm.md",
     Migrating: "../docs/migrating.md",
     Objects: "../docs/objects.md",
     Tutorial: "../docs/tutorial.md",
