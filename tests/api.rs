@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use blockwash::{
     Cache, CacheBuilder, CacheStats, Cause, Charge, Claim, Entry, Error, Handle, Hint, Load,
-    LoadError, ManualClock, Pool, PoolBuilder, PoolStats, Quota, Ref, Reservation, Tenant,
-    TenantStats, Wait, WasherStats, lease, lsm, query, region,
+    LoadError, ManualClock, MissCurve, ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle,
+    ObjectRef, Pool, PoolBuilder, PoolStats, Quota, Ref, Refused, Reservation, Tenant, TenantStats,
+    Wait, WasherStats, lease, lsm, query, region,
 };
 
 /// May cross threads and `await`s.
@@ -33,12 +34,16 @@ check!(sturdy: Quota, Hint, Cause, ManualClock, PoolStats, TenantStats, CacheSta
 check!(portable: PoolBuilder, CacheBuilder, Entry, Claim, Load, Wait, Reservation);
 check!(error: Error, LoadError<io::Error>);
 
+check!(sturdy: ObjectCache<String, Vec<u8>>, ObjectRef<String>, ObjectHandle<String>, MissCurve);
+check!(portable: ObjectCacheBuilder<String, Vec<u8>>, ObjectEntry<str, Vec<u8>>);
+check!(error: Refused<String>);
+
 check!(sturdy: lsm::Suite, lsm::BlockCache, lsm::BlockIndexCache, lsm::RowCache, lsm::BloomCache);
 check!(sturdy: lsm::FuseRowCache, lsm::SchemaCache, lsm::LogCache, lsm::LocationCache);
 check!(sturdy: lsm::LogStream, lsm::LogBytes, lsm::CachedRow, lsm::FusedRow, lsm::Schema);
 check!(sturdy: lsm::Location, lsm::Placement, lsm::ReadView, lsm::FilterKeys, lsm::MicroBlocks);
 check!(sturdy: lsm::BlockIndexBuilder, Ref<lsm::BlockIndex>, Handle<lsm::BlockIndex>);
-check!(portable: lsm::SuiteBuilder, lsm::Builder<lsm::BloomCache>);
+check!(portable: lsm::SuiteBuilder, lsm::Builder<lsm::BloomCache>, lsm::WaitLimit<lsm::RowCache>);
 check!(error: lsm::IndexError);
 
 check!(sturdy: region::RegionCache<()>, region::Region, region::Target, region::RegionStats);
@@ -67,6 +72,8 @@ fn futures_and_iterators_are_send<S: lease::Store, D: region::Driver<Error: Send
 ) {
     let key = &b"key"[..];
     spawnable(cache.get_or_load_async(key, async { io::Result::Ok(vec![]) }));
+    spawnable(cache.entry(key).get_or_insert_with_async(async { vec![] }));
+    spawnable(cache.entry(key).get_or_load_optional_async(async { io::Result::Ok(Some(vec![])) }));
     spawnable(cache.entry(key).get_or_fill_async(1, async |_| io::Result::Ok(())));
     spawnable((cache.get_many([key]), cache.iter(), caches.rows().get_many([(1, key)])));
     spawnable(log.read_async(0, &mut [], async |_, _| io::Result::Ok(0)));

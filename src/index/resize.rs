@@ -313,7 +313,7 @@ mod tests {
         // Too low a figure, so that the new table overflows. Debug builds panic at that.
         index.expect(0, Pages::Small);
         let _ = catch_unwind(AssertUnwindSafe(|| index.resize(usize::MAX)));
-        keys.iter().for_each(|key| index.key(scope, key).write(|writer| writer.unlink()));
+        keys.iter().for_each(|key| index.key(scope, key).write(|writer| _ = writer.unlink()));
         index.expect(keys.len(), Pages::Small);
         index.make_room().unwrap();
         assert!(keys.iter().all(|key| index.key(scope, key).get().is_none()));

@@ -95,7 +95,7 @@ fn search_rows(
         return search();
     }
     let cached = caches.rows().get_or_load(table.id, key, || {
-        Ok(match search()? {
+        anyhow::Ok(match search()? {
             Some(patch) if patch == TOMBSTONE => Row::Tombstone,
             Some(patch) => Row::Live(patch),
             None => Row::Absent,
