@@ -239,20 +239,20 @@ impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
 
     /// Makes `draft` the key's entry, and unlocks.
     #[inline(always)]
-    pub fn link(mut self, draft: Draft<'a, N>) -> Result<(), TableFull> {
-        self.publish(&draft)
+    pub fn link(self, draft: Draft<'a, N>) -> Result<(), TableFull> {
+        self.publish(&draft, |_| ()).0
     }
 
     /// Like [`Self::link`], and keeps the entry readable whatever happens to the link.
-    pub fn link_and_pin(mut self, draft: Draft<'a, N>) -> (Result<(), TableFull>, Pinned<'a, N>) {
-        (self.publish(&draft), draft.into_pinned())
+    pub fn link_and_pin(self, draft: Draft<'a, N>) -> (Result<(), TableFull>, Pinned<'a, N>) {
+        (self.publish(&draft, |_| ()).0, draft.into_pinned())
     }
 
     /// Like [`Self::link`], for an entry that stands for `object`. Also returns the link that no
     /// entry has any more: the old object's, or that of `object` if the table is full.
     #[inline(always)]
     pub fn link_object(
-        mut self,
+        self,
         draft: Draft<'a, N>,
         object: Object,
     ) -> (Result<(), TableFull>, Option<arena::Link>) {
@@ -261,23 +261,34 @@ impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
         // and moved under the lock of their key's home, which we hold.
         unsafe {
             draft.entry().attach(object);
-            let linked = self.publish(&draft);
-            let loser =
-                if linked.is_ok() { old.as_ref().map(Pinned::entry) } else { Some(draft.entry()) };
-            (linked, loser.and_then(|entry| entry.take_link()))
+            self.publish(&draft, |is_linked| {
+                let loser =
+                    if is_linked { old.as_ref().map(Pinned::entry) } else { Some(draft.entry()) };
+                loser?.take_link()
+            })
         }
     }
 
-    /// The caller gives up `draft`, and with it the right to write to the entry.
+    /// Links `draft`, tells `finish` whether it could, and unlocks. The caller gives up the draft, and
+    /// with it the right to write to the entry.
+    ///
+    /// A new slot shows only with the unlock. So this takes `self` and borrows the draft, which cannot
+    /// end, and let its block be swept, before that.
     #[inline(always)]
-    fn publish(&mut self, draft: &Draft<'a, N>) -> Result<(), TableFull> {
+    fn publish<T>(
+        mut self,
+        draft: &Draft<'a, N>,
+        finish: impl FnOnce(bool) -> T,
+    ) -> (Result<(), TableFull>, T) {
         let slot = self.key.slot_for(draft);
-        match self.link {
-            Some(link) => self.home.replace(link, slot),
-            None if self.home.add(self.key.fingerprint(), slot) => {}
-            None => return Err(TableFull),
-        }
-        Ok(())
+        let is_linked = match self.link {
+            Some(link) => {
+                self.home.replace(link, slot);
+                true
+            }
+            None => self.home.add(self.key.fingerprint(), slot),
+        };
+        (is_linked.then_some(()).ok_or(TableFull), finish(is_linked))
     }
 
     /// Leaves the key without an entry, and unlocks. Returns the link to its object, if it had one.
