@@ -1,7 +1,7 @@
 //! Which requests share a result.
 
 use blockwash::query::Outcome::{Hit, Stored};
-use blockwash::query::{Error, KeyRange, Query, QueryCache, Region};
+use blockwash::query::{Error, KeyRange, Query, QueryCache, Region, Target};
 
 use super::engine::{Engine, WHOLE, describe, outcomes, range, slow, whole};
 
@@ -132,4 +132,27 @@ fn bad_ranges_and_settings_are_refused() {
     assert!(matches!(KeyRange::new(b"b", b"a"), Err(Error::BackwardsRange)));
     let idle = QueryCache::builder(&Engine::new(0).tenant, "idle").concurrency(0).create();
     assert!(matches!(idle, Err(blockwash::Error::InvalidSetting { .. })));
+}
+
+#[test]
+fn an_empty_end_is_infinity_as_in_the_region_cache() {
+    let engine = Engine::new(3);
+    for (start, regions) in [(&[][..], 3), (&[15], 2)] {
+        let routed = blockwash::region::KeyRange::new(start, []);
+        let range = KeyRange::new(routed.start(), routed.end()).unwrap();
+        assert_eq!((range, range.end()), (KeyRange::try_from(&routed).unwrap(), None));
+        assert_eq!(blockwash::region::KeyRange::from(range), routed);
+        assert_eq!(engine.run(Query::new(b"plan", &[range], 1), &engine.regions).len(), regions);
+        assert_eq!(engine.run(whole(), [Target::versioned(1, range, 1)]), [Stored]);
+    }
+    let backwards = blockwash::region::KeyRange::new("b", "a");
+    assert!(matches!(KeyRange::try_from(&backwards), Err(Error::BackwardsRange)));
+}
+
+#[test]
+fn the_priority_can_be_changed_but_not_to_zero() {
+    let cache = Engine::new(0).cache;
+    cache.set_priority(7).unwrap();
+    assert!(matches!(cache.set_priority(0), Err(blockwash::Error::InvalidSetting { .. })));
+    assert_eq!((cache.priority(), cache.stats().priority()), (7, 7));
 }

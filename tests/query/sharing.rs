@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Barrier};
 use std::task::{Context, Poll, Waker};
 use std::thread;
+use std::time::Duration;
 
 use blockwash::query::Outcome::{Hit, MetNewerData, RegionChanged, Stored};
 use blockwash::query::{Computed, Part, Query, QueryCache};
@@ -113,6 +114,51 @@ fn the_waiters_of_a_cancelled_call_all_compute_without_forming_a_queue() {
     drop(leader);
     assert!(poll(second.as_mut()).is_none() && poll(third.as_mut()).is_none());
     assert_eq!(begun.get(), 3);
+}
+
+/// Fifty calls for one part, whose computations take a round each and fail in the first `bad_rounds`.
+/// Returns how many began in each round, and how many calls failed.
+fn crowd(bad_rounds: usize) -> (Vec<usize>, usize) {
+    let (engine, round, begun) = (Engine::new(1), &Cell::new(0), &RefCell::new(vec![0; 4]));
+    let compute = |_| async move {
+        let began = round.get();
+        begun.borrow_mut()[began] += 1;
+        until(|| round.get() > began).await;
+        if began < bad_rounds { Err("timed out") } else { Ok(slow("7")) }
+    };
+    let start = |_| Box::pin(engine.cache.run_async(whole(), &engine.regions, compute));
+    let (mut calls, mut failed) = (Vec::from_iter((0..50).map(start)), 0);
+    for next in 1..=4 {
+        calls.retain_mut(|call| {
+            let polled = call.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+            failed += usize::from(matches!(polled, Poll::Ready(Err(_))));
+            polled.is_pending()
+        });
+        round.set(next);
+    }
+    assert!(calls.is_empty());
+    (begun.take(), failed)
+}
+
+#[test]
+fn one_failure_passes_the_computation_to_one_waiter() {
+    assert_eq!(crowd(1), (vec![1, 1, 0, 0], 1));
+}
+
+#[test]
+fn nobody_sits_through_more_than_two_failures_of_others() {
+    assert_eq!(crowd(usize::MAX), (vec![1, 1, 48, 0], 50));
+}
+
+#[test]
+fn a_call_that_has_waited_its_time_computes_the_parts_itself() {
+    let engine = Engine::new(3);
+    let never = |_| pending::<Result<Computed, ()>>();
+    let mut stuck = pin!(engine.cache.run_async(whole(), &engine.regions, never));
+    assert!(poll(stuck.as_mut()).is_none());
+    let hasty = whole().wait_at_most(Duration::from_millis(1));
+    assert_eq!(outcomes(&engine.cache.run(hasty, &engine.regions, describe).unwrap()), [Stored; 3]);
+    assert_eq!(engine.run(whole().wait_at_most(Duration::MAX), &engine.regions), [Hit; 3]);
 }
 
 #[test]

@@ -28,7 +28,7 @@ libfuzzer_sys::fuzz_target!(|requests: Vec<Request>| {
     {
         let &Request { plan, region, version, result, .. } = request;
         let ranges = request.ranges.iter().filter_map(|&(start, end)| match end {
-            Some(end) => KeyRange::new(start, end).ok().filter(|_| start < end),
+            Some(end) => KeyRange::new(start, end).ok().filter(|it| it.contains(start)),
             None => Some(KeyRange::starting_at(start)),
         });
         let (ranges, timestamp) = (Vec::from_iter(ranges), request.timestamps[round]);

@@ -87,6 +87,7 @@ impl<'t> QueryCacheBuilder<'t> {
         Ok(QueryCache::assemble(Results {
             entries: self.entries.create()?,
             settings: self.settings,
+            failures: Box::default(),
         }))
     }
 }

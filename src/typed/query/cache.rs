@@ -3,13 +3,14 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use super::builder::QueryCacheBuilder;
 use super::join::try_join;
-use super::lookup::{Results, Step};
+use super::lookup::{Results, Slot, Step};
 use super::part::{Computed, Outcome, Part};
 use super::request::{Query, Target, Task, Validity};
-use crate::{CacheStats, Error, Tenant};
+use crate::{CacheStats, Error, Tenant, Wait};
 
 /// Keeps each region's results for as long as they are valid and the pool has room. It is cheap to
 /// clone, and its memory is freed with the last clone.
@@ -65,8 +66,11 @@ impl QueryCache {
     ///
     /// `compute` is called once, on this thread, for each part that is not cached. If another call
     /// is already computing a part, this one does its other parts and then waits; it computes that
-    /// part itself only if the other's result may not be shared. So `compute` must not run the
-    /// query that it is part of.
+    /// part itself if the other's result may not be shared. So `compute` must not run the query that
+    /// it is part of.
+    ///
+    /// If the other's computation fails, one of its waiters takes over. If that fails too, each of
+    /// the rest computes for itself.
     ///
     /// # Errors
     ///
@@ -82,15 +86,19 @@ impl QueryCache {
         for (validity, task) in tasks {
             match self.first_step(enabled, query, validity, &task) {
                 Step::Done(part) => parts.push(part),
-                Step::Compute(destination) => parts.push(destination.deliver(compute(task)?)),
-                Step::Wait(slot, wait) => waits.push((task, slot, wait)),
+                Step::Compute(destination) => parts.push(destination.deliver(compute(task))?),
+                waiting @ Step::Wait(..) => waits.push((task, waiting)),
             }
         }
         // Nobody is waiting for this call by now, so two calls cannot wait for each other.
-        for (task, slot, wait) in waits {
-            parts.push(match slot.resolve(wait.wait()) {
-                Ok(part) => part,
-                Err(destination) => destination.deliver(compute(task)?),
+        let mut patience = query.patience;
+        for (task, mut step) in waits {
+            parts.push(loop {
+                step = match step {
+                    Step::Done(part) => break part,
+                    Step::Compute(destination) => break destination.deliver(compute(task))?,
+                    Step::Wait(slot, wait) => wait_for(slot, wait, &mut patience),
+                };
             });
         }
         parts.sort_unstable_by_key(Part::region);
@@ -143,6 +151,20 @@ impl QueryCache {
         self.0.enabled.load(Relaxed)
     }
 
+    /// See [`QueryCacheBuilder::priority`].
+    pub fn priority(&self) -> u32 {
+        self.0.results.entries.priority()
+    }
+
+    /// Changes the priority, of the results that it has too.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidSetting`] for zero.
+    pub fn set_priority(&self, priority: u32) -> Result<(), Error> {
+        self.0.results.entries.set_priority(priority)
+    }
+
     /// The figures of its cache, where each region's result is an entry. Invalid results count
     /// until they are washed, and one that is too new for its reader counts as a hit.
     /// [`Part::outcome`] is exact.
@@ -165,19 +187,29 @@ impl QueryCache {
     }
 }
 
+/// Blocks, and takes the time for that out of `patience`.
+fn wait_for<'a>(slot: Slot<'a>, wait: Wait<'a>, patience: &mut Option<Duration>) -> Step<'a> {
+    let Some(left) = patience else { return slot.resume(wait.wait()) };
+    let began = Instant::now();
+    let outcome = wait.wait_timeout(*left);
+    *left = left.saturating_sub(began.elapsed());
+    match outcome {
+        Ok(entry) => slot.resume(entry),
+        Err(_) => slot.start(None),
+    }
+}
+
 async fn finish<'a, E, Computing: Future<Output = Result<Computed, E>>>(
-    step: Step<'_>,
+    mut step: Step<'_>,
     task: Task<'a>,
     compute: &impl Fn(Task<'a>) -> Computing,
 ) -> Result<Part, E> {
-    let resolved = match step {
-        Step::Done(part) => Ok(part),
-        Step::Wait(slot, wait) => slot.resolve(wait.await),
-        Step::Compute(destination) => Err(destination),
-    };
-    match resolved {
-        Ok(part) => Ok(part),
-        Err(destination) => Ok(destination.deliver(compute(task).await?)),
+    loop {
+        step = match step {
+            Step::Done(part) => return Ok(part),
+            Step::Compute(destination) => return destination.deliver(compute(task).await),
+            Step::Wait(slot, wait) => slot.resume(wait.await),
+        };
     }
 }
 

@@ -4,17 +4,22 @@
 //! and a store that loses a race with one goes where no later lookup will look. The value is the
 //! result followed by its timestamp.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytemuck::TransparentWrapper;
 
 use super::builder::Settings;
+use super::failures::Failures;
 use super::gate::{Gate, Generation};
 use super::part::{Computed, Outcome, Part};
 use super::request::{Query, Task, Validity};
 use crate::{Cache, Claim, Data, Load, Ref, Wait};
 
 const TIMESTAMP_BYTES: usize = size_of::<u64>();
+/// One failed computation passes to one of its waiters. After a second, each computes for itself, so
+/// that nobody sits through the failures of all who came before.
+const MOST_WAITS: u32 = 2;
 
 #[derive(TransparentWrapper)]
 #[repr(transparent)]
@@ -53,11 +58,12 @@ impl Data for ResultKey {
 pub struct Results {
     pub entries: Cache<ResultKey, [u8]>,
     pub settings: Settings,
+    pub failures: Box<Failures>,
 }
 
 pub enum Step<'a> {
     Done(Part),
-    /// Another call is computing the result. Pass what that yields to [`Slot::resolve`].
+    /// Another call is computing the result. Pass what that yields to [`Slot::resume`].
     Wait(Slot<'a>, Wait<'a>),
     Compute(Destination<'a>),
 }
@@ -69,12 +75,36 @@ pub struct Slot<'a> {
     region: usize,
     timestamp: u64,
     gate: Option<(&'a Gate, Generation)>,
+    waits: u32,
+    /// The key's count when the last wait began.
+    failures: u32,
 }
 
 /// What becomes of a result that is about to be computed.
 pub enum Destination<'a> {
     Nowhere(usize, Outcome),
-    Slot { slot: Slot<'a>, load: Option<Load<'a>>, began: Duration },
+    Slot { slot: Slot<'a>, duty: Duty<'a>, began: Duration },
+}
+
+/// The load that others wait for, if this call has it. Dropping it in a panic is a failure.
+pub struct Duty<'a>(Option<(Load<'a>, &'a AtomicU32)>);
+
+impl<'a> Duty<'a> {
+    fn fail(&self) {
+        self.0.as_ref().inspect(|(_, failures)| _ = failures.fetch_add(1, Relaxed));
+    }
+
+    fn into_load(mut self) -> Option<Load<'a>> {
+        self.0.take().map(|(load, _)| load)
+    }
+}
+
+impl Drop for Duty<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.fail();
+        }
+    }
 }
 
 impl Results {
@@ -94,14 +124,8 @@ impl Results {
             }
         };
         let key = ResultKey::encode(gate.is_some(), id, version, query.plan, task);
-        let claim = self.entries.entry(ResultKey::wrap_ref(&key)).claim();
         let (region, timestamp) = (task.region(), query.timestamp);
-        let slot = Slot { results: self, key, region, timestamp, gate };
-        match claim {
-            Claim::Hit(entry) => slot.resolve(Some(entry)).map_or_else(Step::Compute, Step::Done),
-            Claim::Wait(wait) => Step::Wait(slot, wait),
-            Claim::Load(load) => Step::Compute(slot.start(Some(load))),
-        }
+        Slot { results: self, key, region, timestamp, gate, waits: 0, failures: 0 }.claim()
     }
 
     fn now(&self) -> Duration {
@@ -116,19 +140,47 @@ impl Step<'_> {
 }
 
 impl<'a> Slot<'a> {
-    /// Serves `entry` if it is old enough. Otherwise this call computes, and waits for nobody: if
-    /// the last result was not admitted then the next may not be, and callers would form a queue.
-    pub fn resolve(self, entry: Option<Ref<'_>>) -> Result<Part, Destination<'a>> {
-        let part = entry.and_then(|entry| {
-            let (result, timestamp) = entry.split_last_chunk::<TIMESTAMP_BYTES>()?;
-            let serves = u64::from_ne_bytes(*timestamp) <= self.timestamp;
-            serves.then(|| Part::cached(self.region, entry.to_handle(), result.len()))
-        });
-        part.ok_or_else(|| self.start(None))
+    fn claim(mut self) -> Step<'a> {
+        match self.results.entries.entry(ResultKey::wrap_ref(&self.key)).claim() {
+            Claim::Hit(entry) => self.serve(&entry),
+            Claim::Load(load) => self.start(Some(load)),
+            Claim::Wait(wait) => {
+                self.waits += 1;
+                self.failures = self.failure_count().load(Relaxed);
+                Step::Wait(self, wait)
+            }
+        }
     }
 
-    fn start(self, load: Option<Load<'a>>) -> Destination<'a> {
-        Destination::Slot { began: self.results.now(), slot: self, load }
+    /// Goes on after a wait. If the result was not admitted then the next may not be, and callers
+    /// would form a queue, so this call then computes and waits for nobody.
+    pub fn resume(self, entry: Option<Ref<'_>>) -> Step<'a> {
+        let has_failed = || self.failure_count().load(Relaxed) != self.failures;
+        match entry {
+            Some(entry) => self.serve(&entry),
+            None if self.waits < MOST_WAITS && has_failed() => self.claim(),
+            None => self.start(None),
+        }
+    }
+
+    /// Computes beside whoever else does, or for them if `load` is given.
+    pub fn start(self, load: Option<Load<'a>>) -> Step<'a> {
+        let duty = Duty(load.map(|load| (load, self.failure_count())));
+        Step::Compute(Destination::Slot { began: self.results.now(), slot: self, duty })
+    }
+
+    /// Serves `entry` if it is old enough.
+    fn serve(self, entry: &Ref<'_>) -> Step<'a> {
+        match entry.split_last_chunk::<TIMESTAMP_BYTES>() {
+            Some((result, timestamp)) if u64::from_ne_bytes(*timestamp) <= self.timestamp => {
+                Step::Done(Part::cached(self.region, entry.to_handle(), result.len()))
+            }
+            _ => self.start(None),
+        }
+    }
+
+    fn failure_count(&self) -> &'a AtomicU32 {
+        self.results.failures.count_of(&self.key)
     }
 
     fn objection(&self, computed: &Computed, began: Duration) -> Option<Outcome> {
@@ -166,14 +218,16 @@ impl<'a> Slot<'a> {
 }
 
 impl Destination<'_> {
-    pub fn deliver(self, computed: Computed) -> Part {
-        let (region, outcome) = match self {
-            Self::Nowhere(region, reason) => (region, reason),
-            Self::Slot { slot, load, began } => {
+    pub fn deliver<E>(self, computed: Result<Computed, E>) -> Result<Part, E> {
+        let (region, outcome, computed) = match self {
+            Self::Nowhere(region, reason) => (region, reason, computed?),
+            Self::Slot { slot, duty, began } => {
+                let computed = computed.inspect_err(|_| duty.fail())?;
                 let objection = slot.objection(&computed, began);
-                (slot.region, objection.unwrap_or_else(|| slot.store(&computed.bytes, load)))
+                let store = || slot.store(&computed.bytes, duty.into_load());
+                (slot.region, objection.unwrap_or_else(store), computed)
             }
         };
-        Part::computed(region, computed, outcome)
+        Ok(Part::computed(region, computed, outcome))
     }
 }

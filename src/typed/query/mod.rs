@@ -52,6 +52,7 @@ use std::sync::atomic;
 mod builder;
 mod cache;
 mod error;
+mod failures;
 mod gate;
 mod join;
 mod lookup;

@@ -1,5 +1,7 @@
 //! What a caller asks for, and each region's share of that.
 
+use std::time::Duration;
+
 use super::range::KeyRange;
 use super::region::Region;
 
@@ -17,6 +19,7 @@ pub struct Query<'a> {
     pub(super) plan: &'a [u8],
     ranges: &'a [KeyRange<'a>],
     pub(super) timestamp: u64,
+    pub(super) patience: Option<Duration>,
 }
 
 impl<'a> Query<'a> {
@@ -24,7 +27,16 @@ impl<'a> Query<'a> {
     /// version and the time zone, and should hold neither the ranges nor the timestamp. The order
     /// of the ranges is kept, and is part of the key.
     pub fn new(plan: &'a [u8], ranges: &'a [KeyRange<'a>], timestamp: u64) -> Self {
-        Self { plan, ranges, timestamp }
+        Self { plan, ranges, timestamp, patience: None }
+    }
+
+    /// Limits how long [`run`](super::QueryCache::run) waits for other calls' computations, over
+    /// all its parts. It then computes the rest itself. An async caller gives up by dropping its
+    /// future.
+    #[must_use]
+    pub fn wait_at_most(mut self, limit: Duration) -> Self {
+        self.patience = Some(limit);
+        self
     }
 
     /// A task for each region that the ranges touch.
