@@ -1,7 +1,9 @@
 //! A client's whole retry loop, with the cache and without.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail};
-use blockwash::region::{Action, Backoff, Driver, Error, Peer, RegionCache, Role};
+use blockwash::region::{Action, Backoff, Driver, Error, Peer, RegionCache, Role, StoreError};
 
 use super::cluster::{Cluster, Request};
 
@@ -20,13 +22,21 @@ pub async fn with_cache(
 ) -> Result<Served> {
     let (cluster, mut tries) = (regions.driver(), 0);
     'locate: loop {
-        let region = regions.locate_async(key).await?;
+        let region = match regions.locate_async(key).await {
+            Ok(region) => region,
+            // The cache has no route of its own for the key.
+            Err(away @ Error::Driver(_)) => {
+                cluster.time.sleep(backoff.next_wait().ok_or(away)?).await;
+                continue;
+            }
+            Err(error) => return Err(error.into()),
+        };
         loop {
             let target = match regions.target_async(&region, role).await {
                 Ok(Some(target)) => target,
                 Ok(None) => continue 'locate,
-                Err(full @ Error::StoreAtLimit { .. }) => {
-                    cluster.time.sleep(backoff.next_wait().ok_or(full)?).await;
+                Err(passing @ (Error::StoreAtLimit { .. } | Error::Driver(_))) => {
+                    cluster.time.sleep(backoff.next_wait().ok_or(passing)?).await;
                     continue;
                 }
                 Err(error) => return Err(error.into()),
@@ -37,7 +47,7 @@ pub async fn with_cache(
                 region: region.id(),
                 epoch: region.epoch(),
                 key,
-                needs_leader: role == Role::Leader,
+                needs_leader: target.role() == Role::Leader,
             };
             tries += 1;
             let Err(error) = cluster.send(&request).await else {
@@ -47,6 +57,9 @@ pub async fn with_cache(
                 Action::Retry => {}
                 Action::Backoff(wait) => cluster.time.sleep(wait).await,
                 Action::Relocate => continue 'locate,
+                Action::Fail if backoff.is_undetermined() => {
+                    bail!("{error}; a write may have happened")
+                }
                 Action::Fail => bail!(error),
             }
         }
@@ -64,8 +77,11 @@ pub async fn without_cache(cluster: &Cluster, key: &[u8], mut backoff: Backoff) 
             let (region, epoch) = (region.id(), region.epoch());
             tries += 1;
             let request = Request { address, peer, region, epoch, key, needs_leader: true };
-            if cluster.send(&request).await.is_ok() {
-                return Ok(Served { by: peer, tries });
+            match cluster.send(&request).await {
+                Ok(()) => return Ok(Served { by: peer, tries }),
+                // As long as the cache's first wait for it.
+                Err(StoreError::ServerIsBusy) => cluster.time.sleep(Duration::from_secs(2)).await,
+                Err(_) => {}
             }
         }
         cluster.time.sleep(backoff.next_wait().context("the backoff budget is spent")?).await;

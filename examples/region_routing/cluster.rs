@@ -1,16 +1,18 @@
 //! A seeded cluster that keeps changing, with its stores and its placement driver.
 
+pub mod fault;
+
 use std::collections::VecDeque;
-use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use blockwash::Clock;
-use blockwash::region::{Driver, Epoch, KeyRange, Locator, Peer, RegionInfo, StoreError};
+use blockwash::region::{Driver, Epoch, KeyRange, Liveness, Locator, Peer, RegionInfo, StoreError};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use self::fault::{DriverFault, Faults, Trouble};
 use super::time::Time;
 use super::world::{Shard, World};
 
@@ -18,6 +20,12 @@ use super::world::{Shard, World};
 const TICK: Duration = Duration::from_millis(25);
 /// The driver, and a peer that is behind, know the cluster as it was up to this many ticks ago.
 const LAG: usize = 3;
+/// The client's deadline for a store's answer.
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the placement driver is away")]
+pub struct Away;
 
 pub struct Request<'a> {
     pub address: &'a str,
@@ -42,6 +50,7 @@ struct State {
     noise: StdRng,
     ticks: u64,
     is_settled: bool,
+    trouble: Option<Trouble>,
     driver_calls: u64,
 }
 
@@ -49,7 +58,15 @@ impl Cluster {
     pub fn new(seed: u64) -> Self {
         let (mut fate, noise) = (StdRng::seed_from_u64(seed), StdRng::seed_from_u64(!seed));
         let history = [Arc::new(World::new(&mut fate))].into();
-        let state = State { history, fate, noise, ticks: 0, is_settled: false, driver_calls: 0 };
+        let state = State {
+            history,
+            fate,
+            noise,
+            ticks: 0,
+            is_settled: false,
+            trouble: None,
+            driver_calls: 0,
+        };
         Self { time: Time::default(), state: Arc::new(Mutex::new(state)) }
     }
 
@@ -62,7 +79,7 @@ impl Cluster {
         Arc::clone(&self.state().history[0])
     }
 
-    /// Ends all trouble, and lets the driver catch up.
+    /// Ends all changes, and lets the driver catch up.
     pub fn settle(&self) {
         let state = &mut *self.state();
         let mut world = World::clone(&state.history[0]);
@@ -71,9 +88,23 @@ impl Cluster {
         (state.history, state.is_settled) = ([Arc::new(world)].into(), true);
     }
 
+    /// Strikes a settled cluster with faults that never end.
+    pub fn afflict(&self, faults: Faults) {
+        let state = &mut *self.state();
+        state.trouble = Some(Trouble::begin(faults, &mut state.history[0], &mut state.fate));
+    }
+
     /// Carries a request to whichever store has its address, which answers as TiKV would.
     pub async fn send(&self, request: &Request<'_>) -> Result<(), StoreError> {
         self.delay(200..1_000).await;
+        match self.intercept(request) {
+            Some(StoreError::TimedOut) => {
+                self.time.sleep(TIMEOUT).await;
+                return Err(StoreError::TimedOut);
+            }
+            Some(error) => return Err(error),
+            None => {}
+        }
         let world = self.world();
         let listener = world.addresses.iter().find(|(_, address)| *address == request.address);
         match listener.map(|(&store, _)| store).filter(|&store| Some(store) != world.down) {
@@ -84,10 +115,22 @@ impl Cluster {
         match self.mishap() {
             Some(0) => Err(StoreError::ServerIsBusy),
             Some(1) => Err(StoreError::StaleCommand),
+            Some(2) if request.needs_leader => Err(StoreError::MaxTimestampNotSynced),
+            Some(2 | 3) if !request.needs_leader => Err(StoreError::DataIsNotReady),
             // A peer that is behind may refuse a good request, but cannot serve a bad one.
             Some(_) => answer(&self.rumour(), request).and_then(|()| answer(&world, request)),
             None => answer(&world, request),
         }
+    }
+
+    fn intercept(&self, request: &Request<'_>) -> Option<StoreError> {
+        let State { trouble, history, fate, .. } = &mut *self.state();
+        let trouble = trouble.as_mut()?;
+        let error = trouble.intercept(request.peer.store());
+        if error.is_none() {
+            trouble.wake(request.region, &mut history[0], self.time.now(), fate);
+        }
+        error
     }
 
     /// Catches up with the clock first.
@@ -117,11 +160,22 @@ impl Cluster {
     }
 
     /// What the driver knows now, delivered later. Some replies are overtaken by many others.
-    async fn reply(&self) -> Arc<World> {
+    async fn reply(&self) -> Result<Arc<World>, Away> {
         self.state().driver_calls += 1;
-        let world = self.rumour();
+        let mut world = self.rumour();
         self.delay(if self.mishap().is_some() { 20_000..200_000 } else { 500..2_000 }).await;
-        world
+        let trouble =
+            self.state().trouble.as_ref().map(|it| (it.faults.driver, Arc::clone(&it.before)));
+        match trouble {
+            None | Some((DriverFault::None, _)) => {}
+            Some((DriverFault::Stale, before)) => world = before,
+            Some((DriverFault::Leaderless, _)) => {
+                Arc::make_mut(&mut world).shards.iter_mut().for_each(|shard| shard.leader = None);
+            }
+            Some((DriverFault::Away, _)) => return Err(Away),
+            Some((DriverFault::Hung, _)) => std::future::pending().await,
+        }
+        Ok(world)
     }
 }
 
@@ -168,16 +222,16 @@ fn describe(world: &World, shard: &Shard) -> RegionInfo {
 }
 
 impl Driver for Cluster {
-    type Error = Infallible;
+    type Error = Away;
 
-    async fn region(&self, by: Locator<'_>) -> Result<Option<RegionInfo>, Infallible> {
-        let world = self.reply().await;
+    async fn region(&self, by: Locator<'_>) -> Result<Option<RegionInfo>, Away> {
+        let world = self.reply().await?;
         let shard = world.shards.iter().find(|shard| by.matches(shard.id, &shard.range()));
         Ok(shard.map(|shard| describe(&world, shard)))
     }
 
-    async fn scan(&self, ranges: &[KeyRange], limit: usize) -> Result<Vec<RegionInfo>, Infallible> {
-        let world = self.reply().await;
+    async fn scan(&self, ranges: &[KeyRange], limit: usize) -> Result<Vec<RegionInfo>, Away> {
+        let world = self.reply().await?;
         let is_wanted = |shard: &&Shard| {
             ranges.iter().any(|range| range.intersection(&shard.range()).is_some())
         };
@@ -187,12 +241,16 @@ impl Driver for Cluster {
     }
 
     /// A store is registered before it gets peers, so this never calls a new one removed.
-    async fn store_address(&self, store: u64) -> Result<Option<String>, Infallible> {
-        let (present, known) = (self.world(), self.reply().await);
+    async fn store_address(&self, store: u64) -> Result<Option<String>, Away> {
+        let (present, known) = (self.world(), self.reply().await?);
         Ok(known.addresses.get(&store).or(present.addresses.get(&store)).cloned())
     }
 
     async fn sleep(&self, time: Duration) {
         self.time.sleep(time).await;
+    }
+
+    async fn check_liveness(&self, store: u64, _: &str) -> Liveness {
+        self.state().trouble.as_ref().map_or(Liveness::Unknown, |trouble| trouble.liveness(store))
     }
 }

@@ -1,10 +1,12 @@
 //! Routes requests through a simulated cluster that splits, merges, moves leaders and peers, loses
-//! stores and changes addresses, with a region cache and without one.
+//! stores and changes addresses, with a region cache and without one. It then strikes a store and
+//! the driver with faults that never end, and checks that every request is served all the same.
 //!
 //! The retry loop to copy is in `client.rs`.
 
 mod client;
 mod cluster;
+mod drill;
 mod time;
 mod world;
 
@@ -19,6 +21,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use self::cluster::Cluster;
+use self::cluster::fault::{Faults, StoreFault};
 use self::world::{KEYS, key};
 
 /// Routes requests through a simulated cluster, with a region cache and without one.
@@ -68,15 +71,17 @@ async fn compare(cluster: Cluster, has_cache: bool, options: Options) -> Result<
     for phase in ["changing", "settling", "settled"] {
         let before = cluster.driver_calls();
         let tasks = (0..options.tasks).map(|seed| task(&cluster, regions, seed, options.requests));
-        let (tries, times): (Vec<_>, Vec<_>) =
+        let (tries, mut times): (Vec<_>, Vec<_>) =
             try_join_all(tasks).await?.concat().into_iter().unzip();
+        times.sort_unstable();
         println!(
-            "{name:<10}{phase:<10}{:>9}{:>14}{:>9}{:>12}{:>9.2}",
+            "{name:<10}{phase:<10}{:>9}{:>14}{:>9}{:>12}{:>9.2}{:>11.2}",
             tries.len(),
             cluster.driver_calls() - before,
             tries.iter().map(|&tries| u64::from(tries - 1)).sum::<u64>(),
             tries.iter().max().unwrap_or(&0),
             times.iter().sum::<Duration>().as_secs_f64() * 1e3 / times.len() as f64,
+            times[times.len() / 2].as_secs_f64() * 1e3,
         );
         cluster.settle();
         // Long enough for the regions that were loaded with a down peer to be due.
@@ -85,11 +90,36 @@ async fn compare(cluster: Cluster, has_cache: bool, options: Options) -> Result<
     Ok(())
 }
 
+/// One line for each fault of a store, over all faults of the driver.
+fn drills(seed: u64) -> Result<()> {
+    println!("\nlasting fault  requests  retried  most tries  longest s");
+    for store in StoreFault::ALL {
+        let mut log = Vec::new();
+        for &driver in store.driver_faults() {
+            for has_checks in [false, true] {
+                log.extend(drill::run(Faults { store, driver, has_checks }, seed)?);
+            }
+        }
+        println!(
+            "{:<14}{:>9}{:>9}{:>12}{:>11.1}",
+            format!("{store:?}"),
+            log.len(),
+            log.iter().filter(|&&(tries, _)| tries > 1).count(),
+            log.iter().map(|&(tries, _)| tries).max().unwrap_or(0),
+            log.iter().map(|&(_, time)| time).max().unwrap_or_default().as_secs_f64(),
+        );
+    }
+    Ok(())
+}
+
 fn main() -> Result<()> {
     let options = Options::parse();
-    println!("client    cluster    requests  driver calls  retries  most tries  mean ms");
-    [true, false].into_iter().try_for_each(|has_cache| {
+    println!(
+        "client    cluster    requests  driver calls  retries  most tries  mean ms  median ms"
+    );
+    for has_cache in [true, false] {
         let cluster = Cluster::new(options.seed);
-        cluster.time.run(compare(cluster.clone(), has_cache, options))
-    })
+        cluster.time.run(compare(cluster.clone(), has_cache, options))?;
+    }
+    drills(options.seed)
 }

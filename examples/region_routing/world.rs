@@ -58,7 +58,7 @@ impl World {
             let stores = world.addresses.keys().copied().sample(rng, 3);
             let peers =
                 stores.into_iter().map(|store| Peer::voter(world.new_id(), store)).collect();
-            let (id, end, epoch) = (world.new_id(), start + KEYS / REGIONS, Epoch::new(1, 1));
+            let (id, end, epoch) = (world.new_id(), start + KEYS / REGIONS, Epoch::new(1, 2));
             world.shards.push(Shard { id, start, end, epoch, peers, leader: None });
         }
         world.elect(rng);
@@ -101,6 +101,35 @@ impl World {
                 self.move_peer(at, place, rng);
             }
         }
+    }
+
+    /// Gives the `chosen` regions that `store` leads another leader.
+    pub fn depose(&mut self, store: u64, chosen: impl Fn(&Shard) -> bool, rng: &mut StdRng) {
+        for shard in self.shards.iter_mut().filter(|shard| chosen(shard)) {
+            if shard.leader.is_some_and(|leader| leader.store() == store) {
+                shard.leader =
+                    shard.peers.iter().copied().filter(|it| it.store() != store).choose(rng);
+            }
+        }
+    }
+
+    /// A new store starts at the address of `store`, which is not removed.
+    pub fn take_address(&mut self, store: u64) {
+        let new = self.new_id();
+        self.addresses.insert(new, self.addresses[&store].clone());
+    }
+
+    /// Replaces each region that has a peer on `lost` by a new one, as unsafe recovery does.
+    pub fn recover(&mut self, lost: u64, rng: &mut StdRng) {
+        for at in 0..self.shards.len() {
+            if self.shards[at].peers.iter().any(|peer| peer.store() == lost) {
+                let stores = self.addresses.keys().copied().filter(|&it| it != lost).sample(rng, 3);
+                let peers = stores.into_iter().map(|it| Peer::voter(self.new_id(), it)).collect();
+                let (id, epoch) = (self.new_id(), Epoch::new(1, 1));
+                self.shards[at] = Shard { id, epoch, peers, leader: None, ..self.shards[at] };
+            }
+        }
+        self.elect(rng);
     }
 
     fn new_id(&mut self) -> u64 {

@@ -1,15 +1,18 @@
 //! Callers that miss together, on threads and in tasks.
 
+use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use blockwash::region::{Error, KeyRange, Role, StoreError};
 use futures::FutureExt;
 use futures::executor::block_on;
 use futures::future::join_all;
 
-use super::rig::{MINUTE, Rig, halves, ids, many, name, region};
+use super::rig::{AWAY, MINUTE, Presence, Rig, halves, ids, many, name, region};
 
 /// Polls `future` until it has to wait.
 fn start<F: Future>(future: F) -> Pin<Box<F>> {
@@ -67,6 +70,58 @@ fn a_failed_load_fails_only_its_own_caller() {
     let found = block_on(join_all(waiting)).into_iter().map(|found| found.map(|it| it.id()));
     assert!(found.eq([Err(Error::Driver("no quorum")), Ok(1), Ok(1)]));
     assert_eq!(rig.region_calls(), 2);
+}
+
+#[test]
+fn nobody_sits_through_more_than_two_failures_of_others() {
+    let all = [KeyRange::new("", "")];
+    for errand in 0..3 {
+        let rig = Rig::new(halves());
+        rig.script().presence = Presence::Refusing;
+        let mut holds = VecDeque::from_iter((0..50).map(|_| rig.hold_reply()));
+        let call = async || match errand {
+            0 => rig.locate_async("a").await.err(),
+            1 => rig.locate_ranges_async(&all).await.err(),
+            _ => rig.store_address_async(1).await.err(),
+        };
+        let mut waiting = Vec::from_iter((0..50).map(|_| start(call())));
+        for asked in [2, 50] {
+            holds.pop_front();
+            waiting.retain_mut(|call| call.now_or_never().is_none());
+            assert_eq!(rig.stats().driver_calls(), asked);
+        }
+        drop(holds);
+        assert_eq!(block_on(join_all(waiting)), vec![Some(Error::Driver(AWAY)); 48]);
+    }
+}
+
+#[test]
+fn a_blocking_call_that_has_waited_its_time_takes_the_old_route_or_fails() {
+    let (rig, all) = (Rig::new(halves()), [KeyRange::new("", "")]);
+    let hasty = rig.wait_at_most(Duration::from_millis(1)).clone();
+    let holds = [(); 3].map(|()| rig.hold_reply());
+    let stuck = (
+        start(rig.locate_async("a")),
+        start(rig.locate_ranges_async(&all)),
+        start(rig.store_address_async(1)),
+    );
+    assert_eq!(hasty.locate("a"), Err(Error::TimedOut));
+    assert_eq!(hasty.split_ranges(&all), Err(Error::TimedOut));
+    assert_eq!(hasty.store_address(1), Err(Error::TimedOut));
+    drop((holds, stuck));
+
+    assert_eq!(rig.wait_at_most(Duration::MAX).locate("a").unwrap().id(), 1);
+    let _ = rig.report(rig.leader_of("a"), StoreError::RegionNotFound);
+    let _hold = rig.hold_reply();
+    let _stuck = start(rig.locate_async("a"));
+    assert_eq!(hasty.locate("a").unwrap().id(), 1);
+}
+
+#[test]
+fn an_error_flattens_into_the_drivers_own_type() {
+    let boxed = |error: Error<Box<dyn std::error::Error>>| error.flatten();
+    assert!(boxed(Error::Driver(std::fmt::Error.into())).is::<std::fmt::Error>());
+    assert_eq!(boxed(Error::TimedOut).downcast_ref(), Some(&Error::<Infallible>::TimedOut));
 }
 
 #[test]

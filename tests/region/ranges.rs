@@ -1,8 +1,9 @@
 //! Ranges and batches of keys.
 
+use blockwash::query;
 use blockwash::region::{Error, KeyRange, Locator};
 
-use super::rig::{Rig, halves, ids, leaderless, many, name, region};
+use super::rig::{AWAY, MINUTE, Presence, Rig, halves, ids, leaderless, many, name, region};
 
 fn span(start: u64, end: u64) -> KeyRange {
     KeyRange::new(name(start), name(end))
@@ -32,16 +33,54 @@ fn only_the_gaps_in_the_cache_are_scanned_and_in_one_request() {
 }
 
 #[test]
-fn a_reply_with_a_hole_or_without_a_leader_is_retried_until_the_range_is_covered() {
+fn a_reply_with_a_hole_is_retried_until_the_range_is_covered() {
     let (left, right) = (region(1, "", "g", 1), region(3, "p", "", 1));
     let rig = Rig::new(vec![left.clone(), region(2, "g", "p", 1), right.clone()]);
-    rig.script().replies =
-        [Ok(vec![right, left]), Ok(vec![]), Ok(vec![leaderless(2, "g", "p", 1)])].into();
-    let found = rig.locate_ranges(&everything()).unwrap();
-    assert_eq!(ids(&found), [1, 2, 3]);
-    assert!(found.iter().all(|region| region.leader().is_some()));
+    rig.script().replies = [Ok(vec![right, left]), Ok(vec![]), Ok(vec![])].into();
+    assert_eq!(ids(&rig.locate_ranges(&everything()).unwrap()), [1, 2, 3]);
     assert_eq!(rig.script().scans[3..], [[KeyRange::new("g", "p")]]);
     assert_eq!(rig.script().sleeps.len(), 2);
+}
+
+#[test]
+fn regions_need_no_leader_from_the_driver() {
+    let fresh = || Rig::new(vec![leaderless(1, "", "m", 1), leaderless(2, "m", "", 1)]);
+    let rigs = [fresh(), fresh(), fresh()];
+    assert_eq!(ids(&rigs[0].locate_ranges(&everything()).unwrap()), [1, 2]);
+    assert_eq!(rigs[1].split_ranges(&everything()).unwrap().len(), 2);
+    assert_eq!(rigs[2].group_keys(["a", "z"]).unwrap().len(), 2);
+    assert!(rigs.iter().all(|rig| rig.region_calls() == 1 && rig.script().sleeps.is_empty()));
+}
+
+#[test]
+fn out_of_date_regions_stand_in_while_the_driver_is_away_but_a_gap_is_an_error() {
+    let rig = Rig::new(many(300));
+    rig.locate_ranges(&[span(0, 200)]).unwrap();
+    rig.clock.advance(20 * MINUTE);
+    rig.script().presence = Presence::Refusing;
+    assert_eq!(ids(&rig.locate_ranges(&[span(0, 200)]).unwrap()), Vec::from_iter(0..200));
+    assert_eq!(rig.region_calls(), 3);
+    assert_eq!(rig.locate_ranges(&[span(0, 201)]), Err(Error::Driver(AWAY)));
+}
+
+#[test]
+fn an_older_region_that_the_driver_insists_on_replaces_newer_ones_beside_a_gap() {
+    for use_scan in [false, true] {
+        let rig = Rig::new(vec![region(9, "", "", 1)]);
+        rig.insert(&[region(1, "", "m", 50)]).unwrap();
+        let found = match use_scan {
+            true => rig.locate_ranges(&everything()).unwrap(),
+            false => vec![rig.locate("z").unwrap()],
+        };
+        assert_eq!((ids(&found), rig.cached_id("a")), (vec![9], Some(9)));
+        assert!((2..3).contains(&rig.slept().as_secs()));
+    }
+}
+
+#[test]
+fn a_located_region_gives_the_query_cache_its_bounds() {
+    let last = Rig::new(halves()).locate("z").unwrap();
+    assert_eq!(query::KeyRange::from(&last), query::KeyRange::starting_at(b"m"));
 }
 
 #[test]

@@ -8,9 +8,10 @@ use futures::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::example::client;
 use crate::example::cluster::Cluster;
+use crate::example::cluster::fault::{Faults, StoreFault};
 use crate::example::world::{KEYS, key};
+use crate::example::{client, drill};
 
 const SEEDS: u64 = 200;
 const MOST_TRIES: u32 = 25;
@@ -101,6 +102,22 @@ fn every_request_reaches_its_leader_in_bounded_tries_and_a_settled_cluster_needs
     for seed in 0..SEEDS {
         println!("seed {seed}");
         assert!(run(seed).0 > 10, "the cluster gave no trouble");
+    }
+}
+
+#[test]
+fn every_request_is_served_under_faults_of_a_store_and_the_driver_that_never_end() {
+    for seed in 0..SEEDS {
+        let store = StoreFault::ALL[seed as usize % StoreFault::ALL.len()];
+        for &driver in store.driver_faults() {
+            let faults = Faults { store, driver, has_checks: seed % 2 == 0 };
+            let log = drill::run(faults, seed).unwrap();
+            let retried = log.iter().filter(|&&(tries, _)| tries > 1).count();
+            assert!(
+                (1..log.len() / 2).contains(&retried),
+                "{retried} under {faults:?}, seed {seed}"
+            );
+        }
     }
 }
 

@@ -1,18 +1,18 @@
-//! How long one request may go on retrying.
+//! What one request carries from try to try.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::lifetime::nanos;
-use crate::typed::jitter::{Jitter, random_seed};
+use super::budget::{Budget, Cause};
+use super::info::RegionInfo;
+use super::trail::Trail;
+use crate::typed::jitter::Jitter;
 
-/// Retries that need no wait are free this many times. Two stores that name each other as the
-/// leader would otherwise keep a request spinning for ever.
-const FREE_RETRIES: u32 = 8;
-
-/// The waits of one request: exponential, with jitter, and within a budget. Make one for each
-/// request, or clone an unused one.
+/// One request's retries: its budget of waits, and which peers it has tried and what they said.
+/// Make one for each request, or clone an unused one.
 ///
-/// Each wait is between half and all of a ceiling, which doubles from the first to the longest.
+/// Each cause of a wait has a ceiling of its own, which doubles from its first to its longest. A
+/// wait is between half and all of that.
 ///
 /// ```
 /// use std::time::Duration;
@@ -25,55 +25,63 @@ const FREE_RETRIES: u32 = 8;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Backoff {
-    left: Duration,
-    ceiling: Duration,
-    longest: Duration,
-    /// Seeded at the first wait, so that clones differ and a request that succeeds pays nothing.
-    jitter: Option<Jitter>,
-    free_retries: u32,
+    pub(super) budget: Budget,
+    /// By the region's id. A request that succeeds at once has none.
+    pub(super) trails: BTreeMap<u64, Trail>,
+    /// The region that it last gave up on.
+    pub(super) abandoned: Option<Box<RegionInfo>>,
+    pub(super) is_undetermined: bool,
 }
 
 impl Backoff {
-    /// Waits that add up to `budget`, with a ceiling that grows from 2 ms to 500 ms.
+    /// Waits that add up to `budget`.
     pub const fn new(budget: Duration) -> Self {
-        Self {
-            left: budget,
-            ceiling: Duration::from_millis(2),
-            longest: Duration::from_millis(500),
-            jitter: None,
-            free_retries: FREE_RETRIES,
-        }
+        let budget = Budget::new(budget);
+        Self { budget, trails: BTreeMap::new(), abandoned: None, is_undetermined: false }
     }
 
-    /// Sets the first ceiling and the longest. Neither is taken as less than a microsecond, so
-    /// the budget always runs out.
+    /// Sets the first ceiling and the longest, for every cause. Neither is taken as less than a
+    /// microsecond, so the budget always runs out.
     #[must_use]
-    pub fn waits(self, first: Duration, longest: Duration) -> Self {
+    pub fn waits(mut self, first: Duration, longest: Duration) -> Self {
         let longest = longest.max(Duration::from_micros(1));
-        Self { ceiling: first.clamp(Duration::from_micros(1), longest), longest, ..self }
+        self.budget.ceilings = Some([first.clamp(Duration::from_micros(1), longest), longest]);
+        self
     }
 
     /// Makes the jitter repeatable.
     #[must_use]
-    pub const fn jitter_seed(self, seed: u64) -> Self {
-        Self { jitter: Some(Jitter(seed)), ..self }
+    pub const fn jitter_seed(mut self, seed: u64) -> Self {
+        self.budget.jitter = Some(Jitter(seed));
+        self
     }
 
-    /// Takes the next wait out of the budget, or returns `None` if that is spent.
+    /// Takes a wait out of the budget for a reason of the caller's own, or returns `None` if that
+    /// is spent. By default its ceiling grows from 2 ms to 500 ms.
     pub fn next_wait(&mut self) -> Option<Duration> {
-        if self.left.is_zero() {
-            return None;
-        }
-        let jitter = self.jitter.get_or_insert_with(|| Jitter(random_seed()));
-        let half = self.ceiling / 2;
-        let wait = (half + Duration::from_nanos(jitter.up_to(nanos(half)))).min(self.left);
-        self.left -= wait;
-        self.ceiling = self.ceiling.saturating_mul(2).min(self.longest);
-        Some(wait)
+        self.budget.wait(Cause::Routing)
     }
 
-    pub(super) fn take_free_retry(&mut self) -> bool {
-        self.free_retries.checked_sub(1).map(|left| self.free_retries = left).is_some()
+    /// Whether a write that has failed may have happened all the same: one of its tries ended in
+    /// [`UndeterminedResult`](super::StoreError::UndeterminedResult), or got no answer.
+    ///
+    /// ```
+    #[doc = include_str!("doctest.txt")]
+    /// use blockwash::region::{Action, Backoff, Role, StoreError};
+    ///
+    /// let target = regions.target(&regions.locate(b"apple")?, Role::Leader)?.expect("a valid region");
+    /// let mut backoff = Backoff::default();
+    /// assert_eq!(regions.on_error(target, &StoreError::UndeterminedResult, &mut backoff), Action::Fail);
+    /// assert!(backoff.is_undetermined());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn is_undetermined(&self) -> bool {
+        self.is_undetermined
+    }
+
+    /// Whether the driver has been waited for long enough to take its word over the cache's.
+    pub(super) fn is_overdue(&self) -> bool {
+        self.budget.is_overdue(self.budget.spent())
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use super::builder::{RegionCacheBuilder, Settings};
 use super::directory::Directory;
@@ -12,10 +13,14 @@ use super::error::MalformedRegion;
 use super::info::{Peer, RegionInfo};
 use super::key::Locator;
 use super::lifetime::nanos;
-use super::map::{Arrival, Offer};
+use super::map::{Arrival, Authority, Offer};
+use super::outage::Outage;
+use super::standing::Trust;
 use super::stats::{Counts, RegionStats};
 use super::store::Store;
+use super::strays::Strays;
 use super::table::Table;
+use super::turn::Deadline;
 use crate::Tenant;
 
 /// Maps keys to regions and stores to addresses, and asks a [`Driver`] for what it lacks.
@@ -32,7 +37,10 @@ use crate::Tenant;
 /// assert!(regions.cached(Locator::Id(2)).is_some());
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub struct RegionCache<D>(pub(super) Arc<Shared<D>>);
+pub struct RegionCache<D>(pub(super) Arc<Shared<D>>, Patience);
+
+/// How long this handle's blocking calls wait for other callers.
+type Patience = Option<Duration>;
 
 pub(super) struct Shared<D> {
     pub table: Table,
@@ -41,6 +49,8 @@ pub(super) struct Shared<D> {
     pub driver: D,
     /// Apart from the fields that every lookup reads.
     pub counts: Box<Counts>,
+    pub outage: Box<Outage>,
+    strays: Box<Strays>,
     serials: Box<AtomicU64>,
 }
 
@@ -60,8 +70,11 @@ impl<D: Driver> RegionCache<D> {
     }
 
     pub(super) fn assemble(table: Table, driver: D, settings: Settings) -> Self {
-        let (stores, counts, serials) = Default::default();
-        Self(Arc::new(Shared { table, stores, settings, driver, counts, serials }))
+        let (stores, counts, outage, strays, serials) = Default::default();
+        Self(
+            Arc::new(Shared { table, stores, settings, driver, counts, outage, strays, serials }),
+            None,
+        )
     }
 
     /// The region that `by` names, from the cache alone. Takes no lock and allocates nothing.
@@ -81,7 +94,36 @@ impl<D: Driver> RegionCache<D> {
     /// See [`MalformedRegion`]. Nothing changes then.
     pub fn insert(&self, regions: &[RegionInfo]) -> Result<usize, MalformedRegion> {
         regions.iter().try_for_each(RegionInfo::check)?;
-        Ok(self.install(regions, None).len())
+        Ok(self.install(regions, Authority::Hearsay).len())
+    }
+
+    /// A handle on the same cache whose blocking calls wait at most so long for other callers'
+    /// requests to the driver. They then use the route that the cache had, or fail with
+    /// [`Error::TimedOut`](super::Error::TimedOut). An async caller gives up by dropping its future.
+    ///
+    /// ```
+    #[doc = include_str!("doctest.txt")]
+    /// let region = regions.wait_at_most(std::time::Duration::from_millis(50)).locate(b"apple")?;
+    /// assert_eq!(region.id(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[must_use]
+    pub fn wait_at_most(&self, limit: Duration) -> Self {
+        Self(Arc::clone(&self.0), Some(limit))
+    }
+
+    /// See [`RegionCacheBuilder::priority`].
+    pub fn priority(&self) -> u32 {
+        self.0.table.priority()
+    }
+
+    /// Changes the priority, of the regions that it has too.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidSetting`](crate::Error::InvalidSetting) for zero.
+    pub fn set_priority(&self, priority: u32) -> Result<(), crate::Error> {
+        self.0.table.set_priority(priority)
     }
 
     /// The driver that it was given.
@@ -104,13 +146,56 @@ impl<D: Driver> RegionCache<D> {
         self.0.table.find(by, |region| region.renew(&self.0.settings.lifetime, now))
     }
 
+    /// For a blocking call that begins now.
+    pub(super) fn deadline(&self) -> Deadline {
+        self.1.and_then(|limit| Instant::now().checked_add(limit))
+    }
+
     /// Offers checked regions to the table. Returns the entries to route by, which are none for
     /// a region that is out of date or that no peer could lead.
-    pub(super) fn install(&self, infos: &[RegionInfo], asked: Option<u64>) -> Vec<Region> {
+    pub(super) fn install(&self, infos: &[RegionInfo], authority: Authority) -> Vec<Region> {
         let now = self.now();
         let regions: Vec<_> = infos.iter().filter_map(|info| self.entry_for(info, now)).collect();
-        let offers = self.0.table.offer(&regions, Arrival { asked, now });
-        offers.into_iter().filter_map(Offer::into_region).collect()
+        self.offer(&regions, authority, now)
+    }
+
+    pub(super) fn offer(&self, regions: &[Region], authority: Authority, now: u64) -> Vec<Region> {
+        let Shared { table, strays, settings, .. } = &*self.0;
+        let arrival = Arrival { authority, lifetime: &settings.lifetime, now };
+        let settle = |offer| match offer {
+            Offer::Taken(region) if !table.is_resident(&region) => strays.offer(&region, arrival),
+            Offer::Taken(ref region) => {
+                strays.forget_rivals(region);
+                offer
+            }
+            _ => offer,
+        };
+        table
+            .offer(regions, arrival)
+            .into_iter()
+            .map(settle)
+            .filter_map(Offer::into_region)
+            .collect()
+    }
+
+    /// Keeps a region in which a request has failed, if the pool has not.
+    pub(super) fn shelter(&self, region: &Region) {
+        if region.trust() != Trust::Void && !self.0.table.is_resident(region) {
+            self.0.strays.keep(region);
+        }
+    }
+
+    /// The entry to route by if the driver has no better.
+    pub(super) fn last_known(&self, by: Locator<'_>) -> Option<Region> {
+        let held = self.0.table.map().get(by).cloned();
+        (held.filter(|region| self.0.table.is_resident(region)))
+            .or_else(|| self.0.strays.get(by))
+            .filter(Region::can_be_restored)
+    }
+
+    pub(super) fn fall_back(&self, by: Locator<'_>) -> Option<Region> {
+        let (region, now) = (self.last_known(by)?, self.now());
+        (region.is_valid(now) || region.restore(&self.0.settings.lifetime, now)).then_some(region)
     }
 
     /// `None` if no peer could lead.
@@ -137,7 +222,7 @@ impl<D: Driver> RegionCache<D> {
 
 impl<D> Clone for RegionCache<D> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        Self(Arc::clone(&self.0), self.1)
     }
 }
 

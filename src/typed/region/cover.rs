@@ -2,6 +2,7 @@
 
 use super::entry::Region;
 use super::key::{KeyRange, is_before};
+use super::standing::Trust;
 
 /// Ranges, and the regions found so far for their first keys. Those never overlap, even if the
 /// cluster changes between two of them.
@@ -44,7 +45,7 @@ impl Cover {
         let overlapped = |last: &&Region| is_before(region.range().start(), last.range().end());
         match self.regions.last().filter(overlapped) {
             None => self.regions.push(region),
-            Some(last) if last.epoch().version() > region.epoch().version() => region.invalidate(),
+            Some(last) if is_later(last, &region) => region.invalidate(),
             Some(last) => {
                 last.invalidate();
                 self.regions.pop();
@@ -64,6 +65,11 @@ impl Cover {
         };
         self.regions.into_iter().map(task).collect()
     }
+}
+
+/// One that has been overruled is not, whatever its version.
+fn is_later(region: &Region, other: &Region) -> bool {
+    region.trust() != Trust::Void && region.epoch().version() > other.epoch().version()
 }
 
 /// The parts of sorted, disjoint `ranges` that are `within` another.

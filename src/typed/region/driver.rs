@@ -13,7 +13,9 @@ use super::key::{KeyRange, Locator};
 /// simply blocks in its `async fn`s, and one that needs a runtime is used through the `_async`
 /// calls. A driver must not locate through the cache that it serves.
 ///
-/// Replies may be late or out of date. An error goes to the caller without a retry.
+/// Replies may be late or out of date. If a request fails or takes too long, the cache goes on with
+/// the region or address that it had. If it had none, it waits for as long as the request takes, and
+/// an error goes to the caller without a retry.
 ///
 /// ```
 /// use std::convert::Infallible;
@@ -77,9 +79,42 @@ pub trait Driver: Send + Sync + 'static {
         store: u64,
     ) -> impl Future<Output = Result<Option<String>, Self::Error>> + Send;
 
-    /// Waits for `time`, before the cache repeats a request whose reply it could not use. This is
-    /// the timer of the caller's runtime, since the cache has none.
+    /// Waits for `time`. This is the timer of the caller's runtime, since the cache has none. It
+    /// spaces out repeated requests, and limits those that the cache can do without.
     fn sleep(&self, time: Duration) -> impl Future<Output = ()> + Send;
+
+    /// Whether a store is alive, by gRPC's health check, say. The default does not know.
+    ///
+    /// After a store has failed to answer, this is asked before the next request goes to it, by one
+    /// caller and at most once a second. Requests pass over a dead store until nothing else is left.
+    fn check_liveness(&self, store: u64, address: &str) -> impl Future<Output = Liveness> + Send {
+        let _ = (store, address);
+        std::future::ready(Liveness::Unknown)
+    }
+}
+
+/// What [`Driver::check_liveness`] has found.
+///
+/// ```
+/// use blockwash::region::Liveness;
+///
+/// # let health_check: Result<bool, std::io::Error> = Ok(true);
+/// let liveness = match health_check {
+///     Ok(true) => Liveness::Alive,
+///     Ok(false) => Liveness::Unknown,
+///     Err(_) => Liveness::Dead,
+/// };
+/// assert_eq!(liveness, Liveness::Alive);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Liveness {
+    /// It answers, so it was only slow.
+    Alive,
+    /// It does not answer.
+    Dead,
+    /// There is no telling. Only the stores' own answers count.
+    Unknown,
 }
 
 impl<D: Driver> Driver for Arc<D> {
@@ -109,5 +144,9 @@ impl<D: Driver> Driver for Arc<D> {
 
     fn sleep(&self, time: Duration) -> impl Future<Output = ()> + Send {
         D::sleep(self, time)
+    }
+
+    fn check_liveness(&self, store: u64, address: &str) -> impl Future<Output = Liveness> + Send {
+        D::check_liveness(self, store, address)
     }
 }

@@ -3,16 +3,18 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::info::{Epoch, Peer, RegionInfo};
+use super::info::{Epoch, Peer, RegionInfo, supersedes};
 use super::key::KeyRange;
 use super::lead::{Lead, SharedLead};
 use super::ledger::{allocation, shared_allocation};
 use super::lifetime::Lifetime;
 use super::map::Map;
+use super::rotation::Rotation;
+use super::standing::{Standing, Term, Trust};
 use super::store::Store;
+use super::target::Role;
 
 /// A region as the cache knew it at one epoch. It is cheap to clone, and pins nothing in the pool.
 ///
@@ -41,17 +43,17 @@ struct Entry {
     round: AtomicU64,
     /// The store of the first leader, one cache miss nearer than in `replicas`.
     home: Arc<Store>,
+    standing: Standing,
     home_place: u8,
-    is_invalid: AtomicBool,
     has_down_peer: bool,
-    follower_turn: AtomicU16,
-    columnar_turn: AtomicU16,
     id: u64,
     range: KeyRange,
     epoch: Epoch,
     replicas: Box<[Replica]>,
     /// No other entry of this cache has had it.
     serial: u64,
+    followers: Rotation,
+    columnar: Rotation,
 }
 
 pub(super) struct Replica {
@@ -60,13 +62,44 @@ pub(super) struct Replica {
 }
 
 impl Replica {
-    pub fn is_up(&self) -> bool {
-        !self.peer.is_down() && !self.store.is_removed()
+    /// Whether it may be sent such a request. Even a learner may be asked as the leader, since it
+    /// may have been promoted.
+    pub fn serves(&self, role: Role) -> bool {
+        self.peer.is_columnar() == (role == Role::Columnar)
+            && !self.peer.is_witness()
+            && !self.store.is_removed()
     }
 
-    fn may_lead(&self) -> bool {
-        self.peer.is_voter() && self.is_up()
+    pub fn is_up(&self) -> bool {
+        !self.peer.is_down() && !self.store.is_dead()
     }
+}
+
+/// The first voter that is up, or else the first, counting on from the place `start`.
+fn first_voter(replicas: &[Replica], start: usize) -> Option<u8> {
+    let places = (0..replicas.len()).map(|step| (start + step) % replicas.len());
+    let voters =
+        places.filter(|&it| replicas[it].peer.is_voter() && !replicas[it].store.is_removed());
+    voters.min_by_key(|&it| !replicas[it].is_up()).map(|place| place as u8)
+}
+
+fn place_of_leader(replicas: &[Replica], peer: u64) -> Option<u8> {
+    let is_it = |replica: &Replica| replica.peer.id() == peer && replica.serves(Role::Leader);
+    replicas.iter().position(is_it).map(|place| place as u8)
+}
+
+/// Where a search begins that knows only what the driver has `reported`.
+fn first_lead(replicas: &[Replica], reported: Option<u8>) -> Option<Lead> {
+    let named = reported.filter(|&place| !replicas[usize::from(place)].store.is_removed());
+    let place = named.or_else(|| first_voter(replicas, 0))?;
+    Some(Lead {
+        place,
+        origin: place,
+        reported,
+        is_named: named.is_some(),
+        is_insisted_on: false,
+        store_epoch: replicas[usize::from(place)].store.epoch(),
+    })
 }
 
 impl Region {
@@ -77,27 +110,25 @@ impl Region {
         serial: u64,
         (lifetime, now): (&Lifetime, u64),
     ) -> Option<Self> {
-        let named = replicas.iter().position(|replica| Some(replica.peer) == info.leader());
-        let first = named.or_else(|| replicas.iter().position(Replica::may_lead))?;
-        let (place, store_epoch) = (first as u8, replicas[first].store.epoch());
-        let lead = Lead { place, origin: place, is_named: named.is_some(), store_epoch };
+        let reported = info.leader().and_then(|leader| place_of_leader(&replicas, leader.id()));
+        let lead = first_lead(&replicas, reported)?;
         let has_down_peer = replicas.iter().any(|replica| replica.peer.is_down());
         Some(Self(Arc::new(Entry {
             serial,
             lead: SharedLead::new(lead),
             round: AtomicU64::new(0),
-            home: Arc::clone(&replicas[first].store),
-            home_place: place,
+            home: Arc::clone(&replicas[usize::from(lead.place)].store),
+            home_place: lead.place,
             replicas,
             expires: AtomicU64::new(lifetime.deadline(now, serial, has_down_peer)),
-            is_invalid: AtomicBool::new(false),
+            standing: Standing::default(),
             has_down_peer,
             range: info.range().clone(),
             id: info.id(),
             epoch: info.epoch(),
             // Or the first request of every region would go to the same place in its list.
-            follower_turn: AtomicU16::new(serial as u16),
-            columnar_turn: AtomicU16::new(serial as u16),
+            followers: Rotation::starting_at(serial as u16),
+            columnar: Rotation::starting_at(serial as u16),
         })))
     }
 
@@ -131,12 +162,22 @@ impl Region {
         lead.is_named.then(|| self.replica(lead.place).peer)
     }
 
-    /// Marks it so that the next lookup loads it again. An entry that has replaced it is not
-    /// affected. This takes no lock.
+    /// Marks it so that the next lookup loads it again, and fails if the driver does. An entry that
+    /// has replaced it is not affected. This takes no lock.
     pub fn invalidate(&self) {
-        // Release pairs with `is_valid`: whoever sees the mark on a displaced entry also sees the
-        // map that replaced it.
-        self.0.is_invalid.store(true, Release);
+        self.0.standing.void();
+    }
+
+    pub(super) fn trust(&self) -> Trust {
+        self.0.standing.trust()
+    }
+
+    pub(super) fn term(&self) -> Term {
+        self.0.standing.term()
+    }
+
+    pub(super) fn distrust(&self, term: Term, trust: Trust) {
+        self.0.standing.lower(term, trust);
     }
 
     #[inline]
@@ -164,10 +205,9 @@ impl Region {
         (0..=u8::MAX).zip(&self.0.replicas)
     }
 
-    /// Counts on in the followers' rotation, or in the columnar learners'.
-    pub(super) fn take_turn(&self, is_columnar: bool) -> usize {
-        let turn = if is_columnar { &self.0.columnar_turn } else { &self.0.follower_turn };
-        turn.fetch_add(1, Relaxed).into()
+    /// The columnar learners' rotation, or else the followers'.
+    pub(super) fn rotation(&self, role: Role) -> &Rotation {
+        if role == Role::Columnar { &self.0.columnar } else { &self.0.followers }
     }
 
     #[inline]
@@ -181,8 +221,7 @@ impl Region {
         let lead = self.lead();
         let is_home = lead.place == self.0.home_place;
         let store = if is_home { &self.0.home } else { &self.replica(lead.place).store };
-        // Acquire pairs with `invalidate`.
-        !self.0.is_invalid.load(Acquire)
+        self.0.standing.trust() == Trust::Believed
             && !self.has_expired(now)
             && store.epoch() == lead.store_epoch
             && !store.is_removed()
@@ -198,42 +237,79 @@ impl Region {
         is_valid
     }
 
+    /// Whether it could be believed again, for want of a better one.
+    pub(super) fn can_be_restored(&self) -> bool {
+        self.trust() != Trust::Void && first_lead(&self.0.replicas, self.lead().reported).is_some()
+    }
+
+    /// Believes it again, as if it had just been loaded. Returns whether that could be done.
+    pub(super) fn restore(&self, lifetime: &Lifetime, now: u64) -> bool {
+        // What requests have found out about the leader stands, unless its store has failed since.
+        self.0.lead.change(|lead| {
+            let store = &self.replica(lead.place).store;
+            let has_failed = store.epoch() != lead.store_epoch || store.is_removed();
+            first_lead(&self.0.replicas, lead.reported).filter(|_| has_failed)
+        });
+        self.0.expires.store(lifetime.deadline(now, self.0.serial, self.0.has_down_peer), Relaxed);
+        self.can_be_restored() && self.0.standing.restore()
+    }
+
+    /// Takes the leader that a `twin` of it was given, if that is news.
+    pub(super) fn hear_from(&self, twin: &Self) {
+        let reported = twin.leader().and_then(|leader| self.place_of_leader(leader.id()));
+        self.0.lead.change(|lead| match reported {
+            None => Some(Lead { reported, ..lead }),
+            Some(place) if place == lead.place => Some(Lead { reported, is_named: true, ..lead }),
+            Some(_) if reported == lead.reported => None,
+            // A store's word is later than the driver's, until a request fails by it.
+            Some(_) if lead.is_named && self.trust() == Trust::Believed => {
+                Some(Lead { reported, ..lead })
+            }
+            Some(_) => first_lead(&self.0.replicas, reported),
+        });
+    }
+
+    pub(super) fn has_peers_of(&self, other: &Self) -> bool {
+        self.peers().count() == other.peers().count()
+            && other.peers().all(|theirs| self.peers().any(|peer| peer == theirs))
+    }
+
     /// Whether it comes from after the description given, so that the two cannot both be true.
     pub(super) fn supersedes(&self, id: u64, range: &KeyRange, epoch: Epoch) -> bool {
-        let has_later_range = self.epoch().version() > epoch.version();
-        if self.id() == id {
-            has_later_range || self.epoch().conf_ver() > epoch.conf_ver()
-        } else {
-            has_later_range && self.range().overlaps(range)
-        }
+        supersedes((self.id(), self.range(), self.epoch()), (id, range, epoch))
     }
 
-    /// Makes the peer with this id the leader. Returns whether it is one of this region's.
-    pub(super) fn switch_leader(&self, peer: u64) -> bool {
-        let is_it = |replica: &Replica| replica.peer.id() == peer && !replica.store.is_removed();
-        let Some((place, replica)) = self.replicas().find(|(_, replica)| is_it(replica)) else {
-            return false;
-        };
-        let store_epoch = replica.store.epoch();
-        self.0.lead.set(Lead { place, origin: place, is_named: true, store_epoch });
-        true
+    /// Whether the two cannot be cached together.
+    pub(super) fn is_rival_of(&self, other: &Self) -> bool {
+        self.id() == other.id() || self.range().overlaps(other.range())
     }
 
-    /// Moves on from the peer at `tried`, once however many requests ask. After a full round it
-    /// invalidates the region instead.
-    pub(super) fn try_next_peer(&self, tried: u8) {
-        let lead = self.lead();
-        if lead.place != tried {
-            return;
-        }
-        let count = self.0.replicas.len();
-        let next = (1..count)
-            .map(|step| ((usize::from(tried) + step) % count) as u8)
-            .take_while(|&place| place != lead.origin)
-            .find(|&place| self.replica(place).may_lead());
-        let Some(place) = next else { return self.invalidate() };
+    pub(super) fn info(&self) -> RegionInfo {
+        let info = RegionInfo::new(self.id(), self.range().clone(), self.epoch(), self.peers());
+        self.leader().into_iter().fold(info, |info, leader| info.led_by(leader.id()))
+    }
+
+    /// The place of the peer with this id, if requests for the leader can go to it.
+    pub(super) fn place_of_leader(&self, peer: u64) -> Option<u8> {
+        place_of_leader(&self.0.replicas, peer)
+    }
+
+    pub(super) fn voter_after(&self, place: u8) -> Option<u8> {
+        first_voter(&self.0.replicas, usize::from(place) + 1)
+    }
+
+    /// Sends requests for the leader to `place`, unless they have stopped going to `from`. So any
+    /// number that fail together move on once, and a late one does not undo what another has found.
+    ///
+    /// Returns whether that completes a round of the search.
+    pub(super) fn move_lead(&self, from: u8, place: u8, is_named: bool) -> bool {
         let store_epoch = self.replica(place).store.epoch();
-        self.0.lead.replace(lead, Lead { place, is_named: false, store_epoch, ..lead });
+        let before = self.0.lead.change(|lead| {
+            let origin = if is_named { place } else { lead.origin };
+            let moved = Lead { place, origin, is_named, is_insisted_on: true, store_epoch, ..lead };
+            (lead.place == from).then_some(moved)
+        });
+        before.is_some_and(|lead| !is_named && lead.origin == place)
     }
 
     /// What it takes on the heap while it is cached.

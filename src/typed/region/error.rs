@@ -1,5 +1,7 @@
 //! Why there is no region, or no peer, to return.
 
+use std::convert::Infallible;
+
 use super::key::KeyRange;
 
 /// Why a call on a [`RegionCache`](super::RegionCache) failed. A full pool is never the reason.
@@ -39,12 +41,11 @@ pub enum Error<E> {
         region: u64,
     },
 
-    /// For a whole backoff budget the driver had no region, or only one older than the cache has
-    /// seen, or in a scan only one without a leader.
+    /// For a whole backoff budget the driver had no region for the keys, and the cache had none.
     #[error("the placement driver gave no usable region within the backoff budget")]
     Unavailable,
 
-    /// The region has no peer for the request: none of that kind, or only down or removed ones.
+    /// The region has no peer for the request: none of that kind, or only removed ones.
     #[error("region {region} has no peer that can take the request")]
     #[non_exhaustive]
     NoPeer {
@@ -60,6 +61,41 @@ pub enum Error<E> {
         /// Its id.
         store: u64,
     },
+
+    /// Another caller's request to the driver took longer than this one was
+    /// [willing to wait](super::RegionCache::wait_at_most).
+    #[error("gave up waiting for another caller's request to the placement driver")]
+    TimedOut,
+}
+
+impl<E> Error<E> {
+    /// The driver's own error, or any other as one of that type. It lets `?` work where the driver's
+    /// errors are `anyhow::Error` or `Box<dyn Error>`, which are no [`std::error::Error`] themselves.
+    ///
+    /// ```
+    /// use blockwash::region::{Driver, Error, RegionCache};
+    ///
+    /// fn region_of(regions: &RegionCache<impl Driver<Error = anyhow::Error>>) -> anyhow::Result<u64> {
+    ///     Ok(regions.locate(b"apple").map_err(Error::flatten)?.id())
+    /// }
+    ///
+    /// assert_eq!(Error::Driver(anyhow::anyhow!("no quorum")).flatten().to_string(), "no quorum");
+    /// ```
+    pub fn flatten(self) -> E
+    where
+        E: From<Error<Infallible>>,
+    {
+        E::from(match self {
+            Self::Driver(error) => return error,
+            Self::Malformed(region) => Error::Malformed(region),
+            Self::BackwardsRange { range } => Error::BackwardsRange { range },
+            Self::NoSuchRegion { region } => Error::NoSuchRegion { region },
+            Self::Unavailable => Error::Unavailable,
+            Self::NoPeer { region } => Error::NoPeer { region },
+            Self::StoreAtLimit { store } => Error::StoreAtLimit { store },
+            Self::TimedOut => Error::TimedOut,
+        })
+    }
 }
 
 /// What is impossible about a [`RegionInfo`](super::RegionInfo).

@@ -34,6 +34,9 @@ impl Epoch {
 
 /// One replica of a region.
 ///
+/// During a joint consensus, an `IncomingVoter` and a `DemotingVoter` are both [voters](Self::voter),
+/// since either may lead.
+///
 /// ```
 /// use blockwash::region::Peer;
 ///
@@ -54,6 +57,7 @@ enum Kind {
     Voter,
     Learner,
     Columnar,
+    Witness,
 }
 
 impl Peer {
@@ -72,8 +76,13 @@ impl Peer {
         Self { kind: Kind::Columnar, ..Self::voter(id, store) }
     }
 
-    /// Marks it as down. It gets no requests unless it leads, and its region is loaded again
-    /// [regularly](super::RegionCacheBuilder::down_peer_refresh).
+    /// A peer that keeps no data, whatever its role in Raft. It gets no requests.
+    pub const fn witness(id: u64, store: u64) -> Self {
+        Self { kind: Kind::Witness, ..Self::voter(id, store) }
+    }
+
+    /// Marks it as down. Unless it leads, it gets a request only as the last resort. Its region is
+    /// loaded again [regularly](super::RegionCacheBuilder::down_peer_refresh).
     #[must_use]
     pub const fn down(self) -> Self {
         Self { is_down: true, ..self }
@@ -97,6 +106,11 @@ impl Peer {
     /// Whether it is a columnar learner.
     pub const fn is_columnar(self) -> bool {
         matches!(self.kind, Kind::Columnar)
+    }
+
+    /// Whether it is a witness.
+    pub const fn is_witness(self) -> bool {
+        matches!(self.kind, Kind::Witness)
     }
 
     /// Whether it was reported as down.
@@ -165,6 +179,10 @@ impl RegionInfo {
         self.peers.iter().copied().find(|peer| Some(peer.id) == self.leader)
     }
 
+    pub(super) fn supersedes(&self, id: u64, range: &KeyRange, epoch: Epoch) -> bool {
+        supersedes((self.id, &self.range, self.epoch), (id, range, epoch))
+    }
+
     pub(super) fn check(&self) -> Result<(), MalformedRegion> {
         let region = self.id;
         if self.range.is_empty() {
@@ -176,5 +194,18 @@ impl RegionInfo {
         } else {
             Ok(())
         }
+    }
+}
+
+/// Whether one description of a region comes from after another, so that the two cannot both be true.
+pub(super) fn supersedes(
+    (id, range, epoch): (u64, &KeyRange, Epoch),
+    (other_id, other_range, other_epoch): (u64, &KeyRange, Epoch),
+) -> bool {
+    let has_later_range = epoch.version > other_epoch.version;
+    if id == other_id {
+        has_later_range || epoch.conf_ver > other_epoch.conf_ver
+    } else {
+        has_later_range && range.overlaps(other_range)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::entry::Region;
 use super::key::{Key, KeyRange, Locator, is_before};
+use super::lifetime::Lifetime;
 use super::tree::{Keyed, Tree};
 
 /// Cloned in constant time.
@@ -35,11 +36,22 @@ impl Keyed for ById {
     }
 }
 
-/// When regions were asked for, and when they came.
+/// How much a region counts against newer ones.
 #[derive(Clone, Copy)]
-pub struct Arrival {
-    /// `None` unless the cache asked the driver for them itself. They may then be of any age.
-    pub asked: Option<u64>,
+pub enum Authority {
+    /// It may be of any age.
+    Hearsay,
+    /// The driver gave it in reply to a request that was made at this time.
+    Asked(u64),
+    /// Nothing newer has led anywhere.
+    Overruling,
+}
+
+/// How regions came to the cache.
+#[derive(Clone, Copy)]
+pub struct Arrival<'a> {
+    pub authority: Authority,
+    pub lifetime: &'a Lifetime,
     pub now: u64,
 }
 
@@ -60,6 +72,33 @@ impl Offer {
             Self::Superseded => None,
         }
     }
+}
+
+/// Decides between `region` and its `rivals`. One that it only repeats is believed again, and keeps
+/// what requests have found out.
+///
+/// An invalidated or expired entry still counts as evidence against a late reply. It yields to a
+/// request made after it expired.
+pub fn judge(region: &Region, rivals: &[Region], arrival: Arrival<'_>) -> Offer {
+    let (id, range, epoch) = (region.id(), region.range(), region.epoch());
+    let yields = |rival: &Region| match arrival.authority {
+        Authority::Hearsay => false,
+        Authority::Asked(asked) => rival.has_expired(asked),
+        Authority::Overruling => true,
+    };
+    if rivals.iter().any(|rival| rival.supersedes(id, range, epoch) && !yields(rival)) {
+        return Offer::Superseded;
+    }
+    if let Some(twin) = rivals.iter().find(|rival| *rival == region && rival.range() == range) {
+        let is_valid = twin.is_valid(arrival.now);
+        if is_valid || twin.has_peers_of(region) {
+            twin.hear_from(region);
+            if is_valid || twin.restore(arrival.lifetime, arrival.now) {
+                return Offer::Known(twin.clone());
+            }
+        }
+    }
+    Offer::Taken(region.clone())
 }
 
 impl Map {
@@ -102,33 +141,19 @@ impl Map {
     }
 
     /// Takes out the entries that `region` puts out of date, unless it is out of date itself.
-    ///
-    /// An invalidated or expired entry still counts as evidence against a late reply. It yields
-    /// only to a request made after it expired, so that a wrong epoch cannot block its keys for ever.
     pub fn make_way(
         &mut self,
         region: &Region,
-        Arrival { asked, now }: Arrival,
+        arrival: Arrival<'_>,
         displaced: &mut Vec<Region>,
     ) -> Offer {
         let rivals: Vec<_> = self.rivals(region).cloned().collect();
-        let (id, range, epoch) = (region.id(), region.range(), region.epoch());
-        let yields = |rival: &Region| asked.is_some_and(|asked| rival.has_expired(asked));
-        if rivals.iter().any(|rival| rival.supersedes(id, range, epoch) && !yields(rival)) {
-            return Offer::Superseded;
+        let offer = judge(region, &rivals, arrival);
+        if matches!(offer, Offer::Taken(_)) {
+            rivals.iter().for_each(|rival| self.remove(rival));
+            displaced.extend(rivals);
         }
-        let is_twin = |rival: &&Region| *rival == region && rival.range() == range;
-        if let Some(twin) = rivals.iter().find(is_twin).filter(|twin| twin.is_valid(now)) {
-            if let (None, Some(leader)) = (twin.leader(), region.leader()) {
-                twin.switch_leader(leader.id());
-            }
-            return Offer::Known(twin.clone());
-        }
-        for rival in rivals {
-            self.remove(&rival);
-            displaced.push(rival);
-        }
-        Offer::Taken(region.clone())
+        offer
     }
 
     /// For a region that has no rivals.

@@ -36,7 +36,8 @@
 //! ```
 
 // Plain data.
-mod backoff;
+mod answer;
+mod budget;
 mod driver;
 mod error;
 mod info;
@@ -46,34 +47,47 @@ mod lifetime;
 // What is kept.
 mod directory;
 mod entry;
+mod health;
 mod lead;
 mod ledger;
 mod map;
+mod rotation;
+mod standing;
 mod store;
+mod strays;
 mod table;
 mod tree;
 
-// The cache and its operations.
+// The cache, and asking the driver.
 mod builder;
 mod cache;
 mod cover;
 mod load;
-mod repair;
+mod outage;
+mod resolve;
 mod scan;
 mod stats;
+mod turn;
+
+// One request's tries.
+mod backoff;
+mod repair;
+mod steer;
 mod target;
+mod trail;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use answer::StoreError;
 pub use backoff::Backoff;
 pub use builder::RegionCacheBuilder;
 pub use cache::RegionCache;
-pub use driver::Driver;
+pub use driver::{Driver, Liveness};
 pub use entry::Region;
 pub use error::{Error, MalformedRegion};
 pub use info::{Epoch, Peer, RegionInfo};
 pub use key::{KeyRange, Locator};
-pub use repair::{Action, StoreError};
+pub use repair::Action;
 pub use stats::RegionStats;
 pub use target::{Role, Target};
 

@@ -1,57 +1,17 @@
 //! From a store's answer to a repair of the cache and the caller's next step.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::answer::{Remedy, StoreError};
 use super::backoff::Backoff;
+use super::budget::Cause;
 use super::cache::RegionCache;
 use super::driver::Driver;
 use super::info::RegionInfo;
-use super::lifetime::nanos;
-use super::target::Target;
-
-/// How long reads that have a choice keep away from a store that could not be reached.
-const SHUN: Duration = Duration::from_secs(10);
-
-/// What a store answered instead of serving a request, for [`RegionCache::on_error`].
-///
-/// ```
-/// let answer = blockwash::region::StoreError::NotLeader(Some(12));
-/// assert_eq!(answer.to_string(), "the peer is not the leader");
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum StoreError {
-    /// With the leader's peer id, if the store knows it.
-    #[error("the peer is not the leader")]
-    NotLeader(Option<u64>),
-    /// Another store has the address now.
-    #[error("the address is another store's")]
-    StoreNotMatch,
-    /// The store has no peer of the region.
-    #[error("the store does not have the region")]
-    RegionNotFound,
-    /// The store's region does not contain the key.
-    #[error("the key is not in the region")]
-    KeyNotInRegion,
-    /// With the regions that the store has in its place. One that names no leader is taken to be
-    /// led from that store.
-    #[error("the region has another epoch")]
-    EpochNotMatch(Vec<RegionInfo>),
-    /// The store is overloaded.
-    #[error("the store is busy")]
-    ServerIsBusy,
-    /// The request was overtaken by a change of leader.
-    #[error("the command is stale")]
-    StaleCommand,
-    /// The request is too large to be replicated.
-    #[error("the Raft entry is too large")]
-    RaftEntryTooLarge,
-    /// There was no answer: the connection failed or timed out. A request that the caller
-    /// cancelled is not one.
-    #[error("the store cannot be reached")]
-    Unreachable,
-}
+use super::map::Authority;
+use super::steer::Steering;
+use super::target::{Role, Target};
+use super::trail::Trail;
 
 /// What to do about a request that failed.
 ///
@@ -80,94 +40,101 @@ pub enum Action {
     Fail,
 }
 
-/// What an answer calls for, before the request's budget has its say.
-enum Step {
-    Now(Action),
-    Wait,
-    Fail,
-}
-
 impl<D: Driver> RegionCache<D> {
     /// Repairs the cache by what `target` answered, and says what to do next. It never asks the
     /// driver and never sleeps, so it has no async form.
     ///
-    /// `backoff` belongs to the request, across all its tries. After eight that needed no wait,
+    /// `backoff` belongs to the request, across all its tries. It remembers the peers that have
+    /// answered, and the region's next [target](Self::target) is one of the rest. A request fails
+    /// when its budget is spent and it has tried them all. After eight retries that needed no wait,
     /// further ones wait too, so every retry loop ends.
     pub fn on_error(&self, target: Target, error: &StoreError, backoff: &mut Backoff) -> Action {
-        match self.repair(&target, error) {
-            Step::Now(action) if backoff.take_free_retry() => action,
-            Step::Now(_) | Step::Wait => backoff.next_wait().map_or(Action::Fail, Action::Backoff),
-            Step::Fail => Action::Fail,
+        let Backoff { budget, trails, abandoned, is_undetermined } = backoff;
+        *is_undetermined |= error.is_undetermined();
+        let trail = trails.entry(target.region.id()).or_insert_with(|| Trail::new(&target));
+        if trail.epoch != target.region.epoch() {
+            *trail = Trail::new(&target);
         }
+        let Some(remedy) = self.repair(&target, error, trail) else { return Action::Fail };
+        self.shelter(&target.region);
+        Steering { cache: self, target: &target, remedy, trail, budget, abandoned }.decide()
     }
 
+    /// `None` if the request must not be sent again.
+    ///
     /// Marks go on the target's own entry and address, so a late report cannot touch newer ones.
-    fn repair(&self, target: &Target, error: &StoreError) -> Step {
-        let region = &target.region;
-        match error {
-            StoreError::NotLeader(Some(peer)) if region.switch_leader(*peer) => {
-                Step::Now(Action::Retry)
+    fn repair(&self, target: &Target, error: &StoreError, trail: &mut Trail) -> Option<Remedy> {
+        use StoreError::*;
+        Some(match error {
+            NotLeader(Some(peer)) => {
+                target.region.place_of_leader(*peer).map_or(Remedy::RELOAD, Remedy::led_from)
             }
-            StoreError::NotLeader(Some(_))
-            | StoreError::RegionNotFound
-            | StoreError::KeyNotInRegion => reload(target),
-            StoreError::NotLeader(None) => {
-                region.try_next_peer(target.place);
-                Step::Wait
-            }
-            StoreError::StoreNotMatch => {
+            NotLeader(None) => Remedy::ELECTION,
+            RegionNotFound | KeyNotInRegion | MismatchPeerId => Remedy::RELOAD,
+            BucketVersionNotMatch => Remedy::RELOCATE,
+            EpochNotMatch(current) => self.follow_epoch(target, current, trail),
+            StoreNotMatch => {
                 target.address.doubt();
-                Step::Now(Action::Retry)
+                Remedy::RETRY
             }
-            StoreError::EpochNotMatch(current) => self.follow_epoch(target, current),
-            StoreError::ServerIsBusy | StoreError::StaleCommand => Step::Wait,
-            StoreError::RaftEntryTooLarge => Step::Fail,
-            StoreError::Unreachable => self.avoid_store(target),
-        }
+            Unreachable | TimedOut if target.store().has_moved_from(&target.address) => {
+                Remedy::RETRY
+            }
+            Unreachable => self.avoid_store(target),
+            TimedOut => {
+                target.store().time_out(&target.address, self.now());
+                Remedy::SLOW
+            }
+            ServerIsBusy => Remedy::BUSY,
+            StaleCommand => Remedy::wait(Cause::StaleCommand),
+            MaxTimestampNotSynced => Remedy::wait(Cause::MaxTimestamp),
+            ReadIndexNotReady => Remedy::wait(Cause::ReadIndex),
+            ProposalInMergingMode => Remedy::wait(Cause::Merging),
+            RegionNotInitialized => Remedy::wait(Cause::NotInitialized),
+            DiskFull => Remedy::wait(Cause::DiskFull),
+            RecoveryInProgress => Remedy::wait_and_reload(Cause::Recovery),
+            IsWitness => Remedy::wait_and_reload(Cause::Witness),
+            DataIsNotReady => Remedy::ON_LEADER,
+            FlashbackInProgress if target.role() == Role::Follower => Remedy::ON_LEADER,
+            Unknown => Remedy::ELSEWHERE,
+            FlashbackInProgress | FlashbackNotPrepared => return None,
+            RaftEntryTooLarge | UndeterminedResult => return None,
+        })
     }
 
-    fn follow_epoch(&self, target: &Target, current: &[RegionInfo]) -> Step {
+    fn follow_epoch(&self, target: &Target, current: &[RegionInfo], trail: &mut Trail) -> Remedy {
         let region = &target.region;
         if current.iter().any(|info| info.check().is_err()) {
-            return reload(target);
-        }
-        if current.iter().any(|info| region.supersedes(info.id(), info.range(), info.epoch())) {
-            // The store has yet to apply the change that the cache knows of.
-            return Step::Wait;
+            return Remedy::RELOAD;
         }
         let led: Vec<_> =
             current.iter().map(|info| led_from(info, target.peer().store())).collect();
-        // Installing comes first, so that no lookup in between has to ask the driver.
-        if !self.install(&led, None).iter().any(|kept| kept.serial() == region.serial()) {
-            region.invalidate();
+        if current.iter().any(|info| region.supersedes(info.id(), info.range(), info.epoch())) {
+            // Most likely the store has yet to apply the change that the cache knows of.
+            if target.role() == Role::Leader {
+                trail.round.older = led;
+            }
+            return Remedy::wait(Cause::StoreBehind);
         }
-        Step::Now(Action::Relocate)
+        // Installing comes first, so that no lookup in between has to ask the driver.
+        let kept = self.install(&led, Authority::Hearsay);
+        kept.iter().for_each(|kept| self.shelter(kept));
+        let is_listed = kept.iter().any(|kept| kept.serial() == region.serial());
+        if is_listed { Remedy::RELOCATE } else { Remedy::RELOAD }
     }
 
-    fn avoid_store(&self, target: &Target) -> Step {
-        let (region, now) = (&target.region, self.now());
-        let store = &region.replica(target.place).store;
-        if store.has_moved_from(&target.address) {
-            return Step::Now(Action::Retry);
-        }
-        target.address.doubt();
-        store.shun_until(now.saturating_add(nanos(SHUN)));
+    fn avoid_store(&self, target: &Target) -> Remedy {
+        let (region, store) = (&target.region, target.store());
+        store.suspect();
+        store.avoid(&target.address, self.now());
         // A new epoch would invalidate a newer entry that is led from the same store. If the
         // store is still away, that entry's own requests will say so.
         if self.0.table.map().rivals(region).any(|rival| rival.serial() != region.serial()) {
-            return reload(target);
+            return Remedy::RELOAD;
         }
-        if store.end_epoch(target.store_epoch) {
-            self.0.counts.store_failures.fetch_add(1, Relaxed);
-        }
-        // An election takes time, but another follower is there at once.
-        if target.place == region.lead().place { Step::Wait } else { Step::Now(Action::Retry) }
+        self.end_epoch(store, target.store_epoch);
+        if target.role() == Role::Leader { Remedy::LOST_LEADER } else { Remedy::LOST_FOLLOWER }
     }
-}
-
-fn reload(target: &Target) -> Step {
-    target.region.invalidate();
-    Step::Now(Action::Relocate)
 }
 
 /// A store does not say who leads the regions that it lists. After a split it usually does itself.

@@ -1,12 +1,15 @@
 //! Locating ranges and batches of keys, with what is missing fetched in batches.
 
+use super::backoff::Backoff;
 use super::cache::RegionCache;
 use super::cover::Cover;
 use super::driver::Driver;
 use super::entry::Region;
 use super::error::Error;
 use super::key::{KeyRange, Locator, is_before};
-use super::load::{Errand, Outcome};
+use super::load::Outcome;
+use super::map::Authority;
+use super::turn::{Deadline, Errand, Queue, Turn};
 use crate::typed::block_on::block_on;
 
 /// The search for gaps looks at this many entries for each region that a scan may return.
@@ -20,12 +23,14 @@ impl<D: Driver> RegionCache<D> {
     /// may be one or many, in any order, and may overlap.
     ///
     /// Only the gaps in the cache are scanned. A reply that is cut at the limit is continued at
-    /// once. A hole, or a region without a leader, is asked for again until it is covered.
+    /// once. A hole is asked for again until it is covered. As in [`locate`](Self::locate), the
+    /// regions that the cache had stand in for those that the driver does not give.
     ///
     /// # Errors
     ///
     /// [`Error::BackwardsRange`], [`Driver`](Error::Driver),
-    /// [`Malformed`](Error::Malformed) or [`Unavailable`](Error::Unavailable).
+    /// [`Malformed`](Error::Malformed), [`Unavailable`](Error::Unavailable) or
+    /// [`TimedOut`](Error::TimedOut).
     ///
     /// ```
     #[doc = include_str!("doctest.txt")]
@@ -34,7 +39,7 @@ impl<D: Driver> RegionCache<D> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn locate_ranges(&self, ranges: &[KeyRange]) -> Result<Vec<Region>, Error<D::Error>> {
-        block_on(self.locate_ranges_async(ranges))
+        Ok(block_on(self.cover(ranges.to_vec(), self.deadline()))?.into_regions())
     }
 
     /// Like [`locate_ranges`](Self::locate_ranges), on any async runtime.
@@ -46,7 +51,7 @@ impl<D: Driver> RegionCache<D> {
         &self,
         ranges: &[KeyRange],
     ) -> Result<Vec<Region>, Error<D::Error>> {
-        Ok(self.cover(ranges.to_vec()).await?.into_regions())
+        Ok(self.cover(ranges.to_vec(), None).await?.into_regions())
     }
 
     /// One task for each region that `ranges` touch: the region, and their parts that are in it.
@@ -64,7 +69,7 @@ impl<D: Driver> RegionCache<D> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn split_ranges(&self, ranges: &[KeyRange]) -> Result<Shares<KeyRange>, Error<D::Error>> {
-        block_on(self.split_ranges_async(ranges))
+        Ok(block_on(self.cover(ranges.to_vec(), self.deadline()))?.into_tasks())
     }
 
     /// Like [`split_ranges`](Self::split_ranges), on any async runtime.
@@ -76,7 +81,7 @@ impl<D: Driver> RegionCache<D> {
         &self,
         ranges: &[KeyRange],
     ) -> Result<Shares<KeyRange>, Error<D::Error>> {
-        Ok(self.cover(ranges.to_vec()).await?.into_tasks())
+        Ok(self.cover(ranges.to_vec(), None).await?.into_tasks())
     }
 
     /// Sorts `keys` into their regions. The regions are in key order, and the keys of each are in
@@ -97,7 +102,7 @@ impl<D: Driver> RegionCache<D> {
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Shares<K>, Error<D::Error>> {
-        block_on(self.group_keys_async(keys))
+        block_on(self.group(keys.into_iter().collect(), self.deadline()))
     }
 
     /// Like [`group_keys`](Self::group_keys), on any async runtime.
@@ -109,9 +114,17 @@ impl<D: Driver> RegionCache<D> {
         &self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Shares<K>, Error<D::Error>> {
-        let keys: Vec<_> = keys.into_iter().collect();
+        let keys = keys.into_iter().collect();
+        self.group(keys, None).await
+    }
+
+    async fn group<K: AsRef<[u8]>>(
+        &self,
+        keys: Vec<K>,
+        deadline: Deadline,
+    ) -> Outcome<Shares<K>, D> {
         let points = keys.iter().map(|key| KeyRange::point(key.as_ref())).collect();
-        let regions = self.cover(points).await?.into_regions();
+        let regions = self.cover(points, deadline).await?.into_regions();
         let mut groups: Shares<K> =
             regions.into_iter().map(|region| (region, Vec::new())).collect();
         for key in keys {
@@ -122,20 +135,26 @@ impl<D: Driver> RegionCache<D> {
         Ok(groups)
     }
 
-    async fn cover(&self, ranges: Vec<KeyRange>) -> Outcome<Cover, D> {
+    async fn cover(&self, ranges: Vec<KeyRange>, deadline: Deadline) -> Outcome<Cover, D> {
         let mut cover = Cover::new(ranges).map_err(|range| Error::BackwardsRange { range })?;
-        let mut backoff = self.0.settings.backoff.clone();
+        let (mut backoff, mut queue) = (self.0.settings.backoff.clone(), Queue::until(deadline));
         // The furthest that a scan has begun. One that gets no further has to wait first.
         let mut furthest: Option<KeyRange> = None;
         let mut gap = self.advance(&mut cover, &[]);
         while let Some(from) = gap {
-            let turn = self.take_turn(Errand::ScanFrom(from.start())).await;
+            let turn = queue.next(self, Errand::ScanFrom(from.start())).await;
             gap = self.advance(&mut cover, &[]);
-            let is_still_missing = gap.as_ref() == Some(&from);
-            let Some(turn) = turn.filter(|_| is_still_missing) else { continue };
-            let fetched = self.scan(self.gaps(&cover)).await?;
+            if gap.as_ref() != Some(&from) {
+                queue = Queue::until(deadline);
+                continue;
+            }
+            let fetched = match turn {
+                Turn::Waited => continue,
+                Turn::TimedOut => Err(Error::TimedOut),
+                Turn::Mine { .. } => self.scan(self.gaps(&cover), &backoff, deadline).await,
+            };
+            gap = self.fill(&mut cover, &from, fetched)?;
             drop(turn);
-            gap = self.advance(&mut cover, &fetched);
             let mark = furthest.take().filter(|mark| mark.start() > from.start()).unwrap_or(from);
             if gap.as_ref().is_some_and(|gap| gap.start() <= mark.start()) {
                 self.pause(&mut backoff).await?;
@@ -145,6 +164,34 @@ impl<D: Driver> RegionCache<D> {
             furthest = Some(mark);
         }
         Ok(cover)
+    }
+
+    /// Extends `cover` by the outcome of a scan that began at `from`, and where that is of no help
+    /// by the regions that the cache had. Returns the first range that is left.
+    fn fill(
+        &self,
+        cover: &mut Cover,
+        from: &KeyRange,
+        fetched: Outcome<Vec<Region>, D>,
+    ) -> Outcome<Option<KeyRange>, D> {
+        let last_known = |gap: &KeyRange| self.fall_back(Locator::Key(gap.start()));
+        let error = match fetched {
+            Ok(fetched) => {
+                let gap = self.advance(cover, &fetched);
+                let known = gap.as_ref().filter(|&gap| gap == from).and_then(last_known);
+                return Ok(known.map_or(gap, |known| self.advance(cover, &[known])));
+            }
+            Err(error) => error,
+        };
+        let mut gap = Some(from.clone());
+        while let Some(known) = gap.as_ref().and_then(last_known) {
+            let before = std::mem::replace(&mut gap, self.advance(cover, &[known]));
+            if gap == before {
+                break;
+            }
+        }
+        // A request that counted on those regions is made again without them.
+        if gap.is_none() || matches!(error, Error::Unavailable) { Ok(gap) } else { Err(error) }
     }
 
     /// Extends `cover` from the cache, and from `fetched`, which a full pool may not have taken.
@@ -194,16 +241,24 @@ impl<D: Driver> RegionCache<D> {
     }
 
     /// One request. Returns the regions of its reply that can be used, in order.
-    async fn scan(&self, gaps: Vec<KeyRange>) -> Outcome<Vec<Region>, D> {
-        // Another caller has filled them meanwhile.
-        if gaps.is_empty() {
-            return Ok(Vec::new());
-        }
-        let (batch, asked) = (self.0.settings.scan_batch, self.now());
-        let mut reply = self.ask().scan(&gaps, batch).await.map_err(Error::Driver)?;
-        self.prepare(&reply).await?;
-        reply.retain(|info| info.leader().is_some_and(|it| !self.store(it.store()).is_removed()));
+    async fn scan(
+        &self,
+        gaps: Vec<KeyRange>,
+        backoff: &Backoff,
+        deadline: Deadline,
+    ) -> Outcome<Vec<Region>, D> {
+        // There are none if another caller has filled them meanwhile.
+        let Some(first) = gaps.first().map(KeyRange::start) else { return Ok(Vec::new()) };
+        let (batch, asked) = (self.0.settings.scan_batch, Authority::Asked(self.now()));
+        let (need, authority) = self.terms(Locator::Key(first), backoff);
+        let mut reply = self.ask(need, |driver| driver.scan(&gaps, batch)).await?;
+        self.prepare(&reply, deadline).await?;
         reply.sort_by(|a, b| a.range().start().cmp(b.range().start()));
-        Ok(self.install(&reply, Some(asked)))
+        // Only the first key is known to have no other route.
+        let at = reply.iter().position(|info| info.range().contains(first));
+        if let (Some(at), Authority::Overruling) = (at, authority) {
+            self.install(&reply[at..=at], authority);
+        }
+        Ok(self.install(&reply, asked))
     }
 }

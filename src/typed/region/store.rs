@@ -6,16 +6,30 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 use arc_swap::ArcSwapOption;
 
+use super::driver::Liveness;
+use super::health::Health;
 use super::ledger::{allocation, shared_allocation};
+
+/// How long requests that have a choice keep away from a store that did not answer, in nanoseconds.
+const SHUN: u64 = 10_000_000_000;
 
 /// One answer of the driver. A request keeps the one that it was sent by, so that its failure
 /// casts doubt on that answer and on no later one.
 pub struct Address {
     pub text: Box<str>,
+    /// How often the store had changed its address before.
+    pub moves: u32,
     is_doubted: AtomicBool,
+    has_timed_out: AtomicBool,
 }
 
 impl Address {
+    fn new(text: Box<str>, moves: u32) -> Arc<Self> {
+        let (is_doubted, has_timed_out) = Default::default();
+        Arc::new(Self { text, moves, is_doubted, has_timed_out })
+    }
+
+    /// The driver is asked before it is used again.
     pub fn doubt(&self) {
         self.is_doubted.store(true, Relaxed);
     }
@@ -33,8 +47,9 @@ pub struct Store {
     is_removed: AtomicBool,
     id: u64,
     address: ArcSwapOption<Address>,
-    /// Until this time, reads that have a choice go elsewhere.
+    /// Until this time, requests that have a choice go elsewhere.
     shunned_until: AtomicU64,
+    health: Health,
     /// Apart from `epoch`, which every lookup reads.
     in_flight: Box<CacheLine>,
 }
@@ -57,6 +72,7 @@ impl Store {
             id,
             address: ArcSwapOption::empty(),
             shunned_until: AtomicU64::new(0),
+            health: Health::default(),
             in_flight: Box::default(),
         }
     }
@@ -96,20 +112,81 @@ impl Store {
             self.is_removed.store(true, Relaxed);
             return Whereabouts::Removed;
         };
-        let address = Arc::new(Address { text: text.into(), is_doubted: AtomicBool::new(false) });
-        if self.has_moved_from(&address) {
-            self.shun_until(0);
+        let known = self.address.load_full();
+        let has_moved = known.as_ref().is_some_and(|known| *known.text != text);
+        if has_moved {
+            self.clear_name();
         }
+        let moves = known.map_or(0, |known| known.moves.wrapping_add(has_moved.into()));
+        let address = Address::new(text.into(), moves);
         self.address.store(Some(Arc::clone(&address)));
         Whereabouts::At(address)
     }
 
-    pub fn has_moved_from(&self, address: &Address) -> bool {
-        self.address.load().as_ref().is_some_and(|current| current.text != address.text)
+    /// Lifts the doubt from its address, for want of a better one.
+    pub fn keep_address(&self) -> Option<Whereabouts> {
+        let known = self.address.load_full()?;
+        let address = Address::new(known.text.clone(), known.moves);
+        // Unless the driver has answered another caller meanwhile.
+        self.address.compare_and_swap(&known, Some(address));
+        self.address.load_full().map(Whereabouts::At)
     }
 
-    pub fn shun_until(&self, time: u64) {
-        self.shunned_until.store(time, Relaxed);
+    pub fn has_address(&self) -> bool {
+        self.address.load().is_some()
+    }
+
+    pub fn moves(&self) -> u32 {
+        self.address.load().as_ref().map_or(0, |address| address.moves)
+    }
+
+    pub fn has_moved_from(&self, address: &Address) -> bool {
+        self.moves() != address.moves
+    }
+
+    /// For a store that does not answer at `address`.
+    pub fn avoid(&self, address: &Address, now: u64) {
+        address.doubt();
+        self.shunned_until.store(now.saturating_add(SHUN), Relaxed);
+    }
+
+    /// One slow answer means little. But an address that the store has left may never refuse a
+    /// connection, so a second counts.
+    pub fn time_out(&self, address: &Address, now: u64) {
+        self.suspect();
+        if address.has_timed_out.swap(true, Relaxed) {
+            self.avoid(address, now);
+        }
+    }
+
+    /// Has its liveness checked.
+    pub fn suspect(&self) {
+        self.health.suspect();
+    }
+
+    /// Whether this caller is to check its liveness.
+    pub fn claim_check(&self, now: u64) -> bool {
+        self.health.claim_check(now)
+    }
+
+    /// Takes the result of a check at `address`.
+    pub fn judge(&self, liveness: Liveness, address: &Address, now: u64) {
+        self.health.set_checked(liveness == Liveness::Dead, now);
+        match liveness {
+            Liveness::Alive => self.clear_name(),
+            Liveness::Dead => self.avoid(address, now),
+            Liveness::Unknown => {}
+        }
+    }
+
+    /// Whether the last check found it so.
+    pub fn is_dead(&self) -> bool {
+        self.health.is_dead()
+    }
+
+    fn clear_name(&self) {
+        self.health.clear();
+        self.shunned_until.store(0, Relaxed);
     }
 
     pub fn is_shunned(&self, now: u64) -> bool {

@@ -91,6 +91,14 @@ impl Table {
         self.tokens.stats()
     }
 
+    pub fn priority(&self) -> u32 {
+        self.tokens.priority()
+    }
+
+    pub fn set_priority(&self, priority: u32) -> Result<(), Error> {
+        self.tokens.set_priority(priority)
+    }
+
     pub fn ledger(&self) -> &Ledger {
         &self.heap.ledger
     }
@@ -145,7 +153,7 @@ impl Table {
 
     /// Caches those of `regions` that are news, all at once as readers see it. One that the pool
     /// has no room for still displaces what it puts out of date.
-    pub fn offer(&self, regions: &[Region], arrival: Arrival) -> Vec<Offer> {
+    pub fn offer(&self, regions: &[Region], arrival: Arrival<'_>) -> Vec<Offer> {
         self.light_beacon();
         // Finding room may wash and so call the listener, which takes the lock.
         let admitted: Vec<_> = regions.iter().map(|region| self.admit(region)).collect();
