@@ -166,6 +166,23 @@ fn a_region_with_a_down_peer_is_refreshed_even_in_constant_use() {
 }
 
 #[test]
+fn a_region_that_is_loaded_again_takes_the_drivers_new_leader() {
+    let rig = Rig::new(halves());
+    rig.locate("a").unwrap();
+    rig.script().regions = vec![region(1, "", "m", 2).led_by(13)];
+    rig.clock.advance(12 * MINUTE);
+    assert_eq!(rig.leader_of("a").peer().id(), 13);
+}
+
+#[test]
+fn the_priority_can_be_changed_but_not_to_zero() {
+    let rig = Rig::new(vec![]);
+    rig.set_priority(7).unwrap();
+    assert!(matches!(rig.set_priority(0), Err(blockwash::Error::InvalidSetting { .. })));
+    assert_eq!((rig.priority(), rig.stats().cache().priority()), (7, 7));
+}
+
+#[test]
 fn bad_settings_and_taken_names_are_refused() {
     let rig = Rig::new(vec![]);
     let builder = |name| RegionCache::builder(&rig.tenant, name, Rig::driver(vec![]));

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use blockwash::region::StoreError::{self, *};
-use blockwash::region::{Backoff, Epoch, Error, KeyRange, Peer, RegionInfo, Role, Target};
+use blockwash::region::{Action, Backoff, Epoch, Error, KeyRange, Peer, RegionInfo, Role, Target};
+use rand::rngs::StdRng;
+use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng};
 
 use super::rig::{AWAY, MINUTE, Presence, Rig, halves, led_from, many, name, once, region, whole};
 
@@ -61,6 +64,54 @@ fn every_peer_is_tried_before_a_request_fails_however_small_its_budget() {
             let trip = rig.request("a", Role::Leader, Backoff::new(budget), |_| Err(error.clone()));
             assert!((1..=3).all(|store| trip.sends_to(store) > 0), "{error:?}: {trip:?}");
             assert_eq!((trip.end, trip.took), (Err(error.clone()), budget));
+        }
+    }
+}
+
+/// A request whose steps alternate with those of others.
+struct Caller {
+    due: Duration,
+    role: Role,
+    backoff: Backoff,
+    in_flight: Option<Target>,
+}
+
+#[test]
+fn requests_that_get_in_each_others_way_all_reach_the_one_peer_that_serves() {
+    let errors = passing_errors();
+    for seed in 0..1000 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let peers = [1, 2, 3, 4, 5].map(|store| Peer::voter(10 + store, store));
+        let peers = peers.map(|peer| if rng.random_ratio(1, 6) { peer.down() } else { peer });
+        let rig = Rig::new(vec![whole(1, &peers)]);
+        rig.locate("a").unwrap();
+        rig.script().presence = if rng.random() { Presence::Answering } else { Presence::Refusing };
+        let is_usable =
+            |error: &&StoreError| !matches!(error, EpochNotMatch(list) if !list.is_empty());
+        let mut answers = peers.map(|_| errors.iter().filter(is_usable).choose(&mut rng));
+        answers[rng.random_range(0..5)] = None;
+        let caller = |at| Caller {
+            due: Duration::from_millis(at * seed % 3000),
+            role: if at % 3 == 2 { Role::Follower } else { Role::Leader },
+            backoff: Backoff::default().jitter_seed(at),
+            in_flight: None,
+        };
+        let mut callers = Vec::from_iter((0..=seed % 16).map(caller));
+        while let Some(at) = (0..callers.len()).min_by_key(|&at| callers[at].due) {
+            let Caller { due, role, backoff, in_flight } = &mut callers[at];
+            rig.clock.advance(due.saturating_sub(rig.tenant.pool().now()));
+            *due += Duration::from_micros(rng.random_range(1..1000));
+            rig.script().regions = vec![whole(1, &peers).led_by(rng.random_range(11..=15))];
+            let Some(target) = in_flight.take() else {
+                *in_flight = Some(rig.route("a", *role));
+                continue;
+            };
+            let answer = answers[target.peer().store() as usize - 1];
+            match answer.map(|error| rig.on_error(target, error, backoff)) {
+                None => drop(callers.swap_remove(at)),
+                Some(Action::Backoff(wait)) => *due += wait,
+                Some(action) => assert_ne!(action, Action::Fail, "seed {seed}: {answers:?}"),
+            }
         }
     }
 }

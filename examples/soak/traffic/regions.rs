@@ -109,6 +109,9 @@ impl Regions {
             0 => StoreError::Unreachable,
             1..10 => StoreError::StoreNotMatch,
             10..50 => StoreError::NotLeader(None),
+            50 => StoreError::TimedOut,
+            51..60 => StoreError::DataIsNotReady,
+            60..65 => StoreError::MismatchPeerId,
             _ => return None,
         };
         let _action = self.cache.on_error(target, &error, &mut Backoff::default());

@@ -255,16 +255,14 @@ impl Region {
     }
 
     /// Takes the leader that a `twin` of it was given, if that is news.
-    pub(super) fn hear_from(&self, twin: &Self) {
+    pub(super) fn hear_from(&self, twin: &Self, is_valid: bool) {
         let reported = twin.leader().and_then(|leader| self.place_of_leader(leader.id()));
         self.0.lead.change(|lead| match reported {
             None => Some(Lead { reported, ..lead }),
             Some(place) if place == lead.place => Some(Lead { reported, is_named: true, ..lead }),
             Some(_) if reported == lead.reported => None,
-            // A store's word is later than the driver's, until a request fails by it.
-            Some(_) if lead.is_named && self.trust() == Trust::Believed => {
-                Some(Lead { reported, ..lead })
-            }
+            // A store's word is later than the driver's, for as long as the entry is valid.
+            Some(_) if lead.is_named && is_valid => Some(Lead { reported, ..lead }),
             Some(_) => first_lead(&self.0.replicas, reported),
         });
     }

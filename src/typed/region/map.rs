@@ -92,7 +92,7 @@ pub fn judge(region: &Region, rivals: &[Region], arrival: Arrival<'_>) -> Offer 
     if let Some(twin) = rivals.iter().find(|rival| *rival == region && rival.range() == range) {
         let is_valid = twin.is_valid(arrival.now);
         if is_valid || twin.has_peers_of(region) {
-            twin.hear_from(region);
+            twin.hear_from(region, is_valid);
             if is_valid || twin.restore(arrival.lifetime, arrival.now) {
                 return Offer::Known(twin.clone());
             }

@@ -34,6 +34,13 @@
 //! assert_eq!(value, "red");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! If a store that the cache knows of can serve the request, this loop reaches it, whatever the
+//! driver says and whether or not it answers. The [`Backoff`] remembers which peers have been tried,
+//! so each request needs its own.
+//!
+//! Keys are compared as they are given. A transactional cluster describes its regions by encoded
+//! keys, so either locate encoded keys, or decode the bounds of every [`RegionInfo`].
 
 // Plain data.
 mod answer;
@@ -71,6 +78,7 @@ mod turn;
 
 // One request's tries.
 mod backoff;
+mod choose;
 mod repair;
 mod steer;
 mod target;

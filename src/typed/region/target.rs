@@ -1,16 +1,16 @@
-//! Choosing the peer and the address for a request.
+//! The peer and the address for a request.
 
 use std::fmt;
 use std::sync::Arc;
 
 use super::cache::RegionCache;
+use super::choose::{choose, in_place_of_dead, other_than};
 use super::driver::Driver;
-use super::entry::{Region, Replica};
+use super::entry::Region;
 use super::error::Error;
 use super::info::Peer;
 use super::load::Outcome;
 use super::outage::Need;
-use super::rotation::{Detour, Turn};
 use super::standing::{Term, Trust};
 use super::store::{Address, Permit, Store, Whereabouts};
 use super::turn::Deadline;
@@ -140,6 +140,7 @@ impl<D: Driver> RegionCache<D> {
         wanted: Role,
         deadline: Deadline,
     ) -> Outcome<Option<Target>, D> {
+        let limit = self.0.settings.store_limit;
         let (mut has_checked, mut has_failed, mut substitute) = (false, false, None);
         // Each round but the last finds a store removed or dead, or is without its address.
         loop {
@@ -147,32 +148,22 @@ impl<D: Driver> RegionCache<D> {
             if !region.renew(&self.0.settings.lifetime, now) {
                 return Ok(None);
             }
-            let chosen = substitute.take().or_else(|| self.choose(region, wanted, lead.place, now));
-            let Some(stop) = chosen else {
+            let Some(stop) =
+                substitute.take().or_else(|| choose(region, wanted, lead.place, limit, now))
+            else {
                 region.distrust(term, Trust::Doubted);
                 return Err(Error::NoPeer { region: region.id() });
             };
             let store = &region.replica(stop.place).store;
             let store_epoch = store.epoch();
-            let whereabouts = match store.whereabouts() {
-                Some(known) => known,
-                None => {
-                    let other = other_than(region, stop.place, wanted);
-                    let is_known =
-                        other.is_some_and(|it| region.replica(it.place).store.has_address());
-                    match self.resolve(store, Need::given(is_known), deadline).await {
-                        Ok(found) => found,
-                        // The driver may know one store and not another, but gets only two chances.
-                        Err(error) => {
-                            substitute =
-                                Some(other.filter(|_| is_known || !has_failed).ok_or(error)?);
-                            has_failed = true;
-                            continue;
-                        }
-                    }
+            let address = match self.approach(region, stop, wanted, has_failed, deadline).await? {
+                Approach::At(address) => address,
+                Approach::Removed => continue,
+                Approach::Instead(other) => {
+                    (substitute, has_failed) = (Some(other), true);
+                    continue;
                 }
             };
-            let Whereabouts::At(address) = whereabouts else { continue };
             if !has_checked && store.claim_check(now) {
                 has_checked = true;
                 self.check(store, &address).await;
@@ -187,8 +178,8 @@ impl<D: Driver> RegionCache<D> {
                 }
             }
             let at_limit = || Error::StoreAtLimit { store: store.id() };
-            let take = |limit| Permit::take(store, limit).ok_or_else(at_limit);
-            let _permit = self.0.settings.store_limit.map(take).transpose()?;
+            let _permit =
+                limit.map(|it| Permit::take(store, it).ok_or_else(at_limit)).transpose()?;
             let (region, lead) = (region.clone(), lead.place);
             return Ok(Some(Target {
                 region,
@@ -203,52 +194,36 @@ impl<D: Driver> RegionCache<D> {
         }
     }
 
-    fn choose(&self, region: &Region, role: Role, lead: u8, now: u64) -> Option<Stop> {
-        let leader = Stop { place: lead, role: Role::Leader };
-        if role == Role::Leader {
-            return Some(leader);
+    /// The driver may know one store and not another. But if it `has_failed` before, only a peer
+    /// whose address is known is tried instead.
+    async fn approach(
+        &self,
+        region: &Region,
+        stop: Stop,
+        wanted: Role,
+        has_failed: bool,
+        deadline: Deadline,
+    ) -> Outcome<Approach, D> {
+        let store = &region.replica(stop.place).store;
+        if let Some(Whereabouts::At(address)) = store.whereabouts() {
+            return Ok(Approach::At(address));
         }
-        let limit = self.0.settings.store_limit;
-        let has_room = |replica: &Replica| limit.is_none_or(|it| replica.store.has_room(it));
-        let all = region.replicas().filter(|&(place, it)| place != lead && it.serves(role));
-        let turn = match region.rotation(role).take() {
-            Turn::Detour(Detour::Leader) => return Some(leader),
-            Turn::Detour(Detour::Peer(place)) => {
-                if all.clone().any(|(other, replica)| other == place && has_room(replica)) {
-                    return Some(Stop { place, role });
-                }
-                0
+        let other = other_than(region, stop.place, wanted);
+        let is_known = other.is_some_and(|it| region.replica(it.place).store.has_address());
+        match self.resolve(store, Need::given(is_known), deadline).await {
+            Ok(Whereabouts::At(address)) => Ok(Approach::At(address)),
+            Ok(Whereabouts::Removed) => Ok(Approach::Removed),
+            Err(error) => {
+                other.filter(|_| is_known || !has_failed).map(Approach::Instead).ok_or(error)
             }
-            Turn::Next(turn) => turn,
-        };
-        let up = all.clone().filter(|(_, it)| !it.peer.is_down());
-        let ready = up.clone().filter(|(_, it)| !it.store.is_shunned(now) && has_room(it));
-        let place = match in_turn(ready, turn) {
-            None if role == Role::Follower => return Some(leader),
-            place => place.or_else(|| in_turn(up, turn)).or_else(|| in_turn(all, turn))?,
-        };
-        Some(Stop { place, role })
+        }
     }
 }
 
-/// The peer to ask if the one at `failed` has no address. One that has comes first.
-fn other_than(region: &Region, failed: u8, role: Role) -> Option<Stop> {
-    let others = region.replicas().filter(|&(place, it)| place != failed && it.serves(role));
-    let order = |it: &Replica| (!it.store.has_address(), !it.is_up(), !it.peer.is_voter());
-    let (place, _) = others.min_by_key(|(_, it)| order(it))?;
-    let leads = place == region.lead().place;
-    Some(Stop { place, role: if leads { Role::Leader } else { role } })
-}
-
-/// The voter to ask if the store at `place` is dead. A request also wakes a peer that hibernates.
-fn in_place_of_dead(region: &Region, place: u8) -> Option<Stop> {
-    let next = region.replica(place).store.is_dead().then(|| region.voter_after(place))??;
-    let store = &region.replica(next).store;
-    (store.has_address() && !store.is_dead()).then_some(Stop { place: next, role: Role::Leader })
-}
-
-fn in_turn<T>(candidates: impl Iterator<Item = (u8, T)> + Clone, turn: usize) -> Option<u8> {
-    let count = candidates.clone().count();
-    // Cycling, since a candidate may drop out between the two passes.
-    candidates.cycle().nth(turn.checked_rem(count)?).map(|(place, _)| place)
+/// How the search for a peer's address ended.
+enum Approach {
+    At(Arc<Address>),
+    Removed,
+    /// It could not be had, and this peer is to be asked.
+    Instead(Stop),
 }
