@@ -183,6 +183,12 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
 
 impl<K: ?Sized, V: ?Sized> Cache<K, V> {
     cache_methods!();
+
+    /// Changes with each tick of the policy's clock, and when the cache is cleared or removed.
+    #[inline]
+    pub(crate) fn era(&self) -> (u64, u32) {
+        self.core.raw.era()
+    }
 }
 
 impl<K: ?Sized, V: ?Sized> Clone for Cache<K, V> {

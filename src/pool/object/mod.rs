@@ -334,13 +334,6 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
 
 impl<K, V> ObjectCache<K, V> {
     cache_methods!();
-
-    /// Changes with each tick of the policy's clock, and when the cache is cleared or removed.
-    #[inline]
-    #[allow(dead_code)]
-    pub(crate) fn era(&self) -> (u64, u32) {
-        self.core.raw.era()
-    }
 }
 
 impl<K, V> Clone for ObjectCache<K, V> {
