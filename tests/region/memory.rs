@@ -1,11 +1,16 @@
 //! The cache as one of its tenant's caches: charged, washed, cleared and dropped.
 
+use std::iter::repeat_with;
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use blockwash::region::{KeyRange, Locator, RegionCache};
-use blockwash::{Clock, Pool, Quota};
+use blockwash::{Clock, ManualClock, Pool, Quota};
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
 
 use super::rig::{Rig, halves, ids, many, name};
 
@@ -41,7 +46,7 @@ fn reloading_a_region_again_and_again_takes_no_more_memory() {
         rig.insert(&[halves(), halves()].concat()).unwrap();
     }
     assert_eq!(rig.stats().charged_bytes(), charged);
-    assert_eq!(rig.tenant.stats().entries(), 3, "two tokens and the beacon");
+    assert_eq!(rig.tenant.stats().entries(), 2);
 }
 
 #[test]
@@ -56,6 +61,54 @@ fn washing_takes_unused_regions_with_their_charge_and_spares_those_in_use() {
     rig.tenant.set_quota(Quota::new(0, 256 << 10)).unwrap();
     use_some();
     assert!(rig.stats().regions() < 700 && rig.tenant.stats().charged_bytes() < charged / 5);
+}
+
+/// A tenant with no minimum uses each of `count` regions eight times, at random, while a neighbour
+/// stores a budget of entries of `size` and hits about as many. Returns the regions that it has to
+/// load in each such span. In the `idle` ones it uses none.
+fn loads_beside_a_flood(count: u64, size: usize, idle: Range<usize>) -> Vec<usize> {
+    const BUDGET: usize = 4 << 20;
+    let pool = Pool::builder(BUDGET).background_washer(false).clock(ManualClock::new());
+    let pool = pool.build().unwrap();
+    let [tenant, neighbour] =
+        ["t", "n"].map(|it| pool.add_tenant(it, Quota::new(0, BUDGET)).unwrap());
+    let cache = RegionCache::new(&tenant, "regions", Rig::driver(vec![])).unwrap();
+    let rows = neighbour.typed_cache::<usize, [u8]>("rows").unwrap();
+    let (regions, row, fit) = (many(count), vec![0; size], BUDGET / (size + 34));
+    let mut rng = SmallRng::seed_from_u64(1);
+    let span = |span| {
+        let (mut loads, mut uses) = (0, 0);
+        for stored in 1..=fit {
+            let missing =
+                repeat_with(|| rng.random_range(0..2 * fit)).find(|it| rows.get(it).is_none());
+            rows.insert(&missing.unwrap(), &row).unwrap();
+            while !idle.contains(&span) && uses * fit < 8 * regions.len() * stored {
+                let region = regions.choose(&mut rng).unwrap();
+                if cache.cached(region.range().start()).is_none() {
+                    loads += cache.insert(std::slice::from_ref(region)).unwrap();
+                }
+                uses += 1;
+            }
+        }
+        loads
+    };
+    (0..idle.end + 5).map(span).collect()
+}
+
+#[test]
+fn regions_in_use_need_no_minimum_beside_a_neighbour_that_floods_the_pool() {
+    for (count, size) in [(100, 16), (3000, 16), (3000, 4096)] {
+        let loads = loads_beside_a_flood(count, size, 0..1);
+        println!("{loads:?}");
+        assert!(loads.iter().sum::<usize>() as u64 <= count + count / 100, "{size}: {loads:?}");
+    }
+}
+
+#[test]
+fn regions_that_were_washed_while_idle_win_their_room_back() {
+    let loads = loads_beside_a_flood(2000, 64, 2..8);
+    println!("{loads:?}");
+    assert!(loads[8] > 1000 && loads[9..].iter().sum::<usize>() < 40, "{loads:?}");
 }
 
 #[test]

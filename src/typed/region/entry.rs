@@ -39,8 +39,8 @@ pub struct Region(Arc<Entry>);
 struct Entry {
     lead: SharedLead,
     expires: AtomicU64,
-    /// The table's round in which its token was last seen.
-    round: AtomicU64,
+    /// The table's era in which its token was last seen.
+    era: AtomicU64,
     /// The store of the first leader, one cache miss nearer than in `replicas`.
     home: Arc<Store>,
     standing: Standing,
@@ -116,7 +116,7 @@ impl Region {
         Some(Self(Arc::new(Entry {
             serial,
             lead: SharedLead::new(lead),
-            round: AtomicU64::new(0),
+            era: AtomicU64::new(u64::MAX),
             home: Arc::clone(&replicas[usize::from(lead.place)].store),
             home_place: lead.place,
             replicas,
@@ -186,8 +186,8 @@ impl Region {
     }
 
     #[inline]
-    pub(super) fn round(&self) -> &AtomicU64 {
-        &self.0.round
+    pub(super) fn era(&self) -> &AtomicU64 {
+        &self.0.era
     }
 
     #[inline]

@@ -10,7 +10,7 @@ use super::key::Locator;
 use super::map::Authority;
 use super::outage::Need;
 use super::standing::Trust;
-use super::turn::{Deadline, Errand, Queue, Turn};
+use super::turn::{Deadline, Errand, Queue};
 use crate::typed::block_on::block_on;
 
 pub(super) type Outcome<T, D> = Result<T, Error<<D as Driver>::Error>>;
@@ -63,28 +63,37 @@ impl<D: Driver> RegionCache<D> {
         let (mut backoff, mut queue) = (self.0.settings.backoff.clone(), Queue::until(deadline));
         loop {
             let outdated = self.0.table.map().get(by).map(Region::serial);
-            let turn = queue.next(self, outdated.map_or(Errand::Locate(by), Errand::Reload)).await;
+            let errand = outdated.map_or(Errand::Locate(by), Errand::Reload);
+            match queue.take_turn(self, errand, self.refresh(by, &backoff, deadline)).await {
+                Ok(Some(Some(region))) => return Ok(region),
+                // Not within the turn, or each waiter's budget would begin only when the one before
+                // it had run out.
+                Ok(Some(None)) => self.pause(&mut backoff).await?,
+                Ok(None) => {}
+                Err(Error::TimedOut) => return self.fall_back(by).ok_or(Error::TimedOut),
+                Err(error) => return Err(error),
+            }
             if let Some(region) = self.cached(by) {
                 return Ok(region);
             }
-            let failure = match turn {
-                Turn::Waited => continue,
-                Turn::TimedOut => Some(Error::TimedOut),
-                Turn::Mine { .. } => match self.fetch(by, &backoff, deadline).await {
-                    Ok(Some(region)) => return Ok(region),
-                    Err(gone @ Error::NoSuchRegion { .. }) => return Err(gone),
-                    // The route that it counted on may be gone by now.
-                    Ok(None) | Err(Error::Unavailable) => None,
-                    Err(error) => Some(error),
-                },
-            };
-            if let Some(region) = self.fall_back(by) {
-                return Ok(region);
-            }
-            failure.map_or(Ok(()), Err)?;
-            // Or each waiter's budget would begin only when the one before it had run out.
-            drop(turn);
-            self.pause(&mut backoff).await?;
+        }
+    }
+
+    /// The driver's region, or else the one that the cache had. `None` if neither has one.
+    async fn refresh(
+        &self,
+        by: Locator<'_>,
+        backoff: &Backoff,
+        deadline: Deadline,
+    ) -> Outcome<Option<Region>, D> {
+        if let Some(region) = self.cached(by) {
+            return Ok(Some(region));
+        }
+        match self.fetch(by, backoff, deadline).await {
+            done @ (Ok(Some(_)) | Err(Error::NoSuchRegion { .. })) => done,
+            // If the route that the request counted on is gone by now, it is made again.
+            Ok(None) | Err(Error::Unavailable) => Ok(self.fall_back(by)),
+            Err(error) => self.fall_back(by).map(Some).ok_or(error),
         }
     }
 

@@ -126,6 +126,11 @@ impl Map {
         by.matches(nearest.id(), nearest.range()).then_some(nearest)
     }
 
+    /// Whether it has this very entry.
+    pub fn holds(&self, region: &Region) -> bool {
+        self.get(Locator::Id(region.id())).is_some_and(|it| it.serial() == region.serial())
+    }
+
     /// The entries that have keys in `range`, in order.
     pub fn overlapping<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = &'a Region> {
         (self.by_start.iter_from(range.start()).map(|item| &item.0))

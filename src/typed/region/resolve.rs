@@ -9,7 +9,7 @@ use super::error::Error;
 use super::load::Outcome;
 use super::outage::Need;
 use super::store::{Address, Store, Whereabouts};
-use super::turn::{Deadline, Errand, Queue, Turn};
+use super::turn::{Deadline, Errand, Queue};
 use crate::typed::block_on::block_on;
 
 /// A check of liveness that takes longer has found nothing.
@@ -49,18 +49,28 @@ impl<D: Driver> RegionCache<D> {
         need: Need,
         deadline: Deadline,
     ) -> Outcome<Whereabouts, D> {
-        let (mut queue, mut turn) = (Queue::until(deadline), Turn::Waited);
-        let answer = loop {
+        let mut queue = Queue::until(deadline);
+        loop {
             if let Some(whereabouts) = store.whereabouts() {
                 return Ok(whereabouts);
             }
-            let need = if store.has_address() { Need::Optional } else { need };
-            match turn {
-                Turn::Waited => turn = queue.next(self, Errand::Resolve(store.id())).await,
-                Turn::TimedOut => break Err(Error::TimedOut),
-                Turn::Mine { .. } => break self.ask(need, |it| it.store_address(store.id())).await,
+            match queue
+                .take_turn(self, Errand::Resolve(store.id()), self.ask_address(store, need))
+                .await
+            {
+                Ok(Some(whereabouts)) => return Ok(whereabouts),
+                Ok(None) => {}
+                Err(error) => return store.keep_address().ok_or(error),
             }
-        };
+        }
+    }
+
+    async fn ask_address(&self, store: &Store, need: Need) -> Outcome<Whereabouts, D> {
+        if let Some(whereabouts) = store.whereabouts() {
+            return Ok(whereabouts);
+        }
+        let need = if store.has_address() { Need::Optional } else { need };
+        let answer = self.ask(need, |driver| driver.store_address(store.id())).await;
         answer.map(|it| store.resolve(it)).or_else(|error| store.keep_address().ok_or(error))
     }
 

@@ -9,7 +9,7 @@ use super::error::Error;
 use super::key::{KeyRange, Locator, is_before};
 use super::load::Outcome;
 use super::map::Authority;
-use super::turn::{Deadline, Errand, Queue, Turn};
+use super::turn::{Deadline, Errand, Queue};
 use crate::typed::block_on::block_on;
 
 /// The search for gaps looks at this many entries for each region that a scan may return.
@@ -142,19 +142,26 @@ impl<D: Driver> RegionCache<D> {
         let mut furthest: Option<KeyRange> = None;
         let mut gap = self.advance(&mut cover, &[]);
         while let Some(from) = gap {
-            let turn = queue.next(self, Errand::ScanFrom(from.start())).await;
-            gap = self.advance(&mut cover, &[]);
-            if gap.as_ref() != Some(&from) {
-                queue = Queue::until(deadline);
-                continue;
-            }
-            let fetched = match turn {
-                Turn::Waited => continue,
-                Turn::TimedOut => Err(Error::TimedOut),
-                Turn::Mine { .. } => self.scan(self.gaps(&cover), &backoff, deadline).await,
+            let work = async {
+                let gap = self.advance(&mut cover, &[]);
+                if gap.as_ref() != Some(&from) {
+                    return Ok(gap);
+                }
+                let fetched = self.scan(self.gaps(&cover), &backoff, deadline).await;
+                self.fill(&mut cover, &from, fetched)
             };
-            gap = self.fill(&mut cover, &from, fetched)?;
-            drop(turn);
+            gap = match queue.take_turn(self, Errand::ScanFrom(from.start()), work).await {
+                Ok(Some(gap)) => gap,
+                Ok(None) => {
+                    gap = self.advance(&mut cover, &[]);
+                    if gap.as_ref() != Some(&from) {
+                        queue = Queue::until(deadline);
+                    }
+                    continue;
+                }
+                Err(Error::TimedOut) => self.fill(&mut cover, &from, Err(Error::TimedOut))?,
+                Err(error) => return Err(error),
+            };
             let mark = furthest.take().filter(|mark| mark.start() > from.start()).unwrap_or(from);
             if gap.as_ref().is_some_and(|gap| gap.start() <= mark.start()) {
                 self.pause(&mut backoff).await?;

@@ -1,4 +1,4 @@
-//! The few regions that requests are failing in, and that the pool has no room for.
+//! The last few regions that requests have failed in, and that the pool has no room for.
 //!
 //! What such a request learns is left on its region. Without this it would be lost at the next
 //! lookup, and the request would be sent back to the peer that the driver names, for ever.

@@ -2,18 +2,16 @@
 //!
 //! Regions live on the heap and are charged to the tenant. Each also has a token, a small entry in
 //! the pool, which stands for it there: lookups read the token and so heat it, and when washing
-//! takes the token a listener takes the region out and gives its charge back.
+//! takes the token a listener takes the region out and gives its charge back. The token's key is the
+//! region's id, so its history outlasts a reload, a split and an eviction.
 //!
-//! Reading a token costs as much as the rest of a lookup, so most lookups read the beacon instead:
-//! one entry, always in the processor's cache, whose value is never used twice. While it and the
-//! count of washes stay the same, a token that has been seen has not been cleared or washed away.
-//! A region's token is read on its first use in each such round, and on a sample of the others.
+//! Reading a token costs as much as the rest of a lookup. But the policy counts all hits within one
+//! of its ticks as one use, so a token is read on its region's first use in each tick, and on a
+//! sample of the others.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
-
-use bytemuck::{Pod, Zeroable};
 
 use super::entry::Region;
 use super::key::Locator;
@@ -21,36 +19,22 @@ use super::ledger::Ledger;
 use super::lock;
 use super::map::{Arrival, Map, Offer};
 use crate::epoch::{self, Published, Reading};
-use crate::{Cache, CacheStats, Cause, Claim, Error, Hint, Tenant};
+use crate::{Cache, CacheStats, Entry, Error, Tenant};
 
 /// A wash takes thousands of regions. Publishing after each would copy two paths for each, so
 /// this many may wait, or a sixteenth of a small map.
 const MOST_UNPUBLISHED: usize = 256;
 
-/// The key of the pool's cache: a token's serial, or the name of a load, which is never stored.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(transparent)]
-struct Name(u64);
-
-impl Name {
-    /// Serials count up from zero and never get here.
-    const LOAD: u64 = 1 << 63;
-    const BEACON: Self = Self(Self::LOAD - 1);
-}
-
 pub struct Table {
-    /// From a region's serial to its id, and the beacon.
-    tokens: Cache<Name, u64>,
+    /// From a region's id to its serial.
+    tokens: Cache<u64, u64>,
     heap: Arc<Heap>,
-    beacons: AtomicU32,
 }
 
 /// The part that the listener reaches. It must hold no handle on the pool.
 #[derive(Default)]
 struct Heap {
     published: Published<Map>,
-    /// How often washing has changed the published map.
-    washes: AtomicU32,
     draft: Mutex<Draft>,
     ledger: Ledger,
 }
@@ -66,16 +50,11 @@ impl Table {
     pub fn new(tenant: &Tenant, name: &str, priority: u32) -> Result<Self, Error> {
         let heap = Arc::<Heap>::default();
         let weak = Arc::downgrade(&heap);
-        let listener = move |&Name(serial): &Name, &id: &u64, cause| {
-            // The table removes a token only when its region is not in the map.
-            if cause != Cause::Removed
-                && let Some(heap) = weak.upgrade()
-            {
-                heap.evict(id, serial);
-            }
+        let listener = move |&id: &u64, &serial: &u64, _| {
+            weak.upgrade().inspect(|heap| heap.evict(id, serial));
         };
         let builder = tenant.cache_builder(name).priority(priority).on_evict(listener);
-        Ok(Self { tokens: builder.remove_on_drop().create()?, heap, beacons: AtomicU32::new(0) })
+        Ok(Self { tokens: builder.remove_on_drop().create()?, heap })
     }
 
     pub fn name(&self) -> &str {
@@ -129,46 +108,48 @@ impl Table {
 
     #[inline]
     fn touch(&self, region: &Region) -> bool {
-        let washes = u64::from(self.heap.washes.load(Relaxed));
-        let round = self.tokens.get(&Name::BEACON).map(|beacon| *beacon << 32 | washes);
-        if round == Some(region.round().load(Relaxed)) && !is_sampled() {
+        // While this stays the same, a token that has been seen has not been cleared away.
+        let (scope, tick) = self.tokens.era();
+        let era = scope.rotate_left(16) ^ u64::from(tick);
+        let is_current = region.era().load(Relaxed) == era;
+        if is_current && !is_sampled() {
             return true;
         }
-        let is_resident = self.tokens.get(&Name(region.serial())).is_some();
+        let is_resident = self.tokens.get(&region.id()).is_some();
         // Writing only a change keeps a hot region's line shared.
-        if let Some(round) = round.filter(|&it| is_resident && it != region.round().load(Relaxed)) {
-            region.round().store(round, Relaxed);
+        if is_resident && !is_current {
+            region.era().store(era, Relaxed);
         }
         is_resident
     }
 
     pub fn is_resident(&self, region: &Region) -> bool {
-        self.tokens.contains(&Name(region.serial()))
+        self.tokens.contains(&region.id())
     }
 
-    /// The duty to do the load with this hash, or a way to wait for whoever has it.
-    pub fn claim(&self, hash: u64) -> Claim<'_, u64> {
-        self.tokens.entry(&Name(hash | Name::LOAD)).claim()
+    /// A key for callers to queue on. Nothing is stored under it.
+    pub fn errand<'k>(&self, hash: &'k u64) -> Entry<'_, 'k, u64> {
+        self.tokens.entry(hash)
     }
 
     /// Caches those of `regions` that are news, all at once as readers see it. One that the pool
     /// has no room for still displaces what it puts out of date.
+    ///
+    /// Tokens are written before the lock is taken and after, since that may call the listener.
     pub fn offer(&self, regions: &[Region], arrival: Arrival<'_>) -> Vec<Offer> {
-        self.light_beacon();
-        // Finding room may wash and so call the listener, which takes the lock.
         let admitted: Vec<_> = regions.iter().map(|region| self.admit(region)).collect();
-        let (mut displaced, mut unwanted, mut offers) = (Vec::new(), Vec::new(), Vec::new());
-        let mut draft = lock(&self.heap.draft);
+        let (mut displaced, mut unwanted, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut offers, mut draft) = (Vec::new(), lock(&self.heap.draft));
         for (region, is_admitted) in regions.iter().zip(admitted) {
             // An entry that has lost its token is a miss, and must not stay on as a valid twin.
+            let holder = self.holder(region);
             (draft.map.get(Locator::Id(region.id())))
-                .filter(|&twin| twin == region && !self.is_resident(twin))
+                .filter(|&twin| twin == region && holder.is_none_or(|it| it == region.serial()))
                 .inspect(|twin| twin.invalidate());
             let offer = draft.map.make_way(region, arrival, &mut displaced);
-            // If the token goes after this look, the listener waits for the lock and finds the
-            // region. If it went before, the listener may have been and gone.
-            if matches!(offer, Offer::Taken(_)) && self.is_resident(region) {
+            if matches!(offer, Offer::Taken(_)) && is_admitted && holder.is_some() {
                 draft.map.insert(region);
+                kept.push(region);
             } else if is_admitted {
                 unwanted.push(region);
             }
@@ -177,27 +158,39 @@ impl Table {
         self.heap.publish(draft);
         // Only now, so that a lookup which is turned away finds what has replaced them.
         displaced.iter().for_each(Region::invalidate);
+        kept.into_iter().for_each(|region| self.hand_token_to(region));
         for region in displaced.iter().chain(unwanted) {
-            self.tokens.remove(&Name(region.serial()));
+            self.tokens.entry(&region.id()).remove_if(|&serial| serial == region.serial());
             self.ledger().release(region.bytes());
         }
         offers
     }
 
-    /// Without room for it, lookups read every token.
-    fn light_beacon(&self) {
-        if !self.tokens.contains(&Name::BEACON) {
-            let value = u64::from(self.beacons.fetch_add(1, Relaxed)) + 1;
-            let _ = self.tokens.entry(&Name::BEACON).hint(Hint::Prewarm).insert_if_absent(&value);
-        }
-    }
-
-    /// Charges for `region` and stores its token, or does neither.
+    /// Charges for `region` and sees to it that its id has a token, or does neither. A token that is
+    /// there stays with its entry for now, which may be the newer.
     fn admit(&self, region: &Region) -> bool {
         (self.ledger().add(self.tenant(), region.bytes()))
-            .and_then(|()| self.tokens.insert(&Name(region.serial()), &region.id()))
+            .and_then(|()| self.tokens.entry(&region.id()).insert_if_absent(&region.serial()))
             .inspect_err(|_| self.ledger().release(region.bytes()))
             .is_ok()
+    }
+
+    /// The serial of the entry that has the token of `region`'s id.
+    fn holder(&self, region: &Region) -> Option<u64> {
+        self.tokens.entry(&region.id()).peek().map(|serial| *serial)
+    }
+
+    /// For a region that has entered the map. Whenever its token goes after this, the listener
+    /// finds it there.
+    fn hand_token_to(&self, region: &Region) {
+        let (id, serial) = (region.id(), region.serial());
+        let is_displaced = || !self.map().holds(region);
+        if self.holder(region) != Some(serial)
+            && !is_displaced()
+            && self.tokens.insert(&id, &serial).is_err()
+        {
+            self.heap.evict(id, serial);
+        }
     }
 }
 
@@ -217,7 +210,6 @@ impl Heap {
         draft.map.remove(&region);
         draft.washed.push(region.bytes());
         if draft.washed.len() > MOST_UNPUBLISHED.min(draft.map.len() / 16) {
-            self.washes.fetch_add(1, Relaxed);
             self.publish(draft);
         }
     }

@@ -4,11 +4,15 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Instant;
 
 use super::cache::RegionCache;
+use super::driver::Driver;
+use super::error::Error;
 use super::key::Locator;
-use crate::{Claim, Load};
+use super::load::Outcome;
+use crate::LoadError;
+use crate::typed::block_on::block_on;
 
-/// One failed request passes the turn to one waiter. After the second, all ask for themselves, so
-/// that nobody sits through the failures of all who came before.
+/// A turn can end well and leave nothing for its waiters, as when there is no room. After so many
+/// they ask for themselves. The pool's loaders do the same about turns that fail.
 const MOST_WAITS: u32 = 2;
 
 /// What a request is for. Callers with the same errand wait for each other.
@@ -19,16 +23,6 @@ pub enum Errand<'a> {
     Locate(Locator<'a>),
     ScanFrom(&'a [u8]),
     Resolve(u64),
-}
-
-pub enum Turn<'a> {
-    /// This caller asks. Others wait until it is dropped.
-    Mine {
-        _duty: Option<Load<'a, u64>>,
-    },
-    /// Another caller's turn has ended.
-    Waited,
-    TimedOut,
 }
 
 /// Until when a blocking call waits for others. An async one has no limit, and never blocks.
@@ -45,26 +39,39 @@ impl Queue {
         Self { deadline, waits: 0 }
     }
 
-    /// Whatever it returns, the cache may have the answer by then.
-    pub async fn next<'a, D>(&mut self, cache: &'a RegionCache<D>, errand: Errand<'_>) -> Turn<'a> {
+    /// Does `work` while others with the same errand wait, or else waits for one of them and returns
+    /// `None`. Either way the cache may have the answer by then.
+    pub async fn take_turn<D: Driver, T>(
+        &mut self,
+        cache: &RegionCache<D>,
+        errand: Errand<'_>,
+        work: impl Future<Output = Outcome<T, D>>,
+    ) -> Outcome<Option<T>, D> {
+        if self.waits == MOST_WAITS {
+            self.waits = 0;
+            return work.await.map(Some);
+        }
         // Errands whose hashes collide wait for each other, and no more.
         let hasher = BuildHasherDefault::<DefaultHasher>::new();
         let hash = hasher.hash_one((cache.0.settings.lifetime.seed, errand));
-        let duty = match cache.0.table.claim(hash) {
-            Claim::Load(duty) => Some(duty),
-            Claim::Wait(_) if self.waits >= MOST_WAITS => None,
-            Claim::Wait(wait) => {
-                self.waits += 1;
-                let Some(deadline) = self.deadline else {
-                    wait.await;
-                    return Turn::Waited;
-                };
-                let left = deadline.saturating_duration_since(Instant::now());
-                return wait.wait_timeout(left).map_or(Turn::TimedOut, |_| Turn::Waited);
-            }
-            Claim::Hit(_) => unreachable!("nothing is stored under the name of an errand"),
+        let (entry, mut output) = (cache.0.table.errand(&hash), None);
+        let load = async {
+            output = Some(work.await?);
+            Ok(None::<u64>)
         };
-        self.waits = 0;
-        Turn::Mine { _duty: duty }
+        let ended = match self.deadline {
+            None => entry.get_or_load_optional_async(load).await.map(drop),
+            Some(deadline) => (entry
+                .wait_at_most(deadline.saturating_duration_since(Instant::now())))
+            .get_or_load_optional(|| block_on(load))
+            .map(drop),
+        };
+        self.waits = if output.is_some() { 0 } else { self.waits + 1 };
+        match ended {
+            Ok(()) => Ok(output),
+            Err(LoadError::Loader(error)) => Err(error),
+            // Or it would have waited for itself.
+            Err(_) => Err(Error::TimedOut),
+        }
     }
 }
