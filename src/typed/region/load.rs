@@ -19,8 +19,8 @@ impl<D: Driver> RegionCache<D> {
     /// The region that `by` names: a key, or any other [`Locator`]. A hit takes no lock.
     ///
     /// Callers that miss together share one request to the driver if they name the same thing, or
-    /// any keys of one out-of-date entry. If it fails or is cancelled, one of them takes over. If
-    /// that fails too, each of the rest asks for itself.
+    /// any keys of one out-of-date entry. If it fails or is cancelled, one of them takes over. After
+    /// three failures in a row, each of the rest asks for itself.
     ///
     /// If the driver fails, is slow or has nothing newer, the region that the cache had is returned,
     /// since its peers may still serve. Without one, a reply that is empty, is for other keys, or is
