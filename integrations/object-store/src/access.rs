@@ -1,5 +1,7 @@
 //! How one read uses the cache.
 
+use std::ops::Range;
+
 use blockwash::Hint;
 use object_store::{Extensions, GetOptions};
 
@@ -56,4 +58,13 @@ pub fn is_conditional(options: &GetOptions) -> bool {
         || options.if_none_match.is_some()
         || options.if_modified_since.is_some()
         || options.if_unmodified_since.is_some()
+}
+
+/// The offsets that a request asks for in an object of this size. `None` if its range cannot be
+/// satisfied, or is one that stores disagree about.
+pub fn resolve(options: &GetOptions, size: u64) -> Option<Range<u64>> {
+    match &options.range {
+        None => Some(0..size),
+        Some(range) => range.as_range(size).ok().filter(|range| !range.is_empty()),
+    }
 }

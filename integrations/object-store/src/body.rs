@@ -1,18 +1,32 @@
-//! Cuts a response into ranges, whatever the chunks that it arrives in.
+//! Cuts a response into ranges, whatever the chunks that it arrives in, and checks its length.
 
+use std::mem;
 use std::ops::Range;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use object_store::{Error, GetResult, GetResultPayload, Result};
+use object_store::{GetResult, GetResultPayload, Result};
+
+use crate::fault::malformed;
+use crate::piece::Piece;
+
+pub type Chunks = BoxStream<'static, Result<Bytes>>;
 
 /// The bytes of one response, to be read from front to back.
 pub struct Body {
-    chunks: BoxStream<'static, Result<Bytes>>,
+    chunks: Chunks,
     chunk: Bytes,
     /// The offsets in the object of what has not been read yet. `chunk` is at their start.
     unread: Range<u64>,
+}
+
+/// How a body ends that has all the bytes that it announced.
+pub enum End {
+    /// Only now may any of it be cached.
+    Exact,
+    /// It goes on, so there is no telling which of its bytes are the wrong ones.
+    Surplus(Chunks),
 }
 
 impl Body {
@@ -29,42 +43,57 @@ impl Body {
         Self { chunks, chunk: Bytes::new(), unread }
     }
 
-    /// Skips to `range` and reads all of it, without a copy if it lies in one chunk.
-    pub async fn read(&mut self, range: Range<u64>) -> Result<Bytes> {
-        if range.start < self.unread.start || range.end > self.unread.end {
-            return Err(malformed(format!("a response has {:?}, not {range:?}", self.unread)));
+    /// Skips to `range`, which has to be among the unread bytes, and reads all of it.
+    pub async fn read(&mut self, range: Range<u64>) -> Result<Piece> {
+        debug_assert!(self.unread.start <= range.start && range.end <= self.unread.end);
+        self.skip_to(range.start).await?;
+        let first = self.take(range.end).await?;
+        // Slices of earlier chunks would keep those alive beside the pieces that are copied.
+        let is_last_chunk = self.chunk.len() as u64 >= self.unread.end - self.unread.start;
+        if self.unread.start == range.end && is_last_chunk {
+            return Ok(Piece::sliced(first));
         }
-        while self.unread.start < range.start {
-            self.take(range.start).await?;
+        let mut joined = Vec::with_capacity((range.end - range.start) as usize);
+        joined.extend_from_slice(&first);
+        while self.unread.start < range.end {
+            joined.extend_from_slice(&self.take(range.end).await?);
         }
-        let mut bytes = self.take(range.end).await?;
-        if self.unread.start < range.end {
-            let mut joined = BytesMut::with_capacity((range.end - range.start) as usize);
-            joined.extend_from_slice(&bytes);
-            while self.unread.start < range.end {
-                joined.extend_from_slice(&self.take(range.end).await?);
-            }
-            bytes = joined.freeze();
+        Ok(Piece::owned(joined))
+    }
+
+    /// Reads to the end, which is also where a store that verifies a checksum reports it.
+    pub async fn finish(mut self) -> Result<End> {
+        self.skip_to(self.unread.end).await?;
+        if !self.refill().await? {
+            return Ok(End::Exact);
         }
-        if self.unread.is_empty() {
-            // A store that verifies a checksum reports it after the last byte.
-            while self.chunks.try_next().await?.is_some_and(|chunk| chunk.is_empty()) {}
+        let first = Ok(mem::take(&mut self.chunk));
+        Ok(End::Surplus(stream::iter([first]).chain(self.chunks).boxed()))
+    }
+
+    async fn skip_to(&mut self, offset: u64) -> Result<()> {
+        while self.unread.start < offset {
+            self.take(offset).await?;
         }
-        Ok(bytes)
+        Ok(())
     }
 
     /// The next bytes, up to the offset `end` or the end of their chunk.
     async fn take(&mut self, end: u64) -> Result<Bytes> {
-        while !self.chunk.has_remaining() {
-            let early = || malformed(format!("a response ended without {:?}", self.unread));
-            self.chunk = self.chunks.try_next().await?.ok_or_else(early)?;
+        if !self.refill().await? {
+            return Err(malformed(format!("a response ended without {:?}", self.unread)));
         }
         let len = (end - self.unread.start).min(self.chunk.len() as u64);
         self.unread.start += len;
         Ok(self.chunk.split_to(len as usize))
     }
-}
 
-fn malformed(message: String) -> Error {
-    Error::Generic { store: "CachingStore", source: message.into() }
+    /// Returns whether there is another byte.
+    async fn refill(&mut self) -> Result<bool> {
+        while self.chunk.is_empty() {
+            let Some(chunk) = self.chunks.try_next().await? else { return Ok(false) };
+            self.chunk = chunk;
+        }
+        Ok(true)
+    }
 }

@@ -11,7 +11,6 @@ use object_store::{GetOptions, OBJECT_STORE_COALESCE_DEFAULT, ObjectStore};
 use crate::catalog::Catalog;
 use crate::parts::Parts;
 use crate::shared::{Policy, Shared};
-use crate::watch::Watches;
 use crate::{Access, CachingStore};
 
 const PART_SIZES: RangeInclusive<usize> = 256..=64 << 20;
@@ -84,8 +83,9 @@ impl<'a> CachingStoreBuilder<'a> {
         self
     }
 
-    /// How much of a large read is held at a time, and the longest request that missing parts are
-    /// joined into. It is 8 MiB by default, and is rounded down to whole parts, but at least one.
+    /// How much of a large read is held or requested at a time, and so the longest request that
+    /// missing parts are joined into. It is 8 MiB by default, and is rounded down to whole parts,
+    /// but at least one.
     pub fn window(mut self, bytes: usize) -> Self {
         self.window = bytes;
         self
@@ -114,7 +114,12 @@ impl<'a> CachingStoreBuilder<'a> {
             policy,
             catalog: Catalog::new(tenant, &name, priority)?,
             parts: Parts::new(tenant, &name, priority, part_size as u64)?,
-            watches: Watches::default(),
+            pool: tenant.pool().clone(),
+            doubts: Default::default(),
+            watches: Default::default(),
+            backoff: Default::default(),
+            openings: Default::default(),
+            fetches: Default::default(),
             window: (window - window % part_size).max(part_size) as u64,
             coalesce_gap,
         }))

@@ -1,25 +1,17 @@
 //! Which version of each object is cached.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
-use blockwash::{Cache, Claim, Data, Load, Tenant};
+use blockwash::{Cache, Claim, Data, Hint, Tenant};
 use bytemuck::TransparentWrapper;
 use object_store::GetResult;
 use object_store::path::Path;
 
 use crate::object::{Generation, Object};
+use crate::watch::Watch;
 
 /// A record counts as so many parts, as a block index does: it is small, and they are lost with it.
 const WEIGHT: u32 = 10;
-
-/// How long a write whose outcome is unknown may still take effect. By default, object_store's
-/// clients give up on a request after 30 seconds.
-const DOUBT: Duration = Duration::from_secs(60);
-
-/// Readers take turns to ask for an object that is missing or cannot be cached. This keeps the
-/// last of a crowd from waiting for all the others.
-const MOST_WAITS: usize = 2;
 
 #[derive(TransparentWrapper)]
 #[repr(transparent)]
@@ -44,52 +36,43 @@ impl Data for PathKey {
 }
 
 pub struct Catalog {
-    /// Filled only through a [`Load`] that was claimed before the request was sent. So a write
-    /// that ends during the request keeps its answer out.
     records: Cache<PathKey, [u8]>,
-    /// Paths that a cancelled or failed write may yet change.
-    doubts: Cache<PathKey, ()>,
     generations: AtomicU64,
 }
 
-pub enum Lookup<'a> {
-    Known(Object),
-    /// The caller is to ask the wrapped store, while others wait.
-    Unknown(Load<'a>),
-    /// The caller is to leave the cache alone.
-    Unavailable,
+/// What became of a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Published {
+    Kept,
+    /// An invalidation or another read came first.
+    Overtaken,
+    /// The object cannot be cached, or there is no room.
+    Refused,
 }
 
 impl Catalog {
     pub fn new(tenant: &Tenant, name: &str, part_priority: u32) -> Result<Self, blockwash::Error> {
-        let priority = part_priority.saturating_mul(WEIGHT);
         let records = tenant.cache_builder(&format!("{name}.objects"));
-        let doubts = tenant.cache_builder(&format!("{name}.doubts")).time_to_live(DOUBT);
-        Ok(Self {
-            records: records.priority(priority).remove_on_drop().create()?,
-            doubts: doubts.priority(priority).remove_on_drop().create()?,
-            generations: AtomicU64::new(0),
-        })
+        let records = records.priority(part_priority.saturating_mul(WEIGHT)).remove_on_drop();
+        Ok(Self { records: records.create()?, generations: AtomicU64::new(0) })
     }
 
-    pub async fn look_up(&self, path: &Path) -> Lookup<'_> {
-        let key = PathKey::new(path);
-        let known = |record: &_| {
-            Object::from_record(path, record).map_or(Lookup::Unavailable, Lookup::Known)
-        };
-        for _ in 0..MOST_WAITS {
-            let wait = match self.records.entry(key).claim() {
-                Claim::Hit(record) => return known(&record),
-                // After the claim, because a writer records its doubt before it removes.
-                Claim::Load(_) if self.doubts.contains(key) => break,
-                Claim::Load(load) => return Lookup::Unknown(load),
-                Claim::Wait(wait) => wait,
-            };
-            if let Some(record) = wait.await {
-                return known(&record);
-            }
+    pub fn get(&self, path: &Path, hint: Hint) -> Option<Object> {
+        Object::from_record(path, &self.records.entry(PathKey::new(path)).hint(hint).get()?)
+    }
+
+    /// Records an object, unless its path has been invalidated since `watch` began. That has to be
+    /// before the request was sent.
+    pub fn publish(&self, object: &Object, hint: Hint, watch: &Watch) -> Published {
+        let Some(record) = object.to_record() else { return Published::Refused };
+        let entry = self.records.entry(PathKey::new(object.path())).hint(hint);
+        // An invalidation reports and then removes. So either the watch has seen it, or the
+        // removal is still to come, and keeps this load out or takes its record away.
+        match entry.claim() {
+            Claim::Load(load) if !watch.saw_invalidation() => drop(load.finish(&record)),
+            _ => return Published::Overtaken,
         }
-        Lookup::Unavailable
+        if self.is_current(object) { Published::Kept } else { Published::Refused }
     }
 
     /// The object of a response, in a generation of its own.
@@ -101,19 +84,14 @@ impl Catalog {
     }
 
     pub fn is_current(&self, object: &Object) -> bool {
-        self.peek(&object.meta.location).is_some_and(|now| now.generation == object.generation)
+        self.peek(object.path()).is_some_and(|now| now.generation == object.generation)
     }
 
     pub fn remove(&self, path: &Path) -> Option<Object> {
         Object::from_record(path, &self.records.take(PathKey::new(path))?)
     }
 
-    /// Keeps new records of `path` out for a while, unless there is no room even to note that.
-    pub fn doubt(&self, path: &Path) {
-        let _ = self.doubts.insert(PathKey::new(path), &());
-    }
-
-    fn peek(&self, path: &Path) -> Option<Object> {
+    pub fn peek(&self, path: &Path) -> Option<Object> {
         Object::from_record(path, &self.records.entry(PathKey::new(path)).peek()?)
     }
 }

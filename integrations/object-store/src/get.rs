@@ -1,32 +1,37 @@
 //! Answers read requests.
 //!
-//! Whatever the cache cannot answer exactly goes to the wrapped store as it came, so that the
-//! error is that store's own.
+//! Whatever the cache cannot answer exactly goes to the wrapped store as it came, and so does a
+//! read for which a request of the adapter's making has failed. So an error is that store's own.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use blockwash::Load;
 use bytes::Bytes;
+use futures::future::Either;
 use object_store::path::Path;
-use object_store::{GetOptions, GetRange, GetResult, Result};
+use object_store::{GetOptions, GetRange, GetResult, GetResultPayload, Result};
 
-use crate::access::{Access, is_conditional};
-use crate::body::Body;
-use crate::catalog::Lookup;
+use crate::access::{Access, is_conditional, resolve};
+use crate::backoff::Tactic;
+use crate::fault::{Fault, is_verdict};
 use crate::object::Object;
-use crate::reader::{Reader, is_outdated, publish};
-use crate::rest::{Rest, Source};
-use crate::shared::Shared;
-
-/// How often a read starts over because the object has changed, before it bypasses the cache.
-const MOST_ATTEMPTS: usize = 2;
+use crate::open::Open;
+use crate::ranges;
+use crate::reader::{Evidence, Reader, Stage};
+use crate::rest::Rest;
+use crate::shared::{MOST_WAITS, Shared};
 
 pub struct Get<'a> {
     shared: &'a Arc<Shared>,
     path: &'a Path,
     options: GetOptions,
     access: Access,
+}
+
+enum Found {
+    Known(Object),
+    /// It was not known, and this is the answer to the request that has made it so.
+    Opened(Box<GetResult>),
 }
 
 impl<'a> Get<'a> {
@@ -39,28 +44,39 @@ impl<'a> Get<'a> {
     }
 
     pub async fn result(self) -> Result<GetResult> {
-        let attempts = if self.is_cacheable() { MOST_ATTEMPTS } else { 0 };
-        for _ in 0..attempts {
-            let result = match self.shared.catalog.look_up(self.path).await {
-                Lookup::Known(object) => self.read_known(self.reader(object)).await?,
-                Lookup::Unknown(load) => return self.read_unknown(load).await,
-                Lookup::Unavailable => break,
-            };
-            if let Some(result) = result {
-                return Ok(result);
-            }
+        if !self.is_cacheable() {
+            return self.shared.inner.get_opts(self.path, self.options).await;
         }
-        self.shared.inner.get_opts(self.path, self.options).await
+        let (outcome, reader) = match self.find(&self.options).await {
+            Ok(Found::Opened(result)) => return Ok(*result),
+            Ok(Found::Known(object)) => {
+                let reader = self.reader(object);
+                (self.read_known(&reader).await, Some(reader))
+            }
+            Err(fault) => (Err(fault), None),
+        };
+        let (suspect, result) = match outcome {
+            Ok(result) => return Ok(result),
+            Err(Fault::Failed(error)) => return Err(error),
+            Err(Fault::Changed(suspect)) => (suspect, Box::pin(self.start_over()).await?),
+            Err(Fault::Refused(suspect)) => (suspect, Box::pin(self.send_own()).await?),
+        };
+        self.blame(suspect.filter(|_| reader.is_none_or(|reader| reader.object.is(&result))));
+        Ok(result)
     }
 
     pub async fn ranges(self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        if self.is_cacheable()
-            && !ranges.is_empty()
-            && let Some(found) = self.read_ranges(ranges).await?
-        {
-            return Ok(found);
+        let mut suspect = None;
+        if self.is_cacheable() && !ranges.is_empty() {
+            match self.read_ranges(ranges).await {
+                Ok(found) => return Ok(found),
+                Err(Fault::Changed(tactic) | Fault::Refused(tactic)) => suspect = tactic,
+                Err(Fault::Failed(error)) => return Err(error),
+            }
         }
-        self.shared.inner.get_ranges(self.path, ranges).await
+        let found = self.shared.inner.get_ranges(self.path, ranges).await?;
+        self.blame(suspect);
+        Ok(found)
     }
 
     fn is_cacheable(&self) -> bool {
@@ -72,128 +88,175 @@ impl<'a> Get<'a> {
             && self.options.range.as_ref().is_none_or(is_plain)
     }
 
-    /// `None` if the object has changed.
-    async fn read_known(&self, reader: Reader) -> Result<Option<GetResult>> {
-        let Some(range) = self.resolve(&reader.object) else {
-            return reader.ask(self.options.clone()).await.map(Some);
-        };
-        let conditional = is_conditional(&self.options);
-        if conditional && !self.confirm(&reader).await? {
-            return Ok(None);
+    /// Looks the object up. If it is unknown, one of the reads that want it sends its `options`.
+    async fn find(&self, options: &GetOptions) -> Result<Found, Fault> {
+        match self.shared.catalog.get(self.path, self.access.hint()) {
+            Some(object) => Ok(Found::Known(object)),
+            // Boxed, like the other slow paths, to keep the future of a hit small.
+            None => Box::pin(self.learn(options)).await,
         }
-        let content = self.content(&range);
-        let window = reader.window(&content);
-        let is_long = window != self.shared.parts.covering(&content);
-        if is_long && reader.watch().is_err() {
-            return Ok(None);
-        }
-        let Some(first) = self.gather(&reader, window, conditional).await? else { return Ok(None) };
-        let (meta, attributes) = (reader.object.meta.clone(), reader.object.attributes.clone());
-        let payload = Rest { reader, source: Source::Cache, range: content }.after(first);
-        Ok(Some(GetResult { payload, meta, range, attributes, extensions: Default::default() }))
     }
 
-    /// One request brings the metadata and all the bytes, however many they are.
-    async fn read_unknown(&self, load: Load<'_>) -> Result<GetResult> {
-        let widened = self.options.range.as_ref().map(|range| self.shared.parts.widen(range));
-        let options = self.options.clone().with_range(widened);
-        let mut response = self.shared.inner.get_opts(self.path, options).await?;
-        let reader = self.reader(self.shared.catalog.describe(self.path, &response));
-        let Some(range) = self.resolve(&reader.object) else {
-            drop((load, response));
-            return reader.ask(self.options.clone()).await;
-        };
-        let (meta, attributes) = (response.meta.clone(), response.attributes.clone());
-        let extensions = std::mem::take(&mut response.extensions);
-        let mut body = Body::new(response, self.shared.window);
-
-        let content = self.content(&range);
-        let (window, record) = (reader.window(&content), reader.object.to_record());
-        let is_cached = record.is_some();
-        // Claimed before the record is out, so that those who waited for it wait for these too.
-        let loads = if is_cached { reader.claim_vacant(window.clone()) } else { Vec::new() };
-        match record {
-            Some(record) => publish(load, &record),
-            None => drop(load),
+    async fn learn(&self, options: &GetOptions) -> Result<Found, Fault> {
+        let Self { shared, path, .. } = *self;
+        if shared.is_in_doubt(path) || !shared.backoff.allows(Tactic::Learn, path) {
+            return Err(Fault::Refused(None));
         }
-        let first = reader.download(&mut body, window, loads).await?;
-        let source = Source::Response { body, is_cached };
-        let payload = Rest { reader, source, range: content }.after(first);
+        for _ in 0..MOST_WAITS {
+            let open = self.open(options, self.widen(options));
+            let role = {
+                let mut board = shared.openings.lock();
+                match (board.join(path), shared.catalog.peek(path)) {
+                    (Some(flight), _) => Either::Left(flight),
+                    (None, Some(object)) => return Ok(Found::Known(object)),
+                    (None, None) => {
+                        let request = async { ((), open.send().await) };
+                        Either::Right(board.start(vec![path.clone()], request))
+                    }
+                }
+            };
+            match role {
+                Either::Left(flight) => flight.await,
+                Either::Right(opened) => return Ok(Found::Opened(opened.await?.await?.into())),
+            }
+            if let Some(object) = shared.catalog.peek(path) {
+                return Ok(Found::Known(object));
+            }
+        }
+        Err(Fault::Refused(None))
+    }
+
+    /// After a change. If there is yet another, the wrapped store has the last word.
+    async fn start_over(&self) -> Result<GetResult> {
+        let outcome = match self.find(&self.options).await {
+            Ok(Found::Opened(result)) => Ok(*result),
+            Ok(Found::Known(object)) => self.read_known(&self.reader(object)).await,
+            Err(fault) => Err(fault),
+        };
+        match outcome {
+            Ok(result) => Ok(result),
+            Err(Fault::Failed(error)) => Err(error),
+            Err(Fault::Changed(_) | Fault::Refused(_)) => self.send_own().await,
+        }
+    }
+
+    async fn send_own(&self) -> Result<GetResult> {
+        match async { self.open(&self.options, None).send().await?.await }.await {
+            Ok(result) => Ok(result),
+            Err(Fault::Failed(error)) => Err(error),
+            // The answer named another range, and the caller may know what to make of it.
+            Err(_) => self.shared.inner.get_opts(self.path, self.options.clone()).await,
+        }
+    }
+
+    async fn read_known(&self, reader: &Arc<Reader>) -> Result<GetResult, Fault> {
+        let Object { meta, attributes, .. } = &reader.object;
+        let range = resolve(&self.options, meta.size).ok_or(Fault::Refused(None))?;
+        let is_conditional = is_conditional(&self.options);
+        if self.options.head && (is_conditional || self.access == Access::Revalidate) {
+            return Err(Fault::Refused(None));
+        }
+        if is_conditional {
+            self.confirm(reader).await?;
+        }
+        let content = if self.options.head { 0..0 } else { range.clone() };
+        if self.shared.is_long(&content) {
+            reader.watch()?;
+        }
+        let (first, evidence) = reader.window(&content, Stage::Start).await?;
+        if !is_conditional && self.has_to_confirm(evidence) {
+            self.confirm(reader).await?;
+        }
+        let chunks = Rest { reader: Arc::clone(reader), range: content }.after(first);
+        let (payload, extensions) = (GetResultPayload::Stream(chunks), Default::default());
+        let (meta, attributes) = (meta.clone(), attributes.clone());
         Ok(GetResult { payload, meta, range, attributes, extensions })
     }
 
-    /// `None` leaves it to the wrapped store.
-    async fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Option<Vec<Bytes>>> {
-        let (object, confirmed) = match self.shared.catalog.look_up(self.path).await {
-            Lookup::Known(object) => (object, false),
-            Lookup::Unknown(load) => {
-                let response = self.shared.inner.get_opts(self.path, self.head()).await?;
-                let object = self.shared.catalog.describe(self.path, &response);
-                let Some(record) = object.to_record() else { return Ok(None) };
-                publish(load, &record);
-                (object, true)
-            }
-            Lookup::Unavailable => return Ok(None),
+    async fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, Fault> {
+        let (object, evidence) = match self.shared.catalog.get(self.path, self.access.hint()) {
+            Some(object) => (object, Evidence::None),
+            None => Box::pin(self.learn_by_head()).await?,
         };
         // Stores disagree here about a range that ends past the object: some clip it, some refuse.
         if ranges.iter().any(|range| range.is_empty() || range.end > object.meta.size) {
-            return Ok(None);
+            return Err(Fault::Refused(None));
         }
-        let covering = |range: &Range<u64>| self.shared.parts.covering(range);
-        let mut indices: Vec<_> = ranges.iter().flat_map(covering).collect();
-        indices.sort_unstable();
-        indices.dedup();
-
         let reader = self.reader(object);
-        let parts = self.gather(&reader, indices.clone().into_iter(), confirmed).await?;
-        let cut = |parts: &[Bytes], range| {
-            let Range { start, end } = covering(range);
-            let slot = |index| indices.partition_point(|&other| other < index);
-            let mut pieces = parts[slot(start)..slot(end)].to_vec();
-            reader.trim(&mut pieces, range);
-            if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() }
-        };
-        Ok(parts.map(|parts| ranges.iter().map(|range| cut(&parts, range)).collect()))
+        let (found, shown) = ranges::read(&reader, ranges).await?;
+        if self.has_to_confirm(evidence.max(shown)) {
+            self.confirm(&reader).await?;
+        }
+        Ok(found)
     }
 
-    /// Parts that are as fresh as this read asks for, or `None` if the object has changed.
-    async fn gather(
-        &self,
-        reader: &Reader,
-        indices: impl Iterator<Item = u64> + Clone,
-        confirmed: bool,
-    ) -> Result<Option<Vec<Bytes>>> {
-        let gathered = match reader.gather(indices).await {
-            Err(error) if is_outdated(&error) => return Ok(None),
-            gathered => gathered?,
-        };
-        let is_trusted = confirmed || gathered.confirmed || self.access != Access::Revalidate;
-        Ok((is_trusted || self.confirm(reader).await?).then_some(gathered.parts))
+    async fn learn_by_head(&self) -> Result<(Object, Evidence), Fault> {
+        let Shared { backoff, catalog, .. } = &**self.shared;
+        if !backoff.allows(Tactic::Head, self.path) {
+            return Err(Fault::Refused(None));
+        }
+        match self.learn(&self.head()).await {
+            Ok(Found::Known(object)) => Ok((object, Evidence::None)),
+            Ok(Found::Opened(response)) => {
+                backoff.worked(Tactic::Head, self.path);
+                let object = catalog.peek(self.path).filter(|object| object.is(&response));
+                Ok((object.ok_or(Fault::Refused(None))?, Evidence::Current))
+            }
+            Err(Fault::Failed(_)) => Err(Fault::Refused(Some(Tactic::Head))),
+            Err(fault) => Err(fault),
+        }
     }
 
-    /// Has the wrapped store judge the conditions, and returns whether the version is current.
-    async fn confirm(&self, reader: &Reader) -> Result<bool> {
-        Ok(reader.object.is(&reader.ask(self.head()).await?.meta))
+    fn has_to_confirm(&self, evidence: Evidence) -> bool {
+        self.access == Access::Revalidate && evidence == Evidence::None
+    }
+
+    /// Has the wrapped store judge the conditions, and say whether the version is current.
+    async fn confirm(&self, reader: &Reader) -> Result<(), Fault> {
+        if !self.shared.backoff.allows(Tactic::Head, self.path) {
+            return Err(Fault::Refused(None));
+        }
+        match reader.ask(self.head()).await {
+            Ok(response) if !reader.object.is(&response) => Err(Fault::Changed(Some(Tactic::Head))),
+            // It may judge conditions only when it is asked for bytes.
+            Ok(response) if self.options.check_preconditions(&response.meta).is_err() => {
+                Err(Fault::Refused(None))
+            }
+            Ok(_) => {
+                self.shared.backoff.worked(Tactic::Head, self.path);
+                Ok(())
+            }
+            Err(error) if is_verdict(&error) && is_conditional(&self.options) => {
+                Err(Fault::Failed(error))
+            }
+            // Even `NotFound`, which is what `HttpStore` makes of a method that is not allowed.
+            Err(_) => Err(Fault::Refused(Some(Tactic::Head))),
+        }
+    }
+
+    fn blame(&self, suspect: Option<Tactic>) {
+        if let Some(tactic) = suspect {
+            self.shared.backoff.failed(tactic, self.path);
+        }
+    }
+
+    fn widen(&self, options: &GetOptions) -> Option<GetRange> {
+        let range = options.range.as_ref()?;
+        let widened = self.shared.parts.widen(range);
+        (widened != *range && self.shared.backoff.allows(Tactic::Widen, self.path))
+            .then_some(widened)
     }
 
     fn head(&self) -> GetOptions {
         GetOptions { head: true, range: None, ..self.options.clone() }
     }
 
-    /// `None` if the range cannot be satisfied, or is one that stores disagree about.
-    fn resolve(&self, object: &Object) -> Option<Range<u64>> {
-        match &self.options.range {
-            None => Some(0..object.meta.size),
-            Some(range) => range.as_range(object.meta.size).ok().filter(|range| !range.is_empty()),
-        }
+    fn open(&self, options: &GetOptions, widened: Option<GetRange>) -> Open {
+        let (shared, path) = (Arc::clone(self.shared), self.path.clone());
+        Open { shared, path, hint: self.access.hint(), options: options.clone(), widened }
     }
 
-    /// The bytes to send for a range.
-    fn content(&self, range: &Range<u64>) -> Range<u64> {
-        if self.options.head { 0..0 } else { range.clone() }
-    }
-
-    fn reader(&self, object: Object) -> Reader {
-        Reader::new(self.shared, object, self.access.hint(), self.options.extensions.clone())
+    fn reader(&self, object: Object) -> Arc<Reader> {
+        Reader::new(self.shared, object, self.access.hint(), self.options.clone())
     }
 }

@@ -34,18 +34,26 @@
 
 // Lowest first. Each uses only those before it.
 mod access;
-mod body;
+mod backoff;
+mod doubts;
+mod fault;
+mod flight;
 mod object;
+mod piece;
 mod watch;
 
+mod body;
 mod catalog;
 mod parts;
 
 mod shared;
 
+mod download;
 mod reader;
 mod write;
 
+mod open;
+mod ranges;
 mod rest;
 
 mod get;

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut};
 use chrono::DateTime;
 use object_store::path::Path;
-use object_store::{Attribute, Attributes, ObjectMeta};
+use object_store::{Attribute, Attributes, GetResult, ObjectMeta};
 
 /// A record names each of these by its position, and user metadata by the position after them.
 const STANDARD: [Attribute; 6] = [
@@ -72,8 +72,18 @@ impl Object {
         Some(Self { generation, meta, attributes })
     }
 
-    /// Whether a later response is about this version.
-    pub fn is(&self, later: &ObjectMeta) -> bool {
+    pub fn path(&self) -> &Path {
+        &self.meta.location
+    }
+
+    /// Whether a later response says all the same. Attributes can change while the ETag, which is
+    /// often a digest of the bytes, does not.
+    pub fn is(&self, later: &GetResult) -> bool {
+        self.has_bytes_of(&later.meta) && self.attributes == later.attributes
+    }
+
+    /// Whether a later response's bytes go with this version's.
+    pub fn has_bytes_of(&self, later: &ObjectMeta) -> bool {
         let ObjectMeta { location: _, last_modified, size, e_tag, version } = &self.meta;
         (e_tag, version, size, last_modified)
             == (&later.e_tag, &later.version, &later.size, &later.last_modified)

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use blockwash::{Cache, CacheStats, Claim, Hint, Tenant};
+use blockwash::{Cache, CacheStats, Hint, Ref, Tenant};
 use bytemuck::{Pod, Zeroable};
 use object_store::GetRange;
 
@@ -11,15 +11,15 @@ use crate::object::Object;
 /// A group takes memory of its own, so an object of up to this many parts goes without.
 const MOST_UNGROUPED: u64 = 16;
 
-#[derive(Clone, Copy, Pod, Zeroable)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C)]
-struct PartKey {
+pub struct PartKey {
     generation: u64,
     index: u64,
 }
 
 impl PartKey {
-    fn new(object: &Object, index: u64) -> Self {
+    pub fn new(object: &Object, index: u64) -> Self {
         Self { generation: object.generation.0, index }
     }
 }
@@ -50,7 +50,7 @@ impl Parts {
 
     /// The indices of the parts that `range` touches.
     pub fn covering(&self, range: &Range<u64>) -> Range<u64> {
-        range.start / self.size..range.end.div_ceil(self.size)
+        if range.is_empty() { 0..0 } else { range.start / self.size..range.end.div_ceil(self.size) }
     }
 
     /// The offsets of one part. An object's last part may be short.
@@ -71,10 +71,27 @@ impl Parts {
         }
     }
 
-    pub fn claim(&self, object: &Object, index: u64, hint: Hint) -> Claim<'_> {
+    pub fn get(&self, object: &Object, index: u64, hint: Hint) -> Option<Ref<'_>> {
+        self.cache.entry(&PartKey::new(object, index)).hint(hint).get()
+    }
+
+    /// For a second look, which counts as neither hit nor miss.
+    pub fn peek(&self, object: &Object, index: u64) -> Option<Ref<'_>> {
+        self.cache.entry(&PartKey::new(object, index)).peek()
+    }
+
+    /// Returns whether the part is cached now.
+    pub fn insert(&self, object: &Object, index: u64, hint: Hint, part: &[u8]) -> bool {
         let key = PartKey::new(object, index);
         let entry = self.cache.entry(&key).hint(hint);
-        if self.is_grouped(object) { entry.group(key.generation).claim() } else { entry.claim() }
+        let entry = if self.is_grouped(object) { entry.group(key.generation) } else { entry };
+        entry.insert_if_absent(part).is_ok()
+    }
+
+    /// Whether `piece` is all of its part. A response may begin or end within one.
+    pub fn is_whole(&self, object: &Object, index: u64, piece: &[u8]) -> bool {
+        let extent = self.extent(object, index);
+        piece.len() as u64 == extent.end - extent.start
     }
 
     /// Frees the room of an object's parts.

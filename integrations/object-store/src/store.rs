@@ -32,6 +32,9 @@ use crate::write::{self, Upload, Write};
 ///   version, and every read of an object without a strong ETag.
 /// - A hit within one part copies nothing: the `Bytes` pin their block of the pool, up to the
 ///   tenant's [limit](Tenant::pin_limit).
+/// - Any other `Bytes` keeps only its own length of heap alive.
+/// - If a request of the adapter's making fails, the caller's own is sent as it came. So a store
+///   needs neither ranges, `If-Match` nor `HEAD`.
 /// - A full pool fails no read.
 ///
 /// ```
@@ -61,7 +64,7 @@ impl CachingStore {
     /// Wraps `inner` with default settings, so that every read is
     /// [revalidated](crate::Access::Revalidate) unless it says otherwise.
     ///
-    /// Its caches in `tenant` are called `name`, followed by `.parts`, `.objects` and `.doubts`.
+    /// Its caches in `tenant` are called `name`, followed by `.parts` and `.objects`.
     ///
     /// # Errors
     ///

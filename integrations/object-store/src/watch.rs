@@ -1,20 +1,28 @@
-//! Tells a read that needs several requests of a write between them.
+//! Tells a read what has happened to its path since it began.
 //!
-//! The ETag nearly does that. But a local file's is its inode, size and time, and two quick writes
-//! can bring all three back.
+//! The ETag nearly tells of a write between two requests. But a local file's is its inode, size and
+//! time, and two quick writes can bring all three back.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use object_store::path::Path;
 
-/// Has an entry for each path that such a read is under way for.
+/// Has an entry for each path that a request is under way for.
 #[derive(Clone, Default)]
 pub struct Watches(Arc<Mutex<HashMap<Path, Watched>>>);
 
 #[derive(Default)]
 struct Watched {
     readers: usize,
+    events: Events,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Events {
+    /// Each keeps the answers that are on their way out of the cache.
+    invalidations: u64,
+    /// Each fails the reads that would otherwise mix two versions.
     writes: u64,
 }
 
@@ -23,12 +31,18 @@ impl Watches {
         let mut paths = self.lock();
         let watched = paths.entry(path.clone()).or_default();
         watched.readers += 1;
-        Watch { watches: self.clone(), path: path.clone(), writes: watched.writes }
+        Watch { watches: self.clone(), path: path.clone(), before: watched.events }
+    }
+
+    pub fn report_invalidation(&self, path: &Path) {
+        if let Some(watched) = self.lock().get_mut(path) {
+            watched.events.invalidations += 1;
+        }
     }
 
     pub fn report_write(&self, path: &Path) {
         if let Some(watched) = self.lock().get_mut(path) {
-            watched.writes += 1;
+            watched.events.writes += 1;
         }
     }
 
@@ -40,12 +54,16 @@ impl Watches {
 pub struct Watch {
     watches: Watches,
     path: Path,
-    writes: u64,
+    before: Events,
 }
 
 impl Watch {
+    pub fn saw_invalidation(&self) -> bool {
+        self.watches.lock()[&self.path].events.invalidations != self.before.invalidations
+    }
+
     pub fn saw_write(&self) -> bool {
-        self.watches.lock()[&self.path].writes != self.writes
+        self.watches.lock()[&self.path].events.writes != self.before.writes
     }
 }
 

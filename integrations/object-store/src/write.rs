@@ -55,7 +55,7 @@ impl Write {
 impl Drop for Write {
     fn drop(&mut self) {
         if self.outcome == Outcome::Unknown {
-            self.shared.catalog.doubt(&self.path);
+            self.shared.doubt(&self.path);
         }
         self.shared.invalidate(&self.path);
         // A write that may have changed nothing must not fail a read. The ETag decides then.

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use blockwash_object_store::{Access, CachingStore};
 use object_store::memory::InMemory;
-use object_store::{Error, GetOptions, GetRange, ObjectStore, ObjectStoreExt};
+use object_store::{
+    Attribute, Attributes, Error, GetOptions, GetRange, ObjectStore, ObjectStoreExt,
+};
 
 use crate::fixture::{FREE, Fixture, PART, part_stats, tenant};
 
@@ -64,6 +66,21 @@ async fn revalidation_notices_other_writers() {
     f.remote.delete(&f.path).await.unwrap();
     assert!(matches!(f.read_all().await, Err(Error::NotFound { .. })));
     assert_eq!(part_stats(&f.tenant).entries(), 0);
+}
+
+#[tokio::test]
+async fn revalidation_notices_new_attributes_of_the_same_bytes() {
+    let f = Fixture::new(Access::Revalidate, 3 * PART).await;
+    f.remote.quirks().e_tag = Some(Some("digest"));
+    let (head, first) =
+        (GetOptions::new().with_head(true), GetOptions::new().with_range(Some(0..9)));
+    // A head, a hit, and a read that has to fetch some of its parts.
+    for (owner, options) in [("a", head), ("b", first), ("c", GetOptions::new())] {
+        f.cost(0..9).await;
+        let attributes = Attributes::from_iter([(Attribute::Metadata("owner".into()), owner)]);
+        f.remote.put_opts(&f.path, f.data.clone().into(), attributes.clone().into()).await.unwrap();
+        assert_eq!(f.store.get_opts(&f.path, options).await.unwrap().attributes, attributes);
+    }
 }
 
 #[tokio::test]
@@ -159,5 +176,5 @@ fn settings_reach_the_caches_and_senseless_ones_are_refused() {
     }
     let store = builder().priority(3).create().unwrap();
     assert_eq!((store.stats().name(), store.stats().priority()), ("tables.parts", 3));
-    assert!(tenant.stats().caches().iter().map(|cache| cache.priority()).eq([30, 30, 3]));
+    assert!(tenant.stats().caches().iter().map(|cache| cache.priority()).eq([30, 3]));
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
+use blockwash::Quota;
 use blockwash_object_store::Access;
 use futures::{StreamExt, poll, stream};
 use object_store::memory::InMemory;
@@ -169,6 +170,44 @@ async fn a_cancelled_put_that_lands_late_is_seen() {
     f.remote.requests();
     assert_eq!(f.read_all().await.unwrap(), landed);
     assert_eq!(f.remote.requests(), FREE);
+}
+
+#[tokio::test]
+async fn a_doubt_outlasts_clearing_a_full_tenant_and_a_flood_of_other_doubts() {
+    for others in [0, 10_000] {
+        let f = Fixture::new(Access::Cache, PART).await;
+        f.tenant.set_quota(Quota::new(0, 1 << 20)).unwrap();
+        let charges: Vec<_> = std::iter::from_fn(|| f.tenant.charge(1024).ok()).collect();
+        f.remote.pause(true);
+        for path in [f.path.clone()].into_iter().chain((0..others).map(|n| n.to_string().into())) {
+            assert!(poll!(Box::pin(f.store.put(&path, "new".into()))).is_pending());
+        }
+        f.remote.pause(false);
+        drop(charges);
+        f.tenant.pool().clear();
+
+        f.clock.advance(Duration::from_secs(59));
+        assert_eq!(f.cost(0..10).await, ["0-9"]);
+        let landed = f.overwrite(&f.remote).await;
+        assert_eq!(f.read_all().await.unwrap(), landed);
+        f.clock.advance(Duration::from_secs(2));
+        f.read_all().await.unwrap();
+        assert_eq!(part_stats(&f.tenant).entries(), 1);
+    }
+}
+
+#[tokio::test]
+async fn an_answer_from_before_a_doubt_ended_is_not_cached_after_it() {
+    let f = Fixture::new(Access::Cache, PART).await;
+    f.remote.pause(true);
+    assert!(poll!(Box::pin(f.store.put(&f.path, "new".into()))).is_pending());
+    let mut slow = pin!(f.read_all());
+    assert!(poll!(&mut slow).is_pending());
+    f.remote.pause(false);
+    let landed = f.overwrite(&f.remote).await;
+    f.clock.advance(Duration::from_secs(61));
+    assert_eq!(slow.await.unwrap(), f.data);
+    assert_eq!(f.read_all().await.unwrap(), landed);
 }
 
 #[tokio::test]

@@ -1,13 +1,17 @@
 //! The adapter through its public API, on memory and local files.
 
 mod fixture;
+mod lack;
 mod remote;
 
 mod access;
 mod coalescing;
 mod conformance;
 mod equivalence;
+mod fallback;
 mod invalidation;
+mod lengths;
 mod parquet_scan;
+mod scans;
 mod slatedb_model;
 mod streaming;

@@ -10,13 +10,19 @@ use object_store::path::Path;
 use object_store::*;
 use tokio::sync::watch;
 
+use crate::lack::Lack;
+
 #[derive(Debug, Default)]
 pub struct Quirks {
     /// Every object has this ETag and the same time, and `if_match` is ignored.
     pub e_tag: Option<Option<&'static str>>,
     pub ignores_if_match: bool,
-    pub fails_next_get: bool,
+    pub lack: Option<Lack>,
+    /// So many of the next gets fail.
+    pub failures: usize,
     pub cuts_next_body: bool,
+    /// Each body starts over after its first ten bytes.
+    pub replays_bodies: bool,
     /// Its first byte is wrong, and an error after the last says so.
     pub corrupts_next_body: bool,
     /// Puts and deletes take effect, but report a timeout.
@@ -100,6 +106,15 @@ async fn corrupt(response: GetResult) -> Result<GetResult> {
     Ok(GetResult { payload, meta, range, attributes, extensions: Extensions::new() })
 }
 
+async fn replay(response: GetResult) -> Result<GetResult> {
+    let (meta, range) = (response.meta.clone(), response.range.clone());
+    let attributes = response.attributes.clone();
+    let bytes = response.bytes().await?;
+    let chunks = [Ok(bytes.slice(..bytes.len().min(10))), Ok(bytes)];
+    let payload = GetResultPayload::Stream(stream::iter(chunks).boxed());
+    Ok(GetResult { payload, meta, range, attributes, extensions: Extensions::new() })
+}
+
 fn timeout() -> Error {
     Error::Generic { store: "Remote", source: "timed out".into() }
 }
@@ -111,9 +126,14 @@ impl ObjectStore for Remote {
         if self.quirks().e_tag.is_some() || self.quirks().ignores_if_match {
             options.if_match = None;
         }
-        let response = self.inner.get_opts(path, options).await;
+        let (lack, has_body) = (self.quirks().lack, !options.head);
+        let response = match lack {
+            Some(lack) => lack.get(&*self.inner, path, options).await,
+            None => self.inner.get_opts(path, options).await,
+        };
         self.resumed().await;
-        if mem::take(&mut self.quirks().fails_next_get) {
+        if self.quirks().failures > 0 {
+            self.quirks().failures -= 1;
             return Err(timeout());
         }
         let mut response = response?;
@@ -123,6 +143,9 @@ impl ObjectStore for Remote {
         }
         if mem::take(&mut self.quirks().corrupts_next_body) {
             return corrupt(response).await;
+        }
+        if has_body && self.quirks().replays_bodies {
+            response = replay(response).await?;
         }
         let cut = mem::take(&mut self.quirks().cuts_next_body);
         let chunk_size = self.quirks().chunk_size.or(cut.then_some(usize::MAX));
