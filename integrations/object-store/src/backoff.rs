@@ -42,6 +42,15 @@ struct State {
     paths: HashMap<(Tactic, u64), Failures>,
 }
 
+impl State {
+    fn add_to_path(&mut self, key: (Tactic, u64)) {
+        if self.paths.len() == MOST_PATHS && !self.paths.contains_key(&key) {
+            self.paths.clear();
+        }
+        self.paths.entry(key).or_default().add();
+    }
+}
+
 #[derive(Default)]
 struct Failures {
     in_a_row: usize,
@@ -78,11 +87,16 @@ impl Backoff {
         let (key, mut state) = self.lock(tactic, path);
         if !state.paths.contains_key(&key) {
             state.store.entry(tactic).or_default().add();
-            if state.paths.len() == MOST_PATHS {
-                state.paths.clear();
-            }
         }
-        state.paths.entry(key).or_default().add();
+        state.add_to_path(key);
+    }
+
+    /// `tactic` found that the object has changed, which says nothing of the store. But one that
+    /// has changed every time cannot be cached, as when a store makes up its ETag or time.
+    pub fn found_change(&self, tactic: Tactic, path: &Path) {
+        let tactic = if tactic == Tactic::IfMatch { Tactic::Parts } else { tactic };
+        let (key, mut state) = self.lock(tactic, path);
+        state.add_to_path(key);
     }
 
     pub fn note(&self, tactic: Tactic, path: &Path, has_worked: bool) {

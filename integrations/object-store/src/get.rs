@@ -47,6 +47,9 @@ impl<'a> Get<'a> {
         if !self.is_cacheable() {
             return self.shared.inner.get_opts(self.path, self.options).await;
         }
+        if self.lacks_head() {
+            return Box::pin(self.send_own()).await;
+        }
         let (outcome, reader) = match self.find(&self.options).await {
             Ok(Found::Opened(result)) => return Ok(*result),
             Ok(Found::Known(object)) => {
@@ -61,22 +64,40 @@ impl<'a> Get<'a> {
             Err(Fault::Changed(suspect)) => (suspect, Box::pin(self.start_over()).await?),
             Err(Fault::Refused(suspect)) => (suspect, Box::pin(self.send_own()).await?),
         };
-        self.blame(suspect.filter(|_| reader.is_none_or(|reader| reader.object.is(&result))));
+        match suspect {
+            Some(tactic) if reader.is_none_or(|reader| reader.object.is(&result)) => {
+                self.shared.backoff.failed(tactic, self.path);
+            }
+            Some(tactic) => self.shared.backoff.found_change(tactic, self.path),
+            None => {}
+        }
         Ok(result)
     }
 
     pub async fn ranges(self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
-        let mut suspect = None;
-        if self.is_cacheable() && !ranges.is_empty() {
-            match self.read_ranges(ranges).await {
-                Ok(found) => return Ok(found),
-                Err(Fault::Changed(tactic) | Fault::Refused(tactic)) => suspect = tactic,
-                Err(Fault::Failed(error)) => return Err(error),
-            }
+        let Shared { inner, backoff, .. } = &**self.shared;
+        if !self.is_cacheable() || ranges.is_empty() || self.lacks_head() {
+            return inner.get_ranges(self.path, ranges).await;
         }
-        let found = self.shared.inner.get_ranges(self.path, ranges).await?;
-        self.blame(suspect);
+        let fault = match self.read_ranges(ranges).await {
+            Ok(found) => return Ok(found),
+            Err(Fault::Failed(error)) => return Err(error),
+            Err(fault) => fault,
+        };
+        // This answer does not say which version it is of.
+        let found = inner.get_ranges(self.path, ranges).await?;
+        match fault {
+            Fault::Refused(Some(tactic)) => backoff.failed(tactic, self.path),
+            Fault::Changed(Some(tactic)) => backoff.found_change(tactic, self.path),
+            _ => {}
+        }
         Ok(found)
+    }
+
+    /// Whether a hit would need a `HEAD`, and those are paused. No part is worth fetching then.
+    fn lacks_head(&self) -> bool {
+        (self.access == Access::Revalidate || is_conditional(&self.options))
+            && !self.shared.backoff.allows(Tactic::Head, self.path)
     }
 
     fn is_cacheable(&self) -> bool {
@@ -213,9 +234,6 @@ impl<'a> Get<'a> {
 
     /// Has the wrapped store judge the conditions, and say whether the version is current.
     async fn confirm(&self, reader: &Reader) -> Result<(), Fault> {
-        if !self.shared.backoff.allows(Tactic::Head, self.path) {
-            return Err(Fault::Refused(None));
-        }
         match reader.ask(self.head()).await {
             Ok(response) if !reader.object.is(&response) => Err(Fault::Changed(Some(Tactic::Head))),
             // It may judge conditions only when it is asked for bytes.
@@ -234,17 +252,11 @@ impl<'a> Get<'a> {
         }
     }
 
-    fn blame(&self, suspect: Option<Tactic>) {
-        if let Some(tactic) = suspect {
-            self.shared.backoff.failed(tactic, self.path);
-        }
-    }
-
     fn widen(&self, options: &GetOptions) -> Option<GetRange> {
         let range = options.range.as_ref()?;
-        let widened = self.shared.parts.widen(range);
-        (widened != *range && self.shared.backoff.allows(Tactic::Widen, self.path))
-            .then_some(widened)
+        let allows = |tactic| self.shared.backoff.allows(tactic, self.path);
+        Some(self.shared.parts.widen(range))
+            .filter(|widened| widened != range && allows(Tactic::Widen) && allows(Tactic::Parts))
     }
 
     fn head(&self) -> GetOptions {

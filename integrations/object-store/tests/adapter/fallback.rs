@@ -171,6 +171,25 @@ async fn reads_of_objects_without_an_etag_are_widened_again_only_once_they_have_
     }
 }
 
+/// Each read is of another part, or of the one before it.
+#[tokio::test]
+async fn reads_whose_parts_are_never_of_use_are_seldom_widened() {
+    let cases = [(Access::Cache, true), (Access::Revalidate, true), (Access::Revalidate, false)];
+    for (access, keeps_changing) in cases {
+        let f = Fixture::new(access, 200 * PART).await;
+        f.remote.quirks().lack = (!keeps_changing).then_some(Lack::HeadPermission);
+        let mut extra = 0;
+        for start in (0..200).map(|number| number / 2 * PART) {
+            if keeps_changing {
+                f.remote.put(&f.path, f.data.clone().into()).await.unwrap();
+            }
+            let own = format!("{start}-{}", start + 9);
+            extra += f.cost(start..start + 10).await.iter().filter(|&sent| *sent != own).count();
+        }
+        assert!(extra <= 25, "{access:?}, {keeps_changing}: {extra}");
+    }
+}
+
 #[tokio::test]
 async fn reads_that_find_no_room_are_seldom_widened() {
     for objects in [1, 200] {
