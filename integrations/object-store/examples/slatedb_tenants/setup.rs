@@ -25,10 +25,12 @@ pub enum Setup {
     SlatedbSplit,
     /// The databases share one SlateDB cache.
     SlatedbShared,
-    /// The databases are tenants of one pool, and SlateDB's cache is off.
+    /// The databases are tenants of one pool, which caches their stores. SlateDB's cache is off.
     Blockwash,
     /// The same, but a sixteenth of the memory is a SlateDB cache of decoded indexes and filters.
     BlockwashIndex,
+    /// The databases are tenants of one pool, which is their SlateDB cache. No store is cached.
+    BlockwashSlatedb,
 }
 
 pub struct Database {
@@ -44,7 +46,7 @@ impl Setup {
         let (pool, shared) = match self {
             Self::NoCache | Self::SlatedbSplit => (None, None),
             Self::SlatedbShared => (None, Some(slatedb_cache(memory))),
-            Self::Blockwash => (Some(Pool::new(memory as usize)?), None),
+            Self::Blockwash | Self::BlockwashSlatedb => (Some(Pool::new(memory as usize)?), None),
             Self::BlockwashIndex => {
                 let indexes = SplitCache::new().with_meta_cache(Some(slatedb_cache(memory / 16)));
                 let pool = Pool::new((memory - memory / 16) as usize)?;
@@ -57,13 +59,16 @@ impl Setup {
             let quota = |pool: &Pool| Quota::new((args.minimum as usize) << 10, pool.budget());
             let tenant =
                 pool.as_ref().map(|pool| pool.add_tenant(name, quota(pool))).transpose()?;
-            let store: Arc<dyn ObjectStore> = match &tenant {
-                Some(tenant) => Arc::new(caching_store(args, tenant, remote.clone())?),
-                None => remote.clone(),
+            let (store, own): (Arc<dyn ObjectStore>, _) = match (self, &tenant) {
+                (Self::BlockwashSlatedb, Some(tenant)) => {
+                    (remote.clone(), Some(blockwash_slatedb::db_cache(tenant, "slatedb")?))
+                }
+                (_, Some(tenant)) => (Arc::new(caching_store(args, tenant, remote.clone())?), None),
+                (Self::SlatedbSplit, None) => (remote.clone(), Some(slatedb_cache(memory / 3))),
+                (_, None) => (remote.clone(), None),
             };
             let builder = Db::builder(name, store).with_settings(tables::settings());
-            let own = || (self == Self::SlatedbSplit).then(|| slatedb_cache(memory / 3));
-            let builder = match shared.clone().or_else(own) {
+            let builder = match shared.clone().or(own) {
                 Some(cache) => builder.with_db_cache(cache, id),
                 None => builder.with_db_cache_disabled(),
             };
