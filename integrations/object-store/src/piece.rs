@@ -53,7 +53,7 @@ impl Part<'_> {
     pub fn cut(&self, range: Range<usize>) -> Piece {
         match self {
             Self::Fetched(piece) => piece.cut(range),
-            Self::Cached(part) => match Some(part.to_handle()).filter(|it| !it.is_copy()) {
+            Self::Cached(part) => match part.try_to_handle() {
                 Some(pinned) => Piece { bytes: Bytes::from(pinned).slice(range), is_tight: true },
                 None => Piece::owned(part[range].to_vec()),
             },

@@ -122,7 +122,7 @@ fn a_hit_past_the_pin_limit_copies_only_its_own_bytes() {
     let misses = rig.store.stats().misses();
     let (_kept, heap) = measure(|| rig.points((0..64).cycle().take(1000)));
     assert_eq!(rig.store.stats().misses(), misses);
-    assert!(heap.live < SLACK, "{heap:?}");
+    assert!(heap.live < SLACK && heap.allocated < 1000 * PART as i64 / 8, "{heap:?}");
 }
 
 #[test]
