@@ -5,7 +5,8 @@
 //! cargo run --release -p blockwash-object-store --example slatedb_tenants -- --help
 //! ```
 //!
-//! `setup.rs` and `policy.rs` show how to put SlateDB on blockwash.
+//! `setup.rs` and `policy.rs` show both ways to put SlateDB on blockwash: as its own cache, and as
+//! a cache of its store.
 
 mod delayed;
 mod policy;
