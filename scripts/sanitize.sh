@@ -31,9 +31,10 @@ ONCE_CALL futex.*4Once4call$
 SCOPED_THREAD_ENDS 9ScopeData29decrement_num_running_threads$
 END
     # Cargo links again only if a flag changes, so the name follows the contents.
-    local object=$out/std_sync-$(cksum <scripts/sanitize/std_sync.c | cut -d' ' -f1).o
+    local object
+    object=$out/std_sync-$(cksum <scripts/sanitize/std_sync.c | cut -d' ' -f1).o
     cc -c -O1 -fPIC -fexceptions "${defines[@]}" -o "$object" scripts/sanitize/std_sync.c
-    flags+=("-Clink-arg=$object" -Clink-arg=-Wl,--wrap=__tsan_atomic{64_fetch_sub,_thread_fence})
+    flags+=("-Clink-arg=$object" "-Clink-arg=-Wl,--wrap=__tsan_atomic"{64_fetch_sub,_thread_fence})
 }
 
 export TSAN_OPTIONS="halt_on_error=1 suppressions='$PWD/scripts/sanitize/suppressions.txt' ${TSAN_OPTIONS-}"

@@ -8,10 +8,9 @@ mod idle;
 #[path = "../load/mod.rs"]
 mod load;
 mod recovery;
+#[path = "../root.rs"]
+mod root;
 mod sharing;
-#[allow(unused, reason = "only the reading of files is used here")]
-#[path = "../../examples/replay/trace/mod.rs"]
-mod trace;
 
 use blockwash::Cache;
 

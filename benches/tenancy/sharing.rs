@@ -1,13 +1,12 @@
 //! Two tenants with real work and a scanner, in one pool and in the alternatives to it.
 
-use std::path::Path;
-
 use anyhow::{Result, ensure};
 use blockwash::{Pool, Quota};
+use blockwash_replay::read_keys;
 
 use crate::load::{scaled, zipf_ids};
 use crate::request;
-use crate::trace::{Hints, Trace, TraceFile};
+use crate::root::from_root;
 
 const ENTRY: usize = 4 << 10;
 const TENANTS: usize = 3;
@@ -22,12 +21,9 @@ fn traces() -> Result<Vec<Vec<u64>>> {
             |(keys, len)| zipf_ids(keys, scaled(len), keys).into_iter().map(u64::from).collect();
         return Ok([(20_000, 1_000_000), (500_000, 2_000_000)].map(zipf).into());
     };
-    let read = |path: &Path| {
-        let file = TraceFile::open(path, &Hints::default(), false)?;
-        file.requests()?.map(|request| Ok(request?.key)).collect::<Result<Vec<_>>>()
-    };
-    let traces =
-        std::env::split_paths(&paths).map(|path| read(&path)).collect::<Result<Vec<_>>>()?;
+    let traces = std::env::split_paths(&paths)
+        .map(|path| read_keys(&from_root(path)))
+        .collect::<Result<Vec<_>>>()?;
     ensure!(traces.len() == 2, "BLOCKWASH_TRACES has to name two files");
     Ok(traces)
 }

@@ -1,24 +1,17 @@
 //! The closing table as an SVG chart: a panel for each workload, each on a scale of its own.
 
-#[path = "../../examples/replay/chart/axis.rs"]
-mod axis;
-#[path = "../../examples/replay/chart/bars.rs"]
-mod bars;
-#[path = "../../examples/replay/chart/palette.rs"]
-#[expect(dead_code, reason = "there are no tenants to colour here")]
-mod palette;
-#[path = "../../examples/replay/chart/sheet.rs"]
-mod sheet;
+#[path = "../root.rs"]
+mod root;
 
 use std::env;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use blockwash_replay::drawing::bars::{self, Bar};
+use blockwash_replay::drawing::sheet::{self, Area};
 use indicatif::HumanCount;
 use plotters::style::RGBColor;
 
-use self::bars::Bar;
-use self::sheet::Area;
 use crate::contenders::{Blockwash, Contender, KEY_BYTES, is_variant};
 use crate::floor;
 use crate::load::threads;
@@ -41,8 +34,9 @@ impl Chart {
         let Some(path) = env::var_os(VARIABLE).filter(|path| !path.is_empty()) else {
             return Ok(None);
         };
-        sheet::check_writable(path.as_ref()).context(VARIABLE)?;
-        Ok(Some(Self { path: path.into() }))
+        let path = root::from_root(path);
+        sheet::check_writable(&path).context(VARIABLE)?;
+        Ok(Some(Self { path }))
     }
 
     /// Draws the workloads that have been run.

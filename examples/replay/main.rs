@@ -1,40 +1,6 @@
-//! Replays cache traces through blockwash, one tenant per trace. The manual is `docs/replay.md`.
+//! Runs `blockwash-replay` without installing it. The code is in `tools/replay`, and the manual is
+//! `docs/replay.md`.
 
-mod chart;
-mod interleave;
-mod options;
-mod peers;
-mod player;
-mod progress;
-mod report;
-mod size;
-mod sweep;
-mod table;
-mod tally;
-mod timeline;
-mod trace;
-mod workload;
-
-use std::io::{self, Write};
-use std::process::ExitCode;
-
-use clap::Parser;
-
-use crate::options::Options;
-
-fn main() -> ExitCode {
-    match sweep::run(&Options::parse(), &mut io::stdout().lock()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if reader_has_left(&error) => ExitCode::SUCCESS,
-        Err(error) => {
-            // Unlike `eprintln!`, this does not panic when standard error is closed too.
-            let _ = writeln!(io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
-}
-
-/// `replay ... | head` closes the pipe on purpose.
-fn reader_has_left(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+fn main() -> std::process::ExitCode {
+    blockwash_replay::main()
 }

@@ -13,7 +13,7 @@ use crate::trace::{Hints, KEY_BYTES};
 
 /// Replays cache traces through blockwash, one tenant per trace, inserting on every miss.
 #[derive(Debug, Parser)]
-#[command(name = "replay")]
+#[command(name = "blockwash-replay", version)]
 pub struct Options {
     /// ARC, oracleGeneral, CSV or one-key-a-line files, plain or zstd; `-` is standard input.
     /// With none, a generated workload of three tenants runs

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Axis {
     pub title: String,
     pub range: Range<f64>,

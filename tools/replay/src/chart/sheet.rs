@@ -11,8 +11,9 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use super::axis::Axis;
 use super::palette::{FAINT_INK, GRID, INK};
 
+/// A rectangle of a page.
 pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-pub type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<Axis, Axis>>;
+pub(super) type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<Axis, Axis>>;
 
 /// In pixels, like every length here.
 const WIDTH: u32 = 900;
@@ -58,6 +59,7 @@ pub fn text(pixels: u32) -> TextStyle<'static> {
     styled(pixels, FontStyle::Normal)
 }
 
+/// Like [`text`], in bold.
 pub fn bold(pixels: u32) -> TextStyle<'static> {
     styled(pixels, FontStyle::Bold)
 }
@@ -79,7 +81,12 @@ pub fn headed<'a>(panel: &Area<'a>, heading: &str, remark: Option<&str>) -> Resu
 }
 
 /// Draws the axes and the grid. `left` is the room for the labels of `y`.
-pub fn plot<'a, 'b>(area: &'a Area<'b>, x: Axis, y: Axis, left: u32) -> Result<Plot<'a, 'b>> {
+pub(super) fn plot<'a, 'b>(
+    area: &'a Area<'b>,
+    x: Axis,
+    y: Axis,
+    left: u32,
+) -> Result<Plot<'a, 'b>> {
     let (x_title, y_title) = (x.title.clone(), y.title.clone());
     let mut plot = ChartBuilder::on(area)
         .margin_top(4)

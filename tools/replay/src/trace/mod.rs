@@ -15,6 +15,8 @@ mod oracle;
 #[cfg(test)]
 mod tests;
 
+use std::path::Path;
+
 use anyhow::Result;
 
 pub use self::file::TraceFile;
@@ -47,6 +49,12 @@ pub trait Trace {
 
     /// The same requests on every call, in bounded memory.
     fn requests(&self) -> Result<Requests<'_>>;
+}
+
+/// The key of every request in a trace that needs no flags.
+pub fn read_keys(path: &Path) -> Result<Vec<u64>> {
+    let file = TraceFile::open(path, &Hints::default(), false)?;
+    file.requests()?.map(|request| Ok(request?.key)).collect()
 }
 
 /// Makes a stream of a function that returns `None` at the end.

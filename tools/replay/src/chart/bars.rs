@@ -8,9 +8,14 @@ use super::axis::Axis;
 use super::palette;
 use super::sheet::{self, Area};
 
+/// One cache's figure.
+#[derive(Debug)]
 pub struct Bar<'a> {
+    /// Its name, which also decides the colour.
     pub cache: &'a str,
+    /// The bar's length.
     pub value: f64,
+    /// Written at the bar's end.
     pub label: String,
 }
 

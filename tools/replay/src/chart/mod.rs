@@ -1,15 +1,12 @@
 //! The SVG charts of a run.
-//!
-//! The throughput benchmark compiles `axis`, `bars`, `palette` and `sheet` too, so that its chart
-//! looks like these.
 
 mod axis;
-mod bars;
+pub mod bars;
 mod memory;
 mod miss_ratio;
 mod name;
 mod palette;
-mod sheet;
+pub mod sheet;
 #[cfg(test)]
 mod tests;
 

@@ -1,0 +1,5 @@
+//! The `blockwash-replay` command. The manual is `docs/replay.md`.
+
+fn main() -> std::process::ExitCode {
+    blockwash_replay::main()
+}
