@@ -2,7 +2,8 @@
 //! and lookups of absent keys. The same work is then done without any cache.
 //!
 //! ```text
-//! cargo run --release --example storage_engine
+//! cargo run --release --example storage_engine             # a summary
+//! cargo run --release --example storage_engine -- --full   # and then every figure
 //! ```
 //!
 //! `engine/` is the part to copy, and `engine/get.rs` is its read path.
@@ -14,7 +15,7 @@ use std::hint::black_box;
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use blockwash::lsm::Suite;
 use blockwash::{Pool, Quota};
 
@@ -23,16 +24,39 @@ use crate::workload::{Client, ROUNDS, Role, Tally};
 
 const BUDGET: usize = 32 << 20;
 
+const USAGE: &str = "\
+usage: storage_engine [--full]
+
+  --full  after the summary, print every count, the pool's statistics and further measurements";
+
 fn main() -> Result<()> {
+    let mut is_full = false;
+    for argument in std::env::args_os().skip(1) {
+        match argument.to_str() {
+            Some("--full") => is_full = true,
+            Some("-h" | "--help") => {
+                println!("{USAGE}");
+                return Ok(());
+            }
+            _ => bail!("unknown argument {}\n\n{USAGE}", argument.display()),
+        }
+    }
     let folder = tempfile::tempdir()?;
     let everyone = [Role::Points, Role::Absent, Role::Scan];
 
-    println!("Three tenants in a pool of {} MiB ...\n", BUDGET >> 20);
+    println!("Three tenants read compressed SSTables through one pool of {} MiB ...", BUDGET >> 20);
     let pool = Pool::new(BUDGET)?;
     let mut cached = run(folder.path(), Some(&pool), &everyone)?;
-    println!("{}\n\nThe same without caches ...\n", pool.stats());
-    compare(&cached, &run(folder.path(), None, &everyone)?)?;
+    println!("The same work without caches ...\n");
+    let uncached = run(folder.path(), None, &everyone)?;
+    summarize(&cached, &uncached, &pool)?;
+    if !is_full {
+        println!("For every count and the pool's statistics, add `-- --full`.");
+        return Ok(());
+    }
 
+    println!("\n{}\n", pool.stats());
+    compare(&cached, &uncached);
     let [points, absent, _] = &mut cached[..] else { unreachable!("there are three") };
     report_hit_ratio("\nBeside the scan", points, &pool)?;
     let quiet_pool = Pool::new(BUDGET)?;
@@ -57,33 +81,59 @@ fn run(folder: &Path, pool: Option<&Pool>, roles: &[Role]) -> Result<Vec<Client>
     Ok(clients)
 }
 
-fn compare(cached: &[Client], uncached: &[Client]) -> Result<()> {
+fn summarize(cached: &[Client], uncached: &[Client], pool: &Pool) -> Result<()> {
+    for (cached, uncached) in cached.iter().zip(uncached) {
+        let (name, with, without) = (cached.role.name(), &cached.tally, &uncached.tally);
+        ensure!(with.has_same_answers_as(without), "the caches changed an answer for {name}");
+        let work = match cached.role {
+            Role::Points => "hot point reads",
+            Role::Absent => "gets of absent keys",
+            Role::Scan => "scans larger than the pool",
+        };
+        println!(
+            "  {work:<28}{:>5.1}% fewer file reads, at {:>4.1} x the speed, in {:>4.1} MiB",
+            percent_saved(with, without),
+            with.per_second() / without.per_second(),
+            mebibytes_held(cached, pool)?,
+        );
+    }
+    println!("\nEvery answer was the same with the caches as without them.");
+    Ok(())
+}
+
+fn percent_saved(with: &Tally, without: &Tally) -> f64 {
+    100.0 - 100.0 * with.file_reads as f64 / without.file_reads as f64
+}
+
+fn mebibytes_held(client: &Client, pool: &Pool) -> Result<f64> {
+    let bytes = pool.tenant(client.role.name()).context("a client's tenant")?.stats().bytes();
+    Ok(bytes as f64 / f64::from(1 << 20))
+}
+
+fn compare(cached: &[Client], uncached: &[Client]) {
     println!("                  -------- file reads --------   ---- gets or rows a second ----");
     println!("tenant     reads   uncached    cached    saved    uncached      cached   speed-up");
     for (cached, uncached) in cached.iter().zip(uncached) {
         let (name, with, without) = (cached.role.name(), &cached.tally, &uncached.tally);
-        ensure!(with.has_same_answers_as(without), "the caches changed an answer for {name}");
         println!(
             "{name:<7}{:>9}{:>11}{:>10}{:>8.1}%{:>12.0}{:>12.0}{:>9.1} x",
             with.reads,
             without.file_reads,
             with.file_reads,
-            100.0 - 100.0 * with.file_reads as f64 / without.file_reads as f64,
+            percent_saved(with, without),
             without.per_second(),
             with.per_second(),
             with.per_second() / without.per_second(),
         );
     }
-    Ok(())
 }
 
 fn report_hit_ratio(when: &str, client: &Client, pool: &Pool) -> Result<()> {
-    let bytes = pool.tenant(client.role.name()).context("a client's tenant")?.stats().bytes();
     println!(
         "{when}, {:.2}% of point gets read no file ({:.2}% in the second half), in {:.1} MiB",
         client.tally.hit_percent(&Tally::default()),
         client.tally.hit_percent(&client.halfway),
-        bytes as f64 / f64::from(1 << 20),
+        mebibytes_held(client, pool)?,
     );
     Ok(())
 }
