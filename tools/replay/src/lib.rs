@@ -10,12 +10,15 @@ mod peers;
 mod player;
 mod progress;
 mod report;
+mod serve;
 mod size;
+mod survey;
 mod sweep;
 mod table;
 mod tally;
 mod timeline;
 mod trace;
+mod values;
 mod workload;
 
 use std::io::{self, Write};
@@ -35,7 +38,7 @@ pub mod drawing {
 
 /// Runs the command with the process's arguments.
 pub fn main() -> ExitCode {
-    match sweep::run(&Options::parse(), &mut io::stdout().lock()) {
+    match sweep::run(&Options::parse(), &mut io::stdout().lock(), &mut io::stderr()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if reader_has_left(&error) => ExitCode::SUCCESS,
         Err(error) => {

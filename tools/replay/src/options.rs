@@ -11,12 +11,13 @@ use crate::peers::Peer;
 use crate::size::Size;
 use crate::trace::{Hints, KEY_BYTES};
 
-/// Replays cache traces through blockwash, one tenant per trace, inserting on every miss.
+/// Replays cache traces through blockwash and its peers. Each trace is a tenant, unless a column
+/// names them.
 #[derive(Debug, Parser)]
 #[command(name = "blockwash-replay", version)]
 pub struct Options {
-    /// ARC, oracleGeneral, CSV or one-key-a-line files, plain or zstd; `-` is standard input.
-    /// With none, a generated workload of three tenants runs
+    /// ARC, oracleGeneral, CSV or one-key-a-line files, plain or packed with zstd, gzip or xz;
+    /// `-` is standard input. With none, a generated workload of three tenants runs
     #[arg(value_name = "TRACE")]
     pub traces: Vec<PathBuf>,
 
@@ -40,6 +41,10 @@ pub struct Options {
     /// Build the pool without its washer thread, so that timing cannot affect the hit ratio
     #[arg(long)]
     pub no_background_washer: bool,
+
+    /// Store each value as an object that weighs its size, in place of bytes
+    #[arg(long)]
+    pub objects: bool,
 
     /// Print the pool's own statistics after each budget
     #[arg(long, conflicts_with = "json")]
@@ -76,18 +81,23 @@ pub struct PerTenant<T> {
 }
 
 impl<T: Copy> PerTenant<T> {
-    /// Each tenant's setting: the last that names it, or else the last that names nobody.
-    pub fn resolve(settings: &[Self], tenants: &[String]) -> Result<Vec<Option<T>>> {
+    /// A tenant's setting: the last that names it, or else the last that names nobody.
+    pub fn of(settings: &[Self], tenant: &str) -> Option<T> {
+        let last_for = |name| settings.iter().rfind(|setting| setting.tenant.as_deref() == name);
+        Some(last_for(Some(tenant)).or(last_for(None))?.value)
+    }
+
+    pub fn check(settings: &[Self], tenants: &[String]) -> Result<()> {
+        const SHOWN: usize = 50;
         for name in settings.iter().filter_map(|setting| setting.tenant.as_ref()) {
             ensure!(
                 tenants.contains(name),
-                "there is no tenant `{name}`; the tenants are {}",
-                tenants.join(", ")
+                "there is no tenant `{name}`; the tenants are {}{}",
+                tenants[..tenants.len().min(SHOWN)].join(", "),
+                if tenants.len() > SHOWN { " and more" } else { "" }
             );
         }
-        let last_for = |name| settings.iter().rfind(|setting| setting.tenant.as_ref() == name);
-        let setting_of = |name| Some(last_for(Some(name)).or(last_for(None))?.value);
-        Ok(tenants.iter().map(setting_of).collect())
+        Ok(())
     }
 }
 
@@ -105,13 +115,13 @@ impl<T: FromStr<Err = Error>> FromStr for PerTenant<T> {
 
 /// The bytes of one entry, its key included.
 #[derive(Clone, Copy, Debug)]
-pub struct EntrySize(pub u32);
+pub struct EntrySize(pub u64);
 
 impl FromStr for EntrySize {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let bytes = u32::try_from(text.parse::<Size>()?.0).ok();
+        let bytes = u32::try_from(text.parse::<Size>()?.0).ok().map(u64::from);
         (bytes.filter(|&bytes| bytes >= KEY_BYTES).map(Self)).with_context(|| {
             format!("an entry has at least the {KEY_BYTES} bytes of its key, and less than 4 GiB")
         })
@@ -183,7 +193,7 @@ mod tests {
     #[test]
     fn named_quota_beats_the_general_one_and_shares_follow_the_budget() {
         let options = parse("-q a=100..50% -q 25%..").unwrap();
-        let quotas = PerTenant::resolve(&options.quota, &["a".into(), "b".into()]).unwrap();
+        let quotas = ["a", "b"].map(|tenant| PerTenant::of(&options.quota, tenant));
         assert_eq!(quotas[0].unwrap().bytes(Size(1000)), (100, 500));
         assert_eq!(quotas[1].unwrap().bytes(Size(1000)), (250, 1000));
     }
@@ -191,7 +201,7 @@ mod tests {
     #[test]
     fn unknown_tenant_is_answered_with_the_real_ones() {
         let options = parse("-e c=1KiB").unwrap();
-        let error = PerTenant::resolve(&options.entry_size, &["a".into(), "b".into()]).unwrap_err();
+        let error = PerTenant::check(&options.entry_size, &["a".into(), "b".into()]).unwrap_err();
         assert_eq!(error.to_string(), "there is no tenant `c`; the tenants are a, b");
     }
 
@@ -206,7 +216,17 @@ mod tests {
 
     #[test]
     fn impossible_values_are_refused() {
-        for line in ["-e 7", "-e 4GiB", "-q 1MiB", "-q 101%..", "-b 1MiB,", "--key-column 0"] {
+        for line in [
+            "-e 7",
+            "-e 4GiB",
+            "-q 1MiB",
+            "-q 101%..",
+            "-b 1MiB,",
+            "--key-column 0",
+            "--block-size 0",
+            "--op 0",
+            "--op 0=peek",
+        ] {
             assert!(parse(line).is_err(), "{line}");
         }
     }

@@ -4,32 +4,34 @@ use std::iter::Sum;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use blockwash::{Cache, Pool, Tenant};
+use blockwash::{Clock, ManualClock, MissCurve, Pool, Tenant};
 
 use crate::interleave::interleave;
+use crate::serve::{Store, serve};
 use crate::size::Size;
 use crate::tally::Tally;
 use crate::timeline::Timeline;
-use crate::trace::{KEY_BYTES, Request};
-use crate::workload::Workload;
+use crate::trace::Request;
+use crate::values::Values;
+use crate::workload::Plan;
 
 /// What one tenant, or all of them, got from the pool.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outcome {
     pub tally: Tally,
-    /// Misses whose entry the pool would not take.
-    pub refused: u64,
     /// Held when the trace ended.
     pub memory: usize,
     /// Held when the trace ended.
     pub entries: u64,
-    /// Spent in gets and inserts; reading the trace is left out.
+    /// Spent in the pool; reading the trace is left out.
     pub time: Duration,
+    /// The pool's own estimate, for one tenant and if it saw enough to make one.
+    pub curve: Option<MissCurve>,
 }
 
 impl Outcome {
     pub fn requests_per_second(self) -> f64 {
-        self.tally.requests as f64 / self.time.max(Duration::from_nanos(1)).as_secs_f64()
+        self.tally.requests() as f64 / self.time.max(Duration::from_nanos(1)).as_secs_f64()
     }
 }
 
@@ -37,37 +39,49 @@ impl Sum for Outcome {
     fn sum<I: Iterator<Item = Self>>(outcomes: I) -> Self {
         outcomes.fold(Self::default(), |a, b| Self {
             tally: [a.tally, b.tally].into_iter().sum(),
-            refused: a.refused + b.refused,
             memory: a.memory + b.memory,
             entries: a.entries + b.entries,
             time: a.time + b.time,
+            curve: None,
         })
     }
 }
 
+/// How the pool is built and filled.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Setup {
+    pub background_washer: bool,
+    pub objects: bool,
+}
+
 /// A pool with one tenant for each workload.
 pub struct Player<'a> {
-    workloads: &'a [Workload],
+    plan: &'a Plan,
     budget: Size,
     pool: Pool,
-    tenants: Vec<(Tenant, Cache)>,
+    clock: ManualClock,
+    tenants: Vec<(Tenant, Values)>,
+    /// Where values are built. It grows only for an entry that could be stored.
+    scratch: Vec<u8>,
 }
 
 impl<'a> Player<'a> {
-    pub fn new(workloads: &'a [Workload], budget: Size, background_washer: bool) -> Result<Self> {
+    pub fn new(plan: &'a Plan, budget: Size, setup: Setup) -> Result<Self> {
+        let clock = ManualClock::new();
         let pool = Pool::builder(budget.0)
-            .background_washer(background_washer)
+            .background_washer(setup.background_washer)
+            .clock(clock.clone())
             .build()
             .with_context(|| format!("--budget {budget}"))?;
-        let add = |workload: &Workload| {
-            let tenant = pool
-                .add_tenant(workload.name.as_str(), workload.quota.at(budget))
-                .with_context(|| format!("tenant {} at a budget of {budget}", workload.name))?;
-            let cache = tenant.cache("trace")?;
-            Ok((tenant, cache))
-        };
-        let tenants = workloads.iter().map(add).collect::<Result<_>>()?;
-        Ok(Self { workloads, budget, pool, tenants })
+        let mut tenants = Vec::new();
+        for workload in &plan.workloads {
+            let context = || format!("tenant {} at a budget of {budget}", workload.name);
+            let quota = workload.quota.at(budget);
+            let tenant = pool.add_tenant(&workload.name, quota).with_context(context)?;
+            let values = Values::new(&tenant, setup.objects).with_context(context)?;
+            tenants.push((tenant, values));
+        }
+        Ok(Self { plan, budget, pool, clock, tenants, scratch: Vec::new() })
     }
 
     pub fn pool(&self) -> &Pool {
@@ -75,24 +89,19 @@ impl<'a> Player<'a> {
     }
 
     /// Returns one outcome for each workload, and how their memory moved.
-    pub fn play(&self) -> Result<(Vec<Outcome>, Timeline)> {
-        let mut outcomes = vec![Outcome::default(); self.workloads.len()];
-        let largest = self.workloads.iter().map(|each| each.survey.largest).max();
-        // A damaged size field must not cost gigabytes: what exceeds the budget is never built.
-        let mut scratch = vec![0; (largest.unwrap_or(0) as usize).min(self.budget.0)];
+    pub fn play(&mut self) -> Result<(Vec<Outcome>, Timeline)> {
+        let mut outcomes = vec![Outcome::default(); self.tenants.len()];
+        let mut timeline = Timeline::new(self.plan.survey().requests(), self.memory());
 
-        let memory = || self.tenants.iter().map(|(tenant, _)| tenant.stats().bytes()).collect();
-        let requests = self.workloads.iter().map(|each| each.survey.requests).sum();
-        let mut timeline = Timeline::new(requests, memory());
-
-        let label = format!("blockwash at {}", self.budget);
-        interleave(self.workloads, label, |tenant, turn| {
+        interleave(self.plan, format!("blockwash at {}", self.budget), |turn| {
             let start = Instant::now();
             for &request in turn {
-                self.serve(tenant, request, &mut scratch, &mut outcomes[tenant])?;
+                serve(self, request, &mut outcomes[request.tenant].tally)?;
             }
-            outcomes[tenant].time += start.elapsed();
-            timeline.advance(turn.len() as u64, memory);
+            // Timing each request would take longer than serving it, so a turn's tenants share.
+            let each = start.elapsed() / turn.len() as u32;
+            turn.iter().for_each(|request| outcomes[request.tenant].time += each);
+            timeline.advance(turn.len() as u64, || self.memory());
             Ok(())
         })?;
 
@@ -100,63 +109,49 @@ impl<'a> Player<'a> {
             let stats = tenant.stats();
             outcome.memory = stats.bytes();
             outcome.entries = stats.entries() as u64;
+            outcome.curve = stats.miss_curve();
         }
         Ok((outcomes, timeline))
     }
 
-    fn serve(
-        &self,
-        tenant: usize,
-        request: Request,
-        scratch: &mut [u8],
-        outcome: &mut Outcome,
-    ) -> Result<()> {
-        let (_, cache) = &self.tenants[tenant];
-        let key = request.key.to_le_bytes();
-        if let Some(value) = cache.get(&key[..]) {
-            ensure!(
-                is_stamped(&value, tenant, request.key),
-                "blockwash gave tenant {} a wrong value for key {}, which is a bug in blockwash",
-                self.workloads[tenant].name,
-                request.key
-            );
-            outcome.tally.record(request, true);
-            return Ok(());
-        }
-        outcome.tally.record(request, false);
-        let value = scratch.get_mut(..(request.size - KEY_BYTES) as usize);
-        let stored = value.is_some_and(|value| {
-            stamp(value, tenant, request.key);
-            cache.insert(&key[..], &value[..]).is_ok()
-        });
-        outcome.refused += u64::from(!stored);
-        Ok(())
+    fn memory(&self) -> Vec<usize> {
+        self.tenants.iter().map(|(tenant, _)| tenant.stats().bytes()).collect()
     }
 }
 
-/// Marks both ends of a value, so that a hit can be checked without reading all of it.
-fn stamp(value: &mut [u8], tenant: usize, key: u64) {
-    let len = value.len();
-    let mark = mark(tenant, key, len);
-    let (head, tail) = mark_lengths(len);
-    value[..head].copy_from_slice(&mark[..head]);
-    value[len - tail..].copy_from_slice(&mark[..tail]);
-}
+impl Store for Player<'_> {
+    fn advance_to(&mut self, now: u64) {
+        if let Some(step) = Duration::from_nanos(now).checked_sub(self.clock.now())
+            && !step.is_zero()
+        {
+            self.clock.advance(step);
+        }
+    }
 
-fn is_stamped(value: &[u8], tenant: usize, key: u64) -> bool {
-    let mark = mark(tenant, key, value.len());
-    let (head, tail) = mark_lengths(value.len());
-    value.starts_with(&mark[..head]) && value.ends_with(&mark[..tail])
-}
+    fn get(&mut self, request: Request) -> Result<bool> {
+        let is_right = self.tenants[request.tenant].1.get(request);
+        ensure!(
+            is_right != Some(false),
+            "blockwash gave tenant {} a wrong value for key {}, which is a bug in blockwash",
+            self.plan.workloads[request.tenant].name,
+            request.key
+        );
+        Ok(is_right.is_some())
+    }
 
-fn mark(tenant: usize, key: u64, len: usize) -> [u8; 8] {
-    let mix = |word: u64| word.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32);
-    mix(mix(mix(!key) ^ tenant as u64) ^ len as u64).to_le_bytes()
-}
+    fn insert(&mut self, request: Request) -> bool {
+        // A damaged size must not cost gigabytes: what can never fit is not built.
+        let max = self.plan.workloads[request.tenant].quota.at(self.budget).max();
+        if request.size > max.min(self.budget.0).min(Pool::MAX_ENTRY_SIZE) as u64 {
+            self.remove(request);
+            return false;
+        }
+        self.tenants[request.tenant].1.insert(request, &mut self.scratch).is_ok()
+    }
 
-/// A short value gets as much of the two marks as fits without overlap.
-fn mark_lengths(len: usize) -> (usize, usize) {
-    (len.min(8), len.saturating_sub(8).min(8))
+    fn remove(&mut self, request: Request) {
+        self.tenants[request.tenant].1.remove(request.key);
+    }
 }
 
 #[cfg(test)]
@@ -166,24 +161,10 @@ mod tests {
     const BUDGET: Size = Size(16 << 20);
 
     #[test]
-    fn stamp_tells_keys_tenants_and_lengths_apart() {
-        for len in [4, 8, 11, 16, 4096] {
-            let mut value = vec![0; len];
-            stamp(&mut value, 1, 7);
-            assert!(is_stamped(&value, 1, 7));
-            assert!(!is_stamped(&value, 1, 8));
-            assert!(!is_stamped(&value, 2, 7));
-            assert!(!is_stamped(&value[..len - 1], 1, 7));
-            value[len - 1] ^= 1;
-            assert!(!is_stamped(&value, 1, 7));
-        }
-    }
-
-    #[test]
     fn wrong_value_stops_the_run() {
-        let workloads = [Workload::of([(5, 64)])];
-        let player = Player::new(&workloads, BUDGET, false).unwrap();
-        let (_, cache) = &player.tenants[0];
+        let plan = Plan::of([(5, 64)]);
+        let mut player = Player::new(&plan, BUDGET, Setup::default()).unwrap();
+        let cache = player.tenants[0].0.cache("trace").unwrap();
         cache.insert(&5u64.to_le_bytes()[..], &[0; 56][..]).unwrap();
         let error = player.play().unwrap_err().to_string();
         assert!(error.contains("a wrong value for key 5"), "{error}");
@@ -191,16 +172,29 @@ mod tests {
 
     #[test]
     fn hits_are_counted_in_requests_and_in_bytes() {
-        let workloads = [Workload::of([(1, 100), (2, 8), (1, 100), (3, 792), (2, 8)])];
-        let outcome = Player::new(&workloads, BUDGET, false).unwrap().play().unwrap().0[0];
-        assert_eq!(outcome.tally, Tally { requests: 5, hits: 2, bytes: 1008, hit_bytes: 108 });
-        assert_eq!((outcome.entries, outcome.refused), (3, 0));
+        let plan = Plan::of([(1, 100), (2, 8), (1, 100), (3, 792), (2, 8)]);
+        let outcome = Player::new(&plan, BUDGET, Setup::default()).unwrap().play().unwrap().0[0];
+        let expected = Tally { reads: 5, hits: 2, bytes: 1008, hit_bytes: 108, ..Tally::default() };
+        assert_eq!((outcome.tally, outcome.entries), (expected, 3));
     }
 
     #[test]
-    fn entry_beyond_the_budget_is_a_refused_miss() {
-        let workloads = [Workload::of([(1, u32::MAX), (1, u32::MAX)])];
-        let outcome = Player::new(&workloads, BUDGET, false).unwrap().play().unwrap().0[0];
-        assert_eq!((outcome.tally.hits, outcome.refused), (0, 2));
+    fn write_gives_a_key_its_new_size() {
+        let write = Request { op: crate::trace::Op::Write, ..Request::read(1, 5000) };
+        let plan = Plan::listed([vec![Request::read(1, 100), write]]);
+        let mut player = Player::new(&plan, BUDGET, Setup::default()).unwrap();
+        player.play().unwrap();
+        let cache = player.tenants[0].0.cache("trace").unwrap();
+        assert_eq!(cache.get(&1u64.to_le_bytes()).unwrap().len(), 5000 - 8);
+    }
+
+    #[test]
+    fn entry_that_can_never_fit_is_refused_without_being_built() {
+        for (budget, size) in [(BUDGET, 17 << 20), (Size(8 << 30), 2 << 30), (BUDGET, u64::MAX)] {
+            let plan = Plan::of([(1, size), (1, size)]);
+            let mut player = Player::new(&plan, budget, Setup::default()).unwrap();
+            let tally = player.play().unwrap().0[0].tally;
+            assert_eq!((tally.hits, tally.refused, player.scratch.capacity()), (0, 2, 0));
+        }
     }
 }

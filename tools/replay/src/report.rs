@@ -9,9 +9,10 @@ use serde_json::json;
 use crate::peers::Peer;
 use crate::player::Outcome;
 use crate::size::Size;
+use crate::survey::Survey;
 use crate::table::Table;
 use crate::tally::Tally;
-use crate::workload::{Survey, Workload};
+use crate::workload::{Plan, TOTAL, Workload};
 
 /// The results at one budget. Each inner list has one item for each workload.
 pub struct Point {
@@ -36,37 +37,69 @@ impl Point {
 }
 
 /// Says how each trace was understood, so that a wrong guess is seen at once.
-pub fn introduction(out: &mut impl Write, workloads: &[Workload], generated: bool) -> Result<()> {
+pub fn introduction(out: &mut impl Write, plan: &Plan, generated: bool) -> Result<()> {
     if generated {
         writeln!(out, "No trace was given, so this is a generated workload. See --help.\n")?;
     }
-    for Workload { name, trace, survey, .. } in workloads {
-        writeln!(out, "{name}: {} ({})", trace.origin(), trace.layout())?;
+    for source in &plan.sources {
+        let (trace, survey) = (&source.trace, &source.survey);
+        writeln!(out, "{}: {} ({})", source.name, trace.origin(), trace.layout())?;
+        for line in trace.details() {
+            writeln!(out, "  {line}")?;
+        }
         writeln!(out, "  {}", summary(survey))?;
+        if survey.reads_that_insert_nothing > 0 {
+            let reads = counted(survey.reads_that_insert_nothing, "read");
+            writeln!(out, "  no insert on a miss, for want of a value or by a mark: {reads}")?;
+        }
+        if source.skipped > 0 {
+            writeln!(out, "  skipped, or for no bytes: {}", counted(source.skipped, "row"))?;
+        }
     }
     Ok(())
 }
 
 pub fn summary(survey: &Survey) -> String {
-    format!("{} for entries of {}", requests(survey.requests), entry_sizes(survey))
+    let mut text = requests(survey.reads);
+    if !survey.only_reads() {
+        let counts = [(survey.reads, "read"), (survey.writes, "write"), (survey.deletes, "delete")];
+        let [reads, writes, deletes] = counts.map(|(count, noun)| counted(count, noun));
+        text = format!("{reads}, {writes} and {deletes}");
+    }
+    let Some(sizes) = survey.sizes else {
+        return text;
+    };
+    let [smallest, largest, mean] = [sizes.smallest, sizes.largest, sizes.mean()]
+        .map(|bytes| Size(bytes.try_into().unwrap_or(usize::MAX)));
+    if smallest == largest {
+        return format!("{text} for entries of {smallest}");
+    }
+    format!("{text} for entries of {smallest} to {largest}, {mean} on average")
 }
 
 pub fn requests(count: u64) -> String {
-    format!("{} request{}", HumanCount(count), if count == 1 { "" } else { "s" })
+    counted(count, "request")
 }
 
-fn entry_sizes(survey: &Survey) -> String {
-    let [smallest, largest] = [survey.smallest, survey.largest].map(|bytes| Size(bytes as usize));
-    if smallest == largest {
-        return smallest.to_string();
-    }
-    let mean = Size((survey.bytes / survey.requests) as usize);
-    format!("{smallest} to {largest}, {mean} on average")
+fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
+}
+
+/// A dash where there is nothing to divide by.
+pub fn ratio(value: f64, places: usize) -> String {
+    if value.is_finite() { format!("{value:.places$}") } else { "-".into() }
 }
 
 pub fn tables(out: &mut impl Write, workloads: &[Workload], point: &Point) -> Result<()> {
     writeln!(out, "\nBudget {}, {} in use at the end", point.budget, Size(point.pool_bytes))?;
     write!(out, "{}", tenant_table(workloads, point))?;
+    if point.blockwash.iter().any(|outcome| outcome.curve.is_some()) {
+        writeln!(
+            out,
+            "\n  The pool's estimate of the miss ratio, had a tenant had another amount of memory"
+        )?;
+        write!(out, "{}", estimate_table(workloads, point))?;
+    }
     if let Some(lru) = point.lru() {
         write!(out, "\n{}", comparison_table(workloads, point, lru))?;
     }
@@ -76,22 +109,37 @@ pub fn tables(out: &mut impl Write, workloads: &[Workload], point: &Point) -> Re
 const RATIOS: [&str; 3] = ["hit ratio", "miss ratio", "byte hit ratio"];
 
 fn ratios(tally: Tally) -> [String; 3] {
-    [tally.hit_ratio(), tally.miss_ratio(), tally.byte_hit_ratio()].map(|r| format!("{r:.4}"))
+    [tally.hit_ratio(), tally.miss_ratio(), tally.byte_hit_ratio()].map(|each| ratio(each, 4))
 }
 
 fn tenant_table(workloads: &[Workload], point: &Point) -> Table {
     let usage = ["memory", "entries", "refused", "M requests/s"];
-    let mut table = Table::new(1, [&["tenant", "requests"][..], &RATIOS, &usage].concat());
+    let only_reads = workloads.iter().all(|workload| workload.survey.only_reads());
+    let kinds = if only_reads { &["requests"][..] } else { &["reads", "writes", "deletes"] };
+    let mut table = Table::new(1, [&["tenant"][..], kinds, &RATIOS, &usage].concat());
     for (tenant, outcome) in rows(workloads, &point.blockwash) {
-        let mut row = vec![tenant.to_owned(), HumanCount(outcome.tally.requests).to_string()];
+        let counts = [outcome.tally.reads, outcome.tally.writes, outcome.tally.deletes];
+        let mut row = vec![tenant.to_owned()];
+        row.extend(counts[..kinds.len()].iter().map(|&count| HumanCount(count).to_string()));
         row.extend(ratios(outcome.tally));
         row.extend([
             Size(outcome.memory).to_string(),
             HumanCount(outcome.entries).to_string(),
-            HumanCount(outcome.refused).to_string(),
+            HumanCount(outcome.tally.refused).to_string(),
             format!("{:.2}", outcome.requests_per_second() / 1e6),
         ]);
         table.push(row);
+    }
+    table
+}
+
+fn estimate_table(workloads: &[Workload], point: &Point) -> Table {
+    let mut table = Table::new(1, ["tenant", "half", "twice", "four times"]);
+    for (workload, outcome) in workloads.iter().zip(&point.blockwash) {
+        if let Some(curve) = outcome.curve {
+            let ratios = [curve.at_half(), curve.at_twice(), curve.at_four_times()];
+            table.push(iter::once(workload.name.clone()).chain(ratios.map(|each| ratio(each, 4))));
+        }
     }
     table
 }
@@ -102,7 +150,7 @@ fn comparison_table(workloads: &[Workload], point: &Point, lru: &[Tally]) -> Tab
         for ((tenant, tally), (_, lru)) in rows(workloads, &tallies).zip(rows(workloads, lru)) {
             let mut row = vec![cache.clone(), tenant.to_owned()];
             row.extend(ratios(tally));
-            row.push(format!("{:.3}", tally.misses_over(lru)));
+            row.push(ratio(tally.misses_over(lru), 3));
             table.push(row);
         }
     }
@@ -115,7 +163,7 @@ fn rows<'a, T: Copy + Sum>(
     results: &'a [T],
 ) -> impl Iterator<Item = (&'a str, T)> {
     let names = workloads.iter().map(|workload| workload.name.as_str());
-    let last = (results.len() > 1).then(|| ("total", total(results)));
+    let last = (results.len() > 1).then(|| (TOTAL, total(results)));
     names.zip(results.iter().copied()).chain(last)
 }
 
@@ -133,10 +181,10 @@ pub fn miss_ratio_curve(out: &mut impl Write, points: &[Point]) -> Result<()> {
     for (cache, (name, _)) in points[0].caches().into_iter().enumerate() {
         let curve: Vec<_> = points.iter().map(|point| total(&point.caches()[cache].1)).collect();
         let mut row = vec![name];
-        row.extend(curve.iter().map(|tally| format!("{:.4}", tally.miss_ratio())));
+        row.extend(curve.iter().map(|tally| ratio(tally.miss_ratio(), 4)));
         if let Some(lru) = &lru {
             let logs = curve.iter().zip(lru).map(|(tally, lru)| tally.misses_over(*lru).ln());
-            row.push(format!("{:.3}", (logs.sum::<f64>() / points.len() as f64).exp()));
+            row.push(ratio((logs.sum::<f64>() / points.len() as f64).exp(), 3));
         }
         table.push(row);
     }
@@ -149,7 +197,10 @@ pub fn json_lines(out: &mut impl Write, workloads: &[Workload], point: &Point) -
             "budget_bytes": point.budget.0,
             "cache": cache,
             "tenant": tenant,
-            "requests": tally.requests,
+            "requests": tally.reads,
+            "writes": tally.writes,
+            "deletes": tally.deletes,
+            "refused": tally.refused,
             "hits": tally.hits,
             "hit_ratio": tally.hit_ratio(),
             "miss_ratio": tally.miss_ratio(),
@@ -160,8 +211,14 @@ pub fn json_lines(out: &mut impl Write, workloads: &[Workload], point: &Point) -
         let mut line = object("blockwash", tenant, outcome.tally);
         line["memory_bytes"] = outcome.memory.into();
         line["entries"] = outcome.entries.into();
-        line["refused"] = outcome.refused.into();
         line["requests_per_second"] = outcome.requests_per_second().round().into();
+        if let Some(curve) = outcome.curve {
+            line["estimated_miss_ratio"] = json!({
+                "half": curve.at_half(),
+                "twice": curve.at_twice(),
+                "four_times": curve.at_four_times(),
+            });
+        }
         writeln!(out, "{line}")?;
     }
     for (peer, tallies) in &point.peers {

@@ -8,11 +8,12 @@ use blockwash::PoolStats;
 use crate::chart::Charts;
 use crate::options::Options;
 use crate::peers::Peer;
-use crate::player::Player;
+use crate::player::{Player, Setup};
 use crate::report::{self, Point};
-use crate::workload::Workload;
+use crate::workload::{Plan, Workload};
 
-pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
+/// `aside` gets the prose that would spoil `--json`.
+pub fn run(options: &Options, out: &mut impl Write, aside: &mut impl Write) -> Result<()> {
     let prepare = |folder| Charts::prepare(folder, options).context("--charts");
     let charts = options.charts.as_deref().map(prepare).transpose()?;
     // A reader that leaves, as `head` does, ends the run unless there are charts to finish.
@@ -21,31 +22,37 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<()> {
         result => result,
     };
 
-    let workloads = Workload::all(options)?;
+    let plan = Plan::new(options)?;
+    let workloads = &plan.workloads;
     // A budget too small for the quotas should fail now, not an hour into the sweep.
     for &budget in &options.budget {
-        Player::new(&workloads, budget, false)?;
+        Player::new(&plan, budget, Setup::default())?;
     }
-    if !options.json {
-        printed(report::introduction(out, &workloads, options.traces.is_empty()))?;
+    if options.json {
+        // Nobody has to be listening there.
+        let _ = report::introduction(aside, &plan, options.traces.is_empty());
+    } else {
+        printed(report::introduction(out, &plan, options.traces.is_empty()))?;
     }
 
+    let setup =
+        Setup { background_washer: !options.no_background_washer, objects: options.objects };
     let mut points = Vec::new();
     for &budget in &options.budget {
-        let player = Player::new(&workloads, budget, !options.no_background_washer)?;
+        let mut player = Player::new(&plan, budget, setup)?;
         let (blockwash, timeline) = player.play()?;
         let stats = player.pool().stats();
         drop(player);
 
-        let play = |peer: Peer| Ok((peer, peer.play(&workloads, budget)?));
+        let play = |peer: Peer| Ok((peer, peer.play(&plan, budget)?));
         let peers = options.peers().into_iter().map(play).collect::<Result<_>>()?;
         let point = Point { budget, pool_bytes: stats.bytes(), blockwash, peers };
-        printed(print_point(out, options, &workloads, &point, &stats))?;
+        printed(print_point(out, options, workloads, &point, &stats))?;
         points.push(point);
         if let Some(charts) = &charts {
-            charts.memory(&workloads, &points[points.len() - 1], &timeline)?;
+            charts.memory(workloads, &points[points.len() - 1], &timeline)?;
             // After every budget, so that a sweep that is interrupted leaves what it has found.
-            charts.miss_ratio(&workloads, &points)?;
+            charts.miss_ratio(workloads, &points)?;
         }
     }
     if !options.json && points.len() > 1 {
@@ -91,7 +98,7 @@ mod tests {
             args.push(path.into_os_string());
         }
         args.extend(flags.split_whitespace().map(Into::into));
-        run(&Options::try_parse_from(args)?, out)
+        run(&Options::try_parse_from(args)?, out, &mut io::sink())
     }
 
     fn replay(flags: &str) -> String {
@@ -128,6 +135,73 @@ mod tests {
         let output = replay("-b 128MiB -q scan=..16MiB --json");
         let memory = json_row(&output, "blockwash", "scan")["memory_bytes"].as_u64().unwrap();
         assert!((1 << 20..=16 << 20).contains(&memory), "{memory}");
+    }
+
+    /// The output and the aside of a run on tables with the given names and contents.
+    fn replay_tables(tables: &[(&str, &str)], flags: &str) -> Result<(String, String)> {
+        let folder = tempfile::tempdir()?;
+        let mut args = vec!["replay".into(), "--charts".into(), folder.path().into()];
+        for (name, content) in tables {
+            fs::write(folder.path().join(name), content)?;
+            args.push(folder.path().join(name).into_os_string());
+        }
+        args.extend(flags.split_whitespace().map(Into::into));
+        let (mut out, mut aside) = (Vec::new(), Vec::new());
+        run(&Options::try_parse_from(args)?, &mut out, &mut aside)?;
+        let chart = fs::read_to_string(folder.path().join("miss-ratio.svg"))?;
+        assert!(!chart.contains("NaN") && !chart.contains(">inf"), "{chart}");
+        Ok((String::from_utf8(out)?, String::from_utf8(aside)?))
+    }
+
+    #[test]
+    fn column_of_tenants_shows_what_a_quota_would_do() {
+        let app = |n| if n % 50 == 0 { ("loop", n / 50 % 100) } else { ("scan", n) };
+        let rows = (0..20_000).map(app).map(|(app, key)| format!("{app},{key},noon\n"));
+        let table = format!("app,key,when\n{}", String::from_iter(rows));
+        let flags = "--tenant-column app -b 16MiB -e scan=16KiB -q loop=50%.. --compare=lru --json";
+        let (output, aside) = replay_tables(&[("t.csv", &table)], flags).unwrap();
+        assert_eq!(json_row(&output, "blockwash", "loop")["hits"], 300);
+        assert_eq!(json_row(&output, "lru", "loop")["hits"], 0);
+        assert!(aside.contains("tenant in `app`\n  ignored: `when`\n"), "{aside}");
+    }
+
+    #[test]
+    fn tenants_of_several_traces_are_told_apart_by_their_files() {
+        let tables = [("a.csv", "tenant,key\nx,1\ny,1\nx,1\n"), ("b.txt", "1\n")];
+        let error = replay_tables(&tables, "-q x=1MiB..").unwrap_err();
+        assert!(format!("{error:#}").ends_with("the tenants are a/x, a/y, b"), "{error:#}");
+        let (output, _) = replay_tables(&tables, "--json").unwrap();
+        let hits =
+            ["a/x", "a/y", "b"].map(|name| json_row(&output, "blockwash", name)["hits"].clone());
+        assert_eq!(hits, [1, 0, 0]);
+        assert!(replay_tables(&tables[1..], "--tenant-column 1").is_err());
+    }
+
+    #[test]
+    fn tenants_that_never_read_or_never_miss_get_sound_figures() {
+        let tables = [("t.csv", "tenant,op,key\ntotal,set,1\nwarm,set,1\nwarm,get,1\n")];
+        for budgets in ["16MiB", "16MiB,32MiB"] {
+            let (output, _) =
+                replay_tables(&tables, &format!("-b {budgets} --compare=lru")).unwrap();
+            let output = Vec::from_iter(output.split_whitespace()).join(" ");
+            for row in [
+                "1 read, 2 writes and 0 deletes",
+                "total-2 0 1 0 - - -",
+                "lru warm 1.0000 0.0000 1.0000 1.000",
+            ] {
+                assert!(output.contains(row), "{output}");
+            }
+        }
+    }
+
+    #[test]
+    fn estimate_for_twice_the_memory_sees_a_loop_fit() {
+        let keys = String::from_iter((0..60_000).map(|n| format!("{}\n", n % 3000)));
+        let flags = "-b 8MiB --no-background-washer --json";
+        let (output, _) = replay_tables(&[("loop.txt", &keys)], flags).unwrap();
+        let row = json_row(&output, "blockwash", "loop");
+        let at = |memory: &str| row["estimated_miss_ratio"][memory].as_f64().unwrap();
+        assert!(at("half") > 0.5 && at("twice") < 0.2 && at("four_times") < 0.2, "{row}");
     }
 
     #[test]

@@ -72,8 +72,11 @@ fn tenant(
     let reach = ceiling.map_or(budget.0 / workloads.len(), |(_, bytes)| bytes);
     let scale = Scale::new(timeline, peak.max(quota.min()).max(reach));
 
-    let remark =
-        format!("{}, miss ratio {:.2}", report::requests(tally.requests), tally.miss_ratio());
+    let remark = format!(
+        "{}, miss ratio {}",
+        report::requests(tally.requests()),
+        report::ratio(tally.miss_ratio(), 2)
+    );
     let area = sheet::headed(panel, &name::heading(&workloads[tenant].name), Some(&remark))?;
     let plot = scale.plot(&area, 5)?;
     fill(&plot, scale.points(timeline, |bytes| bytes[tenant]), palette::tenant(tenant))?;

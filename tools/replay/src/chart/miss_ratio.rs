@@ -57,7 +57,7 @@ fn subjects(workloads: &[Workload], points: &[&Point]) -> Vec<Subject> {
             .map(|(cache, (name, _))| (name.clone(), curve(cache)))
             .collect()
     };
-    let requests: u64 = workloads.iter().map(|workload| workload.survey.requests).sum();
+    let requests: u64 = workloads.iter().map(|workload| workload.survey.requests()).sum();
     let together = (workloads.len() > 1).then(|| Subject {
         heading: format!("All {} tenants", workloads.len()),
         remark: report::requests(requests),
@@ -79,9 +79,14 @@ fn write_bars(path: &Path, budget: Size, notes: &[String], subjects: &[Subject])
         for (panel, subject) in body.split_evenly(grid).iter().zip(subjects) {
             let bars: Vec<_> = (subject.curves.iter())
                 .map(|(cache, tallies)| (cache, tallies[0].miss_ratio()))
-                .map(|(cache, value)| Bar { cache, value, label: format!("{value:.4}") })
+                .map(|(cache, value)| Bar {
+                    cache,
+                    value: value.max(0.0),
+                    label: report::ratio(value, 4),
+                })
                 .collect();
             let largest = bars.iter().map(|bar| bar.value).fold(0.0, f64::max);
+            let largest = if largest > 0.0 { largest } else { 1.0 };
             let area = sheet::headed(panel, &subject.heading, Some(&subject.remark))?;
             bars::draw(&area, "miss ratio", largest, &bars)?;
         }
@@ -132,11 +137,12 @@ fn lines(
     figure: impl Fn(usize, Tally) -> f64,
 ) -> Result<()> {
     let points = |tallies: &[Tally]| -> Vec<(f64, f64)> {
-        (0..budgets.len()).map(|at| (position(budgets[at]), figure(at, tallies[at]))).collect()
+        let all = (0..budgets.len()).map(|at| (position(budgets[at]), figure(at, tallies[at])));
+        all.filter(|(_, y)| y.is_finite()).collect()
     };
     let figures = curves.iter().flat_map(|(_, tallies)| points(tallies)).map(|(_, y)| y);
     let (low, high) = figures.fold((base, base), |(low, high), y| (low.min(y), high.max(y)));
-    let spare = ((high - low) * 0.06).max(high * 0.01);
+    let spare = if high > 0.0 { ((high - low) * 0.06).max(high * 0.01) } else { 1.0 };
     let y = Axis::linear(title, (low - spare).max(0.0)..high + spare, 8);
     let plot = sheet::plot(area, budget_axis(budgets), y, 56)?;
 

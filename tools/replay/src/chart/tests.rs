@@ -31,7 +31,11 @@ impl Run {
     fn replay(&self, flags: &str, out: &mut impl Write) -> Result<()> {
         let args = iter::once("replay").chain(flags.split_whitespace()).map(OsString::from);
         let charts = ["--charts".into(), self.folder.path().join("new/charts").into()];
-        sweep::run(&Options::try_parse_from(args.chain(charts).chain(self.traces.clone()))?, out)
+        sweep::run(
+            &Options::try_parse_from(args.chain(charts).chain(self.traces.clone()))?,
+            out,
+            &mut io::sink(),
+        )
     }
 
     fn files(&self) -> Vec<OsString> {

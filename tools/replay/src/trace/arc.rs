@@ -17,7 +17,7 @@ pub fn requests(mut lines: Lines) -> Requests<'static> {
     stream(move || {
         loop {
             if let Some(key) = run.next() {
-                return Ok(Some(Request { key, size: DEFAULT_SIZE }));
+                return Ok(Some(Request::read(key, DEFAULT_SIZE)));
             }
             if !lines.advance_to_content()? {
                 return Ok(None);

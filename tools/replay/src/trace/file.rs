@@ -1,22 +1,25 @@
 //! A trace in a file, in any of the formats.
 
+use std::cell::RefCell;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 
 use super::detect::{Layout, detect};
 use super::input::{Input, STANDARD_INPUT};
-use super::{Hints, Requests, Trace, arc, delimited, keys, oracle};
+use super::table::{self, Tenants};
+use super::{Hints, Requests, Trace, arc, keys, oracle};
 
 /// Every error from it begins with the file's name.
 pub struct TraceFile {
     origin: String,
     input: Input,
     layout: Layout,
+    tenants: RefCell<Tenants>,
 }
 
 impl TraceFile {
-    /// Without `needs_sizes`, a table's size column is neither looked for nor checked.
+    /// Without `needs_sizes`, a table's sizes may be missing or make no sense.
     pub fn open(path: &Path, hints: &Hints, needs_sizes: bool) -> Result<Self> {
         let origin = if path == Path::new(STANDARD_INPUT) {
             "standard input".to_owned()
@@ -26,16 +29,18 @@ impl TraceFile {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let input = Input::open(path).context(origin.clone())?;
         let layout = detect(&input, &name, hints, needs_sizes).context(origin.clone())?;
-        Ok(Self { origin, input, layout })
+        Ok(Self { origin, input, layout, tenants: RefCell::default() })
     }
 
     fn read(&self) -> Result<Requests<'_>> {
         Ok(match &self.layout {
             Layout::OracleGeneral => oracle::requests(self.input.bytes()?),
             Layout::Arc { skip } => arc::requests(self.input.lines(*skip)?),
-            Layout::Keys { skip } => keys::requests(self.input.lines(*skip)?),
-            Layout::Delimited { skip, delimiter, columns } => {
-                delimited::requests(self.input.lines(*skip)?, *delimiter, columns)
+            Layout::Keys { skip, has_stars } => {
+                keys::requests(self.input.lines(*skip)?, *has_stars)
+            }
+            Layout::Table { skip, delimiter, schema } => {
+                table::requests(self.input.lines(*skip)?, *delimiter, schema, &self.tenants)
             }
         })
     }
@@ -50,13 +55,25 @@ impl Trace for TraceFile {
         match &self.layout {
             Layout::OracleGeneral => "oracleGeneral".into(),
             Layout::Arc { .. } => "ARC".into(),
+            Layout::Keys { has_stars: true, .. } => "one key a line, where `*` is none".into(),
             Layout::Keys { .. } => "one key a line".into(),
-            Layout::Delimited { delimiter, columns, .. } => {
-                let key = columns.labels(columns.key.iter().copied());
-                let size = columns.size.map(|at| format!(", size in {}", columns.labels([at])));
-                format!("CSV split by {delimiter}, key in {key}{}", size.unwrap_or_default())
-            }
+            Layout::Table { delimiter, schema, .. } => schema.summary(*delimiter),
         }
+    }
+
+    fn details(&self) -> Vec<String> {
+        match &self.layout {
+            Layout::Table { schema, .. } => schema.details(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn has_tenants(&self) -> bool {
+        matches!(&self.layout, Layout::Table { schema, .. } if schema.has_tenants())
+    }
+
+    fn tenant(&self, number: usize) -> Option<String> {
+        self.tenants.borrow().name(number).map(str::to_owned)
     }
 
     fn requests(&self) -> Result<Requests<'_>> {

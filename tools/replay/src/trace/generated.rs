@@ -46,8 +46,8 @@ impl Trace for Generated {
             let rng = SmallRng::seed_from_u64(*self as u64);
             Ok(Zipf::new(keys, skew)?.sample_iter(rng).map(|rank: f64| rank as u64))
         };
-        let row = |key| Ok(Request { key, size: 64 << (key % 5) });
-        let page = |key| Ok(Request { key, size: 16 << 10 });
+        let row = |key| Ok(Request::read(key, 64 << (key % 5)));
+        let page = |key| Ok(Request::read(key, 16 << 10));
         Ok(match self {
             Self::Rows => Box::new(ranks(1e6, 0.99)?.take(2_000_000).map(row)),
             Self::Pages => {

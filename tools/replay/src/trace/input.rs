@@ -9,13 +9,11 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use tempfile::{NamedTempFile, TempPath};
 
+use super::compression;
 use super::lines::Lines;
 
 /// The path that stands for standard input.
 pub const STANDARD_INPUT: &str = "-";
-
-/// Traces packed with `zstd --long` need more than the decoder allows by default.
-const ZSTD_WINDOW_LOG: u32 = if usize::BITS < 64 { 30 } else { 31 };
 
 pub enum Input {
     File(PathBuf),
@@ -43,28 +41,19 @@ impl Input {
         Ok(Self::Copy(copy.into_temp_path()))
     }
 
-    /// The content from its start, decompressed if it is zstd.
+    /// The content from its start, decompressed.
     pub fn bytes(&self) -> Result<Box<dyn Read>> {
         let mut file = match self {
             Self::File(path) => File::open(path)?,
             Self::Copy(path) => File::open(path)?,
         };
-        let magic = read_head(&mut file, 4)?;
-        // The second form is the skippable frame with which pzstd begins.
-        let is_zstd =
-            matches!(magic[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]);
-        let whole = Cursor::new(magic).chain(file);
-        if !is_zstd {
-            return Ok(Box::new(whole));
-        }
-        let mut decoder = zstd::Decoder::new(whole)?;
-        decoder.window_log_max(ZSTD_WINDOW_LOG)?;
-        Ok(Box::new(Zstd(decoder)))
+        let magic = read_head(&mut file, compression::MAGIC_BYTES)?;
+        Ok(compression::unpack(&magic, Cursor::new(magic.clone()).chain(file))?)
     }
 
     /// The first bytes of the content.
     pub fn head(&self) -> Result<Vec<u8>> {
-        read_head(&mut self.bytes()?, 240).context("at its start")
+        read_head(&mut self.bytes()?, 512).context("at its start")
     }
 
     /// The lines after the first `skip`. UTF-16 becomes UTF-8. Anything else passes as it is,
@@ -90,20 +79,4 @@ fn read_head(reader: &mut impl Read, len: u64) -> io::Result<Vec<u8>> {
     let mut head = Vec::new();
     reader.take(len).read_to_end(&mut head)?;
     Ok(head)
-}
-
-/// Puts zstd's terse errors, such as "incomplete frame", in context.
-struct Zstd<R>(R);
-
-impl<R: Read> Read for Zstd<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| {
-            let fault = match error.kind() {
-                io::ErrorKind::Interrupted => return error,
-                io::ErrorKind::UnexpectedEof => "truncated",
-                _ => "damaged",
-            };
-            io::Error::other(format!("the zstd data is {fault} ({error})"))
-        })
-    }
 }

@@ -5,10 +5,18 @@ use std::hash::{DefaultHasher, Hasher};
 use super::lines::Lines;
 use super::{DEFAULT_SIZE, Request, Requests, stream};
 
-pub fn requests(mut lines: Lines) -> Requests<'static> {
+/// The line that separates the parts of a LIRS trace.
+pub const STAR: &[u8] = b"*";
+
+pub fn requests(mut lines: Lines, has_stars: bool) -> Requests<'static> {
     stream(move || {
-        let found = lines.advance_to_content()?;
-        Ok(found.then(|| Request { key: from_text(unquoted(lines.text())), size: DEFAULT_SIZE }))
+        while lines.advance_to_content()? {
+            let key = unquoted(lines.text());
+            if !(has_stars && key == STAR) {
+                return Ok(Some(Request::read(from_text(key), DEFAULT_SIZE)));
+            }
+        }
+        Ok(None)
     })
 }
 

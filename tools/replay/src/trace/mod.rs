@@ -1,10 +1,8 @@
 //! Traces: streams of requests that can be read again from their start.
 
 mod arc;
-mod columns;
-mod delimited;
+mod compression;
 mod detect;
-mod fields;
 mod file;
 mod generated;
 mod hints;
@@ -12,9 +10,11 @@ mod input;
 mod keys;
 mod lines;
 mod oracle;
+mod table;
 #[cfg(test)]
 mod tests;
 
+use std::num::NonZeroU64;
 use std::path::Path;
 
 use anyhow::Result;
@@ -25,16 +25,41 @@ pub use self::hints::Hints;
 pub use self::input::STANDARD_INPUT;
 
 /// Every key is replayed as this many bytes.
-pub const KEY_BYTES: u32 = size_of::<u64>() as u32;
+pub const KEY_BYTES: u64 = size_of::<u64>() as u64;
 
 /// The size of an entry in a trace that records none.
-const DEFAULT_SIZE: u32 = 4096;
+const DEFAULT_SIZE: u64 = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    /// Inserts the entry if it misses.
+    Read,
+    /// Inserts nothing.
+    ReadOnly,
+    Write,
+    Delete,
+    /// A row that stands for no request. It is only counted.
+    Skip,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
+    pub op: Op,
+    /// A trace numbers its tenants from zero, in order of appearance.
+    pub tenant: usize,
     pub key: u64,
     /// The bytes of the entry, key and value together.
-    pub size: u32,
+    pub size: u64,
+    /// Nanoseconds since the trace's first request. It never falls.
+    pub time: u64,
+    /// For how many nanoseconds an entry that this request inserts is served.
+    pub ttl: Option<NonZeroU64>,
+}
+
+impl Request {
+    pub fn read(key: u64, size: u64) -> Self {
+        Self { op: Op::Read, tenant: 0, key, size, time: 0, ttl: None }
+    }
 }
 
 /// A stream that is not to be read past its first error.
@@ -47,14 +72,31 @@ pub trait Trace {
     /// How they are understood, in a few words.
     fn layout(&self) -> String;
 
-    /// The same requests on every call, in bounded memory.
+    /// What else there is to say about that, as lines.
+    fn details(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Whether it names the tenant of each request.
+    fn has_tenants(&self) -> bool {
+        false
+    }
+
+    /// The name that it gives to the tenant of a request that has been read.
+    fn tenant(&self, _number: usize) -> Option<String> {
+        None
+    }
+
+    /// The same requests on every call, in memory that grows with the distinct keys at most.
     fn requests(&self) -> Result<Requests<'_>>;
 }
 
-/// The key of every request in a trace that needs no flags.
+/// The key of every read in a trace that needs no flags.
 pub fn read_keys(path: &Path) -> Result<Vec<u64>> {
     let file = TraceFile::open(path, &Hints::default(), false)?;
-    file.requests()?.map(|request| Ok(request?.key)).collect()
+    let key =
+        |request: Request| matches!(request.op, Op::Read | Op::ReadOnly).then_some(request.key);
+    file.requests()?.filter_map(|request| request.map(key).transpose()).collect()
 }
 
 /// Makes a stream of a function that returns `None` at the end.

@@ -26,7 +26,7 @@ pub fn requests(bytes: Box<dyn Read>) -> Requests<'static> {
 
 /// The format has no magic number, but text never passes for a position: its top bytes are set.
 pub fn resembles(head: &[u8]) -> bool {
-    let (records, _) = head.as_chunks::<RECORD_BYTES>();
+    let (records, _) = head[..head.len().min(10 * RECORD_BYTES)].as_chunks::<RECORD_BYTES>();
     records.iter().flatten().any(|&byte| byte != 0)
         && records.iter().all(|record| decode(record).is_ok())
 }
@@ -43,8 +43,6 @@ fn decode(record: &[u8]) -> Result<Request> {
         (-1..1 << 44).contains(&next) || next == i64::MAX,
         "{next} cannot be the position of a request: the file is damaged, or not oracleGeneral"
     );
-    Ok(Request {
-        key: u64::from_le_bytes(record[4..12].try_into()?),
-        size: u32::from_le_bytes(record[12..16].try_into()?),
-    })
+    let size = u32::from_le_bytes(record[12..16].try_into()?);
+    Ok(Request::read(u64::from_le_bytes(record[4..12].try_into()?), size.into()))
 }

@@ -1,6 +1,7 @@
 //! Whole files in, requests or messages out.
 
 use std::fs;
+use std::io::Write;
 
 use clap::Parser;
 use proptest::prelude::*;
@@ -8,9 +9,14 @@ use proptest::prelude::*;
 use super::*;
 
 const TABLE: &str = "time,key,size\n1,10,512\n2,11,1024\n3,10,512\n";
-const REQUESTS: [(u64, u32); 3] = [(10, 512), (11, 1024), (10, 512)];
+const REQUESTS: [(u64, u64); 3] = [(10, 512), (11, 1024), (10, 512)];
 
-fn read(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Result<Vec<(u64, u32)>> {
+pub fn open<T>(
+    name: &str,
+    content: impl AsRef<[u8]>,
+    flags: &str,
+    then: impl FnOnce(&TraceFile) -> Result<T>,
+) -> Result<T> {
     let folder = tempfile::tempdir()?;
     let path = folder.path().join(name);
     fs::write(&path, content)?;
@@ -23,7 +29,13 @@ fn read(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Result<Vec<(u64, 
     }
     let options = Options::try_parse_from(["replay"].into_iter().chain(flags.split_whitespace()))?;
     let trace = TraceFile::open(&path, &options.hints, options.entry_size.is_empty())?;
-    trace.requests()?.map(|request| request.map(|r| (r.key, r.size))).collect()
+    then(&trace)
+}
+
+fn read(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Result<Vec<(u64, u64)>> {
+    open(name, content, flags, |trace| {
+        trace.requests()?.map(|request| request.map(|r| (r.key, r.size))).collect()
+    })
 }
 
 #[track_caller]
@@ -32,22 +44,32 @@ fn keys_of(name: &str, content: impl AsRef<[u8]>, flags: &str) -> Vec<u64> {
 }
 
 #[track_caller]
-fn assert_fails(name: &str, content: impl AsRef<[u8]>, flags: &str, cause: &str) {
+pub fn assert_fails(name: &str, content: impl AsRef<[u8]>, flags: &str, cause: &str) {
     let message = format!("{:#}", read(name, content, flags).unwrap_err());
     assert!(message.contains(&format!("{name}: ")) && message.contains(cause), "{message}");
 }
 
-fn oracle_general(requests: &[(u64, u32)]) -> Vec<u8> {
+fn oracle_general(requests: &[(u64, u64)]) -> Vec<u8> {
     // This time begins with the bytes of a UTF-16 byte-order mark.
     let time = 0x5000_feff_u32.to_le_bytes();
-    let record = |(key, size): &(u64, u32)| {
-        [&time[..], &key.to_le_bytes(), &size.to_le_bytes(), &(-1i64).to_le_bytes()].concat()
+    let record = |(key, size): &(u64, u64)| {
+        [&time[..], &key.to_le_bytes(), &size.to_le_bytes()[..4], &(-1i64).to_le_bytes()].concat()
     };
     requests.iter().flat_map(record).collect()
 }
 
-fn compressed(content: impl AsRef<[u8]>) -> Vec<u8> {
-    zstd::encode_all(content.as_ref(), 1).unwrap()
+fn compressed(content: impl AsRef<[u8]>) -> [(&'static str, Vec<u8>); 3] {
+    let content = content.as_ref();
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    gzip.write_all(content).unwrap();
+    let mut xz =
+        lzma_rust2::XzWriter::new(Vec::new(), lzma_rust2::XzOptions::with_preset(0)).unwrap();
+    xz.write_all(content).unwrap();
+    [
+        ("zstd", zstd::encode_all(content, 1).unwrap()),
+        ("gzip", gzip.finish().unwrap()),
+        ("xz", xz.finish().unwrap()),
+    ]
 }
 
 #[test]
@@ -59,16 +81,28 @@ fn every_format_is_known_by_its_content_plain_or_compressed() {
         b"10\n11\n10".into(),
     ] {
         assert_eq!(keys_of("trace", &content, ""), [10, 11, 10]);
-        assert_eq!(keys_of("trace", compressed(&content), ""), [10, 11, 10]);
+        for (kind, packed) in compressed(&content) {
+            assert_eq!(keys_of("trace", packed, ""), [10, 11, 10], "{kind}");
+        }
     }
     assert_eq!(read("trace", oracle_general(&REQUESTS), "").unwrap(), REQUESTS);
 }
 
 #[test]
-fn every_frame_of_a_zstd_file_is_read() {
-    let skippable = vec![0x50, 0x2a, 0x4d, 0x18, 0, 0, 0, 0];
-    let frames = [skippable, compressed("1\n"), compressed("2\n")].concat();
-    assert_eq!(keys_of("t.zst", frames, ""), [1, 2]);
+fn every_part_of_a_compressed_file_is_read() {
+    for ((kind, first), (_, second)) in compressed("1\n").into_iter().zip(compressed("2\n")) {
+        let skippable =
+            if kind == "zstd" { vec![0x50, 0x2a, 0x4d, 0x18, 0, 0, 0, 0] } else { Vec::new() };
+        assert_eq!(keys_of("trace", [skippable, first, second].concat(), ""), [1, 2], "{kind}");
+    }
+}
+
+#[test]
+fn star_among_numbers_is_no_key() {
+    for flags in ["", "--format lirs", "--format keys"] {
+        assert_eq!(keys_of("t.trc", "*\n1\n2\n*\r\n*\n1\n*", flags), [1, 2, 1]);
+    }
+    assert_eq!(keys_of("t.txt", "a\n*\nb\n", "").len(), 3);
 }
 
 #[test]
@@ -194,17 +228,23 @@ fn broken_binary_is_reported_with_its_record_and_cause() {
     assert_fails("t.oracleGeneral.bin", &records[..5], "", "record 1: the file is truncated");
     records[15 * 24 - 1] = 0x55;
     assert_fails("trace", &records, "", "record 15: ");
-    assert_fails("t.gz", [0x1f, 0x8b, 8, 0], "", "`gzip -dc`");
+    assert_fails("t.bz2", "BZh91AY&SY", "", "`bzip2 -dc`");
+    assert_fails(
+        "t.tar",
+        [&b"t.csv"[..], &[0; 11], &[b'7'; 241], b"ustar"].concat(),
+        "",
+        "a tar archive",
+    );
     assert_fails("t.bin", [0; 480], "", "is not text");
 }
 
 #[test]
-fn truncated_zstd_is_not_taken_for_a_short_trace() {
-    let text: String = (0..200_000).map(|key| format!("{key}\n")).collect();
-    let records = oracle_general(&(0..50_000).map(|key| (key, 8)).collect::<Vec<_>>());
-    for whole in [compressed(text), compressed(records)] {
+fn truncated_compression_is_not_taken_for_a_short_trace() {
+    let text: String = (0..50_000).map(|key| format!("{key}\n")).collect();
+    let records = oracle_general(&(0..10_000).map(|key| (key, 8)).collect::<Vec<_>>());
+    for (kind, whole) in [compressed(text), compressed(records)].concat() {
         for len in [6, whole.len() / 2, whole.len() - 1] {
-            assert_fails("t.zst", &whole[..len], "", "the zstd data is truncated");
+            assert_fails("trace", &whole[..len], "", &format!("the {kind} data is truncated"));
         }
     }
 }

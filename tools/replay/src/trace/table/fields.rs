@@ -6,7 +6,7 @@ use std::str::FromStr;
 use anyhow::{Error, Result, bail};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
-use super::lines::LONGEST_LINE;
+use crate::trace::lines::LONGEST_LINE;
 
 const MOST_FIELDS: usize = 4096;
 
@@ -82,14 +82,19 @@ impl Fields {
         Ok(!self.in_quotes)
     }
 
-    /// The fields of a line taken by itself; none if it is not a whole row.
-    pub fn of_line(&mut self, line: &[u8]) -> Vec<Vec<u8>> {
+    /// The fields of the row with which `lines` begin, and how many of them it takes.
+    pub fn first_row<'a>(
+        &mut self,
+        lines: impl Iterator<Item = &'a [u8]>,
+    ) -> Option<(Vec<Vec<u8>>, usize)> {
         self.parser.reset();
         self.in_quotes = false;
-        match self.feed(line) {
-            Ok(true) => self.iter().map(<[u8]>::to_vec).collect(),
-            _ => Vec::new(),
+        for (line, taken) in lines.zip(1..) {
+            if self.feed(line).ok()? {
+                return Some((self.iter().map(<[u8]>::to_vec).collect(), taken));
+            }
         }
+        None
     }
 
     pub fn count(&self) -> usize {
