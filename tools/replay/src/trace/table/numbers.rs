@@ -70,8 +70,10 @@ impl TimeUnit {
     /// What a trace's first times more probably count than this unit, if anything.
     pub fn rival<'a>(self, mut times: impl Iterator<Item = &'a [u8]>) -> Option<&'static str> {
         // Both ranges run from about 2001 to about 2096.
-        let is_unix_time =
-            |time| whole(time).is_some_and(|it| (1_000_000_000..4_000_000_000).contains(&it));
+        let is_unix_time = |time| {
+            let seconds = Self::S.nanos(time).map(|nanos| nanos / 1_000_000_000);
+            seconds.is_some_and(|seconds| (1_000_000_000..4_000_000_000).contains(&seconds))
+        };
         let is_spreadsheet_date = |time: &[u8]| {
             let (days, fraction) = time.split_at(time.len().min(5));
             number(days).is_some_and(|days| (37_000..72_000).contains(&days))

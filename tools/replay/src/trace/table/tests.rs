@@ -109,7 +109,9 @@ timestamp,cacheKey,OpType,objectSize,responseSize,responseHeaderSize,rangeStart,
     let flags = "--block-size 100";
     assert_eq!(story(text, flags), "Ra100 Rb100 Rc50 Rb100 Rb100 Rc50 Ra100 Rd100 Re20 - Rf1");
     assert_eq!(times(text, "")[..3], [(0, 60_000), (500, 60_000), (1000, 60_000)]);
-    assert_fails("t.csv", text.replace("1700000000000", "1700000000"), "", "--time-unit");
+    for seconds in ["1700000000", "1700000000.25"] {
+        assert_fails("t.csv", text.replace("1700000000000", seconds), "", "--time-unit");
+    }
 }
 
 #[test]
