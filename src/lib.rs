@@ -130,5 +130,6 @@ pages! {
     Lsm: "../docs/lsm.md",
     Migrating: "../docs/migrating.md",
     Objects: "../docs/objects.md",
+    Query: "../docs/query.md",
     Tutorial: "../docs/tutorial.md",
 }

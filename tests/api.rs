@@ -47,7 +47,7 @@ check!(portable: lsm::SuiteBuilder, lsm::Builder<lsm::BloomCache>, lsm::WaitLimi
 check!(error: lsm::IndexError);
 
 check!(sturdy: region::RegionCache<()>, region::Region, region::Target, region::RegionStats);
-check!(sturdy: region::RegionInfo, region::KeyRange, region::Backoff);
+check!(sturdy: region::RegionInfo, region::KeyRange, region::Backoff, region::Liveness);
 check!(portable: region::RegionCacheBuilder<()>);
 check!(error: region::Error<io::Error>, region::MalformedRegion, region::StoreError);
 

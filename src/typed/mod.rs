@@ -1,6 +1,6 @@
 //! Caches for particular jobs, each with its own rule for when an entry is valid.
 //!
-//! Of the pool they use the public API and nothing else.
+//! Of the pool they use the public API, and the region cache also reads the policy's clock.
 
 #![forbid(unsafe_code)]
 
