@@ -1,0 +1,69 @@
+// Everything that crosses between C++ and Rust. src/ffi declares the same.
+//
+// Nothing unwinds through these functions: a panic aborts, and an exception terminates.
+
+#pragma once
+
+#include <cstddef>
+
+#include "rocksdb/advanced_cache.h"
+#include "rocksdb/c.h"
+
+namespace blockwash {
+
+// Rust's half of a cache.
+struct Store;
+
+using Handle = rocksdb::Cache::Handle;
+using Helper = rocksdb::Cache::CacheItemHelper;
+
+// What RocksDB says of an item when it inserts one, and is told when it asks.
+struct Parts {
+  const char* key;
+  size_t key_len;
+  void* object;
+  const Helper* helper;
+  size_t charge;
+};
+
+// These are as wide as an int. GCC passes a narrower enum with stray upper bits, which Rust reads.
+enum class Tier { kData, kMetadata };
+
+// What becomes of an item that the tenant has no room for.
+enum class IfFull { kKeep, kKeepUncharged, kRefuse };
+
+enum class Verdict { kOk, kOtherVersion, kNotBlockBased, kCacheDisabled, kNoTenantCache };
+
+using Visitor = void (*)(void* context, const Parts* item) noexcept;
+
+extern "C" {
+
+// Defined in Rust. A null handle from an insert is a refusal: the caller still owns the object.
+Handle* blockwash_rocksdb_insert(const Store* store, const Parts* item, Tier tier, bool prewarm,
+                                 IfFull if_full) noexcept;
+Handle* blockwash_rocksdb_standalone(const Store* store, const Parts* item,
+                                     IfFull if_full) noexcept;
+Handle* blockwash_rocksdb_lookup(const Store* store, const char* key, size_t key_len,
+                                 Tier likely) noexcept;
+void blockwash_rocksdb_ref(Handle* handle) noexcept;
+bool blockwash_rocksdb_release(const Store* store, Handle* handle, bool erase_if_last) noexcept;
+Parts blockwash_rocksdb_parts(Handle* handle) noexcept;
+void blockwash_rocksdb_erase(const Store* store, const char* key, size_t key_len) noexcept;
+void blockwash_rocksdb_clear(const Store* store) noexcept;
+void blockwash_rocksdb_for_each(const Store* store, Visitor visit, void* context) noexcept;
+size_t blockwash_rocksdb_capacity(const Store* store) noexcept;
+void blockwash_rocksdb_set_capacity(const Store* store, size_t capacity) noexcept;
+size_t blockwash_rocksdb_usage(const Store* store) noexcept;
+size_t blockwash_rocksdb_pinned_usage(const Store* store) noexcept;
+size_t blockwash_rocksdb_entries(const Store* store) noexcept;
+void blockwash_rocksdb_close(Store* store) noexcept;
+
+// Defined in C++.
+Verdict blockwash_rocksdb_check(const rocksdb_options_t* options) noexcept;
+void blockwash_rocksdb_attach(rocksdb_options_t* options, Store* store) noexcept;
+Verdict blockwash_rocksdb_charge_memtables(rocksdb_options_t* options, size_t limit) noexcept;
+void blockwash_rocksdb_delete(void* object, const Helper* helper) noexcept;
+
+}  // extern "C"
+
+}  // namespace blockwash

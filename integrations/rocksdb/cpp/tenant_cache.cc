@@ -1,0 +1,208 @@
+// A rocksdb::Cache that passes each call on to Rust, and the calls that put one in `Options`.
+
+#include <atomic>
+#include <cstdint>
+#include <exception>
+#include <functional>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "bridge.h"
+#include "c_options.h"
+#include "rocksdb/version.h"
+#include "rocksdb/write_buffer_manager.h"
+
+namespace blockwash {
+namespace {
+
+using rocksdb::Slice;
+using rocksdb::Status;
+
+// There is exactly one of these for each store. RocksDB keeps its statistics collector in the
+// cache, with a plain pointer to the rocksdb::Cache, so a second one over the same entries could
+// find a collector that points at a destroyed cache.
+class TenantCache final : public rocksdb::Cache {
+ public:
+  using Callback = std::function<void(const Slice&, ObjectPtr, size_t, const Helper*)>;
+
+  static constexpr const char* kName = "BlockwashCache";
+
+  explicit TenantCache(Store* store) : store_(store, &blockwash_rocksdb_close) {}
+
+  const char* Name() const override { return kName; }
+
+  Status Insert(const Slice& key, ObjectPtr object, const Helper* helper, size_t charge,
+                Handle** handle, Priority priority, const Slice& /*compressed*/,
+                rocksdb::CompressionType /*type*/) override {
+    const Parts item{key.data(), key.size(), object, helper, charge};
+    // RocksDB asks for no handle when it warms the cache with blocks that it has just written.
+    const bool prewarm = handle == nullptr;
+    const IfFull if_full = HasStrictCapacityLimit() ? IfFull::kRefuse : IfFull::kKeep;
+    Handle* inserted =
+        blockwash_rocksdb_insert(store_.get(), &item, TierOf(priority), prewarm, if_full);
+    if (handle != nullptr) {
+      *handle = inserted;
+    }
+    if (inserted == nullptr) {
+      return Status::MemoryLimit("The tenant has no room for the entry");
+    }
+    if (handle == nullptr) {
+      Release(inserted, /*erase_if_last_ref=*/false);
+    }
+    return Status::OK();
+  }
+
+  Handle* CreateStandalone(const Slice& key, ObjectPtr object, const Helper* helper, size_t charge,
+                           bool allow_uncharged) override {
+    const Parts item{key.data(), key.size(), object, helper, charge};
+    const IfFull if_strict = allow_uncharged ? IfFull::kKeepUncharged : IfFull::kRefuse;
+    return blockwash_rocksdb_standalone(store_.get(), &item,
+                                        HasStrictCapacityLimit() ? if_strict : IfFull::kKeep);
+  }
+
+  Handle* Lookup(const Slice& key, const Helper* /*helper*/, CreateContext* /*context*/,
+                 Priority priority, rocksdb::Statistics* /*stats*/) override {
+    return blockwash_rocksdb_lookup(store_.get(), key.data(), key.size(), TierOf(priority));
+  }
+
+  bool Ref(Handle* handle) override {
+    blockwash_rocksdb_ref(handle);
+    return true;
+  }
+
+  using Cache::Release;
+  bool Release(Handle* handle, bool erase_if_last_ref) override {
+    return blockwash_rocksdb_release(store_.get(), handle, erase_if_last_ref);
+  }
+
+  void Erase(const Slice& key) override {
+    blockwash_rocksdb_erase(store_.get(), key.data(), key.size());
+  }
+
+  void EraseUnRefEntries() override { blockwash_rocksdb_clear(store_.get()); }
+
+  uint64_t NewId() override {
+    static std::atomic<uint64_t> next{1};
+    return next.fetch_add(1, std::memory_order_relaxed);
+  }
+
+  ObjectPtr Value(Handle* handle) override { return blockwash_rocksdb_parts(handle).object; }
+
+  size_t GetCharge(Handle* handle) const override { return blockwash_rocksdb_parts(handle).charge; }
+
+  size_t GetUsage(Handle* handle) const override { return GetCharge(handle); }
+
+  const Helper* GetCacheItemHelper(Handle* handle) const override {
+    return blockwash_rocksdb_parts(handle).helper;
+  }
+
+  void ApplyToHandle(Cache* /*owner*/, Handle* handle, const Callback& callback) override {
+    Apply(callback, blockwash_rocksdb_parts(handle));
+  }
+
+  void ApplyToAllEntries(const Callback& callback,
+                         const ApplyToAllEntriesOptions& /*options*/) override {
+    // An exception waits here until Rust's frames have returned.
+    struct Walk {
+      const Callback* callback;
+      std::exception_ptr thrown;
+    } walk{&callback, nullptr};
+    const Visitor visit = [](void* context, const Parts* item) noexcept {
+      Walk& state = *static_cast<Walk*>(context);
+      try {
+        if (!state.thrown) {
+          Apply(*state.callback, *item);
+        }
+      } catch (...) {
+        state.thrown = std::current_exception();
+      }
+    };
+    blockwash_rocksdb_for_each(store_.get(), visit, &walk);
+    if (walk.thrown) {
+      std::rethrow_exception(walk.thrown);
+    }
+  }
+
+  void SetCapacity(size_t capacity) override {
+    blockwash_rocksdb_set_capacity(store_.get(), capacity);
+  }
+
+  void SetStrictCapacityLimit(bool strict) override {
+    strict_.store(strict, std::memory_order_relaxed);
+  }
+
+  bool HasStrictCapacityLimit() const override { return strict_.load(std::memory_order_relaxed); }
+
+  size_t GetCapacity() const override { return blockwash_rocksdb_capacity(store_.get()); }
+
+  size_t GetUsage() const override { return blockwash_rocksdb_usage(store_.get()); }
+
+  size_t GetPinnedUsage() const override { return blockwash_rocksdb_pinned_usage(store_.get()); }
+
+  size_t GetOccupancyCount() const override { return blockwash_rocksdb_entries(store_.get()); }
+
+  std::string GetPrintableOptions() const override {
+    return "    capacity : " + std::to_string(GetCapacity()) + "\n";
+  }
+
+ private:
+  static Tier TierOf(Priority priority) {
+    return priority == Priority::HIGH ? Tier::kMetadata : Tier::kData;
+  }
+
+  static void Apply(const Callback& callback, const Parts& item) {
+    callback(Slice(item.key, item.key_len), item.object, item.charge, item.helper);
+  }
+
+  std::unique_ptr<Store, decltype(&blockwash_rocksdb_close)> store_;
+  std::atomic<bool> strict_{false};
+};
+
+// The C API lets the `rocksdb` crate run on a neighbouring release, but classes change with each.
+bool LibraryMatchesHeaders() {
+  return rocksdb::GetRocksVersionAsString(/*with_patch=*/false) ==
+         std::to_string(ROCKSDB_MAJOR) + "." + std::to_string(ROCKSDB_MINOR);
+}
+
+}  // namespace
+
+Verdict blockwash_rocksdb_check(const rocksdb_options_t* options) noexcept {
+  if (!LibraryMatchesHeaders()) {
+    return Verdict::kOtherVersion;
+  }
+  const auto* table = TableOptions(*options);
+  if (table == nullptr) {
+    return Verdict::kNotBlockBased;
+  }
+  return table->no_block_cache ? Verdict::kCacheDisabled : Verdict::kOk;
+}
+
+void blockwash_rocksdb_attach(rocksdb_options_t* options, Store* store) noexcept {
+  // Copies of the options and open databases share the old factory, so it must not change.
+  rocksdb::BlockBasedTableOptions table = *TableOptions(*options);
+  table.block_cache = std::make_shared<TenantCache>(store);
+  options->rep.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table));
+}
+
+Verdict blockwash_rocksdb_charge_memtables(rocksdb_options_t* options, size_t limit) noexcept {
+  if (const Verdict verdict = blockwash_rocksdb_check(options); verdict != Verdict::kOk) {
+    return verdict;
+  }
+  const std::shared_ptr<rocksdb::Cache>& cache = TableOptions(*options)->block_cache;
+  if (cache == nullptr || std::string_view(cache->Name()) != TenantCache::kName) {
+    return Verdict::kNoTenantCache;
+  }
+  options->rep.write_buffer_manager = std::make_shared<rocksdb::WriteBufferManager>(limit, cache);
+  return Verdict::kOk;
+}
+
+void blockwash_rocksdb_delete(void* object, const Helper* helper) noexcept {
+  if (helper->del_cb != nullptr) {
+    // A TenantCache has no allocator, so its objects came from the ordinary heap.
+    helper->del_cb(object, /*allocator=*/nullptr);
+  }
+}
+
+}  // namespace blockwash

@@ -1,0 +1,191 @@
+//! The calls that C++ makes for the methods of `rocksdb::Cache`.
+//!
+//! Their safety rests on that class's contract. A key is readable for the length of the call. A
+//! handle came from the same cache and has not been released. An inserted object is the caller's to
+//! give away.
+
+use std::ffi::c_void;
+use std::sync::Arc;
+use std::{ptr, slice};
+
+use blockwash::Hint;
+
+use super::{Helper, Object};
+use crate::handle::{Handle, Item, Key};
+use crate::store::Store;
+
+/// A `Cache::Handle*`, which is an `Arc` so that `Ref` can add to its holders. Null is none.
+type RawHandle = *const c_void;
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub enum Tier {
+    Data,
+    Metadata,
+}
+
+impl Tier {
+    pub fn other(self) -> Self {
+        match self {
+            Self::Data => Self::Metadata,
+            Self::Metadata => Self::Data,
+        }
+    }
+}
+
+/// What becomes of an item that the tenant has no room for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[expect(dead_code, reason = "C++ makes them")]
+#[repr(C)]
+pub enum IfFull {
+    Keep,
+    KeepUncharged,
+    Refuse,
+}
+
+/// What RocksDB says of an item when it inserts one, and is told when it asks.
+#[repr(C)]
+struct Parts {
+    key: *const u8,
+    key_len: usize,
+    object: *mut c_void,
+    helper: Helper,
+    charge: usize,
+}
+
+impl Parts {
+    fn of(Item { key, object, charge }: &Item) -> Self {
+        let (object, helper) = (object.pointer(), object.helper());
+        Self { key: key.as_ptr(), key_len: key.len(), object, helper, charge: *charge }
+    }
+
+    /// # Safety
+    ///
+    /// They are the arguments of an insert, and are taken once.
+    unsafe fn take(&self) -> Item {
+        // SAFETY: see the top of the file.
+        let (key, object) =
+            unsafe { (key(self.key, self.key_len), Object::new(self.object, self.helper)) };
+        Item { key: Key::from_slice(key), object, charge: self.charge }
+    }
+}
+
+/// # Safety
+///
+/// They are the parts of a `rocksdb::Slice` that outlives the result.
+unsafe fn key<'a>(start: *const u8, len: usize) -> &'a [u8] {
+    // SAFETY: only an empty `Slice` may be null.
+    if len == 0 { &[] } else { unsafe { slice::from_raw_parts(start, len) } }
+}
+
+fn into_raw(handle: Option<Handle>) -> RawHandle {
+    handle.map_or(ptr::null(), |handle| Arc::into_raw(Arc::new(handle)).cast())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_insert(
+    store: &Store,
+    item: &Parts,
+    tier: Tier,
+    prewarm: bool,
+    if_full: IfFull,
+) -> RawHandle {
+    let hint = if prewarm { Hint::Prewarm } else { Hint::Normal };
+    // SAFETY: this is an insert.
+    into_raw(store.insert(unsafe { item.take() }, tier, hint, if_full))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_standalone(
+    store: &Store,
+    item: &Parts,
+    if_full: IfFull,
+) -> RawHandle {
+    // SAFETY: `CreateStandalone` gives its object away as an insert does.
+    into_raw(store.standalone(unsafe { item.take() }, if_full))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_lookup(
+    store: &Store,
+    start: *const u8,
+    len: usize,
+    likely: Tier,
+) -> RawHandle {
+    // SAFETY: the key is used only during this call.
+    into_raw(store.lookup(unsafe { key(start, len) }, likely))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_ref(handle: RawHandle) {
+    // SAFETY: it came from `into_raw`, and the caller holds it.
+    unsafe { Arc::increment_strong_count(handle.cast::<Handle>()) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_release(
+    store: &Store,
+    handle: RawHandle,
+    erase_if_last: bool,
+) -> bool {
+    // SAFETY: it came from `into_raw`, and the caller gives up its count.
+    let last = Arc::into_inner(unsafe { Arc::from_raw(handle.cast::<Handle>()) });
+    last.is_some_and(|handle| erase_if_last && store.erase_if_last(handle))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_parts(handle: RawHandle) -> Parts {
+    // SAFETY: it came from `into_raw`, and the caller holds it.
+    Parts::of(unsafe { &*handle.cast::<Handle>() }.item())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_erase(store: &Store, start: *const u8, len: usize) {
+    // SAFETY: the key is used only during this call.
+    store.erase(unsafe { key(start, len) });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_clear(store: &Store) {
+    store.clear();
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn blockwash_rocksdb_for_each(
+    store: &Store,
+    visit: unsafe extern "C" fn(*mut c_void, &Parts),
+    context: *mut c_void,
+) {
+    // SAFETY: the context is the visitor's own, and the visitor does not throw.
+    store.for_each(|item| unsafe { visit(context, &Parts::of(item)) });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_capacity(store: &Store) -> usize {
+    store.capacity()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_set_capacity(store: &Store, capacity: usize) {
+    store.set_capacity(capacity);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_usage(store: &Store) -> usize {
+    store.usage()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_pinned_usage(store: &Store) -> usize {
+    store.pinned_usage()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_entries(store: &Store) -> usize {
+    store.entries()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_close(store: Box<Store>) {
+    drop(store);
+}

@@ -1,0 +1,315 @@
+//! What a tenant's cache does for a real database, and what it is charged for.
+
+use blockwash::{Pool, Quota, Tenant};
+use blockwash_rocksdb::{Error, OptionsExt};
+use rocksdb::statistics::Ticker;
+use rocksdb::{
+    BlockBasedOptions, ColumnFamilyDescriptor, CuckooTableOptions, DB, DBCompressionType,
+    IteratorMode, Options, ReadOptions, properties,
+};
+use tempfile::TempDir;
+
+const MIB: usize = 1 << 20;
+/// Each is a block of its own.
+const VALUE: usize = 4096;
+
+fn tenant(max: usize) -> Tenant {
+    Pool::new(64 * MIB).unwrap().add_tenant("t", Quota::new(0, max)).unwrap()
+}
+
+fn options_with(tenant: &Tenant, table: &BlockBasedOptions) -> Options {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_compression_type(DBCompressionType::None);
+    options.enable_statistics();
+    options.set_block_based_table_factory(table);
+    options.set_tenant_cache(tenant).unwrap();
+    options
+}
+
+fn options(tenant: &Tenant) -> Options {
+    options_with(tenant, &BlockBasedOptions::default())
+}
+
+struct Database {
+    db: DB,
+    options: Options,
+    keys: usize,
+    folder: TempDir,
+}
+
+impl Database {
+    /// With `bytes` of values in its memtable.
+    fn unflushed(options: Options, bytes: usize) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (db, keys) = (DB::open(&options, &folder).unwrap(), bytes / VALUE);
+        (0..keys).for_each(|key| db.put(key.to_be_bytes(), [key as u8; VALUE]).unwrap());
+        Self { db, options, keys, folder }
+    }
+
+    fn new(options: Options, bytes: usize) -> Self {
+        let made = Self::unflushed(options, bytes);
+        made.db.flush().unwrap();
+        made
+    }
+
+    /// Reads and checks every value, and returns the data blocks that were missed.
+    fn read_all(&self) -> u64 {
+        let before = self.options.get_ticker_count(Ticker::BlockCacheDataMiss);
+        for key in 0..self.keys {
+            assert_eq!(self.db.get(key.to_be_bytes()).unwrap().unwrap(), [key as u8; VALUE]);
+        }
+        self.options.get_ticker_count(Ticker::BlockCacheDataMiss) - before
+    }
+
+    fn figure(&self, name: &properties::PropName) -> usize {
+        self.db.property_int_value(name).unwrap().unwrap() as usize
+    }
+
+    fn entry_stats(&self) -> String {
+        self.db.property_value("rocksdb.block-cache-entry-stats").unwrap().unwrap()
+    }
+}
+
+fn cache_names(tenant: &Tenant) -> Vec<String> {
+    tenant.stats().caches().iter().map(|cache| cache.name().to_owned()).collect()
+}
+
+#[test]
+fn a_second_read_is_served_from_the_tenant() {
+    let tenant = tenant(16 * MIB);
+    let database = Database::new(options(&tenant), 4 * MIB);
+    assert_eq!([database.read_all(), database.read_all()], [1024, 0]);
+    assert_eq!(tenant.stats().caches()[0].hits(), 1024);
+    assert!(tenant.stats().bytes() > 4 * MIB);
+    assert!((4 * MIB..5 * MIB).contains(&database.figure(properties::BLOCK_CACHE_USAGE)));
+    assert!(database.entry_stats().contains("DataBlock(1024,"), "{}", database.entry_stats());
+}
+
+#[test]
+fn a_change_of_quota_reaches_an_open_database() {
+    let tenant = tenant(16 * MIB);
+    let database = Database::new(options(&tenant), 4 * MIB);
+    database.read_all();
+    tenant.set_quota(Quota::new(0, MIB)).unwrap();
+    assert_eq!(database.figure(properties::BLOCK_CACHE_CAPACITY), MIB);
+    assert!(database.read_all() > 768);
+    assert!(tenant.stats().bytes() <= MIB && database.figure(properties::BLOCK_CACHE_USAGE) <= MIB);
+
+    tenant.set_quota(Quota::new(0, usize::MAX)).unwrap();
+    assert_eq!(database.figure(properties::BLOCK_CACHE_CAPACITY), 64 * MIB);
+    database.read_all();
+    assert_eq!(database.read_all(), 0);
+}
+
+#[test]
+fn a_busy_neighbour_leaves_an_idle_database_its_minimum() {
+    let pool = Pool::new(8 * MIB).unwrap();
+    let idle = pool.add_tenant("idle", Quota::new(3 * MIB, 8 * MIB)).unwrap();
+    let busy = pool.add_tenant("busy", Quota::new(0, 8 * MIB)).unwrap();
+    let idle = Database::new(options(&idle), 2 * MIB);
+    let busy = Database::new(options(&busy), 12 * MIB);
+    idle.read_all();
+    (0..3).for_each(|_| assert!(busy.read_all() > 1024));
+    assert_eq!(idle.read_all(), 0);
+}
+
+#[test]
+fn reads_succeed_when_nothing_can_be_cached() {
+    let tenant = tenant(MIB);
+    let mut table = BlockBasedOptions::default();
+    table.set_block_size(2 * MIB);
+    let database = Database::new(options_with(&tenant, &table), 2 * MIB);
+    let held = database.db.get_pinned(7usize.to_be_bytes()).unwrap().unwrap();
+    assert_eq!(held[..], [7; VALUE]);
+    assert_eq!(tenant.stats().refusals(), 1);
+    assert!(database.figure(properties::BLOCK_CACHE_PINNED_USAGE) > MIB);
+    drop(held);
+    assert!(database.figure(properties::BLOCK_CACHE_USAGE) < VALUE);
+}
+
+#[test]
+fn a_database_outlives_its_tenant() {
+    let tenant = tenant(16 * MIB);
+    let mut options = options(&tenant);
+    options.charge_memtables(0).unwrap();
+    let database = Database::new(options, MIB);
+    database.read_all();
+    let held = database.db.get_pinned(7usize.to_be_bytes()).unwrap().unwrap();
+    assert!(tenant.pool().remove_tenant("t"));
+    drop(tenant);
+    database.db.put(b"key", vec![1; 2 * MIB]).unwrap();
+    assert_eq!([database.read_all(), database.read_all()], [256, 256]);
+    assert_eq!(held[..], [7; VALUE]);
+}
+
+#[test]
+fn memtables_are_charged_until_they_are_flushed() {
+    let tenant = tenant(32 * MIB);
+    let mut options = options(&tenant);
+    options.charge_memtables(0).unwrap();
+    let database = Database::unflushed(options, 8 * MIB);
+    assert!((8 * MIB..10 * MIB).contains(&tenant.stats().charged_bytes()));
+    assert!(tenant.stats().entries() <= 1, "only the statistics collector is an entry");
+    assert!(database.entry_stats().contains("WriteBuffer("), "{}", database.entry_stats());
+    database.db.flush().unwrap();
+    // The flushing thread frees the memtable after it has woken this one.
+    database.db.cancel_all_background_work(true);
+    assert!(tenant.stats().charged_bytes() < MIB);
+    drop(database);
+    assert_eq!(tenant.stats().charged_bytes(), 0);
+}
+
+#[test]
+fn memtables_are_flushed_at_their_limit() {
+    let mut options = options(&tenant(32 * MIB));
+    options.charge_memtables(2 * MIB).unwrap();
+    let database = Database::unflushed(options, 8 * MIB);
+    assert!(database.options.get_ticker_count(Ticker::FlushWriteBytes) > 0);
+}
+
+#[test]
+fn memtables_beyond_the_maximum_fail_no_write() {
+    let tenant = tenant(4 * MIB);
+    let mut options = options(&tenant);
+    options.charge_memtables(0).unwrap();
+    let database = Database::unflushed(options, 8 * MIB);
+    database.read_all();
+    assert!(tenant.stats().charged_bytes() > 3 * MIB && tenant.stats().bytes() <= 4 * MIB);
+    assert!(database.figure(properties::BLOCK_CACHE_USAGE) > 8 * MIB);
+}
+
+#[test]
+fn a_scan_that_does_not_fill_the_cache_is_charged_for_what_it_holds() {
+    let tenant = tenant(16 * MIB);
+    let database = Database::new(options(&tenant), 4 * MIB);
+    let inserts = tenant.stats().inserts();
+    for (pin_data, held) in [(false, VALUE), (true, 4 * MIB)] {
+        let mut read = ReadOptions::default();
+        read.fill_cache(false);
+        read.set_pin_data(pin_data);
+        let mut scan = database.db.iterator_opt(IteratorMode::Start, read);
+        assert_eq!(scan.by_ref().take(1024).map(Result::unwrap).count(), 1024);
+        assert!((held..held + MIB / 4).contains(&tenant.stats().charged_bytes()));
+    }
+    assert!(tenant.stats().charged_bytes() <= 32 << 10);
+    assert_eq!(tenant.stats().inserts(), inserts);
+}
+
+#[test]
+fn pinned_indexes_and_filters_stay_while_data_is_washed() {
+    let tenant = tenant(MIB);
+    let mut table = BlockBasedOptions::default();
+    table.set_bloom_filter(10.0, false);
+    table.set_cache_index_and_filter_blocks(true);
+    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    let database = Database::new(options_with(&tenant, &table), 8 * MIB);
+    database.read_all();
+    let stats = tenant.stats();
+    let [data, metadata] = stats.caches() else { panic!("{stats:?}") };
+    assert!(data.evictions() > 1024 && metadata.priority() > data.priority());
+    assert_eq!(metadata.entries(), 3, "an index, a filter and the statistics collector");
+    assert!(database.figure(properties::BLOCK_CACHE_PINNED_USAGE) > 16 << 10);
+}
+
+#[test]
+fn the_same_options_find_their_blocks_after_reopening() {
+    let database = Database::new(options(&tenant(16 * MIB)), MIB);
+    database.read_all();
+    let Database { db, options, keys, folder } = database;
+    drop(db);
+    let db = DB::open(&options, &folder).unwrap();
+    assert_eq!(Database { db, options, keys, folder }.read_all(), 0);
+}
+
+#[test]
+fn statistics_work_after_another_database_of_the_tenant_has_closed() {
+    let tenant = tenant(16 * MIB);
+    let first = Database::new(options(&tenant), MIB);
+    let sharing = Database::new(first.options.clone(), MIB);
+    let apart = Database::new(options(&tenant), 2 * MIB);
+    drop(first);
+    assert_eq!([sharing.read_all(), apart.read_all()], [256, 512]);
+    assert!(sharing.entry_stats().contains("DataBlock(256,"), "{}", sharing.entry_stats());
+    drop(sharing);
+    assert!(apart.entry_stats().contains("DataBlock(512,"), "{}", apart.entry_stats());
+}
+
+#[test]
+fn column_families_may_have_different_tenants() {
+    let (one, two) = (tenant(16 * MIB), tenant(16 * MIB));
+    let (mut default, folder) = (options(&one), tempfile::tempdir().unwrap());
+    default.create_missing_column_families(true);
+    let families = [("default", default.clone()), ("two", options(&two))]
+        .map(|(name, options)| ColumnFamilyDescriptor::new(name, options));
+    let db = DB::open_cf_descriptors(&default, &folder, families).unwrap();
+    let family = db.cf_handle("two").unwrap();
+    db.put_cf(family, b"key", b"value").unwrap();
+    db.flush_cf(family).unwrap();
+    assert_eq!(db.get_cf(family, b"key").unwrap().unwrap(), b"value");
+    assert_eq!([one, two].map(|tenant| tenant.stats().caches()[0].entries()), [0, 1]);
+}
+
+#[test]
+fn an_earlier_clone_of_the_options_keeps_its_own_cache() {
+    let (first, second) = (tenant(16 * MIB), tenant(8 * MIB));
+    let mut later = options(&first);
+    let earlier = later.clone();
+    later.set_tenant_cache(&second).unwrap();
+    let capacity = |options| Database::new(options, 0).figure(properties::BLOCK_CACHE_CAPACITY);
+    assert_eq!([capacity(earlier), capacity(later)], [16 * MIB, 8 * MIB]);
+}
+
+#[test]
+fn a_comparator_in_the_options_is_kept() {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_comparator("backwards", Box::new(|a, b| b.cmp(a)));
+    options.set_tenant_cache(&tenant(16 * MIB)).unwrap();
+    let Database { db, options, folder: _folder, .. } = Database::new(options, 2 * VALUE);
+    drop(options);
+    let (first, _) = db.iterator(IteratorMode::Start).next().unwrap().unwrap();
+    assert_eq!(first[..], 1usize.to_be_bytes());
+    drop(db);
+}
+
+#[test]
+fn a_cache_takes_the_first_free_name_and_gives_it_back() {
+    let tenant = tenant(16 * MIB);
+    let (first, second) = (options(&tenant), options(&tenant));
+    drop(first);
+    assert_eq!(cache_names(&tenant), ["rocksdb-2-data", "rocksdb-2-metadata"]);
+    let _third = options(&tenant);
+    drop(second);
+    assert_eq!(cache_names(&tenant), ["rocksdb-data", "rocksdb-metadata"]);
+}
+
+#[test]
+fn options_that_can_have_no_block_cache_are_refused() {
+    let (tenant, mut options) = (tenant(16 * MIB), Options::default());
+    let mut table = BlockBasedOptions::default();
+    table.disable_cache();
+    options.set_block_based_table_factory(&table);
+    assert!(matches!(options.set_tenant_cache(&tenant), Err(Error::CacheDisabled)));
+    options.set_cuckoo_table_factory(&CuckooTableOptions::default());
+    assert!(matches!(options.set_tenant_cache(&tenant), Err(Error::NotBlockBased)));
+    assert!(matches!(options.charge_memtables(0), Err(Error::NotBlockBased)));
+    assert!(cache_names(&tenant).is_empty());
+}
+
+#[test]
+fn a_removed_tenant_is_refused_and_the_options_keep_their_cache() {
+    let (kept, removed) = (tenant(16 * MIB), tenant(8 * MIB));
+    removed.pool().remove_tenant("t");
+    let mut options = options(&kept);
+    let refused = options.set_tenant_cache(&removed);
+    assert!(matches!(refused, Err(Error::Tenant(blockwash::Error::Removed))));
+    assert_eq!(Database::new(options, 0).figure(properties::BLOCK_CACHE_CAPACITY), 16 * MIB);
+}
+
+#[test]
+fn memtables_cannot_be_charged_once_the_cache_has_been_replaced() {
+    let mut options = options(&tenant(16 * MIB));
+    options.set_block_based_table_factory(&BlockBasedOptions::default());
+    assert!(matches!(options.charge_memtables(0), Err(Error::NoTenantCache)));
+}
