@@ -96,14 +96,19 @@ impl Curve {
 
     /// The misses at each of [`SCALES`], for a cache of so many `entries` that has had these. The
     /// sample gives only the differences from there. `None` if it has seen nothing.
-    pub fn estimate(&self, entries: usize, hits: u64, misses: u64) -> Option<[u64; 3]> {
+    pub fn estimate(
+        &self,
+        entries: usize,
+        [hits, misses, evictions]: [u64; 3],
+    ) -> Option<[u64; 3]> {
         let (modelled, real) = (self.misses(entries as f64), misses as f64);
         let at = |scale: f64| {
             let other = self.misses(scale * entries as f64);
             // Inserts that follow no miss are first uses too, so more memory saves a share of the misses.
             let estimate =
                 if scale > 1.0 { real * other / modelled } else { real + other - modelled };
-            (estimate as u64).min(hits.saturating_add(misses))
+            // It saves none that follow an expiry or a removal, and so no more than were evicted.
+            (estimate as u64).clamp(misses.saturating_sub(evictions), hits.saturating_add(misses))
         };
         (modelled > 0.0).then(|| SCALES.map(at))
     }

@@ -65,16 +65,23 @@ impl Study {
     #[inline(never)]
     fn begin(&self, watch: Watch, hash: u64, is_use: bool) {
         let Some(learner) = &*self.learner.load() else { return };
-        let set = &learner.watches[hash as u32 as usize % learner.watches.len()];
-        let seen = set.each_ref().map(|way| Watch(way.load(Relaxed)));
-        let own = seen.iter().position(|old| old.has_key_of(watch));
-        own.inspect(|&way| learner.count(seen[way].mark(), watch.mark().tick(), is_use));
-        if own.is_none() && is_use {
-            learner.firsts.fetch_add(1, Relaxed);
+        // With a choice of two sets, hardly any watch has to make way, and lose its key's next use.
+        let sets = [hash as u32, (hash >> 32) as u32]
+            .map(|it| &learner.watches[it as usize % learner.watches.len()]);
+        let mut ways = sets.into_iter().flatten();
+        if let Some((way, old)) = ways.find_map(|way| {
+            Some((way, Watch(way.load(Relaxed)))).filter(|it| it.1.has_key_of(watch))
+        }) {
+            learner.count(old.mark(), watch.mark().tick(), is_use);
+            return way.store(watch.0, Relaxed);
         }
-        let way = own.or_else(|| seen.iter().position(|old| old.0 == 0));
-        let way = way.unwrap_or_else(|| learner.displaced.fetch_add(1, Relaxed) % WAYS);
-        set[way].store(watch.0, Relaxed);
+        learner.firsts.fetch_add(usize::from(is_use), Relaxed);
+        let is_free = |way: &&AtomicU64| way.load(Relaxed) == 0;
+        let free = sets.map(|set| set.iter().filter(is_free).count());
+        let set = sets[usize::from(free[1] > free[0])];
+        let way = set.iter().find(is_free);
+        way.unwrap_or_else(|| &set[learner.displaced.fetch_add(1, Relaxed) % WAYS])
+            .store(watch.0, Relaxed);
     }
 
     /// Has the calling thread allocate now what its later hits may need.
@@ -96,8 +103,8 @@ impl Study {
     }
 
     /// See [`Curve::estimate`]. `None` also without a model.
-    pub fn estimate_misses(&self, entries: usize, hits: u64, misses: u64) -> Option<[u64; 3]> {
-        lock(&self.learner.load_full()?.curve).estimate(entries, hits, misses)
+    pub fn estimate_misses(&self, entries: usize, counts: [u64; 3]) -> Option<[u64; 3]> {
+        lock(&self.learner.load_full()?.curve).estimate(entries, counts)
     }
 
     pub fn is_enrolled(&self) -> bool {
