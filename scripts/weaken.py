@@ -35,7 +35,7 @@ WEAKER = {
     "SeqCst": ["Relaxed"],
 }
 SYNCHRONISATION = re.compile(
-    r"(?P<fence>\b(?:compiler_)?fence\(Ordering::\w+\)|\b\w+\.light_fence\(\))"
+    r"(?P<fence>\b(?:compiler_)?fence\(Ordering::\w+\)|\b\w+\.(?:light_fence|fence\.pass)\(\))"
     r"|(?P<heavy>(?<!fn )\bheavy_fence\(\))"
     rf"|(?P<path>(?:Ordering::)?)\b(?P<ordering>{'|'.join(WEAKER)})\b"
 )

@@ -36,6 +36,6 @@ pub mod sync;
 pub use clock::*;
 pub use error::*;
 pub use explore::{model, race};
-pub use policy::{Hint, Quota};
+pub use policy::{Hint, Lifetime, Quota};
 pub use pool::*;
 pub use shelf::Cause;

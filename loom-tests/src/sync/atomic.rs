@@ -8,10 +8,21 @@
 //! Loom also lets a compare-exchange outlive a later plain store that raced with it, which no
 //! processor does. Here a store first looks at the latest write, which puts it after that one.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr;
 
 use loom::sync::atomic::{self, Ordering};
+
+thread_local!(static LOADS_ARE_FRESH: Cell<bool> = const { Cell::new(false) });
+
+/// During `work`, each load on any thread of the model sees the latest write.
+pub fn with_fresh_loads<T>(work: impl FnOnce() -> T) -> T {
+    LOADS_ARE_FRESH.set(true);
+    let outcome = work();
+    LOADS_ARE_FRESH.set(false);
+    outcome
+}
 
 /// What every atomic type here consists of.
 #[derive(Debug, Default)]
@@ -29,6 +40,15 @@ impl Word {
     fn access(&self) -> &atomic::AtomicU64 {
         self.companion.store(0, Ordering::Relaxed);
         &self.value
+    }
+
+    #[track_caller]
+    fn load(&self, order: Ordering) -> u64 {
+        if LOADS_ARE_FRESH.get() {
+            let latest = self.access().compare_exchange(u64::MAX, u64::MAX, order, order);
+            return latest.unwrap_or_else(|bits| bits);
+        }
+        self.access().load(order)
     }
 
     #[track_caller]
@@ -69,7 +89,7 @@ macro_rules! atomic {
 
             #[track_caller]
             pub fn load(&self, order: Ordering) -> $type {
-                Self::FROM_BITS(self.0.access().load(order))
+                Self::FROM_BITS(self.0.load(order))
             }
 
             #[track_caller]

@@ -9,7 +9,9 @@ mod witness;
 mod word;
 mod zeroed;
 
-pub use atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+pub use atomic::{
+    AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, with_fresh_loads,
+};
 pub use condvar::Condvar;
 pub use fences::{LightFence, heavy_fence, prepare_fences};
 pub(crate) use global::global;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loom_tests::shelf::{Live, Pins, Scope, Scopes, Shelf, ShelfId, Source, Stamp};
-use loom_tests::{model, race};
+use loom_tests::{Lifetime, model, race};
 
 const ENTRY: Live = Live { entries: 1, bytes: 8 };
 
@@ -12,7 +12,7 @@ fn scope() -> Arc<Scope> {
     let (id, pins) =
         (ShelfId { tenant: Default::default(), number: 0 }, Pins::new(&Arc::default()));
     let shelf = Shelf::new(id, Arc::new(pins), Arc::default(), Arc::default());
-    let source = Arc::new(Source::new("cache", 1, None, None, &shelf));
+    let source = Arc::new(Source::new("cache", 1, Lifetime::ENDLESS, None, &shelf));
     let scope = Arc::new(Scopes::new().unwrap()).open(&source).unwrap();
     // Grows the table, which keeps that out of the race.
     drop(scope.group(0));

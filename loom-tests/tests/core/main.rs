@@ -1,11 +1,14 @@
 //! Models of the arena, the index and the pool. `scripts/weaken.py` shows that each of them can fail.
 
+mod crowd;
 mod displaced;
 mod group;
+mod object;
 mod pin;
 mod pool;
 mod record;
 mod resize;
 mod rig;
+mod update;
 mod wash;
 mod write;

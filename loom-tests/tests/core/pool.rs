@@ -2,26 +2,38 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use loom_tests::sync::{AtomicU8, Ordering::Relaxed};
+use loom_tests::shelf::Nesting;
+use loom_tests::sync::{AtomicU8, Ordering::Relaxed, with_fresh_loads};
 use loom_tests::{Cache, Claim, Pool, Quota, Tenant, model, race};
 
 use crate::rig::{KEY, NEW, OLD};
 
 /// Large, so that a block is expected to hold few entries and the index stays small.
 type Value = [u8; LEN];
-const LEN: usize = 2048;
+pub const LEN: usize = 2048;
 
-fn tenant() -> Tenant {
+pub fn tenant() -> Tenant {
     let pool = Pool::builder(Pool::MIN_BUDGET).background_washer(false).build().unwrap();
     pool.add_tenant("tenant", Quota::new(0, Pool::MIN_BUDGET)).unwrap()
 }
 
 /// An empty cache with its scope and a block open already, which keeps that out of the race.
-fn cache(tenant: &Tenant, name: &str) -> Cache<u8, Value> {
+pub fn cache(tenant: &Tenant, name: &str) -> Cache<u8, Value> {
     let cache = tenant.typed_cache(name).unwrap();
     cache.insert(&KEY, &[0; LEN]).unwrap();
     cache.remove(&KEY);
     cache
+}
+
+/// A race without two things that multiply the executions, and that other models cover: loads that
+/// see old values, and drops of objects, which writers leave for later as they do in a listener.
+pub fn narrow_race<A, B: Send>(
+    here: impl FnOnce() -> A,
+    there: impl FnOnce() -> B + Send,
+) -> (A, B) {
+    // Loom's threads share the thread-local that this sets.
+    let _nesting = Nesting::enter();
+    with_fresh_loads(|| race(here, there))
 }
 
 /// Not `get_or_load`, which tells threads apart by a thread-local that loom's threads share.
@@ -39,7 +51,7 @@ fn load(cache: &Cache<u8, Value>, loader: impl FnOnce() -> u8) -> u8 {
     }
 }
 
-fn get(cache: &Cache<u8, Value>) -> Option<u8> {
+pub fn get(cache: &Cache<u8, Value>) -> Option<u8> {
     cache.get(&KEY).map(|value| value[0])
 }
 

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use ahash::RandomState;
 use loom_tests::arena::{
-    Block, Deed, Draft, Hazards, Label, Layout, Notes, Pinned, Retired, ScopeId, Tail, Unlinked,
+    Block, Deed, Draft, Hazards, Label, Layout, Notes, Object, Pinned, Retired, ScopeId, Tail,
+    Unlinked,
 };
 use loom_tests::index::{Glance, Index, Key, Swept};
 use loom_tests::os::{Extent, Pages, Reserve, page_size};
@@ -32,6 +33,11 @@ pub struct Rig {
 
 fn scope() -> ScopeId {
     ScopeId::from_bits(1)
+}
+
+fn layout(weight: Option<usize>) -> Layout {
+    let label = Label { scope: scope(), group: None, expiry: None, weight, extra_align: 0 };
+    Layout::new(label, 1, 1).unwrap()
 }
 
 pub fn value_of(entry: &Pinned<'_, Bytes>) -> u8 {
@@ -92,10 +98,16 @@ impl Rig {
     }
 
     pub fn draft(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) -> Draft<'_, Bytes> {
-        let label =
-            Label { scope: scope(), group: None, expiry: None, weight: None, extra_align: 0 };
-        tail.append(self.index.arena(), &Layout::new(label, 1, 1).unwrap(), 0)
-            .fill(&[key], &[value])
+        tail.append(self.index.arena(), &layout(None), 0).fill(&[key], &[value])
+    }
+
+    /// A sealed block whose one entry is linked, and stands for `object`.
+    pub fn block_for(&self, key: u8, object: Object) -> Deed<Bytes> {
+        let (deed, mut tail) = self.open();
+        let draft = tail.append(self.index.arena(), &layout(Some(8)), 0).fill(&[key], &[0]);
+        let (linked, old) = self.key(key).write(|writer| writer.link_object(draft, object));
+        assert!(linked.is_ok() && old.is_none());
+        deed
     }
 
     pub fn link(&self, key: u8, draft: Draft<'_, Bytes>) {
@@ -153,8 +165,8 @@ impl Rig {
 
     pub fn rescue_all(&self, deed: Deed<Bytes>, to: &mut Tail<Bytes>) -> Retired<Bytes> {
         self.sweep(deed, |entry| {
-            let contents = entry.entry().contents();
-            let copy = self.draft(to, contents.key[0], contents.value[0]);
+            let (contents, layout) = (entry.entry().contents(), Layout::of(entry.entry()));
+            let copy = to.append(self.index.arena(), &layout, 0).fill(contents.key, contents.value);
             let _ = entry.rescue(copy);
         })
     }

@@ -1,5 +1,6 @@
 //! The washer against readers and writers of the entries that it sweeps.
 
+use loom_tests::arena::Unlinked;
 use loom_tests::{model, race};
 
 use crate::rig::{KEY, NEW, OLD, Rig, value_of};
@@ -103,8 +104,8 @@ fn writer_reads_the_entry_that_it_unlinked() {
             old.map(|old| value_of(&old))
         };
         let wash = || {
-            let mut evicted = false;
-            (rig.free(rig.sweep(block, |entry| evicted = entry.evict())), evicted)
+            let (mut evicted, links) = (false, &mut Unlinked::default());
+            (rig.free(rig.sweep(block, |entry| evicted = entry.evict(links))), evicted)
         };
         let ((freed, evicted), taken) = race(wash, take);
         assert_eq!(taken, (!evicted).then_some(OLD));
