@@ -18,7 +18,7 @@ fn operations() -> impl Strategy<Value = Vec<Operation>> {
 fn config() -> ProptestConfig {
     // The environment overrides these.
     ProptestConfig {
-        cases: 48,
+        cases: 64,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         max_shrink_time: 20_000,

@@ -101,6 +101,10 @@ impl Model {
                 now.bytes() <= quota.max().max(before),
                 "{number} is over its maximum\n{stats}"
             );
+            let objects =
+                member.caches.iter().filter_map(|&at| self.shadows[at].cache.living_objects());
+            let weight: usize = objects.flat_map(|living| living.into_values()).sum();
+            assert!(weight <= now.bytes(), "{number} is not charged for {weight} bytes\n{stats}");
             if self.washing == Washing::InBackground {
                 continue;
             }

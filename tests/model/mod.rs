@@ -7,16 +7,19 @@ mod entries;
 mod limits;
 mod operation;
 mod shadow;
+mod store;
+mod updates;
 
 use std::slice::Iter;
 use std::time::Duration;
 
-use blockwash::{Charge, Error, Handle, ManualClock, Pool, Quota, Tenant};
+use blockwash::{Charge, Error, ManualClock, Pool, Quota, Tenant};
 
 pub use operation::Operation;
 
 use self::operation::{CACHES, Kind, TENANTS};
 use self::shadow::{Shadow, Version};
+use self::store::Value;
 use crate::workload::{KIB, MIB, wait_until};
 
 const FIRST_QUOTAS: [Quota; TENANTS] =
@@ -54,7 +57,7 @@ struct Model {
     members: Vec<Member>,
     /// Of every cache that there has been.
     shadows: Vec<Shadow>,
-    handles: Vec<(Handle, Version)>,
+    handles: Vec<(Value<'static>, Version)>,
     charges: Vec<Charge>,
     /// Values and reservations that the operations further up the stack hold.
     guards: usize,
@@ -103,7 +106,11 @@ impl Model {
             Kind::Remove => self.remove(at, operation),
             Kind::Hold => self.hold(at, operation, rest),
             Kind::Reserve => self.reserve(at, operation, rest),
+            Kind::Claim => self.claim(at, operation, rest),
             Kind::Load => self.load(at, operation, rest),
+            Kind::Compute => self.compute(at, operation, rest),
+            Kind::ReplaceIf => self.replace_if(at, operation),
+            Kind::RemoveIf => self.remove_if(at, operation, rest),
             Kind::KeepHandle => self.keep_handle(at, operation),
             Kind::Charge => self.charge(operation),
             Kind::Release => self.release(),
@@ -143,6 +150,9 @@ impl Model {
             Kind::Reopen => (0..TENANTS).for_each(|tenant| self.reopen(tenant)),
         }
         self.check_invariants(operation);
+        if operation.kind == Kind::Wash && self.guards == 0 && self.washing == Washing::ByWriters {
+            self.shadows.iter().for_each(Shadow::check_drops);
+        }
     }
 
     /// Runs the next few operations while the caller holds a guard.
@@ -161,6 +171,7 @@ impl Model {
 
     fn release(&mut self) {
         self.charges.clear();
+        self.shadows.iter_mut().for_each(|shadow| shadow.held.clear());
         for (handle, version) in self.handles.drain(..) {
             assert!(*handle == *version.bytes(), "a handle on {version:?} has changed");
         }
@@ -201,7 +212,7 @@ impl Model {
         }
     }
 
-    /// Empties the pool, which has to show its listeners every entry that is left.
+    /// Empties the pool, which has to show its listeners every entry that is left, and drop its objects.
     fn finish(mut self) {
         self.release();
         (0..TENANTS).for_each(|tenant| self.remove_tenant(tenant));
@@ -212,6 +223,8 @@ impl Model {
             assert!(is_settled || self.washing == Washing::InBackground, "an entry left unseen");
             is_settled
         });
+        self.pool.wash();
         self.pool.validate();
+        self.shadows.iter().for_each(Shadow::check_drops);
     }
 }

@@ -1,9 +1,11 @@
 //! One step of a run. Any bytes decode to one, so a fuzzer can supply them.
 
+use std::time::Duration;
+
 use blockwash::Hint;
 
 pub const TENANTS: usize = 3;
-pub const CACHES: usize = 3;
+pub const CACHES: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -15,10 +17,14 @@ pub enum Kind {
     InsertAndGet,
     Flood,
     Remove,
-    // These three keep their guard over the next few operations.
+    ReplaceIf,
+    // The next few operations run in the middle of each of these six.
     Hold,
     Reserve,
+    Claim,
     Load,
+    Compute,
+    RemoveIf,
     KeepHandle,
     Charge,
     /// Drops all handles and charges.
@@ -39,18 +45,22 @@ pub enum Kind {
 }
 
 /// How many of the 256 values of a byte choose each kind.
-const WEIGHTS: [(Kind, usize); 26] = [
-    (Kind::Get, 30),
-    (Kind::GetMany, 14),
+const WEIGHTS: [(Kind, usize); 30] = [
+    (Kind::Get, 22),
+    (Kind::GetMany, 12),
     (Kind::Iterate, 4),
-    (Kind::Insert, 40),
-    (Kind::InsertIfAbsent, 10),
+    (Kind::Insert, 36),
+    (Kind::InsertIfAbsent, 8),
     (Kind::InsertAndGet, 6),
-    (Kind::Flood, 34),
-    (Kind::Remove, 14),
-    (Kind::Hold, 8),
-    (Kind::Reserve, 14),
-    (Kind::Load, 22),
+    (Kind::Flood, 32),
+    (Kind::Remove, 10),
+    (Kind::ReplaceIf, 6),
+    (Kind::Hold, 6),
+    (Kind::Reserve, 10),
+    (Kind::Claim, 14),
+    (Kind::Load, 8),
+    (Kind::Compute, 10),
+    (Kind::RemoveIf, 5),
     (Kind::KeepHandle, 6),
     (Kind::Charge, 4),
     (Kind::Release, 8),
@@ -58,8 +68,8 @@ const WEIGHTS: [(Kind, usize); 26] = [
     (Kind::ClearCache, 3),
     (Kind::ClearTenant, 1),
     (Kind::ClearPool, 1),
-    (Kind::AdvanceClock, 5),
-    (Kind::Wash, 3),
+    (Kind::AdvanceClock, 10),
+    (Kind::Wash, 5),
     (Kind::SetPriority, 2),
     (Kind::SetQuota, 6),
     (Kind::SetBudget, 3),
@@ -79,6 +89,8 @@ pub struct Operation {
     pub len: usize,
     pub group: Option<u64>,
     pub hint: Hint,
+    /// The entry's own time to live.
+    pub life: Option<Duration>,
     /// A count, a duration or a choice.
     pub amount: usize,
 }
@@ -104,6 +116,7 @@ impl Operation {
             },
             group: (group >= 128).then_some(group as u64 % 2),
             hint: [Hint::Normal, Hint::Normal, Hint::Scan, Hint::Prewarm][hint % 4],
+            life: [0, 100, 400, u64::MAX].get(hint / 16).copied().map(Duration::from_secs),
             amount,
         }
     }

@@ -1,17 +1,20 @@
 //! What one cache should hold, and what its listener is still owed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-use blockwash::{Cache, Cause, Error, Tenant};
+use blockwash::{Cause, Error, Tenant};
 
 use super::Washing;
-use super::operation::key_of;
+use super::operation::{Operation, key_of};
+use super::store::{Key, Store, Thing};
 use crate::workload::{KIB, value};
 
 const TIME_TO_LIVE: Duration = Duration::from_secs(300);
-/// The floor of each tenant's last cache.
+/// The clock moves by more than a 32nd of this, so every hit is recorded.
+const TIME_TO_IDLE: Duration = Duration::from_secs(200);
+/// The floor of one cache in each tenant.
 pub const FLOOR: usize = 48 * KIB;
 
 /// A value that was, or is about to be, stored.
@@ -21,7 +24,11 @@ pub struct Version {
     pub serial: u64,
     pub len: usize,
     pub group: Option<u64>,
-    pub deadline: Duration,
+    /// False if its time to live is zero.
+    pub is_kept: bool,
+    /// Hits put this off, as far as the `end` of its time to live.
+    deadline: Duration,
+    end: Duration,
 }
 
 impl Version {
@@ -53,32 +60,46 @@ pub struct Pending {
 }
 
 pub struct Shadow {
-    pub cache: Cache,
+    pub cache: Store,
     pub is_removed: bool,
     pub pending: Vec<Pending>,
-    expires: bool,
+    /// The serial numbers of the objects that have handles.
+    pub held: BTreeSet<u64>,
+    time_to_live: Duration,
+    time_to_idle: Duration,
     entries: BTreeMap<u16, Version>,
     departed: Vec<Departed>,
     farewells: Receiver<(u16, Vec<u8>, Cause)>,
 }
 
 impl Shadow {
-    /// Cache 0 is plain, cache 1 has a time to live, and cache 2 has a floor and a cap.
+    /// Caches 0 to 3 hold bytes: plainly, with a time to live, with a floor and a cap, and with a time
+    /// to idle. Caches 4 and 5 hold objects: plainly, and with both times.
     pub fn open(tenant: &Tenant, number: usize) -> Result<Self, Error> {
-        let (sender, farewells) = channel();
-        let builder = tenant.cache_builder::<[u8], [u8]>(&number.to_string()).on_evict(
-            move |key, value, cause| _ = sender.send((key_of(key), value.to_vec(), cause)),
-        );
-        let builder = match number {
-            0 => builder,
-            1 => builder.time_to_live(TIME_TO_LIVE),
-            _ => builder.floor(FLOOR).cap_percent(50),
+        let ((sender, farewells), name) = (channel(), number.to_string());
+        let time_to_live = if matches!(number, 1 | 5) { TIME_TO_LIVE } else { Duration::MAX };
+        let time_to_idle = if matches!(number, 3 | 5) { TIME_TO_IDLE } else { Duration::MAX };
+        let cache = if number < 4 {
+            let builder =
+                tenant.cache_builder::<[u8], [u8]>(&name).on_evict(move |key, value, cause| {
+                    _ = sender.send((key_of(key), value.to_vec(), cause))
+                });
+            let builder = if number == 2 { builder.floor(FLOOR).cap_percent(50) } else { builder };
+            Store::Bytes(builder.time_to_live(time_to_live).time_to_idle(time_to_idle).create()?)
+        } else {
+            let builder = tenant
+                .object_cache_builder(&name, |_: &Key, thing: &Thing| thing.bytes.len())
+                .on_evict(move |key, it, cause| _ = sender.send((key.0, it.bytes.clone(), cause)));
+            let cache = builder.time_to_live(time_to_live).time_to_idle(time_to_idle).create()?;
+            Store::Objects(cache, Default::default())
         };
         Ok(Self {
-            cache: builder.create()?,
+            cache,
             is_removed: false,
             pending: Vec::new(),
-            expires: number == 1,
+            held: BTreeSet::new(),
+            time_to_live,
+            time_to_idle,
             entries: BTreeMap::new(),
             departed: Vec::new(),
             farewells,
@@ -89,9 +110,17 @@ impl Shadow {
         self.cache.tenant().pool().now()
     }
 
-    /// For a value that is stored now.
-    pub fn deadline(&self) -> Duration {
-        if self.expires { self.now() + TIME_TO_LIVE } else { Duration::MAX }
+    /// A value that is stored now.
+    pub fn version(&self, serial: u64, Operation { len, group, life, .. }: Operation) -> Version {
+        let life = life.unwrap_or(self.time_to_live);
+        let [deadline, end] =
+            [life.min(self.time_to_idle), life].map(|it| self.now().saturating_add(it));
+        Version { serial, len, group, is_kept: !life.is_zero(), deadline, end }
+    }
+
+    pub fn hit(&mut self, key: u16) {
+        let idle = self.now().saturating_add(self.time_to_idle);
+        self.entries.entry(key).and_modify(|version| version.deadline = idle.min(version.end));
     }
 
     pub fn servable(&self, key: u16) -> Option<Version> {
@@ -102,9 +131,11 @@ impl Shadow {
         self.entries.keys().copied()
     }
 
-    pub fn is_loading(&self, key: u16) -> bool {
-        (self.pending.iter())
-            .any(|load| load.is_load && load.key == key && !load.was_written && !load.was_dropped)
+    /// The key whose load is under way, if it is this one or shares loads with it.
+    pub fn loading(&self, key: u16) -> Option<u16> {
+        let loads =
+            self.pending.iter().filter(|it| it.is_load && !it.was_written && !it.was_dropped);
+        loads.map(|load| load.key).find(|&other| self.cache.share_loads(key, other))
     }
 
     pub fn insert(&mut self, key: u16, version: Version) {
@@ -113,7 +144,9 @@ impl Shadow {
     }
 
     pub fn remove(&mut self, key: u16, cause: Cause) {
-        self.pending.iter_mut().for_each(|pending| pending.was_written |= pending.key == key);
+        for pending in &mut self.pending {
+            pending.was_written |= self.cache.share_loads(pending.key, key);
+        }
         self.depart(key, cause);
     }
 
@@ -139,7 +172,7 @@ impl Shadow {
 
     /// Checks what the listener has seen since the last call. Returns whether any was washed out.
     pub fn hear_listener(&mut self, washing: Washing) -> bool {
-        let mut any_washed = false;
+        let (mut any_washed, idles) = (false, self.time_to_idle < Duration::MAX);
         while let Ok((key, bytes, cause)) = self.farewells.try_recv() {
             let is_it = |version: &Version| version.len == bytes.len() && version.bytes() == bytes;
             let owed = |left: &Departed| left.key == key && is_it(&left.version);
@@ -151,7 +184,10 @@ impl Shadow {
             };
             let left = self.departed.swap_remove(at);
             let is_true = match cause {
-                Cause::Washed => left.is_recent || washing == Washing::InBackground,
+                Cause::Washed if washing == Washing::InBackground => true,
+                Cause::Washed => left.is_recent && !self.held.contains(&left.version.serial),
+                // A rescue can miss a hit that comes while it copies the entry.
+                Cause::Expired if washing == Washing::InBackground && idles => true,
                 Cause::Expired => left.version.deadline <= self.now(),
                 // A late reservation takes the key's value away, by one or the other.
                 Cause::Removed if left.cause == Cause::Replaced => self.has_discarded(key),
@@ -162,6 +198,14 @@ impl Shadow {
         }
         self.departed.iter_mut().for_each(|left| left.is_recent = false);
         any_washed
+    }
+
+    /// After a wash with no value borrowed, only the entries and the handles keep objects alive.
+    pub fn check_drops(&self) {
+        let Some(living) = self.cache.living_objects() else { return };
+        let cached = self.entries.values().map(|version| version.serial);
+        let expected: BTreeSet<_> = cached.chain(self.held.iter().copied()).collect();
+        assert_eq!(living.into_keys().collect::<BTreeSet<_>>(), expected, "the living objects");
     }
 
     fn has_discarded(&self, key: u16) -> bool {

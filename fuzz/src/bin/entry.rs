@@ -43,6 +43,7 @@ struct Write {
     key: (u8, Len),
     value: Len,
     group: Option<u64>,
+    time_to_live: Option<Duration>,
     in_place: bool,
 }
 
@@ -50,6 +51,7 @@ struct Write {
 struct Input {
     align: u8,
     time_to_live: Option<Duration>,
+    time_to_idle: Option<Duration>,
     /// In nanoseconds, before the writes and after them.
     waits: [u64; 2],
     dropped_group: u64,
@@ -57,10 +59,10 @@ struct Input {
 }
 
 fn round_trip<const ALIGN: usize>(tenant: &Tenant, clock: &ManualClock, input: &Input) {
-    let mut builder = tenant.cache_builder::<Aligned<ALIGN>, Aligned<ALIGN>>("entries");
-    if let Some(life) = input.time_to_live {
-        builder = builder.time_to_live(life.max(Duration::from_nanos(1)));
-    }
+    let [to_live, to_idle] =
+        [input.time_to_live, input.time_to_idle].map(|time| time.unwrap_or(Duration::MAX));
+    let builder = tenant.cache_builder::<Aligned<ALIGN>, Aligned<ALIGN>>("entries");
+    let builder = builder.time_to_live(to_live).time_to_idle(to_idle);
     // The clock stays clear of its end, where every deadline has passed.
     let [before, after] = input.waits.map(|nanos| Duration::from_nanos(nanos / 4));
     clock.advance(before);
@@ -70,6 +72,7 @@ fn round_trip<const ALIGN: usize>(tenant: &Tenant, clock: &ManualClock, input: &
         let value = pattern(serial, write.value.get(20));
         let entry = cache.entry(Aligned::wrap_ref(&key));
         let entry = write.group.into_iter().fold(entry, |entry, group| entry.group(group));
+        let entry = write.time_to_live.into_iter().fold(entry, |it, life| it.time_to_live(life));
         if write.in_place {
             let mut room = entry.reserve(value.len()).unwrap();
             room.copy_from_slice(&value);
@@ -77,14 +80,15 @@ fn round_trip<const ALIGN: usize>(tenant: &Tenant, clock: &ManualClock, input: &
         } else {
             entry.insert(Aligned::wrap_ref(&value)).unwrap();
         }
-        assert!(cache.get(Aligned::wrap_ref(&key)).unwrap().0 == *value);
-        expected.insert(key, (value, write.group));
+        let life = write.time_to_live.unwrap_or(to_live).min(to_idle);
+        let found = cache.get(Aligned::wrap_ref(&key));
+        assert!(found.as_ref().map(|it| &it.0) == (!life.is_zero()).then_some(&value[..]));
+        expected.insert(key, (value, write.group, life));
     }
 
     clock.advance(after);
     cache.drop_group(input.dropped_group);
-    let has_expired = input.time_to_live.is_some_and(|life| !after.is_zero() && life <= after);
-    expected.retain(|_, (_, group)| !has_expired && *group != Some(input.dropped_group));
+    expected.retain(|_, (_, group, life)| after < *life && *group != Some(input.dropped_group));
     let listed = || cache.iter().map(|(key, value)| (key.0.to_vec(), value.0.to_vec()));
     assert_eq!(listed().count(), expected.len());
     assert!(listed().all(|(key, value)| expected[&key].0 == value));
