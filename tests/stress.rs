@@ -5,7 +5,9 @@
 mod workload;
 
 mod stress {
+    mod objects;
     mod room;
+    mod updates;
     mod versions;
 }
 

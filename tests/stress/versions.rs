@@ -15,17 +15,47 @@ use rand::rngs::SmallRng;
 use crate::workload::*;
 use crate::{Role, crowd};
 
-const GROUPS: u64 = 4;
+pub const GROUPS: u64 = 4;
 
 /// A key in the engine's storage, which the cache follows.
 #[derive(Default)]
-struct Record {
+pub struct Record {
     /// What a loader would read.
     stored: AtomicU64,
     /// The version of the last write that has returned. Its Release pairs with readers' Acquire.
     settled: AtomicU64,
     /// Puts the writes to one key in an order.
     writing: Mutex<()>,
+}
+
+impl Record {
+    pub fn stored(&self) -> u64 {
+        self.stored.load(Relaxed)
+    }
+
+    pub fn settled(&self) -> u64 {
+        self.settled.load(Acquire)
+    }
+
+    /// Stores a new version. Once `tell_cache` has returned, no older one may be served.
+    pub fn write(&self, tell_cache: impl FnOnce(u64)) {
+        let _writing = self.writing.lock().unwrap();
+        let version = self.stored.fetch_add(1, Relaxed) + 1;
+        tell_cache(version);
+        self.settled.store(version, Release);
+    }
+
+    /// Changes some keys of one group in storage, and tells the cache in one call.
+    pub fn write_group(records: &[Self], group: u64, tell_cache: impl FnOnce()) {
+        let records = records.iter().skip(group as usize).step_by(GROUPS as usize).take(64);
+        let locked: Vec<_> =
+            records.filter_map(|record| Some((record, record.writing.try_lock().ok()?))).collect();
+        locked.iter().for_each(|(record, _)| _ = record.stored.fetch_add(1, Relaxed));
+        tell_cache();
+        for (record, _writing) in locked {
+            record.settled.store(record.stored(), Release);
+        }
+    }
 }
 
 struct Engine {
@@ -69,13 +99,15 @@ impl Engine {
     }
 
     fn settled(&self, key: u64) -> u64 {
-        self.records[key as usize].settled.load(Acquire)
+        self.records[key as usize].settled()
     }
 
     fn write(&self, random: &mut SmallRng) {
         let (key, record) = self.pick(random);
-        let _writing = record.writing.lock().unwrap();
-        let version = record.stored.fetch_add(1, Relaxed) + 1;
+        record.write(|version| self.store(key, version, random));
+    }
+
+    fn store(&self, key: u64, version: u64, random: &mut SmallRng) {
         let value = self.value(key, version);
         let outcome = match random.random_range(0..8) {
             0 => {
@@ -91,7 +123,6 @@ impl Engine {
         };
         // A refusal has to settle the write too.
         assert!(matches!(outcome, Ok(()) | Err(Error::NoRoom { .. } | Error::TooLarge { .. })));
-        record.settled.store(version, Release);
     }
 
     fn read(&self, random: &mut SmallRng) {
@@ -138,21 +169,13 @@ impl Engine {
         self.cache.iter().for_each(|(key, found)| self.check(*key, settled[*key as usize], &found));
     }
 
-    /// Changes some keys of one group in storage, and tells the cache in one call.
     fn invalidate(&self, random: &mut SmallRng) {
         let group = random.random_range(0..GROUPS);
-        let records = self.records.iter().skip(group as usize).step_by(GROUPS as usize).take(64);
-        let locked: Vec<_> =
-            records.filter_map(|record| Some((record, record.writing.try_lock().ok()?))).collect();
-        locked.iter().for_each(|(record, _)| _ = record.stored.fetch_add(1, Relaxed));
-        match random.random_range(0..16) {
+        Record::write_group(&self.records, group, || match random.random_range(0..16) {
             0 => self.cache.tenant().pool().clear(),
             1 => self.cache.clear(),
             _ => self.cache.drop_group(group),
-        }
-        for (record, _writing) in locked {
-            record.settled.store(record.stored.load(Relaxed), Release);
-        }
+        });
     }
 }
 
