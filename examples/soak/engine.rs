@@ -4,7 +4,7 @@ use blockwash::{Error, Tenant};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 
-use crate::traffic::{Catalog, Entries, Files, Leases, Log, Queries, Regions, Traffic};
+use crate::traffic::{Catalog, Entries, Files, Leases, Log, Objects, Queries, Regions, Traffic};
 use crate::versions::Name;
 
 /// Each kind of traffic, with its share of the requests.
@@ -24,6 +24,7 @@ impl Engine {
             (2, Box::new(Regions::new(tenant, name.child(6))?)),
             (1, Box::new(Leases::new(tenant, name.child(7))?)),
             (1, Box::new(Queries::new(tenant, name.child(8))?)),
+            (4, Box::new(Objects::new(tenant, name.child(9))?)),
         ]))
     }
 

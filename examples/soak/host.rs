@@ -13,7 +13,7 @@ use rand::rngs::SmallRng;
 
 use crate::engine::{Engine, unless_refused};
 use crate::faults::{self, FaultyClock};
-use crate::traffic::leaked_bytes;
+use crate::traffic::{leaked_bytes, living_objects};
 use crate::versions::{Name, lock};
 
 pub const MIB: usize = 1 << 20;
@@ -135,8 +135,9 @@ impl Host {
         }
         // The washer's thread may still be at work on the last blocks.
         let (allowed, began) = (leaked_bytes() + self.budget / 32, Instant::now());
-        while self.pool.stats().bytes() > allowed {
-            ensure!(began.elapsed().as_secs() < 10, "memory is left over:\n{}", self.pool.stats());
+        while self.pool.stats().bytes() > allowed || living_objects() != 0 {
+            let (objects, stats) = (living_objects(), self.pool.stats());
+            ensure!(began.elapsed().as_secs() < 10, "{objects} objects are left, and:\n{stats}");
             faults::survive(|| self.pool.wash());
         }
         self.pool.validate();

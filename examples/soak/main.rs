@@ -1,8 +1,8 @@
 //! Runs every kind of cache from many threads, for a long time, and checks every value read.
 //!
-//! Meanwhile tenants come and go, limits change, handles are leaked, and listeners, loaders and
-//! the clock panic. The run fails on a wrong or stale value, on any other panic, on a thread that
-//! stops, and on memory that grows or exceeds the budget.
+//! Meanwhile tenants come and go, limits change, handles are leaked, and callbacks and destructors
+//! panic. The run fails on a wrong or stale value, on any other panic, on a thread that stops, on an
+//! object that is not dropped once, and on memory that grows or exceeds the budget.
 //!
 //! `cargo run --release --example soak -- --help`
 

@@ -6,6 +6,7 @@ mod files;
 mod leaks;
 mod leases;
 mod log;
+mod objects;
 mod queries;
 mod regions;
 
@@ -19,6 +20,7 @@ pub use self::files::Files;
 pub use self::leaks::leaked_bytes;
 pub use self::leases::Leases;
 pub use self::log::Log;
+pub use self::objects::{Objects, living_objects};
 pub use self::queries::Queries;
 pub use self::regions::Regions;
 use crate::faults::Failed;
