@@ -22,6 +22,7 @@ pub mod index;
 pub mod os;
 #[path = "../../src/policy/mod.rs"]
 mod policy;
+#[allow(dead_code, reason = "the typed caches, which use the rest, are left out")]
 #[path = "../../src/pool/mod.rs"]
 mod pool;
 #[path = "../../src/shelf/mod.rs"]
