@@ -5,7 +5,7 @@
 // `--lib` and `--all-targets` would otherwise run the included files' own tests outside a model.
 #![cfg(not(test))]
 // The included files are linted in the library, which has other features and exports.
-#![allow(dead_code, missing_docs, missing_debug_implementations, unexpected_cfgs)]
+#![allow(missing_docs, missing_debug_implementations, unexpected_cfgs)]
 #![allow(clippy::len_without_is_empty, clippy::missing_safety_doc, clippy::new_without_default)]
 
 #[path = "../../src/arena/mod.rs"]
