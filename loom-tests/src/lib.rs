@@ -1,6 +1,6 @@
 //! The library's own source files, compiled against a [`sync`] module that loom controls.
 //!
-//! The models are under `tests/`. `docs/verification.md` says what each guards and how to add one.
+//! The models are under `tests/`. `docs/verification.md` says what each guards.
 
 // `--lib` and `--all-targets` would otherwise run the included files' own tests outside a model.
 #![cfg(not(test))]
