@@ -3,6 +3,7 @@
 mod workload;
 
 mod stats {
+    mod curve;
     #[cfg(feature = "tracing")]
     mod events;
     #[cfg(feature = "metrics")]
