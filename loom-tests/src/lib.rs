@@ -2,8 +2,8 @@
 //!
 //! The models are under `tests/`. `docs/verification.md` says what each guards.
 
-// `--lib` and `--all-targets` would otherwise run the included files' own tests outside a model.
-#![cfg(not(test))]
+// `--lib`, `--doc` and `--all-targets` would otherwise run the included files' own tests outside a model.
+#![cfg(not(any(test, doctest)))]
 // The included files are linted in the library, which has other features and exports.
 #![allow(missing_docs, missing_debug_implementations, unexpected_cfgs)]
 #![allow(clippy::len_without_is_empty, clippy::missing_safety_doc, clippy::new_without_default)]
