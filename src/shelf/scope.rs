@@ -108,6 +108,12 @@ impl Scope {
         self.is_dropped.load(Relaxed) || group.is_some_and(|it| self.owner.groups.has_ended(it))
     }
 
+    /// What a block has to be written off for, if [`Self::has_dropped`].
+    #[inline]
+    pub fn dropped_owner(&self, group: Option<Stamp>) -> Option<Stamp> {
+        self.has_dropped(group).then(|| group.unwrap_or(self.stamp))
+    }
+
     /// Why one of its entries may no longer be served, if there is a reason.
     #[inline]
     pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {

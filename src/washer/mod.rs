@@ -111,6 +111,7 @@ impl Washer {
     }
 
     /// Whether the same calls have to evict the same entries each time.
+    #[inline(always)]
     pub fn is_repeatable(&self) -> bool {
         self.threads_process.is_none()
     }
@@ -141,20 +142,20 @@ impl Washer {
     /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
     #[inline(always)]
     pub fn policy_hash(&self, key: Key<'_, '_, BlockNotes>) -> u64 {
-        if self.threads_process.is_some() {
-            key.hash()
-        } else {
+        if self.is_repeatable() {
             self.fixed_hasher.hash(key.scope(), key.bytes())
+        } else {
+            key.hash()
         }
     }
 
     #[inline(always)]
     pub fn policy_hash_of(&self, entry: Entry<'_>) -> u64 {
         let (scope, key) = (entry.scope(), entry.contents().key);
-        if self.threads_process.is_some() {
-            self.index.key(scope, key).hash()
-        } else {
+        if self.is_repeatable() {
             self.fixed_hasher.hash(scope, key)
+        } else {
+            self.index.key(scope, key).hash()
         }
     }
 

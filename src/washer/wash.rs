@@ -268,9 +268,8 @@ impl<'a> Washing<'a> {
             Ok(()) => self.rescued_weight += layout.weight(),
             Err(copy) => self.washer.mark_dead(copy.block(), copy.entry()),
         }
-        let group = layout.group().map(Stamp);
-        if layout.weight() > 0 && scope.has_dropped(group) {
-            self.overtaken.push(group.unwrap_or(scope.stamp()));
+        if layout.weight() > 0 {
+            self.overtaken.extend(scope.dropped_owner(layout.group().map(Stamp)));
         }
         self.notes.note(entry, None);
         self.shares[at].rescued_bytes += layout.size();

@@ -291,9 +291,11 @@ impl RawCache {
                 (linked, ())
             },
         );
-        if outcome.map_err(drop).is_ok() && scope.has_dropped(group.map(|hold| hold.stamp)) {
+        if outcome.map_err(drop).is_ok()
+            && let Some(owner) = scope.dropped_owner(group.map(|hold| hold.stamp))
+        {
             // The drop may have looked at our block before this entry was in it.
-            self.washer.write_off(&self.shelf, group.map_or(scope.stamp(), |hold| hold.stamp));
+            self.washer.write_off(&self.shelf, owner);
         }
         Ok(verdict.flatten())
     }
