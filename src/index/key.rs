@@ -23,6 +23,35 @@ impl<N> Clone for Key<'_, '_, N> {
 
 impl<N> Copy for Key<'_, '_, N> {}
 
+/// A key's hash without its bytes, which can be kept beside a key that is owned. It cannot write, so
+/// other bytes than those that were hashed cause a miss at worst.
+pub struct Hashed<'a, N> {
+    index: &'a Index<N>,
+    scope: ScopeId,
+    hash: u64,
+}
+
+impl<N> Clone for Hashed<'_, N> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<N> Copy for Hashed<'_, N> {}
+
+impl<'a, N: Notes> Hashed<'a, N> {
+    /// [`Key::glance`] for an entry of bytes.
+    #[inline(always)]
+    pub fn look_up(
+        self,
+        bytes: &[u8],
+        is_allowed_group: impl FnOnce(u64) -> bool,
+    ) -> Glance<'a, N> {
+        let Self { index, scope, hash } = self;
+        Key { index, scope, bytes, hash }.glance::<false>(is_allowed_group)
+    }
+}
+
 impl<N> Index<N> {
     #[inline(always)]
     pub fn key<'k>(&self, scope: ScopeId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
@@ -31,13 +60,15 @@ impl<N> Index<N> {
 
     /// Starts loading the buckets of `keys`, and then, as those arrive, their likely entries.
     #[inline(always)]
-    pub fn prefetch_to_read<'k>(&self, keys: impl Iterator<Item = Key<'k, 'k, N>> + Clone)
+    pub fn prefetch_to_read<'k>(&self, keys: impl Iterator<Item = Hashed<'k, N>> + Clone)
     where
         N: Notes + 'k,
     {
         self.visit(|_, table| {
-            let owner =
-                |key: Key<'_, '_, N>| (table.owner_of(key.fingerprint().rank()), key.fingerprint());
+            let owner = |key: Hashed<'_, N>| {
+                let fingerprint = Fingerprint::of(key.hash);
+                (table.owner_of(fingerprint.rank()), fingerprint)
+            };
             for (table, fingerprint) in keys.clone().map(owner) {
                 table.prefetch(fingerprint.rank(), 2, os::prefetch);
             }
@@ -64,6 +95,11 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     #[inline(always)]
     pub fn bytes(&self) -> &'k [u8] {
         self.bytes
+    }
+
+    #[inline(always)]
+    pub fn hashed(&self) -> Hashed<'a, N> {
+        Hashed { index: self.index, scope: self.scope, hash: self.hash }
     }
 
     #[inline(always)]

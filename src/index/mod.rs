@@ -18,7 +18,7 @@ use std::sync::atomic::AtomicUsize;
 use ahash::RandomState;
 
 pub use hash::KeyHasher;
-pub use key::{Glance, Key, TableFull, Writer};
+pub use key::{Glance, Hashed, Key, TableFull, Writer};
 pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
 pub use sweep::Swept;
 

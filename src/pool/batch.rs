@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use bytemuck::Pod;
 
 use super::data::Data;
-use super::raw::{RawCache, Value};
+use super::raw::{Digest, RawCache, Value};
 use crate::policy::Hint;
 
 /// A key for [`Cache::get_many`](crate::Cache::get_many): a `&K`, or one that is owned.
@@ -64,7 +64,7 @@ const WINDOW: usize = 32;
 pub struct Batch<'a, K: ?Sized, I: Iterator> {
     cache: &'a RawCache,
     keys: std::iter::Fuse<I>,
-    window: [Option<I::Item>; WINDOW],
+    window: [Option<(I::Item, Digest<'a>)>; WINDOW],
     next: usize,
     key: PhantomData<fn(&K)>,
 }
@@ -78,12 +78,14 @@ impl<'a, K: Data + ?Sized, I: Iterator<Item: AsKey<K>>> Batch<'a, K, I> {
 
     #[inline]
     fn refill(&mut self) {
-        self.window.fill_with(|| self.keys.next());
-        let mut probes = [None; WINDOW];
-        for (probe, key) in probes.iter_mut().zip(self.window.iter().map_while(Option::as_ref)) {
-            *probe = Some(self.cache.probe(key.as_key().as_bytes()).key);
+        for place in &mut self.window {
+            *place = self.keys.next().map(|key| {
+                let digest = self.cache.digest(key.as_key().as_bytes());
+                (key, digest)
+            });
         }
-        self.cache.index.prefetch_to_read(probes.iter().map_while(|&key| key));
+        let keys = self.window.iter().map_while(Option::as_ref);
+        self.cache.index.prefetch_to_read(keys.map(|(_, digest)| digest.hashed));
         self.next = 0;
     }
 }
@@ -96,9 +98,9 @@ impl<'a, K: Data + ?Sized, I: Iterator<Item: AsKey<K>>> Iterator for Batch<'a, K
         if self.next == WINDOW {
             self.refill();
         }
-        let key = self.window[self.next % WINDOW].as_ref()?.as_key().as_bytes();
+        let (key, digest) = self.window[self.next % WINDOW].as_ref()?;
         self.next += 1;
-        Some(self.cache.get(self.cache.probe(key), Hint::Normal))
+        Some(self.cache.get(key.as_key().as_bytes(), *digest, Hint::Normal))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

@@ -83,7 +83,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// See [`Cache::get`](crate::Cache::get).
     #[inline(always)]
     pub fn get(&self) -> Option<Ref<'a, V>> {
-        self.cache.get(self.cache.probe(self.key), self.options.hint).and_then(Ref::view)
+        self.cache.get(self.key, self.cache.digest(self.key), self.options.hint).and_then(Ref::view)
     }
 
     /// Like [`get`](Self::get), but a value that `accept` refuses is a miss, and gains no heat.

@@ -16,7 +16,7 @@ use self::crowd::Crowds;
 use super::flight::Flights;
 use crate::Error;
 use crate::arena::{Held, Label, Pinned};
-use crate::index::{Index, Key};
+use crate::index::{Hashed, Index, Key};
 use crate::policy::{Hint, Lifetime};
 use crate::shelf::{BlockNotes, Hold, Row, Scope, Scopes, Shelf, Source, Stamp};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, lock};
@@ -87,6 +87,13 @@ pub struct Target<'a> {
 #[derive(Clone, Copy)]
 pub struct Probe<'a, 'k> {
     pub key: RawKey<'a, 'k>,
+    stamp: Stamp,
+}
+
+/// A [`Probe`] that does not borrow its key.
+#[derive(Clone, Copy)]
+pub struct Digest<'a> {
+    pub hashed: Hashed<'a, BlockNotes>,
     stamp: Stamp,
 }
 

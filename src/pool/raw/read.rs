@@ -1,6 +1,6 @@
 //! Lookups, and what a hit records.
 
-use super::{Found, HITS, MISSES, Probe, REPORTED_HITS, RawCache, Value};
+use super::{Digest, Found, HITS, MISSES, Probe, REPORTED_HITS, RawCache, Value};
 use crate::arena::{Entry, Expiry, thread_number};
 use crate::index::{Cursor, Glance};
 use crate::policy::{Hint, Mark, REPORTED_HIT_BYTES, Traffic};
@@ -15,29 +15,35 @@ impl RawCache {
         Probe { key: self.index.key(stamp.id(), key), stamp }
     }
 
+    #[inline(always)]
+    pub fn digest(&self, key: &[u8]) -> Digest<'_> {
+        let Probe { key, stamp } = self.probe(key);
+        Digest { hashed: key.hashed(), stamp }
+    }
+
     /// A lookup that counts as a hit or a miss.
     #[inline(always)]
-    pub fn get<'a>(&'a self, probe: Probe<'a, '_>, hint: Hint) -> Option<Value<'a>> {
-        match probe.key.glance::<false>(
+    pub fn get<'a>(&'a self, key: &[u8], digest: Digest<'a>, hint: Hint) -> Option<Value<'a>> {
+        let Digest { hashed, stamp } = digest;
+        match hashed.look_up(
+            key,
             #[inline(always)]
             |group| self.scopes.groups.is_plainly_alive(Stamp(group)),
         ) {
-            Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
+            Glance::Found(found, mark, thread) if self.stamp() == stamp => {
                 if self.count_usual_hit(mark, thread) {
                     return Some(found.into_value());
                 }
                 return Some(self.count_rare_hit(found, hint));
             }
-            Glance::Likely(found) => {
-                return self.examine(found, probe.key.bytes(), probe.stamp, hint);
-            }
-            Glance::Absent(thread) if self.stamp() == probe.stamp => {
+            Glance::Likely(found) => return self.examine(found, key, stamp, hint),
+            Glance::Absent(thread) if self.stamp() == stamp => {
                 self.counts.add_on(thread, MISSES, [1]);
                 return None;
             }
             _ => std::hint::cold_path(),
         }
-        self.search(probe.key.bytes(), hint)
+        self.search(key, hint)
     }
 
     /// False if this hit has more to record, and has not been counted.
