@@ -185,7 +185,8 @@ impl<'a> Sample<'a> {
     }
 
     fn rows(&self, delimiter: Delimiter) -> Vec<Row<'_>> {
-        let mut splitter = Fields::new(delimiter);
+        let published = self.hints.format.and_then(Published::named);
+        let mut splitter = Fields::new(delimiter, published.is_some_and(|it| it.has_raw_keys));
         let (mut rows, mut rest) = (Vec::new(), &self.lines[..]);
         while let [line, ..] = rest {
             // A quote in a comment or a title may never be closed.

@@ -60,13 +60,18 @@ pub struct Ranged {
 impl Ranged {
     /// The bytes that were read, if anything says where they end.
     pub fn bytes(&self) -> Option<Range<u64>> {
-        // An empty object is still looked up, and a size of zero may also mean an unknown one.
+        // A size of zero may also mean an unknown one.
         let object_end = self.object_size.filter(|&size| size > 0);
         let start = self.first.unwrap_or(0);
         let range_end = self.first.and(self.last).map(|last| last.saturating_add(1));
-        // A client that hung up has read less than it asked for.
-        let sent_end = self.sent.filter(|&sent| sent > 0).map(|sent| start.saturating_add(sent));
+        // A client that hung up has read less than it asked for, and one that got no body nothing.
+        let sent_end = self.sent.map(|sent| start.saturating_add(sent));
         let end = [object_end, range_end, sent_end].into_iter().flatten().min();
-        Some(start..end.or(self.object_size.map(|_| 1))?)
+        // An empty object is still looked up.
+        if self.object_size == Some(0) {
+            Some(start..end.unwrap_or(0).max(1))
+        } else {
+            Some(start..end?)
+        }
     }
 }

@@ -53,10 +53,12 @@ pub struct Fields {
     text_len: usize,
     count: usize,
     in_quotes: bool,
+    has_raw_keys: bool,
 }
 
 impl Fields {
-    pub fn new(delimiter: Delimiter) -> Self {
+    /// With raw keys every line is a row, and a quote that it does not close is part of a key.
+    pub fn new(delimiter: Delimiter, has_raw_keys: bool) -> Self {
         Self {
             delimiter,
             parser: ReaderBuilder::new().delimiter(delimiter.0).build(),
@@ -65,6 +67,7 @@ impl Fields {
             text_len: 0,
             count: 0,
             in_quotes: false,
+            has_raw_keys,
         }
     }
 
@@ -74,10 +77,16 @@ impl Fields {
             (self.text_len, self.count) = (0, 0);
         }
         if self.delimiter == Delimiter::SPACE {
-            self.split_words(line)?;
+            self.take(line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()))?;
         } else {
             self.parse(line)?;
             self.in_quotes = !self.parse(b"\n")?;
+        }
+        if self.in_quotes && self.has_raw_keys {
+            let Delimiter(delimiter) = self.delimiter;
+            self.parser.reset();
+            (self.text_len, self.count, self.in_quotes) = (0, 0, false);
+            self.take(line.split(|&byte| byte == delimiter))?;
         }
         Ok(!self.in_quotes)
     }
@@ -128,13 +137,13 @@ impl Fields {
         }
     }
 
-    fn split_words(&mut self, line: &[u8]) -> Result<()> {
-        for word in line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
+    fn take<'a>(&mut self, fields: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+        for field in fields {
             if self.count == MOST_FIELDS {
                 bail!("it has more than {MOST_FIELDS} fields");
             }
-            self.text[self.text_len..][..word.len()].copy_from_slice(word);
-            self.text_len += word.len();
+            self.text[self.text_len..][..field.len()].copy_from_slice(field);
+            self.text_len += field.len();
             self.ends[self.count] = self.text_len;
             self.count += 1;
         }

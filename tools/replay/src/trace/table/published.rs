@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::header::Header;
 use super::numbers::TimeUnit;
+use super::row::spill;
 use super::verbs::{Verb, usual_verb};
 use super::{Role, Sample};
 use crate::trace::hints::Format;
@@ -34,7 +35,7 @@ pub struct Published {
     pub(super) size_unit: u64,
     pub(super) time_unit: Option<TimeUnit>,
     /// Its keys may contain the delimiter, and are not quoted.
-    pub(super) has_raw_keys: bool,
+    pub has_raw_keys: bool,
     /// A row without a key is a request that was not for the cache.
     pub(super) has_keyless_rows: bool,
 }
@@ -242,6 +243,21 @@ impl Published {
         Ok(Placement { roles, ignored })
     }
 
+    /// A row of the sample, less the fields that delimiters in its `key` have added.
+    pub(super) fn aligned(
+        &self,
+        row: &[Vec<u8>],
+        width: usize,
+        key: Option<usize>,
+    ) -> Vec<Vec<u8>> {
+        let mut row = row.to_vec();
+        if let Some(key) = key.filter(|&key| self.has_raw_keys && key < row.len()) {
+            let spill = spill(width, row.len(), |index| &row[index]);
+            row.drain(key + 1..key + 1 + spill);
+        }
+        row
+    }
+
     fn signs(&self, header: &Header) -> bool {
         let has_all =
             |names: &str| names.split_whitespace().all(|name| header.position(name).is_some());
@@ -261,6 +277,8 @@ impl Published {
             Some((_, Role::Key)) | None => true,
             Some(_) => is_numeric(field),
         };
-        row.len() == self.width() && self.columns.split_whitespace().zip(row).all(fits)
+        let key = self.columns.split_whitespace().position(|name| name == "key");
+        let row = self.aligned(row, self.width(), key);
+        row.len() == self.width() && self.columns.split_whitespace().zip(&row).all(fits)
     }
 }

@@ -14,6 +14,11 @@ use crate::trace::{DEFAULT_SIZE, keys};
 /// In seconds this is the year 5138, and in milliseconds 1973.
 const IMPLAUSIBLE_SECONDS: i128 = 100_000_000_000;
 
+/// By how many fields a row of `count` exceeds `width`. Empty ones at its end do not count.
+pub fn spill<'a>(width: usize, count: usize, field: impl Fn(usize) -> &'a [u8]) -> usize {
+    (width..count).rfind(|&index| !field(index).is_empty()).map_or(0, |last| last + 1 - width)
+}
+
 pub struct Row<'a> {
     fields: &'a Fields,
     schema: &'a Schema,
@@ -24,8 +29,7 @@ pub struct Row<'a> {
 impl<'a> Row<'a> {
     pub fn new(fields: &'a Fields, schema: &'a Schema) -> Result<Self> {
         let (width, count) = (schema.header.width, fields.count());
-        let filled = (width..count).rfind(|&index| !fields.get(index).is_empty());
-        let spill = filled.map_or(0, |last| last + 1 - width);
+        let spill = spill(width, count, |index| fields.get(index));
         // An extra or a missing delimiter moves every column after it, so neither is let through.
         ensure!(
             count >= width && (spill == 0 || schema.layout.has_raw_keys && schema.key.len() == 1),

@@ -29,7 +29,7 @@ pub fn requests<'a>(
 ) -> Requests<'a> {
     let mut reader = Reader {
         lines,
-        fields: Fields::new(delimiter),
+        fields: Fields::new(delimiter, schema.layout.has_raw_keys),
         schema,
         tenants,
         sum_of_sizes: 0,

@@ -72,6 +72,8 @@ impl Schema {
         if schema.key.is_empty() {
             schema.find_key(sample)?;
         }
+        let (width, key) = (schema.header.width, schema.key.first().copied());
+        let sample = &Vec::from_iter(sample.iter().map(|row| layout.aligned(row, width, key)));
         schema.find_operations(sample)?;
         schema.find(Role::NoInsert)?;
         schema.find_blocks(hints)?;

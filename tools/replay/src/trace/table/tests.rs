@@ -115,6 +115,36 @@ timestamp,cacheKey,OpType,objectSize,responseSize,responseHeaderSize,rangeStart,
 }
 
 #[test]
+fn response_without_a_body_reads_nothing_but_an_empty_object() {
+    let text = "\
+cacheKey,objectSize,responseSize,responseHeaderSize,rangeStart,rangeEnd
+video,900000,20,20,-1,-1
+video,900000,20,20,100,800000
+video,900000,0,0,-1,-1
+unsized,-1,20,20,-1,-1
+empty,0,20,20,-1,-1
+small,50,-1,-1,-1,-1
+";
+    assert_eq!(story(text, ""), "- - - - Ra1 Rb50");
+}
+
+#[test]
+fn quote_in_a_twitter_key_joins_no_rows() {
+    let text = "0,\"a,2,5,1,set,0\n0,\"b,c,4,5,1,set,0\n1,\"a,2,5,1,get,0\n1,d,1,5,1,get,0\n";
+    assert_eq!(story(text, "--format twitter"), "Wa7 Wb9 Ra7 Rc6");
+    let quoted = "0,\"a,b\",3,5,1,set,0\n0,\"c\",1,5,1,set,0\n0,c,1,5,1,get,0\n";
+    assert_eq!(story(quoted, "--format twitter"), "Wa8 Wb6 Rb6");
+}
+
+#[test]
+fn twitter_rows_with_commas_in_their_keys_are_recognised_and_described() {
+    let text = "0,a,b,3,5,1,add,9\n0,c,1,5,1,get,0\n1,a,b,c,5,0,1,delete,0\n";
+    assert_fails("t.csv", text, "", "pass --format twitter,");
+    let words = "deletes are `delete`; reads are `get`; writes are `add`";
+    assert!(description(text, "--format twitter").contains(words));
+}
+
+#[test]
 fn twitter_keys_may_have_commas_and_refills_keep_their_time_to_live() {
     let text = "\
 5,a:1;x|y,4,0,1,get,0
