@@ -2,6 +2,8 @@
 
 #![cfg(unix)]
 
+#[cfg(feature = "tracing")]
+mod subscriber;
 mod workload;
 
 #[cfg(target_os = "linux")]
