@@ -88,7 +88,8 @@ fn expired_entries_give_their_room_back_beside_lasting_ones_and_count_apart() {
         cache.insert(1, None);
         tenant.pool().wash();
         let stats = cache.stats();
-        assert_eq!((stats.entries(), stats.expiries(), stats.evictions()), (1001, 9000, 0));
+        assert_eq!((stats.entries(), stats.expiries()), (1001, 9000));
+        assert_eq!((stats.evictions(), stats.evictions_for_room()), (8999, 0));
         assert!(tenant.stats().bytes() < 3 * MIB);
     });
 }

@@ -65,6 +65,8 @@ pub struct Events {
     pub loads: std::sync::atomic::AtomicU64,
     pub failed_loads: std::sync::atomic::AtomicU64,
     pub waits: std::sync::atomic::AtomicU64,
+    /// The expired entries that were replaced or removed. The source counts those that were washed.
+    pub expiries: std::sync::atomic::AtomicU64,
 }
 
 /// What an insert says besides key and value.
@@ -182,6 +184,8 @@ impl RawCache {
     pub fn usage(&self) -> super::stats::Usage {
         let [hits, misses, inserts, _] = self.counts.sums();
         let live = self.scope.load().as_ref().map(|scope| scope.live()).unwrap_or_default();
+        let for_room = self.source.evictions.load(Ordering::Relaxed);
+        let for_age = self.source.expiries.load(Ordering::Relaxed);
         super::stats::Usage {
             bytes: live.bytes as usize,
             entries: live.entries as usize,
@@ -192,8 +196,9 @@ impl RawCache {
             loads: self.events.loads.load(Ordering::Relaxed),
             failed_loads: self.events.failed_loads.load(Ordering::Relaxed),
             waits: self.events.waits.load(Ordering::Relaxed),
-            expiries: self.source.expiries.load(Ordering::Relaxed),
-            evictions: self.source.evictions.load(Ordering::Relaxed),
+            evictions: for_room.wrapping_add(for_age),
+            evictions_for_room: for_room,
+            expiries: self.events.expiries.load(Ordering::Relaxed).wrapping_add(for_age),
             rescued_bytes: self.source.rescued_bytes.load(Ordering::Relaxed),
             listener_panics: self.source.listener_panics.load(Ordering::Relaxed),
             pinned_bytes: 0,

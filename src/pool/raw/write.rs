@@ -382,7 +382,7 @@ impl RawCache {
         let lapse = if was_dropped || scope.has_dropped(None) {
             Some(Cause::Dropped)
         } else if old.entry().deadline().is_some_and(|deadline| deadline <= self.washer.now()) {
-            self.source.expiries.fetch_add(1, Ordering::Relaxed);
+            self.events.expiries.fetch_add(1, Ordering::Relaxed);
             Some(Cause::Expired)
         } else {
             None
