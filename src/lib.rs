@@ -30,10 +30,11 @@
 //! 3. **Quotas hold.** No tenant exceeds its maximum, and no other tenant's traffic takes one below
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
 //!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended, and
-//!    lent room that [`ObjectHandle`]s hold comes back only with them.
+//!    lent room that [`ObjectHandle`]s hold comes back only with them. A tenant can fall one block
+//!    short of its minimum after a cut of the budget, or if that block keeps another from its own.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
 //!    nothing. On a hot key it writes to no shared cache line, but for its entry's mark once in a
-//!    long while.
+//!    long while, and for a counter if the pool has no room to give the thread its own.
 //! 5. **A held value stays valid**, and keeps only its own block or object from being freed.
 //! 6. **No safe call causes undefined behaviour**, `mem::forget` included.
 //!
