@@ -35,7 +35,7 @@ check!(portable: PoolBuilder, CacheBuilder, Entry, Claim, Load, Wait, Reservatio
 check!(error: Error, LoadError<io::Error>);
 
 check!(sturdy: ObjectCache<String, Vec<u8>>, ObjectRef<String>, ObjectHandle<String>, MissCurve);
-check!(portable: ObjectCacheBuilder<String, Vec<u8>>, ObjectEntry<str, Vec<u8>>);
+check!(portable: ObjectCacheBuilder<String, Vec<u8>>, ObjectEntry<String, str, Vec<u8>>);
 check!(error: Refused<String>);
 
 check!(sturdy: lsm::Suite, lsm::BlockCache, lsm::BlockIndexCache, lsm::RowCache, lsm::BloomCache);

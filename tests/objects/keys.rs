@@ -86,3 +86,15 @@ fn racing_writers_of_keys_with_equal_hashes_lose_no_update() {
         assert_eq!(taken + cache.iter().map(|(_, count)| *count).sum::<u64>(), 12_000);
     });
 }
+
+#[test]
+fn a_borrowed_key_loads_and_stores_under_any_owner_that_it_converts_to() {
+    let pool = blockwash::Pool::builder(8 << 20).background_washer(false).build().unwrap();
+    let tenant = pool.add_tenant("acme", blockwash::Quota::new(0, 8 << 20)).unwrap();
+    let names = tenant.object_cache::<std::sync::Arc<str>, u8>("names", |it, _| it.len()).unwrap();
+    assert_eq!(names.get_or_insert_with("one", || 1), 1);
+    assert_eq!(names.get_or_insert_with("one", || 2), 1);
+    let rows = tenant.object_cache::<Box<[u8]>, u8>("rows", |it, _| it.len()).unwrap();
+    rows.entry(&b"two"[..]).group(7).insert(2).unwrap();
+    assert_eq!(rows.get(&b"two"[..]).unwrap(), 2);
+}

@@ -63,7 +63,7 @@ impl Engine {
         (Key(key as u64), &self.records[key])
     }
 
-    fn entry<'k>(&self, key: &'k Key) -> ObjectEntry<'_, 'k, Key, Thing> {
+    fn entry<'k>(&self, key: &'k Key) -> ObjectEntry<'_, 'k, Key, Key, Thing> {
         self.cache.entry(key).group(key.0 % GROUPS)
     }
 

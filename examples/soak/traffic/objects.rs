@@ -96,7 +96,11 @@ impl Objects {
         })
     }
 
-    fn entry<'k>(&self, key: &'k Key, random: &mut SmallRng) -> ObjectEntry<'_, 'k, Key, Thing> {
+    fn entry<'k>(
+        &self,
+        key: &'k Key,
+        random: &mut SmallRng,
+    ) -> ObjectEntry<'_, 'k, Key, Key, Thing> {
         let mut entry = self.cache.entry(key);
         if random.random_ratio(1, 8) {
             entry = entry.time_to_live(Duration::from_millis(100 * random.random_range(0..8)));

@@ -29,20 +29,21 @@ use crate::{Error, LoadError};
 /// # Ok::<(), blockwash::Error>(())
 /// ```
 #[must_use]
-pub struct ObjectEntry<'a, 'k, Q: ToOwned + ?Sized, V> {
-    cache: &'a ObjectCache<Q::Owned, V>,
+pub struct ObjectEntry<'a, 'k, K, Q: ?Sized, V> {
+    cache: &'a ObjectCache<K, V>,
     key: &'k Q,
     options: Options,
     patience: Option<Duration>,
 }
 
-impl<'a, 'k, Q, V> ObjectEntry<'a, 'k, Q, V>
+impl<'a, 'k, K, Q, V> ObjectEntry<'a, 'k, K, Q, V>
 where
-    Q: Hash + Eq + ToOwned<Owned: Hash + Eq + Send + Sync + 'static> + ?Sized,
+    K: Borrow<Q> + Hash + Eq + Send + Sync + 'static,
+    Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     V: Send + Sync + 'static,
 {
     #[inline(always)]
-    pub(super) fn new(cache: &'a ObjectCache<Q::Owned, V>, key: &'k Q) -> Self {
+    pub(super) fn new(cache: &'a ObjectCache<K, V>, key: &'k Q) -> Self {
         Self { cache, key, options: Options::default(), patience: None }
     }
 
@@ -130,11 +131,16 @@ where
 
     #[inline(always)]
     fn wrap(&self, value: V) -> Newcomer {
-        self.cache.wrap(self.key.to_owned(), value)
+        self.cache.wrap(self.owned_key(), value)
+    }
+
+    #[inline(always)]
+    fn owned_key(&self) -> K {
+        self.key.to_owned().into()
     }
 
     fn hold(new: &Newcomer) -> ObjectRef<'a, V> {
-        ObjectRef::new(ObjectCache::<Q::Owned, V>::hold(new).0)
+        ObjectRef::new(ObjectCache::<K, V>::hold(new).0)
     }
 
     #[inline(always)]
@@ -154,9 +160,10 @@ where
     }
 }
 
-impl<'a, Q, V> Loadable<'a, ObjectRef<'a, V>> for ObjectEntry<'a, '_, Q, V>
+impl<'a, K, Q, V> Loadable<'a, ObjectRef<'a, V>> for ObjectEntry<'a, '_, K, Q, V>
 where
-    Q: Hash + Eq + ToOwned<Owned: Hash + Eq + Send + Sync + 'static> + ?Sized,
+    K: Borrow<Q> + Hash + Eq + Send + Sync + 'static,
+    Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     V: Send + Sync + 'static,
 {
     #[inline(always)]
@@ -167,15 +174,15 @@ where
     fn after_miss(&self, failures: u32) -> Turn<'a, ObjectRef<'a, V>> {
         let hash = self.cache.hash(self.key);
         let is_same = |flight: &Flight| {
-            let theirs = flight.full_key.as_ref().and_then(|key| key.downcast_ref::<Q::Owned>());
+            let theirs = flight.full_key.as_ref().and_then(|key| key.downcast_ref::<K>());
             theirs.is_some_and(|theirs| theirs.borrow() == self.key)
         };
         let look_again = |flight: &Flight| {
-            let accept = ObjectCache::<Q::Owned, V>::value_of(self.key);
+            let accept = ObjectCache::<K, V>::value_of(self.key);
             self.raw().find_object_in_order((&flight.scope, hash), accept).map(ObjectRef::new)
         };
         let key = (self.raw(), &hash.to_le_bytes()[..], self.options);
-        Turn::after_miss(key, failures, (Some(Box::new(self.key.to_owned())), is_same), look_again)
+        Turn::after_miss(key, failures, (Some(Box::new(self.owned_key())), is_same), look_again)
     }
 
     fn shared(outcome: Outcome) -> Option<ObjectRef<'a, V>> {
@@ -183,7 +190,7 @@ where
     }
 }
 
-impl<Q: ToOwned + ?Sized, V> fmt::Debug for ObjectEntry<'_, '_, Q, V> {
+impl<K, Q: ?Sized, V> fmt::Debug for ObjectEntry<'_, '_, K, Q, V> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         (formatter.debug_struct("ObjectEntry"))
             .field("group", &self.options.group)

@@ -164,7 +164,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     ///
     /// See [`LoadError`].
     #[inline]
-    pub fn get_or_load<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+    pub fn get_or_load<Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized, E>(
         &self,
         key: &Q,
         loader: impl FnOnce() -> Result<V, E>,
@@ -180,7 +180,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     /// # Errors
     ///
     /// See [`LoadError`].
-    pub async fn get_or_load_async<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+    pub async fn get_or_load_async<Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized, E>(
         &self,
         key: &Q,
         loader: impl Future<Output = Result<V, E>>,
@@ -193,7 +193,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
 
     /// See [`ObjectEntry::get_or_insert_with`].
     #[inline]
-    pub fn get_or_insert_with<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized>(
+    pub fn get_or_insert_with<Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized>(
         &self,
         key: &Q,
         loader: impl FnOnce() -> V,
@@ -210,7 +210,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     ///
     /// See [`LoadError`].
     #[inline]
-    pub fn get_or_load_optional<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+    pub fn get_or_load_optional<Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized, E>(
         &self,
         key: &Q,
         loader: impl FnOnce() -> Result<Option<V>, E>,
@@ -222,12 +222,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     }
 
     /// The way to all other operations on one key, and to groups, hints and times to live. The key is
-    /// copied only to store or load a value.
+    /// copied only to store or load a value, so a `&str` does for `String` and `Arc<str>` alike.
     #[inline(always)]
-    pub fn entry<'k, Q: Hash + Eq + ToOwned<Owned = K> + ?Sized>(
+    pub fn entry<'k, Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized>(
         &self,
         key: &'k Q,
-    ) -> ObjectEntry<'_, 'k, Q, V>
+    ) -> ObjectEntry<'_, 'k, K, Q, V>
     where
         K: Borrow<Q>,
     {
