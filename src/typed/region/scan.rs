@@ -14,6 +14,8 @@ use crate::typed::block_on::block_on;
 
 /// The search for gaps looks at this many entries for each region that a scan may return.
 const LOOKAHEAD: usize = 8;
+/// How many of a call's replies are asked for again because they name no leader for some region.
+const WAITS_FOR_LEADERS: u32 = 3;
 
 /// Regions in key order, each with its share of the work.
 type Shares<T> = Vec<(Region, Vec<T>)>;
@@ -23,8 +25,9 @@ impl<D: Driver> RegionCache<D> {
     /// may be one or many, in any order, and may overlap.
     ///
     /// Only the gaps in the cache are scanned. A reply that is cut at the limit is continued at
-    /// once. A hole is asked for again until it is covered. As in [`locate`](Self::locate), the
-    /// regions that the cache had stand in for those that the driver does not give.
+    /// once. A hole is asked for again until it is covered. So is a region without a leader, but only
+    /// three times in a call. As in [`locate`](Self::locate), the regions that the cache had stand
+    /// in for those that the driver does not give.
     ///
     /// # Errors
     ///
@@ -140,14 +143,14 @@ impl<D: Driver> RegionCache<D> {
         let (mut backoff, mut queue) = (self.0.settings.backoff.clone(), Queue::until(deadline));
         // The furthest that a scan has begun. One that gets no further has to wait first.
         let mut furthest: Option<KeyRange> = None;
-        let mut gap = self.advance(&mut cover, &[]);
+        let (mut gap, mut patience) = (self.advance(&mut cover, &[]), WAITS_FOR_LEADERS);
         while let Some(from) = gap {
             let work = async {
                 let gap = self.advance(&mut cover, &[]);
                 if gap.as_ref() != Some(&from) {
                     return Ok(gap);
                 }
-                let fetched = self.scan(self.gaps(&cover), &backoff, deadline).await;
+                let fetched = self.scan(self.gaps(&cover), &backoff, deadline, &mut patience).await;
                 self.fill(&mut cover, &from, fetched)
             };
             gap = match queue.take_turn(self, Errand::ScanFrom(from.start()), work).await {
@@ -253,6 +256,7 @@ impl<D: Driver> RegionCache<D> {
         gaps: Vec<KeyRange>,
         backoff: &Backoff,
         deadline: Deadline,
+        patience: &mut u32,
     ) -> Outcome<Vec<Region>, D> {
         // There are none if another caller has filled them meanwhile.
         let Some(first) = gaps.first().map(KeyRange::start) else { return Ok(Vec::new()) };
@@ -260,6 +264,10 @@ impl<D: Driver> RegionCache<D> {
         let (need, authority) = self.terms(Locator::Key(first), backoff);
         let mut reply = self.ask(need, |driver| driver.scan(&gaps, batch)).await?;
         self.prepare(&reply, deadline).await?;
+        if *patience > 0 && reply.iter().any(|info| info.leader().is_none()) {
+            *patience -= 1;
+            reply.retain(|info| info.leader().is_some());
+        }
         reply.sort_by(|a, b| a.range().start().cmp(b.range().start()));
         // Only the first key is known to have no other route.
         let at = reply.iter().position(|info| info.range().contains(first));
