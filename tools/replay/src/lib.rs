@@ -37,6 +37,7 @@ pub mod drawing {
 }
 
 /// Runs the command with the process's arguments.
+#[doc(hidden)]
 pub fn main() -> ExitCode {
     match sweep::run(&Options::parse(), &mut io::stdout().lock(), &mut io::stderr()) {
         Ok(()) => ExitCode::SUCCESS,

@@ -87,6 +87,10 @@ impl<T: Copy> PerTenant<T> {
         Some(last_for(Some(tenant)).or(last_for(None))?.value)
     }
 
+    pub fn any_names(settings: &[Self], tenant: &str) -> bool {
+        settings.iter().any(|setting| setting.tenant.as_deref() == Some(tenant))
+    }
+
     pub fn check(settings: &[Self], tenants: &[String]) -> Result<()> {
         const SHOWN: usize = 50;
         for name in settings.iter().filter_map(|setting| setting.tenant.as_ref()) {

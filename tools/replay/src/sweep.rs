@@ -178,6 +178,16 @@ mod tests {
     }
 
     #[test]
+    fn setting_that_names_a_file_makes_it_one_tenant() {
+        let tables = [("web.csv", "tenant,key\nx,1\ny,1\nx,1\n")];
+        for flags in ["-q web=25%.. --json", "-e web=100 --json"] {
+            let (output, aside) = replay_tables(&tables, flags).unwrap();
+            assert_eq!(json_row(&output, "blockwash", "web")["hits"], 2);
+            assert!(aside.contains("ignored: `tenant`"), "{aside}");
+        }
+    }
+
+    #[test]
     fn tenants_that_never_read_or_never_miss_get_sound_figures() {
         let tables = [("t.csv", "tenant,op,key\ntotal,set,1\nwarm,set,1\nwarm,get,1\n")];
         for budgets in ["16MiB", "16MiB,32MiB"] {

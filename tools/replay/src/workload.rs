@@ -59,10 +59,16 @@ impl Plan {
         };
         let open = |(at, name): (usize, &String)| -> Result<Box<dyn Trace>> {
             let needs_sizes = PerTenant::of(&options.entry_size, name).is_none();
-            Ok(match options.traces.get(at) {
-                Some(path) => Box::new(TraceFile::open(path, &options.hints, needs_sizes)?),
-                None => Box::new(Generated::ALL[at]),
-            })
+            let Some(path) = options.traces.get(at) else {
+                return Ok(Box::new(Generated::ALL[at]));
+            };
+            let mut file = TraceFile::open(path, &options.hints, needs_sizes)?;
+            let is_called_a_tenant = PerTenant::any_names(&options.quota, name)
+                || PerTenant::any_names(&options.entry_size, name);
+            if is_called_a_tenant && options.hints.tenant_column.is_none() {
+                file.ignore_tenants();
+            }
+            Ok(Box::new(file))
         };
         let traces = names.iter().enumerate().map(open).collect::<Result<Vec<_>>>()?;
         // If the tenants are known by now, a mistyped one should not cost a reading.

@@ -32,6 +32,13 @@ impl TraceFile {
         Ok(Self { origin, input, layout, tenants: RefCell::default() })
     }
 
+    /// Makes all of it one tenant, whatever a column says.
+    pub fn ignore_tenants(&mut self) {
+        if let Layout::Table { schema, .. } = &mut self.layout {
+            schema.ignore_tenants();
+        }
+    }
+
     fn read(&self) -> Result<Requests<'_>> {
         Ok(match &self.layout {
             Layout::OracleGeneral => oracle::requests(self.input.bytes()?),

@@ -89,6 +89,10 @@ impl Schema {
         self.column(Role::Tenant).is_some()
     }
 
+    pub fn ignore_tenants(&mut self) {
+        self.columns[Role::Tenant as usize] = None;
+    }
+
     pub(super) fn column(&self, role: Role) -> Option<usize> {
         self.columns[role as usize]
     }

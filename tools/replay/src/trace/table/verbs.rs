@@ -42,6 +42,7 @@ pub fn usual_verb(field: &[u8]) -> Option<Verb> {
         b"append" | b"prepend" | b"incr" | b"decr" | b"incrby" | b"decrby" => Verb::Update,
         b"d" | b"del" | b"delete" | b"remove" | b"erase" | b"unlink" | b"invalidate" | b"purge"
         | b"discard" | b"trim" => Verb::Delete,
+        b"options" | b"connect" | b"trace" => Verb::Skip,
         _ => return None,
     })
 }
