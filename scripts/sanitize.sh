@@ -2,14 +2,14 @@
 # Runs the stress tests under AddressSanitizer and ThreadSanitizer. Needs Linux, rustup's nightly
 # toolchain, a C compiler and nm.
 #
-# usage: scripts/sanitize.sh [address | thread] [TEST NAME]
+# usage: scripts/sanitize.sh [address|thread [TEST NAME]]
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 case "${1-}" in
     "") sanitizers=(address thread) ;;
     address | thread) sanitizers=("$1"); shift ;;
-    *) echo "usage: $0 [address | thread] [TEST NAME]" >&2; exit 2 ;;
+    *) echo "usage: $0 [address|thread [TEST NAME]]" >&2; exit 2 ;;
 esac
 out=$PWD/target/sanitize
 mkdir -p "$out"

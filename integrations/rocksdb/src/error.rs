@@ -13,7 +13,7 @@
 pub enum Error {
     /// The tenant has been removed, or has no room for a cache's bookkeeping.
     #[error("could not add a cache to the tenant")]
-    Tenant(#[from] blockwash::Error),
+    Pool(#[from] blockwash::Error),
 
     /// The options are for plain or cuckoo tables.
     #[error("only block-based tables have a block cache")]

@@ -16,7 +16,7 @@ use crate::{Error, ffi};
 /// let mut options = rocksdb::Options::default();
 /// options.set_tenant_cache(&acme)?;
 /// options.charge_memtables(128 << 20)?;
-/// assert_eq!(acme.stats().caches()[0].name(), "rocksdb-data");
+/// assert_eq!(acme.stats().caches()[0].name(), "rocksdb.data");
 /// # Ok::<(), blockwash_rocksdb::Error>(())
 /// ```
 pub trait OptionsExt: Sealed {
@@ -29,7 +29,7 @@ pub trait OptionsExt: Sealed {
     ///
     /// # Errors
     ///
-    /// [`Error::NotBlockBased`], [`Error::CacheDisabled`], [`Error::Tenant`] or
+    /// [`Error::NotBlockBased`], [`Error::CacheDisabled`], [`Error::Pool`] or
     /// [`Error::OtherVersion`].
     fn set_tenant_cache(&mut self, tenant: &Tenant) -> Result<(), Error>;
 

@@ -49,7 +49,7 @@ impl Store {
             item.charge.saturating_add(if key.spilled() { 2 * key.len() } else { 0 })
         };
         let cache = |kind, priority| {
-            let builder = tenant.object_cache_builder(&format!("{prefix}-{kind}"), weigh);
+            let builder = tenant.object_cache_builder(&format!("{prefix}.{kind}"), weigh);
             builder.priority(priority).remove_on_drop().create()
         };
         Ok(Self {

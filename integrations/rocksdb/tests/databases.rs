@@ -278,10 +278,10 @@ fn a_cache_takes_the_first_free_name_and_gives_it_back() {
     let tenant = tenant(16 * MIB);
     let (first, second) = (options(&tenant), options(&tenant));
     drop(first);
-    assert_eq!(cache_names(&tenant), ["rocksdb-2-data", "rocksdb-2-metadata"]);
+    assert_eq!(cache_names(&tenant), ["rocksdb-2.data", "rocksdb-2.metadata"]);
     let _third = options(&tenant);
     drop(second);
-    assert_eq!(cache_names(&tenant), ["rocksdb-data", "rocksdb-metadata"]);
+    assert_eq!(cache_names(&tenant), ["rocksdb.data", "rocksdb.metadata"]);
 }
 
 #[test]
@@ -303,7 +303,7 @@ fn a_removed_tenant_is_refused_and_the_options_keep_their_cache() {
     removed.pool().remove_tenant("t");
     let mut options = options(&kept);
     let refused = options.set_tenant_cache(&removed);
-    assert!(matches!(refused, Err(Error::Tenant(blockwash::Error::Removed))));
+    assert!(matches!(refused, Err(Error::Pool(blockwash::Error::Removed))));
     assert_eq!(Database::new(options, 0).figure(properties::BLOCK_CACHE_CAPACITY), 16 * MIB);
 }
 
