@@ -4,6 +4,7 @@
 //! files, separated like `PATH`, for the tenants of that part; otherwise they are generated.
 
 mod crowd;
+mod cut;
 mod idle;
 #[path = "../load/mod.rs"]
 mod load;
@@ -26,9 +27,10 @@ fn request(cache: &Cache<u64, [u8]>, key: u64, value: &[u8]) -> bool {
 type Part = (&'static str, fn() -> anyhow::Result<()>);
 
 fn main() -> anyhow::Result<()> {
-    let parts: [Part; 4] = [
+    let parts: [Part; 5] = [
         ("idle", idle::run),
         ("crowd", crowd::run),
+        ("cut", cut::run),
         ("sharing", sharing::run),
         ("recovery", recovery::run),
     ];

@@ -109,6 +109,15 @@ pub enum Sight {
     Nothing,
 }
 
+impl Sight {
+    pub fn freed_bytes(self) -> usize {
+        match self {
+            Self::Washed { bytes, kept } => (bytes as f32 * (1.0 - kept)) as usize,
+            _ => 0,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
     Retry,
@@ -141,6 +150,7 @@ pub struct Effort {
     washed_bytes: u64,
     /// Rounds since the last wash or change of stage that saw others busy, pins, nothing, and listeners.
     idle_rounds: [u32; 4],
+    least_deficit: usize,
 }
 
 impl Effort {
@@ -152,6 +162,14 @@ impl Effort {
             freed: 0.0,
             washed_bytes: 0,
             idle_rounds: [0; 4],
+            least_deficit: usize::MAX,
+        }
+    }
+
+    /// A cut waits for as long as others' washes bring it closer, however many those are.
+    pub fn note_deficit(&mut self, deficit: usize) {
+        if self.asker == Asker::Limit && deficit < self.least_deficit {
+            (self.least_deficit, self.idle_rounds[0]) = (deficit, 0);
         }
     }
 

@@ -146,9 +146,6 @@ pub fn reach(bytes: usize, limit: usize, unclaimed: usize) -> usize {
     unclaimed.max(bytes).min(limit)
 }
 
-/// A block is fresh until so many turnovers after an entry was last stored in it.
-pub const FRESH_FOR: f64 = 1.0 / 64.0;
-
 /// Small blocks are freed this many bytes at a time, because each round interrupts every thread.
 pub fn free_batch(budget: usize, pool_is_short: bool) -> usize {
     (budget / if pool_is_short { 256 } else { 32 }).min(BLOCK_SIZE / 2)
@@ -168,6 +165,12 @@ pub fn largest_region(budget: usize) -> usize {
 pub fn ready_room(limit: usize, charge: usize) -> usize {
     let charge = charge.min(BLOCK_SIZE + BLOCK_SIZE / 4).min(limit / 8);
     (limit / 256).clamp(charge, 8 * charge)
+}
+
+/// Whether a request for `bytes` may pass a lowered limit that has yet to be met. By freeing twice
+/// what it takes, it helps that cut along and need not wait for its end.
+pub fn has_paid_its_way(bytes: usize, freed: usize) -> bool {
+    freed / 2 >= bytes.max(1)
 }
 
 /// The most memory of freed blocks to keep for new ones, instead of returning it to the system.

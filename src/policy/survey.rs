@@ -7,7 +7,9 @@ use super::worth::HELD;
 pub const PROBES: usize = 16;
 /// The least share of bytes that counts as cold. Less would be more exact, and copy more.
 const COLD_SHARE: f32 = 0.2;
-/// The most that just-stored blocks, and the room that is wanted, may be of all that is surveyed.
+/// A block is fresh until so many turnovers after a writer last stored an entry in it.
+const FRESH_FOR: f32 = 1.0 / 64.0;
+/// Fresh blocks are spared while they are at most this share of what can stay.
 const FRESH_SHARE: f32 = 0.25;
 
 /// The offset of a block's probe. There is one in each equal part, at a place that depends on
@@ -87,8 +89,8 @@ pub struct Prospect<Id> {
     pub profile: Profile,
     /// Turns its worths into those of the survey.
     pub scale: f32,
-    /// Whether entries have just been stored in it.
-    pub is_fresh: bool,
+    /// The turnovers since a writer last stored an entry in it.
+    pub age: f32,
     /// Of equally cold blocks the lowest goes first.
     pub serial: u64,
 }
@@ -96,8 +98,8 @@ pub struct Prospect<Id> {
 impl<Id> Prospect<Id> {
     /// The same, under another name.
     pub fn of<Other>(&self, block: Other) -> Prospect<Other> {
-        let Self { bytes, profile, scale, is_fresh, serial, .. } = *self;
-        Prospect { block, bytes, profile, scale, is_fresh, serial }
+        let Self { bytes, profile, scale, age, serial, .. } = *self;
+        Prospect { block, bytes, profile, scale, age, serial }
     }
 
     fn coldness(&self, line: f32) -> f32 {
@@ -108,6 +110,19 @@ impl<Id> Prospect<Id> {
     pub fn is_still_as_cold_as(&self, earlier: &Self, line: f32) -> bool {
         self.coldness(line) >= 0.75 * earlier.coldness(line)
     }
+}
+
+/// Takes out fresh blocks, the last filled first, as far as they lie mostly within `share` of all
+/// bytes.
+fn spare_the_freshest<Id>(prospects: &mut Vec<Prospect<Id>>, share: f32) {
+    let mut room = share * prospects.iter().map(|block| block.bytes).sum::<f32>();
+    let mut fresh: Vec<_> = prospects.extract_if(.., |block| block.age < FRESH_FOR).collect();
+    fresh.sort_by(|a, b| a.age.total_cmp(&b.age));
+    let fits = |block: &Prospect<Id>| {
+        room -= block.bytes;
+        room + block.bytes / 2.0 > 0.0
+    };
+    prospects.extend(fresh.into_iter().skip_while(fits));
 }
 
 /// Blocks from the coldest to the hottest.
@@ -125,14 +140,7 @@ impl<Id> Survey<Id> {
 
     /// `wanted` is the share of all their bytes that has to be freed.
     pub fn new(mut prospects: Vec<Prospect<Id>>, wanted: f32) -> Self {
-        let sum = |prospects: &[Prospect<Id>], counts: fn(&Prospect<Id>) -> bool| -> f32 {
-            prospects.iter().filter(|block| counts(block)).map(|block| block.bytes).sum()
-        };
-        if sum(&prospects, |block| block.is_fresh)
-            < (FRESH_SHARE - wanted) * sum(&prospects, |_| true)
-        {
-            prospects.retain(|block| !block.is_fresh);
-        }
+        spare_the_freshest(&mut prospects, FRESH_SHARE * (1.0 - wanted));
         let (mut bytes_by_step, mut lowest) = ([0.0; 1 << (31 - STEP_SHIFT)], usize::MAX);
         let mut evictable = 0.0;
         for Prospect { bytes, profile, scale, .. } in &prospects {

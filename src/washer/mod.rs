@@ -18,7 +18,7 @@ mod wash;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
@@ -55,10 +55,6 @@ pub struct Washer {
     threads_process: Option<Process>,
     /// See `policy_hash`.
     fixed_hasher: KeyHasher,
-    /// The budget that the user set, and whether the one in force has since been steered by the
-    /// container. Both are read and written with the books locked.
-    ceiling: AtomicUsize,
-    is_steered: AtomicBool,
     books: Box<Mutex<Books>>,
     /// Signalled, with the books, when a wash ends or a block is freed.
     progress: Box<Condvar>,
@@ -94,8 +90,6 @@ impl Washer {
             has_deadlines: false.into(),
             threads_process: has_thread.then(Process::current),
             fixed_hasher: KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4)),
-            ceiling: budget.into(),
-            is_steered: false.into(),
             books: Box::new(Mutex::new(books)),
             progress: Box::default(),
             reserve,
@@ -187,7 +181,7 @@ impl Washer {
 
     /// Returns the tenant's common shelf.
     pub fn add_tenant(&self, quota: Quota) -> Result<Arc<Shelf>, Error> {
-        self.books().add_tenant(quota, self.ceiling.load(Relaxed))
+        self.books().add_tenant(quota)
     }
 
     pub fn add_shelf(&self, common: &Shelf, bounds: Bounds) -> Result<Arc<Shelf>, Error> {
@@ -206,7 +200,7 @@ impl Washer {
     }
 
     pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
-        self.books().set_quota(common.tenant(), quota, self.ceiling.load(Relaxed))?;
+        self.books().set_quota(common.tenant(), quota)?;
         self.enforce_limits();
         self.books().call_background();
         Ok(())
@@ -217,13 +211,8 @@ impl Washer {
     }
 
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
-        let mut books = self.books();
-        let most = if self.is_steered.load(Relaxed) { books.budget } else { budget };
-        books.set_budget(budget.min(most))?;
-        self.ceiling.store(budget, Relaxed);
-        drop(books);
-        self.enforce_limits();
-        self.books().call_background();
+        self.books().set_ceiling(budget)?;
+        self.meet_budget();
         Ok(())
     }
 
@@ -231,15 +220,19 @@ impl Washer {
     /// books locked, so that the minimums and the ceiling cannot change under it.
     pub fn steer_budget(&self, decide: impl FnOnce(Standing) -> usize) -> (usize, usize) {
         let mut books = self.books();
-        self.is_steered.store(true, Relaxed);
-        let (old, new) = (books.budget, decide(books.pool_standing(self.ceiling.load(Relaxed))));
+        books.is_steered = true;
+        let (old, new) = (books.budget, decide(books.pool_standing()));
         if new == old || books.set_budget(new).is_err() {
             return (old, old);
         }
         drop(books);
+        self.meet_budget();
+        (old, new)
+    }
+
+    fn meet_budget(&self) {
         self.enforce_limits();
         self.books().call_background();
-        (old, new)
     }
 
     pub fn charge(&self, shelf: ShelfId, purpose: Purpose, bytes: usize) -> Result<(), Error> {

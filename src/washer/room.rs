@@ -77,7 +77,7 @@ impl Washer {
     pub(super) fn enforce_limits(&self) {
         let levels = self.books().overdue_levels();
         levels.into_iter().for_each(|level| self.make_room(level.shelf(), 0, Asker::Limit));
-        self.books().overdue_levels();
+        self.books().settle_for_limits();
     }
 
     /// Takes one step towards room for `request`. `None` if there is room already.
@@ -91,6 +91,7 @@ impl Washer {
         let asking = (effort.asker, tenant);
         let (level, choice) = loop {
             let (level, deficit) = books.shortage(request)?;
+            effort.note_deficit(deficit);
             let is_due = level == Level::Pool && effort.is_pressed() && books.limbo.waiting > 0;
             if is_due || books.has_batch(Some(level)) {
                 return Some(effort.after(self.free_for_room(books)));
@@ -119,7 +120,11 @@ impl Washer {
                 let is_starved =
                     effort.is_starved(request.bytes + policy::free_batch(books.budget, true));
                 let _no_washing = is_starved.then(Nesting::enter);
-                return Some(effort.after(self.carry_out(books, choice, asking)));
+                let earns = effort.asker == Asker::Writer
+                    && matches!(&choice, Choice::Wash(victim) if !victim.is_pinned);
+                let sight = self.carry_out(books, choice, asking);
+                request.freed += if earns { sight.freed_bytes() } else { 0 };
+                return Some(effort.after(sight));
             }
             Err(_) if listener_depth() <= 1 && books.is_time_to_reap(Some(level), true) => {
                 return Some(effort.after(self.reap_for_room(books, asking)));
@@ -179,7 +184,8 @@ impl Washer {
     pub(super) fn carry_out(&self, books: Locked<'_>, choice: Choice, asking: Asking) -> Sight {
         match choice {
             Choice::Wait => {
-                drop(books.await_progress());
+                let washed = books.work.blocks_washed;
+                drop(books.await_progress_while(|books| books.work.blocks_washed == washed));
                 Sight::Busy
             }
             Choice::Wash(victim) => {

@@ -1,6 +1,6 @@
 //! Adding, changing and removing tenants and caches, with good settings and bad.
 
-use std::sync::Barrier;
+use std::sync::{Arc, Barrier, Once};
 use std::thread;
 
 use blockwash::{Error, Pool, Quota};
@@ -224,4 +224,31 @@ fn blocks_that_were_cleared_while_pinned_are_freed_without_further_traffic() {
     assert!(cache.tenant().stats().bytes() > 7 * MIB);
     drop(held);
     wait_until(|| cache.tenant().stats().bytes() < MIB);
+}
+
+#[test]
+fn a_writer_helps_a_cut_of_the_budget_along_without_waiting_for_its_end() {
+    let (pool, meeting) = (threadless(64 * MIB), Arc::new(Barrier::new(2)));
+    let (first_call, cutter) = (Once::new(), Arc::clone(&meeting));
+    let stop_the_cut = move |_: &u64, _: &[u8], _| {
+        if thread::current().name() == Some("cutter") {
+            first_call.call_once(|| _ = [cutter.wait(), cutter.wait()]);
+        }
+    };
+    let full = pool.add_tenant("full", UNLIMITED).unwrap();
+    flood(&full.cache_builder("rows").on_evict(stop_the_cut).create().unwrap(), 64 * MIB);
+    let writer = rows(&pool, "writer", UNLIMITED);
+    let [before, after] = thread::scope(|scope| {
+        let cut = || pool.set_budget(8 * MIB).unwrap();
+        thread::Builder::new().name("cutter".into()).spawn_scoped(scope, cut).unwrap();
+        meeting.wait();
+        let before = pool.stats().bytes();
+        flood(&writer, 64 * KIB);
+        let after = pool.stats().bytes();
+        meeting.wait();
+        [before, after]
+    });
+    assert!(32 * MIB < after && after < before, "from {before} to {after}");
+    assert!(pool.stats().bytes() <= 8 * MIB);
+    pool.validate();
 }

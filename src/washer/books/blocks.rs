@@ -142,6 +142,10 @@ impl Books {
             return Ok(None);
         };
 
+        if !is_shared {
+            // What was stored before this entry must not make it older, by being counted later.
+            self.charged_shelf(id).open.clone().into_iter().for_each(|it| self.count_stored(it));
+        }
         let (outlook, index, serial) =
             (self.outlook(id), Arc::clone(&self.index), self.next_serial());
         let shelf = self.charged_shelf(id);
@@ -154,7 +158,8 @@ impl Books {
         );
         shelf.blocks.insert((policy::scramble(serial), block));
         shelf.open.push(block);
-        let last_stored = shelf.turnovers + self.turnovers;
+        // Rescued entries have had their chance to be read.
+        let last_stored = if entry.is_rescue { f64::MIN } else { shelf.turnovers + self.turnovers };
         if self.blocks.len() <= block.index() {
             self.blocks.resize_with(block.index() + 1, || None);
         }

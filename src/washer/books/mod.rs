@@ -146,11 +146,13 @@ pub struct Request {
     /// Whether to hold on to the room freed so far, so that others cannot starve this request.
     pub gathers: bool,
     pub escrow: usize,
+    /// What a writer's own washes have freed for it.
+    pub freed: usize,
 }
 
 impl Request {
     pub fn new(shelf: Option<ShelfId>, bytes: usize) -> Self {
-        Self { shelf, bytes, access: Access::None, gathers: false, escrow: 0 }
+        Self { shelf, bytes, access: Access::None, gathers: false, escrow: 0, freed: 0 }
     }
 }
 
@@ -171,6 +173,9 @@ pub struct Books {
     index: Arc<Index<BlockNotes>>,
     scopes: Arc<Scopes>,
     pub budget: usize,
+    /// The budget that the user set. The one in force may be lower, once the container steers it.
+    ceiling: usize,
+    pub is_steered: bool,
     pool: Account,
     minimums: usize,
     charged_beyond_minimums: usize,
@@ -216,7 +221,7 @@ pub struct Books {
     pub notices: Notices,
     /// Shelves that the background washer should get room ready for, and how much.
     pub wanted: BTreeMap<ShelfId, usize>,
-    /// Those that are still above a limit that was lowered, and what their rescues may fill meanwhile.
+    /// Those that have yet to meet a lowered limit, and what their rescues may fill meanwhile.
     overdue: BTreeMap<Level, usize>,
     pub index_wants_resize: bool,
     pub shift: Shift,
@@ -243,6 +248,8 @@ impl Books {
             index,
             scopes,
             budget,
+            ceiling: budget,
+            is_steered: false,
             pool: Account::default(),
             minimums: 0,
             charged_beyond_minimums: 0,
@@ -389,9 +396,9 @@ impl Books {
             let crowded = level == Level::Pool
                 && access == Access::None
                 && (self.block_count + 4096 > MAX_BLOCKS || account.entries > index::MAX_ENTRIES);
-            let ceiling =
+            let bound =
                 self.overdue.get(&level).filter(|_| is_rescue).map_or(limit, |&it| it.max(limit));
-            let room = ceiling as i64
+            let room = bound as i64
                 - (account.bytes + access.leaves(self.headroom(&account, limit))) as i64;
             // A limit that is no tighter than the next one up is left to that one.
             (limit < outer).then_some((level, if crowded { room.min(-1) } else { room }))
@@ -401,7 +408,10 @@ impl Books {
     /// The innermost level that lacks room for `request`, and by how much.
     pub fn shortage(&self, request: &Request) -> Option<(Level, usize)> {
         let lacking = request.bytes.saturating_sub(request.escrow) as i64;
-        let mut short = self.room(request).filter(|&(_, room)| room < lacking);
+        let has_paid = policy::has_paid_its_way(request.bytes, request.freed);
+        let is_excused = |level| has_paid && self.overdue.contains_key(&level);
+        let mut short =
+            self.room(request).filter(|&(level, room)| room < lacking && !is_excused(level));
         short.next().map(|(level, room)| (level, (lacking - room) as usize))
     }
 
@@ -419,6 +429,9 @@ impl Books {
         }
         if self.shortage(request).is_none() {
             self.has_progressed = true;
+            if policy::has_paid_its_way(bytes, request.freed) {
+                self.raise_overdue_bounds(id, bytes);
+            }
             return Ok(());
         }
         self.check_possible(id, bytes)?;

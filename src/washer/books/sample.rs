@@ -13,7 +13,7 @@ pub struct Sampled {
     /// Its place among [`Sample::shelves`].
     pub shelf: usize,
     pub bytes: usize,
-    pub is_fresh: bool,
+    pub age: f32,
     pub serial: u64,
 }
 
@@ -81,9 +81,9 @@ impl Sample {
     fn prospects(&self) -> Vec<Prospect<&Sampled>> {
         let mut last = None;
         let prospect = |block| {
-            let &Sampled { shelf, bytes, is_fresh, serial, .. } = block;
+            let &Sampled { shelf, bytes, age, serial, .. } = block;
             let profile = self.shelves[shelf].0.profile(&block.block, self.usual_size, &mut last);
-            Prospect { block, bytes: bytes as f32, profile, scale: 1.0, is_fresh, serial }
+            Prospect { block, bytes: bytes as f32, profile, scale: 1.0, age, serial }
         };
         let ahead = self.blocks.iter().skip(4).map(Some).chain(std::iter::repeat(None));
         let fetch = |(block, ahead): (_, Option<&Sampled>)| {

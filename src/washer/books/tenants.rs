@@ -27,8 +27,8 @@ fn check_floors(floors: usize, max: usize) -> Result<(), Error> {
 
 impl Books {
     /// Returns the tenant's common shelf.
-    pub fn add_tenant(&mut self, quota: Quota, ceiling: usize) -> Result<Arc<Shelf>, Error> {
-        check_minimums(self.minimums.saturating_add(quota.min()), ceiling)?;
+    pub fn add_tenant(&mut self, quota: Quota) -> Result<Arc<Shelf>, Error> {
+        check_minimums(self.minimums.saturating_add(quota.min()), self.ceiling)?;
         let tenant = TenantId(self.next_serial());
         let book = TenantBook {
             quota: Quota::new(0, 0),
@@ -78,14 +78,12 @@ impl Books {
         self.open_tenant(tenant).map_or(Quota::new(0, 0), |book| book.quota)
     }
 
-    pub fn set_quota(
-        &mut self,
-        tenant: TenantId,
-        quota: Quota,
-        ceiling: usize,
-    ) -> Result<(), Error> {
+    pub fn set_quota(&mut self, tenant: TenantId, quota: Quota) -> Result<(), Error> {
         let book = self.open_tenant(tenant)?;
-        check_minimums((self.minimums - book.quota.min()).saturating_add(quota.min()), ceiling)?;
+        check_minimums(
+            (self.minimums - book.quota.min()).saturating_add(quota.min()),
+            self.ceiling,
+        )?;
         check_floors(book.floors(), quota.max())?;
         self.store_quota(tenant, quota);
         self.note_lower_limits(Level::Tenant(tenant));
@@ -102,17 +100,33 @@ impl Books {
         self.overdue_levels();
     }
 
-    /// Those that are above a lowered limit, innermost first. It forgets the others.
+    /// Those that lack their headroom under a lowered limit, innermost first. It forgets the others.
     pub fn overdue_levels(&mut self) -> Vec<Level> {
-        let ceiling = |(&level, &ceiling): (&Level, &usize)| {
+        let narrowed = |(&level, &bound): (&Level, &usize)| {
             let request = Request { access: Access::Quarter, ..Request::new(level.shelf(), 0) };
             self.room(&request).find(|&(short, room)| short == level && room < 0)?;
-            let (account, limit) = self.standing(level)?;
-            let needed = account.bytes + self.headroom(&account, account.bytes);
-            Some((level, if account.bytes <= limit { limit } else { ceiling.min(needed) }))
+            let (account, _) = self.standing(level)?;
+            Some((level, bound.min(account.bytes + self.headroom(&account, account.bytes))))
         };
-        self.overdue = self.overdue.iter().filter_map(ceiling).collect();
+        self.overdue = self.overdue.iter().filter_map(narrowed).collect();
         self.overdue.keys().copied().collect()
+    }
+
+    /// Ends a cut that has washed all that it can, for those that are within their limits. Until
+    /// then, the last washes would find no room to rescue into.
+    pub fn settle_for_limits(&mut self) {
+        for level in self.overdue_levels() {
+            if self.standing(level).is_some_and(|(account, limit)| account.bytes <= limit) {
+                self.overdue.remove(&level);
+            }
+        }
+    }
+
+    /// Keeps what a writer takes during a cut from coming out of the rescues' room.
+    pub(super) fn raise_overdue_bounds(&mut self, id: ShelfId, bytes: usize) {
+        for level in Self::levels(Some(id)) {
+            self.overdue.entry(level).and_modify(|bound| *bound += bytes);
+        }
     }
 
     pub(super) fn forget_met_limits(&mut self) {
@@ -131,13 +145,20 @@ impl Books {
         self.share_out_unreserved();
     }
 
-    pub fn pool_standing(&self, ceiling: usize) -> Standing {
+    pub fn pool_standing(&self) -> Standing {
         Standing {
             budget: self.budget,
             held: self.report().bytes,
             minimums: self.minimums,
-            ceiling,
+            ceiling: self.ceiling,
         }
+    }
+
+    /// A steered budget follows it down at once, but not up.
+    pub fn set_ceiling(&mut self, ceiling: usize) -> Result<(), Error> {
+        self.set_budget(if self.is_steered { ceiling.min(self.budget) } else { ceiling })?;
+        self.ceiling = ceiling;
+        Ok(())
     }
 
     pub fn set_budget(&mut self, budget: usize) -> Result<(), Error> {

@@ -197,7 +197,8 @@ impl Books {
     ) -> Choice {
         let shelf = Arc::clone(&self.charged_shelf(self.block(block).shelf).shelf);
         let rescuing = (self.block(block).charge as f32 * kept) as usize;
-        let request = Request { access: Access::All, ..Request::new(Some(shelf.id), 0) };
+        let access = Access::Rescue { capacity: rescuing, is_pinned: false };
+        let request = Request { access, ..Request::new(Some(shelf.id), 0) };
         let is_taken = |(level, room)| {
             let others = self.standing(level).map_or(0, |(account, _)| account.rescuing);
             others > 0 && room < (others + rescuing) as i64
@@ -298,7 +299,7 @@ impl Books {
                 block: Arc::clone(&book.block),
                 shelf: shelves.len() - 1,
                 bytes: book.footprint(),
-                is_fresh: now - book.last_stored < policy::FRESH_FOR,
+                age: (now - book.last_stored) as f32,
                 serial: book.serial,
             });
         }
