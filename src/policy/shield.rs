@@ -32,9 +32,13 @@ pub struct Holding {
 impl Resort {
     pub const ALL: [Self; 4] = [Self::Surplus, Self::Floor, Self::Straddler, Self::OwnMinimum];
 
-    /// Whether it has to wait for room that is already on its way.
     pub fn breaks_a_minimum(self) -> bool {
         self > Self::Floor
+    }
+
+    /// Whether it has to wait for room that is already on its way, which may then be enough.
+    pub fn waits_for_room(self, pool_stays_over_budget: bool) -> bool {
+        self.breaks_a_minimum() && !(self == Self::Straddler && pool_stays_over_budget)
     }
 
     /// The largest block that the shelf can be made to give up.

@@ -73,7 +73,10 @@ impl Books {
             return Err(Sight::Notifying);
         }
         let (coming, stuck) = self.awaited(level);
-        let pinning = effort.pinning(deficit, limit, account.retired, coming);
+        // No wait for room that is on its way can end a deep cut.
+        let is_over_budget = level == Level::Pool && self.stays_over_budget();
+        let awaited = if is_over_budget { 0 } else { coming };
+        let pinning = effort.pinning(deficit, limit, account.retired, awaited);
         let blocked = if leaving > 0 { Sight::Busy } else { Sight::Pinned { stuck } };
         let pins = (hazards, pinning == Pinning::Unlink);
         let writer = asking.filter(|_| effort.is_writer()).map(|id| id.tenant);
@@ -87,7 +90,7 @@ impl Books {
         let mut need =
             Need { level, asking, resort: Resort::Surplus, usual_size: account.usual_size() };
         for resort in Resort::ALL {
-            if resort.breaks_a_minimum() && leaving + unfreed + coming > 0 {
+            if resort.waits_for_room(is_over_budget) && leaving + unfreed + coming > 0 {
                 return Err(blocked);
             }
             need.resort = resort;
@@ -252,10 +255,13 @@ impl Books {
                 && writer
                     .and_then(|id| self.tenants.get(&id))
                     .is_some_and(|it| it.account.bytes < it.quota.min()),
-            pool_is_over_budget: is_last
-                && self.used() - self.pool.retired - self.pool.dying - self.limbo.bytes
-                    > self.budget,
+            pool_is_over_budget: is_last && self.stays_over_budget(),
         })
+    }
+
+    /// Whether the pool exceeds its budget by more than all the room that is on its way.
+    fn stays_over_budget(&self) -> bool {
+        self.pool.staying() + self.unassigned() > self.budget + self.limbo.bytes
     }
 
     /// The blocks that `need` may take, or an even sample of them. `None` if there are none.
