@@ -9,14 +9,18 @@ use crate::ledger::Claim;
 /// The keys of RocksDB's blocks are 16 bytes, though its interface allows any.
 pub type Key = SmallVec<[u8; 16]>;
 
-/// An object of RocksDB's, with all that it may ask of a handle.
+/// An object of RocksDB's. Each byte here is paid for with every cached block.
 pub struct Item {
-    pub key: Key,
     pub object: Object,
     pub charge: usize,
 }
 
-pub enum Handle {
+pub struct Handle {
+    pub key: Key,
+    pub hold: Hold,
+}
+
+pub enum Hold {
     Cached {
         item: ObjectHandle<Item>,
         tier: Tier,
@@ -35,9 +39,9 @@ pub enum Handle {
 
 impl Handle {
     pub fn item(&self) -> &Item {
-        match self {
-            Self::Cached { item, .. } | Self::Refused { item, .. } => item,
-            Self::Standalone { item, .. } => item,
+        match &self.hold {
+            Hold::Cached { item, .. } | Hold::Refused { item, .. } => item,
+            Hold::Standalone { item, .. } => item,
         }
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use blockwash::{Error, Hint, ObjectCache, ObjectHandle, ObjectRef, Pool, Quota, Tenant};
 
-use crate::ffi::{IfFull, Object, Tier};
-use crate::handle::{Handle, Item, Key};
+use crate::ffi::{Helper, IfFull, Tier};
+use crate::handle::{Handle, Hold, Item, Key};
 use crate::ledger::{Account, Ledger};
 
 /// Beside 1 for data blocks. A miss on an index or a filter reads and parses many times as much.
@@ -68,35 +68,47 @@ impl Store {
         }
     }
 
-    fn items(&self) -> impl Iterator<Item = ObjectRef<'_, Item>> {
-        self.data.iter().chain(self.metadata.iter()).map(|(_, item)| item)
+    pub fn items(&self) -> impl Iterator<Item = (ObjectRef<'_, Key>, ObjectRef<'_, Item>)> {
+        self.data.iter().chain(self.metadata.iter())
+    }
+
+    /// The bytes that null objects reserve, for each helper.
+    pub fn reservations(&self) -> impl Iterator<Item = (Helper, usize)> {
+        self.ledger.reservations().into_iter()
     }
 
     /// `None` is a refusal, and the object has been given back.
-    pub fn insert(&self, item: Item, tier: Tier, hint: Hint, if_full: IfFull) -> Option<Handle> {
+    pub fn insert(
+        &self,
+        (key, item): (Key, Item),
+        tier: Tier,
+        hint: Hint,
+        if_full: IfFull,
+    ) -> Option<Handle> {
         if item.object.is_null() {
-            return self.standalone(item, if_full);
+            return self.standalone((key, item), if_full);
         }
         // Before the insert: of two racing inserts at different priorities, one has to stay.
-        self.cache(tier.other()).remove(&item.key);
-        match self.cache(tier).entry(&item.key.clone()).hint(hint).insert_and_get(item) {
-            Ok(item) => Some(Handle::Cached { item, tier }),
+        self.cache(tier.other()).remove(&key);
+        let hold = match self.cache(tier).entry(&key).hint(hint).insert_and_get(item) {
+            Ok(item) => Hold::Cached { item, tier },
             Err(refused) if if_full == IfFull::Refuse => {
                 refused.into_handle().object.give_back();
-                None
+                return None;
             }
             // An error would fail the user's read.
             Err(refused) => {
                 let item = refused.into_handle();
                 let _claim = self.ledger.claim(Account::Refused, item.charge);
-                Some(Handle::Refused { item, _claim })
+                Hold::Refused { item, _claim }
             }
-        }
+        };
+        Some(Handle { key, hold })
     }
 
     /// Like [`insert`](Self::insert), but no lookup finds the item, and it ends with its handle.
-    pub fn standalone(&self, mut item: Item, if_full: IfFull) -> Option<Handle> {
-        let Item { object, charge, .. } = &mut item;
+    pub fn standalone(&self, (key, mut item): (Key, Item), if_full: IfFull) -> Option<Handle> {
+        let Item { object, charge } = &mut item;
         let account =
             if object.is_null() { Account::Reserved(object.helper()) } else { Account::Standalone };
         let mut claim = self.ledger.claim(account, *charge);
@@ -108,27 +120,27 @@ impl Store {
                 return None;
             }
         }
-        Some(Handle::Standalone { item, _claim: claim })
+        Some(Handle { key, hold: Hold::Standalone { item, _claim: claim } })
     }
 
     /// A lookup need not name the priority of the insert, so `likely` only says where to start.
     #[inline]
     pub fn lookup(&self, key: &[u8], likely: Tier) -> Option<Handle> {
-        let get =
-            |tier| Some(Handle::Cached { item: self.cache(tier).get(key)?.to_handle(), tier });
+        let get = |tier| Some(Hold::Cached { item: self.cache(tier).get(key)?.to_handle(), tier });
         // `contains` keeps each miss from being counted in both caches.
-        get(likely)
-            .or_else(|| self.cache(likely.other()).contains(key).then(|| get(likely.other()))?)
+        let hold = get(likely)
+            .or_else(|| self.cache(likely.other()).contains(key).then(|| get(likely.other()))?)?;
+        Some(Handle { key: Key::from_slice(key), hold })
     }
 
     /// Takes the item out of its cache unless it has another handle, and returns whether it had
     /// none.
     pub fn erase_if_last(&self, handle: Handle) -> bool {
-        let Handle::Cached { item, tier } = handle else { return true };
+        let Hold::Cached { item, tier } = handle.hold else { return true };
         let last = ObjectHandle::count(&item) == 1;
         if last {
             // The key may have a newer item by now.
-            self.cache(tier).remove_if(&item.key, |current| ptr::eq(current, &*item));
+            self.cache(tier).remove_if(&handle.key, |current| ptr::eq(current, &*item));
         }
         last
     }
@@ -141,16 +153,6 @@ impl Store {
     pub fn clear(&self) {
         self.data.clear();
         self.metadata.clear();
-    }
-
-    /// Visits each cached item. The reservations follow, as one null object for each helper, so
-    /// that RocksDB's statistics show what they are for.
-    pub fn for_each(&self, mut visit: impl FnMut(&Item)) {
-        self.items().for_each(|item| visit(&item));
-        for (helper, charge) in self.ledger.reservations() {
-            // RocksDB sets this key aside to mean none.
-            visit(&Item { key: [0; 16].into(), object: Object::stand_in(helper), charge });
-        }
     }
 
     pub fn capacity(&self) -> usize {
@@ -169,7 +171,7 @@ impl Store {
     }
 
     pub fn pinned_usage(&self) -> usize {
-        let handles = self.items().map(ObjectHandle::from);
+        let handles = self.items().map(|(_, item)| item.to_handle());
         let held = handles.filter(|item| ObjectHandle::count(item) > 1);
         held.map(|item| item.charge).sum::<usize>() + self.ledger.bytes()
     }

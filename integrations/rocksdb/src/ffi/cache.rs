@@ -54,19 +54,26 @@ struct Parts {
 }
 
 impl Parts {
-    fn of(Item { key, object, charge }: &Item) -> Self {
+    fn of(key: &[u8], Item { object, charge }: &Item) -> Self {
         let (object, helper) = (object.pointer(), object.helper());
         Self { key: key.as_ptr(), key_len: key.len(), object, helper, charge: *charge }
+    }
+
+    /// All reservations of one helper, as a null object that tells RocksDB what they are for.
+    fn of_reservations(helper: Helper, charge: usize) -> Self {
+        // RocksDB sets this key aside to mean none.
+        let key: &[u8] = &[0; 16];
+        Self { key: key.as_ptr(), key_len: key.len(), object: ptr::null_mut(), helper, charge }
     }
 
     /// # Safety
     ///
     /// They are the arguments of an insert, and are taken once.
-    unsafe fn take(&self) -> Item {
+    unsafe fn take(&self) -> (Key, Item) {
         // SAFETY: see the top of the file.
         let (key, object) =
             unsafe { (key(self.key, self.key_len), Object::new(self.object, self.helper)) };
-        Item { key: Key::from_slice(key), object, charge: self.charge }
+        (Key::from_slice(key), Item { object, charge: self.charge })
     }
 }
 
@@ -136,7 +143,8 @@ unsafe extern "C" fn blockwash_rocksdb_release(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn blockwash_rocksdb_parts(handle: RawHandle) -> Parts {
     // SAFETY: it came from `into_raw`, and the caller holds it.
-    Parts::of(unsafe { &*handle.cast::<Handle>() }.item())
+    let handle = unsafe { &*handle.cast::<Handle>() };
+    Parts::of(&handle.key, handle.item())
 }
 
 #[unsafe(no_mangle)]
@@ -157,7 +165,9 @@ unsafe extern "C" fn blockwash_rocksdb_for_each(
     context: *mut c_void,
 ) {
     // SAFETY: the context is the visitor's own, and the visitor does not throw.
-    store.for_each(|item| unsafe { visit(context, &Parts::of(item)) });
+    let visit = |parts| unsafe { visit(context, &parts) };
+    store.items().for_each(|(key, item)| visit(Parts::of(&key, &item)));
+    store.reservations().for_each(|(helper, charge)| visit(Parts::of_reservations(helper, charge)));
 }
 
 #[unsafe(no_mangle)]

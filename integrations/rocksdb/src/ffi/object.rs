@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 use std::ptr;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
 unsafe extern "C" {
@@ -22,8 +22,8 @@ unsafe impl Sync for Helper {}
 /// Dropping it runs the deleter, if there is one. A null object stands for memory elsewhere.
 pub struct Object {
     pointer: *mut c_void,
-    helper: Helper,
-    owned: AtomicBool,
+    /// Null once the object has been given back.
+    helper: AtomicPtr<c_void>,
 }
 
 // SAFETY: RocksDB's caches hand an object to any thread, and delete it on whichever evicts it.
@@ -36,17 +36,12 @@ impl Object {
     ///
     /// The caller owns `pointer` and gives it up, and `helper` is the one for its type.
     pub(super) unsafe fn new(pointer: *mut c_void, helper: Helper) -> Self {
-        Self { pointer, helper, owned: true.into() }
-    }
-
-    /// A null object that RocksDB never inserted, and so must not be asked to delete.
-    pub fn stand_in(helper: Helper) -> Self {
-        Self { pointer: ptr::null_mut(), helper, owned: false.into() }
+        Self { pointer, helper: helper.0.cast_mut().into() }
     }
 
     /// Leaves the deleting to RocksDB, as a failed insert has to.
     pub fn give_back(&self) {
-        self.owned.store(false, Relaxed);
+        self.helper.store(ptr::null_mut(), Relaxed);
     }
 
     pub fn is_null(&self) -> bool {
@@ -54,7 +49,7 @@ impl Object {
     }
 
     pub fn helper(&self) -> Helper {
-        self.helper
+        Helper(self.helper.load(Relaxed))
     }
 
     pub(super) fn pointer(&self) -> *mut c_void {
@@ -64,9 +59,9 @@ impl Object {
 
 impl Drop for Object {
     fn drop(&mut self) {
-        if *self.owned.get_mut() {
+        if !self.helper.get_mut().is_null() {
             // SAFETY: `new` took sole ownership, and an `Object` cannot be cloned.
-            unsafe { blockwash_rocksdb_delete(self.pointer, self.helper) }
+            unsafe { blockwash_rocksdb_delete(self.pointer, self.helper()) }
         }
     }
 }
