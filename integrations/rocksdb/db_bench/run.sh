@@ -26,7 +26,7 @@ shape=(--num=4000000 --compression_type=none --write_buffer_size=4194304
     --target_file_size_base=8388608 --max_bytes_for_level_base=16777216 --disable_wal=1)
 filters=(--bloom_bits=10 --cache_index_and_filter_blocks=1 --cache_high_pri_pool_ratio=0.5)
 # The model of a social graph's traffic that came with the benchmark.
-mixgraph=(--benchmarks=mixgraph --reads=500000 --key_dist_a=0.002312 --key_dist_b=0.3467
+mixgraph=(--benchmarks=mixgraph --reads=2000000 --key_dist_a=0.002312 --key_dist_b=0.3467
     --keyrange_num=30 --keyrange_dist_a=14.18 --keyrange_dist_b=-2.917 --keyrange_dist_c=0.0164
     --keyrange_dist_d=-0.08082 --mix_get_ratio=0.85 --mix_put_ratio=0.14 --mix_seek_ratio=0.01)
 # The writer goes by the clock, so only runs of one length see the same flushes and compactions.
