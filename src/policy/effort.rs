@@ -287,3 +287,19 @@ impl Effort {
         self.washes > 2 * MOST_WASHES && self.washed_bytes > 8 * bytes as u64
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cut_waits_for_others_only_while_its_deficit_falls() {
+        let mut effort = Effort::new(Asker::Limit);
+        let mut waits = |deficit| {
+            effort.note_deficit(deficit);
+            effort.after(Sight::Busy) == Next::Wait
+        };
+        assert!((1..10 * MOST_WAITS as usize).rev().all(&mut waits));
+        assert!(!(0..MOST_WAITS).all(|_| waits(1)));
+    }
+}

@@ -172,3 +172,26 @@ impl<Id> Survey<Id> {
         population.div_ceil(64).clamp(1, self.coldest().len().max(1))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The blocks that a survey ranks, of those with these sizes and ages.
+    fn ranked(blocks: &[(f32, f32)], wanted: f32) -> Vec<u64> {
+        let prospect = |(serial, &(bytes, age))| {
+            let profile = Profile::default();
+            Prospect { block: serial, bytes, profile, scale: 1.0, age, serial }
+        };
+        let survey = Survey::new((0..).zip(blocks).map(prospect).collect(), wanted);
+        survey.ranking.iter().map(|it| it.block).collect()
+    }
+
+    #[test]
+    fn of_too_many_fresh_blocks_the_last_filled_are_spared() {
+        let blocks = [(55.0, 1.0), (20.0, 0.01), (5.0, 0.0), (20.0, 0.001)];
+        assert_eq!(ranked(&blocks, 0.0), [0, 1]);
+        assert_eq!(ranked(&blocks, 0.75), [0, 1, 3]);
+        assert_eq!(ranked(&[(9.0, 0.0)], 0.0), [0]);
+    }
+}
