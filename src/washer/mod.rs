@@ -201,8 +201,7 @@ impl Washer {
 
     pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
         self.books().set_quota(common.tenant(), quota)?;
-        self.enforce_limits();
-        self.books().call_background();
+        self.meet_limits();
         Ok(())
     }
 
@@ -212,7 +211,7 @@ impl Washer {
 
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
         self.books().set_ceiling(budget)?;
-        self.meet_budget();
+        self.meet_limits();
         Ok(())
     }
 
@@ -226,11 +225,11 @@ impl Washer {
             return (old, old);
         }
         drop(books);
-        self.meet_budget();
+        self.meet_limits();
         (old, new)
     }
 
-    fn meet_budget(&self) {
+    fn meet_limits(&self) {
         self.enforce_limits();
         self.books().call_background();
     }

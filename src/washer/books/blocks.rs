@@ -144,7 +144,10 @@ impl Books {
 
         if !is_shared {
             // What was stored before this entry must not make it older, by being counted later.
-            self.charged_shelf(id).open.clone().into_iter().for_each(|it| self.count_stored(it));
+            for at in 0..self.charged_shelf(id).open.len() {
+                let earlier = self.charged_shelf(id).open[at];
+                self.count_stored(earlier);
+            }
         }
         let (outlook, index, serial) =
             (self.outlook(id), Arc::clone(&self.index), self.next_serial());
