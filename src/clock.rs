@@ -4,7 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-/// Tells the time, counted from any fixed start. It must never go backwards.
+use crate::os::{COARSE_TIME_LAG, coarse_time};
+use crate::sync;
+
+/// Tells the time, counted from any fixed start.
+///
+/// It should not go backwards. If it does, as a wall clock can, the pool counts on from the last time
+/// that it saw: no expired entry comes back, and later entries get their whole lives.
 ///
 /// A pool reads its clock only for entries that expire, and to follow a container. The default is
 /// [`Instant`]; a coarser clock makes the hits of such entries cheaper.
@@ -35,12 +41,66 @@ impl<C: Clock + ?Sized> Clock for Arc<C> {
     }
 }
 
-/// The default clock.
-pub(crate) struct Monotonic(pub Instant);
+/// A user's clock is remembered after each step of so many nanoseconds, so that hits seldom write.
+const REMEMBERED_STEP: u64 = 10_000_000;
 
-impl Clock for Monotonic {
-    fn now(&self) -> Duration {
-        self.0.elapsed()
+/// The time that a pool's entries expire by, in nanoseconds.
+pub enum PoolTime {
+    System {
+        start: Instant,
+        /// The system's coarse time just before that.
+        coarse_start: Option<u64>,
+    },
+    User {
+        clock: Box<dyn Clock>,
+        /// A recent result, and what makes up for the clock's steps back.
+        latest: Box<sync::AtomicU64>,
+        offset: sync::AtomicU64,
+    },
+}
+
+impl PoolTime {
+    pub fn new(clock: Option<Box<dyn Clock>>) -> Self {
+        match clock {
+            Some(clock) => Self::User { clock, latest: Box::default(), offset: Default::default() },
+            None => Self::System { coarse_start: coarse_time(), start: Instant::now() },
+        }
+    }
+
+    /// Whether reading it runs user code, and it can jump ahead of any sleep.
+    pub fn is_users(&self) -> bool {
+        matches!(self, Self::User { .. })
+    }
+
+    /// What the clock itself says.
+    pub fn reading(&self) -> Duration {
+        match self {
+            Self::System { start, .. } => start.elapsed(),
+            Self::User { clock, .. } => clock.now(),
+        }
+    }
+
+    pub fn now(&self) -> u64 {
+        let Self::User { clock, latest, offset } = self else { return nanos(self.reading()) };
+        // Acquire pairs with the update below. Our reading is then later than the one remembered, and
+        // has its offset, so only a real step back can make it smaller.
+        let before = latest.load(Ordering::Acquire);
+        let (ahead, reading) = (offset.load(Ordering::Relaxed), nanos(clock.now()));
+        let now = reading.saturating_add(ahead);
+        if now < before {
+            offset.fetch_max(before - reading, Ordering::Relaxed);
+        } else if now - before >= REMEMBERED_STEP && now < u64::MAX {
+            // Release pairs with the load above.
+            latest.fetch_max(now, Ordering::Release);
+        }
+        now.max(before)
+    }
+
+    /// A time that [`Self::now`] has not reached, if one can be had more cheaply than that.
+    #[inline]
+    pub fn upper_bound(&self) -> Option<u64> {
+        let Self::System { coarse_start, .. } = self else { return None };
+        Some(coarse_time()? - (*coarse_start)? + COARSE_TIME_LAG)
     }
 }
 

@@ -52,6 +52,7 @@
 //! | scan without displacing anything, or pre-warm | [`Hint`] |
 //! | drop one file's entries, or everything | [`Cache::drop_group`], [`Pool::clear`] |
 //! | set a priority, time to live or idle, floor, cap or listener | [`Tenant::cache_builder`] |
+//! | let a listener or a value use its own cache | [`WeakCache`], [`WeakObjectCache`] |
 //! | let one entry expire | [`Entry::time_to_live`] |
 //! | count a memtable against its tenant | [`Tenant::charge`] |
 //! | change limits under load | [`Tenant::set_quota`], [`Pool::set_budget`] |
@@ -110,7 +111,8 @@ pub use policy::{Hint, Quota};
 pub use pool::{
     AsKey, Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, MissCurve,
     ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Pool, PoolBuilder,
-    PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats,
+    PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats, WeakCache,
+    WeakObjectCache,
 };
 pub use shelf::Cause;
 pub use typed::{lease, lsm, query, region};

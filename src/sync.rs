@@ -9,7 +9,7 @@ pub use std::sync::{Condvar, Mutex, MutexGuard};
 pub use dashmap::DashMap;
 
 pub use crate::os::{Atomics, LightFence, ZeroedArray, heavy_fence, prepare_fences};
-pub use crate::os::{pointer_word, write_pointer_word};
+pub use crate::os::{integer_word, pointer_word, write_integer_word, write_pointer_word};
 
 /// The most blocks that one arena holds.
 pub const MAX_BLOCKS: usize = 1 << 20;

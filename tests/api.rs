@@ -10,7 +10,7 @@ use blockwash::{
     Cache, CacheBuilder, CacheStats, Cause, Charge, Claim, Entry, Error, Handle, Hint, Load,
     LoadError, ManualClock, MissCurve, ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle,
     ObjectRef, Pool, PoolBuilder, PoolStats, Quota, Ref, Refused, Reservation, Tenant, TenantStats,
-    Wait, WasherStats, lease, lsm, query, region,
+    Wait, WasherStats, WeakCache, WeakObjectCache, lease, lsm, query, region,
 };
 
 /// May cross threads and `await`s.
@@ -31,6 +31,7 @@ macro_rules! check {
 
 check!(sturdy: Pool, Tenant, Cache, Cache<str, [u64]>, Charge, Ref, Handle, Handle<str>);
 check!(sturdy: Quota, Hint, Cause, ManualClock, PoolStats, TenantStats, CacheStats, WasherStats);
+check!(sturdy: WeakCache, WeakObjectCache<String, Vec<u8>>);
 check!(portable: PoolBuilder, CacheBuilder, Entry, Claim, Load, Wait, Reservation);
 check!(error: Error, LoadError<io::Error>);
 
@@ -70,12 +71,24 @@ fn futures_and_iterators_are_send<S: lease::Store, D: region::Driver<Error: Send
     (table, writing): (&lease::LeasedTable<S>, &lease::WriteLease<S>),
     (results, query, target): (&query::QueryCache, query::Query, query::Target),
 ) {
+    async fn fail<T>() -> io::Result<T> {
+        Err(io::ErrorKind::Other.into())
+    }
+
     let key = &b"key"[..];
     spawnable(cache.get_or_load_async(key, async { io::Result::Ok(vec![]) }));
     spawnable(cache.entry(key).get_or_insert_with_async(async { vec![] }));
     spawnable(cache.entry(key).get_or_load_optional_async(async { io::Result::Ok(Some(vec![])) }));
     spawnable(cache.entry(key).get_or_fill_async(1, async |_| io::Result::Ok(())));
     spawnable((cache.get_many([key]), cache.iter(), caches.rows().get_many([(1, key)])));
+    let block = lsm::BlockId::new(1, 0, 1);
+    spawnable(caches.blocks().get_or_fill_async(block, Hint::Normal, 1, async |_| fail().await));
+    spawnable(caches.rows().get_or_load_async::<Vec<u8>, _>(1, key, fail()));
+    spawnable(caches.locations().get_or_load_async(1, fail()));
+    spawnable(caches.locations().refresh_if_older_than_async(1, Duration::ZERO, fail()));
+    spawnable(caches.schemas().get_or_load_async(1, 1, fail()));
+    spawnable(caches.schemas().get_or_load_at_async(1, 1, fail()));
+    spawnable(log.truncate_async(0, async {}));
     spawnable(log.read_async(0, &mut [], async |_, _| io::Result::Ok(0)));
 
     spawnable((regions.locate_async(key), regions.group_keys_async([key]), region.peers()));

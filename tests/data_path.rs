@@ -12,4 +12,5 @@ mod data_path {
     mod reservations;
     mod types;
     mod updates;
+    mod weak;
 }

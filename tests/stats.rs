@@ -70,7 +70,6 @@ fn every_insert_is_an_entry_or_an_eviction_and_the_washers_work_adds_up() {
     assert_eq!(stats.entries(), cache.iter().count());
     assert_eq!(stats.inserts(), stats.entries() as u64 + stats.evictions());
     assert!(stats.rescued_bytes() > 0 && stats.rescued_bytes() == work.rescued_bytes());
-    assert_eq!(stats.evictions_for_room(), stats.evictions());
     assert!(work.entries_examined() > stats.evictions());
     assert!(work.freed_bytes() >= stats.evictions() * KIB as u64);
     assert!((1..=work.blocks_washed()).contains(&work.blocks_freed()));

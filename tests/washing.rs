@@ -76,21 +76,21 @@ fn contains_peeks_iteration_and_scan_reads_add_no_heat_but_gets_and_batches_do()
     let survivors = |look: fn(&Rows, &[u64])| {
         let (cache, keys) = (lone_rows(BUDGET), Vec::from_iter(0..300));
         scatter(&cache, 300);
-        for _ in 0..80 {
+        for _ in 0..280 {
             look(&cache, &keys);
             crowd_out(&cache, MIB / 2);
         }
         kept(&cache, 0..300)
     };
     let untouched = survivors(|_, _| ());
-    assert!(untouched < 200, "{untouched}");
+    assert!(untouched < 30, "{untouched}");
     assert_eq!(survivors(|cache, _| _ = kept(cache, 0..300)), untouched);
     assert_eq!(survivors(|cache, _| _ = cache.iter().count()), untouched);
     let scan = |cache: &Rows, keys: &[u64]| {
         keys.iter().for_each(|key| _ = cache.entry(key).hint(Hint::Scan).get());
     };
     // These count as hits, and so move the policy's clock.
-    assert!(survivors(scan) < 200);
+    assert!(survivors(scan) < 30);
     let peek = |cache: &Rows, keys: &[u64]| {
         keys.iter()
             .for_each(|key| _ = (cache.entry(key).peek(), cache.entry(key).get_if(|_| false)));

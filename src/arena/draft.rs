@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 
 use super::layout::Header;
-use super::{Address, Arena, Block, Entry, Layout, Notes, Pin, Pinned};
+use super::{Address, Arena, Block, Entry, Expiry, Layout, Notes, Pin, Pinned};
 use crate::sync::Ordering;
 
 /// Room for an entry. It still holds whatever was there before, so it cannot be read or linked.
@@ -107,6 +107,13 @@ impl<'a, N> Draft<'a, N> {
     #[inline(always)]
     pub fn value_mut(&mut self) -> &mut [u8] {
         self.parts_mut().1
+    }
+
+    /// Has no effect unless its label said that it expires.
+    #[inline]
+    pub fn set_expiry(&mut self, expiry: Expiry) {
+        // SAFETY: we are borrowed exclusively, and so is every view of our entry.
+        unsafe { self.entry().set_expiry(expiry) }
     }
 
     /// Key and value.

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::layout::{Field, Header, WORD, round_up};
 use super::object::Head;
 use super::{Borrowed, Expiry, Link, Object, ScopeId};
-use crate::sync::{AtomicPtr, pointer_word};
+use crate::sync::{self, AtomicPtr, integer_word, pointer_word};
 
 /// An entry that nobody frees during `'a`, or changes but for its atomic words.
 #[derive(Clone, Copy)]
@@ -103,9 +103,9 @@ impl<'a> Entry<'a> {
     }
 
     #[inline(always)]
-    fn deadline_word(self) -> Option<&'a AtomicU64> {
+    fn deadline_word(self) -> Option<&'a sync::AtomicU64> {
         // SAFETY: as in `constant`, and since it was written it is only accessed as an atomic.
-        self.optional(Header::HAS_DEADLINE).map(|word| unsafe { AtomicU64::from_ptr(word) })
+        self.optional(Header::HAS_DEADLINE).map(|word| unsafe { integer_word(word) })
     }
 
     #[inline(always)]
@@ -118,9 +118,42 @@ impl<'a> Entry<'a> {
         Some(Expiry { deadline: self.deadline()?, term: self.constant(Header::HAS_DEADLINE, 1)? })
     }
 
-    /// Moves its deadline, if it has one and that is earlier.
-    pub fn put_off(self, deadline: u64) {
-        self.deadline_word().map(|word| word.fetch_max(deadline, Relaxed));
+    /// Whether it has a deadline that has passed by `now`. That is final: it zeroes the deadline, so
+    /// that a reader who checked earlier cannot put it off.
+    #[inline]
+    pub fn expire(self, now: impl FnOnce(u64) -> u64) -> bool {
+        let Some(word) = self.deadline_word() else { return false };
+        let mut deadline = word.load(Relaxed);
+        let now = now(deadline);
+        while (1..=now).contains(&deadline) {
+            deadline =
+                word.compare_exchange(deadline, 0, Relaxed, Relaxed).map_or_else(|it| it, |_| 0);
+        }
+        deadline == 0
+    }
+
+    /// Moves its deadline to `later`, unless it has none or has expired by `now`.
+    pub fn put_off(self, now: u64, later: u64) {
+        let Some(word) = self.deadline_word() else { return };
+        let mut deadline = word.load(Relaxed);
+        while now < deadline && deadline < later {
+            match word.compare_exchange(deadline, later, Relaxed, Relaxed) {
+                Ok(_) => return,
+                Err(other) => deadline = other,
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// This is a draft's entry, and nothing else reads it meanwhile.
+    #[inline]
+    pub(super) unsafe fn set_expiry(self, Expiry { deadline, term }: Expiry) {
+        if let Some((word, first)) = self.deadline_word().zip(self.optional(Header::HAS_DEADLINE)) {
+            word.store(deadline, Relaxed);
+            // SAFETY: the term follows the deadline, and the rest is passed on to the caller.
+            unsafe { first.add(1).write(term) };
+        }
     }
 
     /// Zero unless it stands for an object, whether or not it still links that.

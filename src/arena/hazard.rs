@@ -322,8 +322,10 @@ impl Hazards {
 /// whatever is mapped there next. No live `Hazard` may point there.
 pub(super) fn clear_forgotten(addresses: std::ops::Range<usize>) {
     for slot in Record::all().flat_map(|record| &record.blocks) {
-        if addresses.contains(&slot.load(Ordering::Relaxed).addr()) {
-            slot.store(FREE, Ordering::Relaxed);
+        let target = slot.load(Ordering::Relaxed);
+        if addresses.contains(&target.addr()) {
+            // What we read may be stale, and the slot's owner may have announced something since.
+            let _ = slot.compare_exchange(target, FREE, Ordering::Relaxed, Ordering::Relaxed);
         }
     }
 }

@@ -10,7 +10,7 @@
 //! whole is a multiple of a word long. The header also holds a **mark** for the layers above.
 
 use super::Entry;
-use crate::sync::write_pointer_word;
+use crate::sync::{write_integer_word, write_pointer_word};
 
 pub const WORD: usize = 8;
 /// The most bytes of key and value that one entry holds.
@@ -144,7 +144,7 @@ pub(super) fn round_up(position: usize, align: usize) -> usize {
 /// When an entry ends, on some clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Expiry {
-    /// It can be put off.
+    /// It can be put off until it has been seen to have passed, and is zero from then on.
     pub deadline: u64,
     /// What the layers above need to know besides.
     pub term: u64,
@@ -155,7 +155,8 @@ pub struct Expiry {
 pub struct Label {
     pub scope: ScopeId,
     pub group: Option<u64>,
-    pub expiry: Option<Expiry>,
+    /// Whether it has room for an [`Expiry`], which its draft is given.
+    pub expires: bool,
     /// What its object weighs, if it stands for one.
     pub weight: Option<usize>,
     /// Key and value are aligned to a word times two to this power.
@@ -185,13 +186,13 @@ impl Layout {
     /// `None` if the entry would be larger than [`MAX_ENTRY_SIZE`].
     #[inline(always)]
     pub fn new(label: Label, key_len: usize, value_len: usize) -> Option<Self> {
-        let Label { scope, group, expiry, weight, extra_align } = label;
+        let Label { scope, group, expires, weight, extra_align } = label;
         assert!(extra_align <= Label::extra_align_for(MAX_ALIGN));
         let (scope, high_scope) = (scope.0 as usize, scope.0 as usize >> Header::SCOPE.1);
         let header = (Header(0).with(Header::SCOPE, scope % (1 << Header::SCOPE.1)))
             .with(Header::HAS_OBJECT, weight.is_some().into())
             .with(Header::HAS_GROUP, group.is_some().into())
-            .with(Header::HAS_DEADLINE, expiry.is_some().into());
+            .with(Header::HAS_DEADLINE, expires.into());
         let excess = key_len >> Header::KEY_LEN.1 | value_len >> Header::VALUE_LEN.1 | high_scope;
         let header = if excess == 0 && extra_align == 0 {
             header.with(Header::KEY_LEN, key_len).with(Header::VALUE_LEN, value_len)
@@ -207,7 +208,7 @@ impl Layout {
             weight: weight.unwrap_or(0),
             lengths: (key_len as u64) << 32 | value_len as u64,
             group: group.unwrap_or(0),
-            expiry: expiry.unwrap_or_default(),
+            expiry: Expiry::default(),
             size: header.entry_size(key_len, value_len),
         })
     }
@@ -248,11 +249,6 @@ impl Layout {
         (self.header.get(Header::HAS_GROUP) == 1).then_some(self.group)
     }
 
-    #[inline(always)]
-    pub fn expiry(&self) -> Option<Expiry> {
-        (self.header.get(Header::HAS_DEADLINE) == 1).then_some(self.expiry)
-    }
-
     /// Writes the header, which it returns, and the optional words.
     ///
     /// # Safety
@@ -273,7 +269,7 @@ impl Layout {
                 word(Header::IS_WIDE).inspect(|word| word.write(self.lengths));
                 word(Header::HAS_GROUP).inspect(|word| word.write(self.group));
                 if let Some(deadline) = word(Header::HAS_DEADLINE) {
-                    deadline.write(self.expiry.deadline);
+                    write_integer_word(deadline, self.expiry.deadline);
                     deadline.add(1).write(self.expiry.term);
                 }
             }

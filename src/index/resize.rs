@@ -296,7 +296,7 @@ mod tests {
     fn a_move_into_too_small_a_table_leaves_no_second_link() {
         let index = Index::new(RandomState::with_seeds(1, 2, 3, 4)).unwrap();
         let scope = ScopeId::from_bits(1);
-        let label = Label { scope, group: None, expiry: None, weight: None, extra_align: 0 };
+        let label = Label { scope, group: None, expires: false, weight: None, extra_align: 0 };
         let layout = Layout::new(label, 8, 0).unwrap();
         let keys: Vec<_> = (0..8000u64).map(u64::to_le_bytes).collect();
         let reserve = std::sync::Arc::<Reserve>::default();

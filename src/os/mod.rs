@@ -23,7 +23,7 @@ pub use pages::{Pages, huge_page_size, page_size};
 pub use prefetch::{prefetch, prefetch_to_write};
 pub use reserve::{Extent, Reserve};
 pub use time::{COARSE_TIME_LAG, coarse_time};
-pub use word::{pointer_word, write_pointer_word};
+pub use word::{integer_word, pointer_word, write_integer_word, write_pointer_word};
 pub use zeroed::{Atomics, ZeroedArray};
 
 use self::mapping::Mapping;

@@ -178,10 +178,11 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     /// pool without a background thread it runs on whichever thread washes. Calls that would nest
     /// more than four deep wait until the outermost has returned.
     ///
-    /// Expired and dropped entries are reported when their block is washed. A panic in it is
+    /// Expired, dropped and cleared entries are reported when their block is washed, and at the latest
+    /// by the next write or load of their key. A panic in it is
     /// caught and counted. It may use the pool, though its own inserts are the first to be
-    /// refused when room is short. If it owns a handle on the pool, a tenant or a
-    /// cache, then the pool lives until this cache is removed and its blocks are washed.
+    /// refused when room is short. Give it a [`WeakCache`](crate::WeakCache), since any other
+    /// handle on a cache, a tenant or the pool would keep the pool alive.
     pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
         self.settings.listener = Some(Box::new(move |entry, cause| {
             if let Departure::Bytes(entry) = entry

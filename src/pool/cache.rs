@@ -9,6 +9,7 @@ use super::data::Data;
 use super::entry::Entry;
 use super::handle::Ref;
 use super::membership::{Core, cache_methods};
+use super::weak::WeakCache;
 use crate::{Error, LoadError};
 
 /// A map from keys to values that forgets entries when their room is needed.
@@ -97,7 +98,8 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     ///
     /// Of all callers that miss a key at once, blocking or async, one runs its loader and the
     /// others wait for that value. If it fails, panics or is cancelled, one of them takes over.
-    /// After three failures in a row, the rest run their loaders side by side. The loader may use the cache for other keys.
+    /// After three failures in a row, the rest run their loaders side by side; a cancellation is
+    /// no failure. The loader may use the cache for other keys.
     ///
     /// The value is returned but not cached if there is no room for it, or if the key was
     /// inserted, removed or invalidated while it was being loaded.
@@ -169,6 +171,11 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     #[inline(always)]
     pub fn entry<'k>(&self, key: &'k K) -> Entry<'_, 'k, V> {
         Entry::new(&self.core.raw, key.as_bytes())
+    }
+
+    /// A handle that does not keep the pool alive.
+    pub fn downgrade(&self) -> WeakCache<K, V> {
+        WeakCache::new(self.core.downgrade())
     }
 
     /// Every key with its value, in no order. Adds no heat.

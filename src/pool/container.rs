@@ -137,7 +137,7 @@ struct State {
 
 impl State {
     fn step(&mut self, washer: &Washer) {
-        self.now = catch_unwind(AssertUnwindSafe(|| washer.clock.now())).unwrap_or(self.now);
+        self.now = catch_unwind(AssertUnwindSafe(|| washer.time.reading())).unwrap_or(self.now);
         let Some(levels) = self.read() else { return };
         let (old, new) = washer.steer_budget(|pool| self.governor.decide(&levels, pool, self.now));
         if new > old {

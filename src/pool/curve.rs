@@ -34,7 +34,7 @@ impl Eq for MissCurve {}
 impl MissCurve {
     pub(super) fn new<'a>(caches: impl Iterator<Item = (&'a RawCache, Usage)>) -> Option<Self> {
         let (mut all, mut watched, mut sums) = (0.0, 0.0, [0.0; 3]);
-        for (cache, Usage { entries, hits, misses, evictions_for_room: evictions, .. }) in caches {
+        for (cache, Usage { entries, hits, misses, evictions, .. }) in caches {
             let estimate = cache.source.study.estimate_misses(entries, [hits, misses, evictions]);
             let lookups = hits as f64 + misses as f64;
             all += lookups;

@@ -33,12 +33,12 @@ impl<'a, T> Turn<'a, T> {
         (mut full_key, is_same): (Option<FullKey>, impl FnOnce(&Flight) -> bool),
         look_again: impl FnOnce(&Flight) -> Option<T>,
     ) -> Self {
-        let role = cache.with_scope(options.group, |scope, group| {
+        let role = cache.with_group(options.group, |scope, group| {
             let group = group.map(|it| it.into_owned(scope));
             Ok(cache.flights.join((scope, group), cache.key(scope, key), &mut full_key, failures))
         });
         let Options { hint, time_to_live, .. } = options;
-        let duty = |flight| Duty { cache, flight, hint, time_to_live, is_over: false };
+        let duty = |flight| Duty { cache, flight, hint, time_to_live, stage: Stage::Running };
         match role {
             Ok(Role::Waiter(flight)) => {
                 let waiting = Waiting { flight, place: None };
@@ -66,19 +66,30 @@ impl<'a, T> Turn<'a, T> {
     }
 }
 
-/// The duty to load a key. Dropping it counts as a failure.
+/// How far a load is, which says what dropping its duty means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// The loader has failed.
+    Running,
+    /// The caller has given up, unless the loader has panicked.
+    Cancellable,
+    /// Nothing.
+    Over,
+}
+
+/// The duty to load a key.
 pub struct Duty<'a> {
     pub cache: &'a RawCache,
     /// `None` for a load that will not be cached or shared.
     pub flight: Option<Arc<Flight>>,
     hint: Hint,
     time_to_live: Option<u64>,
-    is_over: bool,
+    pub stage: Stage,
 }
 
 impl<'a> Duty<'a> {
     pub fn alone(cache: &'a RawCache) -> Self {
-        Self { cache, flight: None, hint: Hint::Normal, time_to_live: None, is_over: false }
+        Self { cache, flight: None, hint: Hint::Normal, time_to_live: None, stage: Stage::Running }
     }
 
     /// The flight has the group.
@@ -89,6 +100,14 @@ impl<'a> Duty<'a> {
     /// The flight, if the value is to be cached.
     pub fn caching_flight(&self) -> Option<&Arc<Flight>> {
         self.flight.as_ref().filter(|_| !self.cache.keeps_nothing(self.options()))
+    }
+
+    /// Polls `loader`. Dropping the result cancels the load.
+    pub async fn run_async<T>(&mut self, loader: impl Future<Output = T>) -> T {
+        self.stage = Stage::Cancellable;
+        let loaded = run_async(self.flight.as_deref(), loader).await;
+        self.stage = Stage::Running;
+        loaded
     }
 
     /// Ends the load. Any waiters get what `share` returns.
@@ -102,7 +121,7 @@ impl<'a> Duty<'a> {
     }
 
     fn end(&mut self, outcome: impl FnOnce() -> Outcome) {
-        self.is_over = true;
+        self.stage = Stage::Over;
         if let Some(flight) = &self.flight {
             self.cache.flights.succeed(flight, outcome);
         }
@@ -111,11 +130,13 @@ impl<'a> Duty<'a> {
 
 impl Drop for Duty<'_> {
     fn drop(&mut self) {
-        if !self.is_over {
-            self.cache.events.loads.fetch_add(1, Relaxed);
-            self.cache.events.failed_loads.fetch_add(1, Relaxed);
-            self.flight.iter().for_each(|flight| self.cache.flights.fail(flight));
+        if self.stage == Stage::Over {
+            return;
         }
+        let has_failed = self.stage == Stage::Running || std::thread::panicking();
+        self.cache.events.loads.fetch_add(has_failed.into(), Relaxed);
+        self.cache.events.failed_loads.fetch_add(has_failed.into(), Relaxed);
+        self.flight.iter().for_each(|flight| self.cache.flights.give_up(flight, has_failed));
     }
 }
 

@@ -177,7 +177,6 @@ impl Series {
         self.counter("failed_loads", usage.failed_loads);
         self.counter("waits", usage.waits);
         self.counter("evictions", usage.evictions);
-        self.counter("evictions_for_room", usage.evictions_for_room);
         self.counter("expiries", usage.expiries);
         self.counter("rescued_bytes", usage.rescued_bytes);
         self.counter("listener_panics", usage.listener_panics);

@@ -95,10 +95,11 @@ impl Flights {
         Role::Leader(flight)
     }
 
-    /// Ends a flight whose leader has nothing to give.
-    pub fn fail(&self, flight: &Arc<Flight>) {
+    /// Ends a flight whose leader has nothing to give, because it has failed or was cancelled.
+    pub fn give_up(&self, flight: &Arc<Flight>, has_failed: bool) {
         if self.detach(flight) {
-            let failures = flight.failures.fetch_add(1, Relaxed) + 1;
+            let failed = u32::from(has_failed);
+            let failures = flight.failures.fetch_add(failed, Relaxed) + failed;
             self.setbacks.add(flight.hash, failures, flight.waiters.load(Relaxed));
         }
         Self::end(flight, || None);

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::data::Data;
-use super::duty::{Duty, Turn, Waiting};
+use super::duty::{Duty, Stage, Turn, Waiting};
 use super::flight::Outcome;
 use super::handle::Ref;
 use super::raw::Condition;
@@ -63,8 +63,9 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
     }
 }
 
-/// The duty to load one key, while other callers wait. Dropping it passes that duty to one of them.
-/// After three such drops in a row, each of the others gets a load of its own.
+/// The duty to load one key, while other callers wait. Dropping it says that the load has failed, and
+/// passes the duty to one of them. After three failures in a row, each of the others gets a load of its
+/// own. A caller that merely gives up calls [`cancel`](Self::cancel).
 ///
 /// The value is cached unless there is no room, or the key was inserted, removed or invalidated
 /// meanwhile.
@@ -106,7 +107,8 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
                 self.duty.options(),
             );
             let space = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
-            cache.link::<true>(flight.target(), key, space.fill(&flight.key, bytes), condition).1
+            let draft = space.fill(&flight.key, bytes);
+            cache.link::<true>(flight.target(), key, draft, self.duty.options(), condition).1
         });
         let value = cached.map_or_else(|| Ref::copy_of(bytes), Ref::new);
         Ok(self.land(value.ok_or_else(|| invalid_value::<V>(bytes.len()))?))
@@ -120,6 +122,11 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
     /// [`Error::System`] if the heap has none either.
     pub fn reserve(self, len: usize) -> Result<Reservation<'a, V>, Error> {
         Reservation::for_load(self, len)
+    }
+
+    /// Passes the duty to one of the waiters, and counts as no failure.
+    pub fn cancel(mut self) {
+        self.duty.stage = Stage::Cancellable;
     }
 
     pub(super) fn land(self, value: Ref<'a, V>) -> Ref<'a, V> {

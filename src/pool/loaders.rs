@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 
 use super::data::Data;
-use super::duty::{Arrival, Duty, Loadable, Turn, arrive_async, run, run_async};
+use super::duty::{Arrival, Duty, Loadable, Stage, Turn, arrive_async, run, run_async};
 use super::entry::Entry;
 use super::flight::Outcome;
 use super::handle::Ref;
@@ -35,11 +35,11 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = Result<$loaded, E>>,
         ) -> Result<$value, LoadError<E>> {
-            let duty = match arrive_async(&self, |found| found).await? {
+            let mut duty = match arrive_async(&self, |found| found).await? {
                 Arrival::Value(value) => return Ok(value),
                 Arrival::Duty(duty) => duty,
             };
-            let loaded = run_async(duty.flight.as_deref(), loader).await;
+            let loaded = duty.run_async(loader).await;
             self.finish(duty, loaded.map_err(LoadError::Loader)?).ok_or(LoadError::InvalidValue)
         }
 
@@ -64,11 +64,11 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = Result<Option<$loaded>, E>>,
         ) -> Result<Option<$value>, LoadError<E>> {
-            let duty = match arrive_async(&self, Some).await? {
+            let mut duty = match arrive_async(&self, Some).await? {
                 Arrival::Value(value) => return Ok(value),
                 Arrival::Duty(duty) => duty,
             };
-            let loaded = run_async(duty.flight.as_deref(), loader).await;
+            let loaded = duty.run_async(loader).await;
             self.finish_optional(duty, loaded)
         }
 
@@ -102,12 +102,12 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = $loaded>,
         ) -> $value {
-            let duty = match arrive_async(&self, |found| found).await {
+            let mut duty = match arrive_async(&self, |found| found).await {
                 Ok(Arrival::Value(value)) => return value,
                 Ok(Arrival::Duty(duty)) => duty,
                 Err::<_, LoadError<()>>(_) => Duty::alone(self.raw()),
             };
-            let loaded = run_async(duty.flight.as_deref(), loader).await;
+            let loaded = duty.run_async(loader).await;
             self.finish(duty, loaded).expect("a `Data` type rejected its own bytes")
         }
     };
@@ -173,7 +173,10 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
         };
         let flight = duty.flight.clone();
         let mut room = Load::new(duty).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
-        run_async(flight.as_deref(), fill(&mut room)).await.map_err(LoadError::Loader)?;
+        room.set_stage(Stage::Cancellable);
+        let filled = run_async(flight.as_deref(), fill(&mut room)).await;
+        room.set_stage(Stage::Running);
+        filled.map_err(LoadError::Loader)?;
         drop(flight);
         room.publish().map_err(|_| LoadError::InvalidValue)
     }

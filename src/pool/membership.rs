@@ -1,10 +1,10 @@
 //! What the handles of both kinds of cache consist of, and the methods that they share.
 
 use std::num::NonZeroU32;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::raw::RawCache;
-use super::tenant::Tenant;
+use super::tenant::{Tenant, WeakTenant};
 use crate::Error;
 use crate::shelf::Shelf;
 
@@ -41,6 +41,32 @@ impl Core {
 
     pub fn tenant(&self) -> &Tenant {
         &self.membership.tenant
+    }
+
+    pub fn downgrade(&self) -> WeakCore {
+        WeakCore {
+            raw: Arc::downgrade(&self.raw),
+            membership: Arc::downgrade(&self.membership),
+            tenant: self.tenant().downgrade(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct WeakCore {
+    raw: Weak<RawCache>,
+    membership: Weak<Membership>,
+    tenant: WeakTenant,
+}
+
+impl WeakCore {
+    pub fn upgrade(&self) -> Option<Core> {
+        let raw = self.raw.upgrade().filter(|raw| !raw.is_removed())?;
+        Some(match self.membership.upgrade() {
+            Some(membership) => Core { shelf: Arc::clone(&raw.shelf), raw, membership },
+            // A cache stays in its tenant without any handle.
+            None => Core::new(raw, &self.tenant.upgrade()?, false),
+        })
     }
 }
 

@@ -27,6 +27,7 @@ mod table;
 mod tenant;
 mod traits;
 mod unwind;
+mod weak;
 
 use std::fmt;
 use std::sync::Arc;
@@ -48,6 +49,7 @@ pub use object::{ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, Obj
 pub use reservation::Reservation;
 pub use stats::{CacheStats, PoolStats, TenantStats, WasherStats};
 pub use tenant::Tenant;
+pub use weak::{WeakCache, WeakObjectCache};
 
 use self::flight::Flights;
 use self::tenant::TenantState;
@@ -190,7 +192,7 @@ impl Pool {
 
     /// The time on the pool's [`Clock`].
     pub fn now(&self) -> Duration {
-        self.washer().clock.now()
+        self.washer().time.reading()
     }
 
     /// The figures of the pool and of everything in it.

@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::data::Data;
+use super::duty::Stage;
 use super::handle::Ref;
 use super::load::{Load, invalid_value};
 use super::raw::{Condition, Found, Options, RawCache, Target};
@@ -15,7 +16,7 @@ use crate::shelf::{BlockNotes, Group, Scope};
 /// The bytes of a value to be, all zero at first. Read or decompress into them, then
 /// [`publish`](Self::publish). Dropping a reservation publishes nothing.
 ///
-/// It pins its block meanwhile. A time to live counts from when it was made.
+/// It pins its block meanwhile. A time to live counts from when it is published.
 ///
 /// ```
 /// use std::io::Read;
@@ -46,6 +47,7 @@ struct InPool<'a> {
     draft: Option<Draft<'a, BlockNotes>>,
     scope: Arc<Scope>,
     key: Box<[u8]>,
+    options: Options,
     /// A load's flight holds the group instead.
     group: Option<Group>,
     _pin: Pin<'a, BlockNotes>,
@@ -63,7 +65,7 @@ impl<'a> InPool<'a> {
             cache.allocate(target, cache.prepare_in(target.scope, key), (len, None), options)?;
         let draft = space.zero(key);
         let (scope, _pin) = (Arc::clone(target.scope), draft.pin_block());
-        Ok(Self { cache, draft: Some(draft), scope, key: key.into(), group: None, _pin })
+        Ok(Self { cache, draft: Some(draft), scope, key: key.into(), options, group: None, _pin })
     }
 
     fn value(&self) -> &[u8] {
@@ -77,7 +79,8 @@ impl<'a> InPool<'a> {
             Condition::Undisturbed(flight) => flight.target(),
             _ => Target { scope, group: self.group.as_ref().map(|it| &it.hold) },
         };
-        let (_, pinned) = cache.link::<true>(target, key, self.draft.take()?, condition);
+        let (_, pinned) =
+            cache.link::<true>(target, key, self.draft.take()?, self.options, condition);
         if matches!(condition, Condition::Always) && cache.stamp() != scope.stamp() {
             // The cache was cleared meanwhile, and may have got another value for the key since.
             cache.remove(&self.key);
@@ -107,7 +110,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         options: Options,
     ) -> Result<Self, Error> {
         if cache.keeps_nothing(options) {
-            let buffer = cache.with_scope(None, |_, _| on_heap::<V>(len));
+            let buffer = cache.with_scope(|_| on_heap::<V>(len));
             let buffer = buffer.inspect_err(|_| cache.refuse(key, Condition::Always))?;
             return Ok(Self(Room::Void(buffer, cache, key.into())));
         }
@@ -117,7 +120,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
             room.group = group.map(|it| it.into_owned(scope));
             Ok(room)
         };
-        let room = cache.with_scope(options.group, reserve);
+        let room = cache.with_group(options.group, reserve);
         Ok(Self(Room::Pool(room.inspect_err(|_| cache.refuse(key, Condition::Always))?, None)))
     }
 
@@ -131,6 +134,12 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
             Some(room) => Room::Pool(room, Some(load)),
             None => Room::Heap(on_heap::<V>(len)?, load),
         }))
+    }
+
+    pub(super) fn set_stage(&mut self, stage: Stage) {
+        if let Room::Pool(_, Some(load)) | Room::Heap(_, load) = &mut self.0 {
+            load.duty.stage = stage;
+        }
     }
 
     /// Makes these bytes the key's value, as an insert or the end of a load would, and returns it.

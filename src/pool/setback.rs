@@ -35,7 +35,7 @@ impl Setbacks {
     pub const MOST: u32 = 3;
 
     pub fn add(&self, hash: u64, failures: u32, waiters: usize) {
-        if waiters > 0 {
+        if waiters > 0 && failures > 0 {
             let (by_hash, calls) = &mut *lock(&self.by_hash);
             *calls = 0;
             if by_hash.len() == MOST_KEYS {

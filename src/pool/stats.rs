@@ -25,7 +25,6 @@ pub struct Usage {
     pub failed_loads: u64,
     pub waits: u64,
     pub evictions: u64,
-    pub evictions_for_room: u64,
     pub expiries: u64,
     pub rescued_bytes: u64,
     pub pinned_bytes: usize,
@@ -67,7 +66,6 @@ impl Usage {
             failed_loads: self.failed_loads.wrapping_add(other.failed_loads),
             waits: self.waits.wrapping_add(other.waits),
             evictions: self.evictions.wrapping_add(other.evictions),
-            evictions_for_room: self.evictions_for_room.wrapping_add(other.evictions_for_room),
             expiries: self.expiries.wrapping_add(other.expiries),
             rescued_bytes: self.rescued_bytes.wrapping_add(other.rescued_bytes),
             pinned_bytes: self.pinned_bytes + other.pinned_bytes,
@@ -105,16 +103,14 @@ macro_rules! usage_figures {
             inserts: u64,
             /// Values that could not be stored.
             refusals: u64,
-            /// Loads that have ended, well or not.
+            /// Loads that have ended, well or not. Those that were cancelled do not count.
             loads: u64,
-            /// Those among them that failed, panicked or were cancelled.
+            /// Those among them that failed or panicked.
             failed_loads: u64,
             /// How often a caller had another's load to wait for.
             waits: u64,
-            /// Entries washed out to make room, or because they had expired.
+            /// Entries washed out to make room. Those that had expired are not among them.
             evictions: u64,
-            /// Those among them that had not expired.
-            evictions_for_room: u64,
             /// Entries that had expired when they were washed, replaced or removed.
             expiries: u64,
             /// Bytes that the washer copied out of blocks to keep them.

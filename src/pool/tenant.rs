@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::Hash;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use super::Pool;
 use super::builder::{CacheBuilder, Settings, Types};
 use super::cache::Cache;
 use super::charge::{Charge, Purpose};
@@ -14,6 +13,7 @@ use super::membership::{Core, checked_priority};
 use super::object::{ObjectCache, ObjectCacheBuilder};
 use super::raw::RawCache;
 use super::stats::{TenantStats, Usage};
+use super::{Pool, Shared};
 use crate::Error;
 use crate::event::event;
 use crate::policy::{Bounds, Quota};
@@ -47,6 +47,15 @@ const OBJECT_CACHE_BYTES: usize = 768;
 pub struct Tenant {
     state: Arc<TenantState>,
     pool: Pool,
+}
+
+#[derive(Clone)]
+pub(super) struct WeakTenant(Weak<TenantState>, Weak<Shared>);
+
+impl WeakTenant {
+    pub fn upgrade(&self) -> Option<Tenant> {
+        Some(Tenant { pool: Pool(self.1.upgrade()?), state: self.0.upgrade()? })
+    }
 }
 
 /// What the pool keeps of a tenant. It must not refer back to the pool.
@@ -118,6 +127,10 @@ impl TenantState {
 impl Tenant {
     pub(super) fn new(state: Arc<TenantState>, pool: &Pool) -> Self {
         Self { state, pool: pool.clone() }
+    }
+
+    pub(super) fn downgrade(&self) -> WeakTenant {
+        WeakTenant(Arc::downgrade(&self.state), Arc::downgrade(&self.pool.0))
     }
 
     /// The cache of this name, from bytes to bytes. It is made, with default settings, if there

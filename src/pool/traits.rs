@@ -76,30 +76,6 @@ macro_rules! like_a_slice {
     )*};
 }
 
-/// Keeps method calls compiling that these traits would otherwise take over from the value.
-macro_rules! without_ambiguity {
-    ($type:ty, $other:ty) => {
-        impl<V: ?Sized> $type {
-            // Method calls prefer this to `Borrow`, of which there are two implementations. The
-            // result coerces to either's.
-            #[doc(hidden)]
-            #[expect(clippy::should_implement_trait, reason = "it does that too")]
-            pub fn borrow(&self) -> &Self {
-                self
-            }
-        }
-
-        impl<V: PartialEq + ?Sized> PartialEq<$other> for $type {
-            fn eq(&self, other: &$other) -> bool {
-                **self == **other
-            }
-        }
-    };
-}
-
-without_ambiguity!(super::Ref<'_, V>, super::Handle<V>);
-without_ambiguity!(super::Handle<V>, super::Ref<'_, V>);
-
 impl PartialEq<String> for super::Ref<'_, str> {
     fn eq(&self, other: &String) -> bool {
         **self == **other

@@ -5,7 +5,10 @@
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use super::{Cache, Charge, Handle, ObjectCache, ObjectHandle, ObjectRef, Pool, Ref, Tenant};
+use super::{
+    Cache, Charge, Handle, ObjectCache, ObjectHandle, ObjectRef, Pool, Ref, Tenant, WeakCache,
+    WeakObjectCache,
+};
 
 impl UnwindSafe for Pool {}
 impl RefUnwindSafe for Pool {}
@@ -33,3 +36,9 @@ impl<V: RefUnwindSafe> RefUnwindSafe for ObjectHandle<V> {}
 
 impl<V: RefUnwindSafe + ?Sized> UnwindSafe for Handle<V> {}
 impl<V: RefUnwindSafe + ?Sized> RefUnwindSafe for Handle<V> {}
+
+impl<K: ?Sized, V: ?Sized> UnwindSafe for WeakCache<K, V> {}
+impl<K: ?Sized, V: ?Sized> RefUnwindSafe for WeakCache<K, V> {}
+
+impl<K, V> UnwindSafe for WeakObjectCache<K, V> {}
+impl<K, V> RefUnwindSafe for WeakObjectCache<K, V> {}

@@ -89,6 +89,8 @@ pub struct BlockNotes {
     /// Of entries that are unlinked, and of those in dropped scopes and groups.
     dead: AtomicUsize,
     dropped: AtomicUsize,
+    /// No entry was linked with an earlier one.
+    earliest_deadline: AtomicU64,
     readings: [AtomicU64; PROBES],
     pins: Arc<Pins>,
     roster: Mutex<Roster>,
@@ -114,6 +116,7 @@ impl BlockNotes {
             weight: AtomicUsize::new(0),
             dead: AtomicUsize::new(0),
             dropped: AtomicUsize::new(0),
+            earliest_deadline: AtomicU64::new(u64::MAX),
             readings: Default::default(),
             pins: Arc::clone(pins),
             roster: Mutex::default(),
@@ -122,6 +125,13 @@ impl BlockNotes {
 
     pub fn resident_bytes(&self) -> usize {
         self.capacity - self.trimmed.load(Relaxed)
+    }
+
+    /// Notes a new entry's deadline, and returns whether it is the block's earliest.
+    #[inline]
+    pub fn is_earliest(&self, deadline: u64) -> bool {
+        let earliest = &self.earliest_deadline;
+        deadline < earliest.load(Relaxed) && deadline < earliest.fetch_min(deadline, Relaxed)
     }
 
     pub fn roster(&self) -> MutexGuard<'_, Roster> {

@@ -48,8 +48,6 @@ pub struct Open {
     /// What its entries' footprints may add up to, and how much of that is weight so far.
     pub span: u32,
     weight: u32,
-    /// No entry expires sooner, as far as the books have been told.
-    pub earliest_deadline: u64,
     /// Scopes that are in the block's roster, which spares most inserts its lock.
     recent: [ScopeId; 4],
     /// How many probe points have been passed, and where the next one is.
@@ -77,7 +75,6 @@ impl Open {
             weight_allowance: 0,
             span: span as u32,
             weight: 0,
-            earliest_deadline: u64::MAX,
             recent: [ScopeId::from_bits(0); _],
             probes: (0, 0),
             seed: serial as u32,

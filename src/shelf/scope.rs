@@ -34,17 +34,19 @@ impl Scopes {
             stamp: lock(&self.ids).take()?,
             source: Arc::clone(source),
             is_dropped: false.into(),
+            has_named_groups: false.into(),
             owner: Arc::clone(self),
         }))
     }
 
     /// Why an entry whose cache has not been cleared may no longer be served, if there is a reason.
+    /// `now` is given the deadline, if there is one.
     #[inline]
-    pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
+    pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce(u64) -> u64) -> Option<Cause> {
         if entry.group().is_some_and(|group| self.groups.has_ended(Stamp(group))) {
             Some(Cause::Dropped)
         } else {
-            entry.deadline().filter(|&deadline| deadline <= now()).map(|_| Cause::Expired)
+            entry.expire(now).then_some(Cause::Expired)
         }
     }
 }
@@ -83,6 +85,7 @@ pub struct Scope {
     /// Of its entries, those in dropped groups apart.
     live: Row,
     is_dropped: AtomicBool,
+    pub(super) has_named_groups: AtomicBool,
     pub owner: Arc<Scopes>,
 }
 
@@ -116,7 +119,7 @@ impl Scope {
 
     /// Why one of its entries may no longer be served, if there is a reason.
     #[inline]
-    pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce() -> u64) -> Option<Cause> {
+    pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce(u64) -> u64) -> Option<Cause> {
         if self.has_dropped(None) { Some(Cause::Dropped) } else { self.owner.lapse(entry, now) }
     }
 

@@ -6,7 +6,7 @@ use super::Washer;
 use super::books::{Books, Refusal, Request};
 use crate::Error;
 use crate::arena::{BlockId, Space};
-use crate::policy::{self, Access, Purge, Stream};
+use crate::policy::{self, Access, Stream};
 use crate::shelf::{Arrival, BlockNotes, Open, Seat, Shelf, listener_depth};
 
 /// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
@@ -60,9 +60,7 @@ impl Washer {
         entry: Arrival<'_>,
     ) -> Option<Space<'_, BlockNotes>> {
         let open = seat.open.as_mut()?;
-        let is_urgent =
-            entry.layout.expiry().is_some_and(|it| it.deadline < open.earliest_deadline);
-        let fits = open.has_room_for(entry.layout) && open.is_paid_up_for(&entry) && !is_urgent;
+        let fits = open.has_room_for(entry.layout) && open.is_paid_up_for(&entry);
         fits.then(|| open.append(self.index.arena(), entry))
     }
 
@@ -107,12 +105,6 @@ impl Washer {
             (books, mapped) = books.unlocked(|| self.reserve.grow(shape.capacity, pages, most));
             mapped.map_err(Error::mapping)?;
         };
-        if let Some(expiry) = layout.expiry().filter(|it| it.deadline < open.earliest_deadline) {
-            open.earliest_deadline = expiry.deadline;
-            let life = if entry.is_rescue { entry.scope.source().lifetime.of(expiry) } else { 0 };
-            let due = Purge::at(books.washing_time).due(expiry.deadline, life);
-            books.advance_due(open.tail.block().id(), due);
-        }
         if !entry.is_rescue {
             books.credit_activity(shelf.id, &entry.scope.source().study);
         }

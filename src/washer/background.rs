@@ -156,7 +156,7 @@ impl Worker {
 impl Washer {
     /// How long to sleep until the next entries expire.
     fn alarm(&self, books: &Books) -> Option<Duration> {
-        let longest = if self.clock_can_jump { *ALARM.end() } else { Duration::MAX };
+        let longest = if self.time.is_users() { *ALARM.end() } else { Duration::MAX };
         let until = |due: u64| Duration::from_nanos(due.saturating_sub(books.washing_time));
         books.next_due().map(|due| until(due).clamp(*ALARM.start(), longest))
     }

@@ -11,13 +11,10 @@ use crate::shelf::{Shelf, listener_depth};
 /// Index buckets moved in one chore.
 const RESIZE_STEP: usize = 4096;
 
-/// How often `finish_chores` waits for other threads.
-const MOST_WAITS: usize = 256;
-
 impl Washer {
-    /// Does all chores, and waits a while for the objects that other threads are about to drop.
+    /// Does all chores, and waits for the objects that other threads are about to drop.
     pub fn finish_chores(&self) {
-        for _ in 0..MOST_WAITS {
+        loop {
             while self.do_chore(true) {}
             let books = self.books();
             if listener_depth() > 0 || !books.has_objects_to_drop() {

@@ -20,7 +20,6 @@ use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use ahash::RandomState;
 
@@ -31,9 +30,9 @@ use self::books::Books;
 use self::couriers::Couriers;
 use crate::Error;
 use crate::arena::{Block, Entry, Hazards};
-use crate::clock::{Clock, Monotonic, nanos};
+use crate::clock::{Clock, PoolTime};
 use crate::index::{Index, Key, KeyHasher};
-use crate::os::{COARSE_TIME_LAG, Process, Reserve, coarse_time};
+use crate::os::{Process, Reserve};
 use crate::policy::{Asker, Bounds, Quota, Standing};
 use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, ShelfId, Stamp, TenantId, listener_depth};
 use crate::sync::{Condvar, Mutex};
@@ -44,13 +43,9 @@ type Asking = (Asker, Option<TenantId>);
 pub struct Washer {
     pub index: Arc<Index<BlockNotes>>,
     pub scopes: Arc<Scopes>,
-    pub clock: Box<dyn Clock>,
+    pub time: PoolTime,
     /// Whether any entry may have had a deadline.
     pub has_deadlines: AtomicBool,
-    /// Whether the clock is a user's, which may jump ahead of any sleep.
-    clock_can_jump: bool,
-    /// The system's coarse time when the default clock began.
-    coarse_start: Option<u64>,
     /// The process that has the background thread, if there is one.
     threads_process: Option<Process>,
     /// See `policy_hash`.
@@ -84,9 +79,7 @@ impl Washer {
         Ok(Arc::new_cyclic(|this| Self {
             index,
             scopes,
-            clock_can_jump: clock.is_some(),
-            coarse_start: coarse_time().filter(|_| clock.is_none()),
-            clock: clock.unwrap_or_else(|| Box::new(Monotonic(Instant::now()))),
+            time: PoolTime::new(clock),
             has_deadlines: false.into(),
             threads_process: has_thread.then(Process::current),
             fixed_hasher: KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4)),
@@ -110,25 +103,14 @@ impl Washer {
         self.threads_process.is_none()
     }
 
-    /// Calls the user's clock.
-    pub fn now(&self) -> u64 {
-        nanos(self.clock.now())
-    }
-
-    /// A time that [`Self::now`] has not reached, if one can be had more cheaply than that.
-    #[inline]
-    pub fn latest_now(&self) -> Option<u64> {
-        Some(coarse_time()? - self.coarse_start? + COARSE_TIME_LAG)
-    }
-
     /// The clock is user code, and other threads wait for a wash, so it is read before one begins.
     /// If it panics or comes back here, washes go by its last reading.
     fn read_clock_for_washing(&self) {
         if self.has_deadlines.load(Relaxed) && listener_depth() == 0 {
             let _nesting = Nesting::enter();
-            let now = catch_unwind(AssertUnwindSafe(|| self.now())).unwrap_or(0);
+            let now = catch_unwind(AssertUnwindSafe(|| self.time.now())).unwrap_or(0);
             let mut books = self.books();
-            books.washing_time = books.washing_time.max(now);
+            books.washing_time = if now == 0 { books.washing_time } else { now };
         }
     }
 
@@ -161,6 +143,17 @@ impl Washer {
         if block.notes().add_dead(entry.size(), entry.weight()) {
             let mut books = self.books();
             books.regrade(block.id());
+            books.wake_for_chores();
+        }
+    }
+
+    /// Has `block` looked at again when an entry of its that has this deadline is `due`. The caller has
+    /// that entry's draft.
+    #[inline]
+    pub fn schedule_expiry(&self, block: &Block<BlockNotes>, deadline: u64, due: u64) {
+        if block.notes().is_earliest(deadline) {
+            let mut books = self.books();
+            books.advance_due(block.id(), due);
             books.wake_for_chores();
         }
     }

@@ -160,7 +160,7 @@ impl<'a> Washing<'a> {
         self.examined += 1;
         let (entry, at) = (swept.entry(), self.find_share(swept.key().scope()));
         let (share, size) = (&mut self.shares[at], entry.footprint());
-        let cause = match (share.scope.lapse(entry, || self.purge.now()), self.plan) {
+        let cause = match (share.scope.lapse(entry, |_| self.purge.now()), self.plan) {
             (Some(cause), _) => cause,
             (None, Plan::Purge) => return self.leave(swept, at),
             (None, Plan::Compact) => return self.rescue(swept, at, Mark::from_bits(entry.mark())),
@@ -264,7 +264,12 @@ impl<'a> Washing<'a> {
             };
         };
         let contents = entry.contents();
-        match swept.rescue(space.fill(contents.key, contents.value)) {
+        let copy = space.fill(contents.key, contents.value);
+        if let Some(expiry) = copy.entry().expiry() {
+            let due = self.purge.due(expiry.deadline, scope.source().lifetime.of(expiry));
+            self.washer.schedule_expiry(copy.block(), expiry.deadline, due);
+        }
+        match swept.rescue(copy) {
             Ok(()) => self.rescued_weight += layout.weight(),
             Err(copy) => self.washer.mark_dead(copy.block(), copy.entry()),
         }

@@ -1,8 +1,10 @@
 //! Times to live for each entry and times to idle, in both kinds of cache.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use blockwash::{Cache, CacheStats, ManualClock, ObjectCache, Pool, Tenant};
+use blockwash::{Cache, CacheStats, Clock, ManualClock, ObjectCache, Pool, Tenant};
 
 use crate::workload::*;
 
@@ -89,7 +91,7 @@ fn expired_entries_give_their_room_back_beside_lasting_ones_and_count_apart() {
         tenant.pool().wash();
         let stats = cache.stats();
         assert_eq!((stats.entries(), stats.expiries()), (1001, 9000));
-        assert_eq!((stats.evictions(), stats.evictions_for_room()), (8999, 0));
+        assert_eq!(stats.evictions(), 0);
         assert!(tenant.stats().bytes() < 3 * MIB);
     });
 }
@@ -166,4 +168,74 @@ fn an_expired_value_is_absent_to_every_update() {
     );
     assert_eq!(counts.entry(&1).compute(|old| Some(*old.unwrap_or(&0))).unwrap().unwrap(), 0);
     assert!(counts.entry(&2).insert_if_absent(&8).unwrap());
+}
+
+#[test]
+fn a_slow_hit_does_not_revive_an_entry_that_others_have_found_expired() {
+    both_kinds(Duration::MAX, 10 * SECOND, |cache, clock, _| {
+        for is_seen in [true, false] {
+            cache.insert(0, None);
+            clock.advance(9 * SECOND);
+            let slow = || {
+                clock.advance(SECOND);
+                !is_seen || !cache.contains(0)
+            };
+            let is_served = match cache {
+                Either::Bytes(it) => it.entry(&0).get_if(|_| slow()).is_some(),
+                Either::Objects(it) => it.entry(&0).get_if(|_| slow()).is_some(),
+            };
+            assert_eq!((is_served, cache.hit(0)), (!is_seen, false));
+        }
+    });
+}
+
+#[test]
+fn a_life_starts_when_a_slow_fill_is_published() {
+    for (live, idle) in [(5 * SECOND, Duration::MAX), (5 * SECOND, 60 * SECOND)] {
+        both_kinds(live, idle, |cache, clock, tenant| {
+            let Either::Bytes(pages) = cache else { return };
+            let slow = || clock.advance(100 * SECOND);
+            let fills: [&dyn Fn(); 4] = [
+                &|| _ = pages.entry(&0).get_or_fill(1, |_| Ok::<_, ()>(()).map(|()| slow())),
+                &|| _ = pages.entry(&0).reserve(1).inspect(|_| slow()).unwrap().publish(),
+                &|| _ = pages.get_or_insert_with(&0, || (slow(), [0]).1),
+                &|| _ = pages.entry(&0).compute(|_| (slow(), Some([0])).1),
+            ];
+            for fill in fills {
+                fill();
+                clock.advance(4 * SECOND);
+                tenant.pool().wash();
+                assert!(cache.hit(0));
+                clock.advance(SECOND);
+                tenant.pool().wash();
+                assert_eq!((cache.hit(0), cache.stats().entries()), (false, 0));
+            }
+        });
+    }
+}
+
+#[test]
+fn after_a_clock_steps_back_no_entry_returns_and_new_ones_get_their_whole_lives() {
+    struct Wall(AtomicU64);
+    impl Clock for Wall {
+        fn now(&self) -> Duration {
+            Duration::from_secs(self.0.load(Relaxed))
+        }
+    }
+    let wall = Arc::new(Wall(AtomicU64::new(1_800_000_000)));
+    let pool = Pool::builder(8 * MIB).background_washer(false).clock(Arc::clone(&wall));
+    let tenant = pool.build().unwrap().add_tenant("tenant", UNLIMITED).unwrap();
+    let cache: Rows = tenant.cache_builder("rows").time_to_live(60 * SECOND).create().unwrap();
+    let set = |seconds: i64| wall.0.fetch_add(seconds as u64, Relaxed);
+    fill(&cache, 0..20_000, KIB);
+    set(60);
+    assert!(!cache.contains(&19_999));
+    set(-86_400);
+    fill(&cache, 20_000..24_000, KIB);
+    set(59);
+    tenant.pool().wash();
+    assert_eq!((kept(&cache, 0..20_000), kept(&cache, 20_000..24_000)), (0, 4000));
+    set(1);
+    tenant.pool().wash();
+    assert_eq!(cache.stats().entries(), 0);
 }

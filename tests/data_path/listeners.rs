@@ -138,7 +138,8 @@ fn a_listener_stuck_on_the_washers_thread_stops_no_reader_or_writer() {
     entered.recv().unwrap();
     flood(&other, 12 * MIB);
     read_through(&other, 0..100, KIB);
-    assert!(read_through(&other, 0..100, KIB) > 0.5);
+    assert_eq!(read_through(&other, 0..100, KIB), 1.0);
+    assert_eq!(other.stats().refusals(), 0);
     drop(closed);
 }
 

@@ -192,7 +192,7 @@ fn a_clock_that_jumps_about_and_panics_causes_no_wrong_value() {
             Err(panic) => assert!(panic.is::<()>(), "a panic that is not the clock's own"),
         }
     }
-    assert!(completed > 1000 && cache.stats().evictions() > 0);
+    assert!(completed > 1000 && cache.stats().evictions() + cache.stats().expiries() > 0);
     wait_until(|| cache.tenant().stats().pinned_bytes() == 0);
     cache.tenant().pool().validate();
 }

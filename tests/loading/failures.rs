@@ -1,9 +1,13 @@
 //! Many callers of one key whose loads fail.
 
+use std::cell::Cell;
+use std::future::pending;
 use std::pin::pin;
 use std::task::{Context, Waker};
 
 use blockwash::{Claim, Load, Wait};
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
 
 use crate::workload::*;
 use crate::{follow, lead, loaded};
@@ -91,4 +95,57 @@ fn loads_that_writes_overtake_are_no_failures() {
         (loads, waits) = claim_again(&rows, 1, waits);
         assert_eq!(loads.len(), 1);
     }
+}
+
+#[test]
+fn one_waiter_takes_over_from_each_cancelled_leader_and_its_value_is_cached() {
+    type Call = for<'a> fn(&'a Rows, LocalBoxFuture<'a, ()>) -> LocalBoxFuture<'a, ()>;
+    let calls: [Call; 4] = [
+        |rows, wait| rows.get_or_load_async(&1, wait.map(|()| loaded(b""))).map(drop).boxed_local(),
+        |rows, wait| {
+            rows.entry(&1).get_or_insert_with_async(wait.map(|()| [])).map(drop).boxed_local()
+        },
+        |rows, wait| {
+            let load = wait.map(|()| loaded(b"").map(Some));
+            rows.entry(&1).get_or_load_optional_async(load).map(drop).boxed_local()
+        },
+        |rows, wait| {
+            let fill = async |_: &mut [u8]| wait.map(Ok::<_, ()>).await;
+            rows.entry(&1).get_or_fill_async(1, fill).map(drop).boxed_local()
+        },
+    ];
+    for call in calls {
+        let (rows, begun) = (lone_rows(8 * MIB), &Cell::new(0));
+        let wait = || async move {
+            begun.update(|count| count + 1);
+            if begun.get() < 10 {
+                pending::<()>().await;
+            }
+        };
+        let mut callers = Vec::from_iter((0..20).map(|_| call(&rows, wait().boxed_local())));
+        for leaders in 1..10 {
+            assert!(callers.iter_mut().all(|caller| caller.now_or_never().is_none()));
+            assert_eq!(begun.get(), leaders);
+            drop(callers.remove(0));
+        }
+        assert!(callers.into_iter().all(|caller| caller.now_or_never().is_some()));
+        let stats = rows.stats();
+        assert_eq!(
+            (begun.get(), stats.loads(), stats.failed_loads(), stats.entries()),
+            (10, 1, 0, 1)
+        );
+    }
+}
+
+#[test]
+fn cancelled_claims_neither_add_to_the_failures_nor_forget_them() {
+    let rows = lone_rows(8 * MIB);
+    let (load, mut waits) = crowd(&rows, 1);
+    let mut loads = vec![load];
+    for fails in [true, false, false, true, false, false, true] {
+        assert_eq!(loads.len(), 1);
+        loads.into_iter().filter(|_| !fails).for_each(Load::cancel);
+        (loads, waits) = claim_again(&rows, 1, waits);
+    }
+    assert_eq!((loads.len(), rows.stats().failed_loads()), (43, 3));
 }

@@ -198,6 +198,9 @@ impl Model {
             return;
         }
         assert!(*room.publish().unwrap() == *version.bytes());
+        // Its life starts now.
+        let version =
+            self.shadows[at].version(version.serial, Operation { len: version.len, ..operation });
         if !version.is_kept {
             self.shadows[at].remove(key, Cause::Removed);
         } else if pending.was_dropped {

@@ -99,7 +99,7 @@ fn two_threads_that_each_hold_what_the_other_wants_both_finish() {
 }
 
 #[test]
-fn the_waiters_of_a_cancelled_call_all_compute_without_forming_a_queue() {
+fn one_waiter_takes_over_from_each_cancelled_call() {
     let (engine, begun) = (Engine::new(1), Cell::new(0));
     let start = || {
         let mut call = Box::pin(engine.cache.run_async(whole(), &engine.regions, |_| {
@@ -109,11 +109,12 @@ fn the_waiters_of_a_cancelled_call_all_compute_without_forming_a_queue() {
         assert!(poll(call.as_mut()).is_none());
         call
     };
-    let [leader, mut second, mut third] = [start(), start(), start()];
-    assert_eq!(begun.get(), 1);
-    drop(leader);
-    assert!(poll(second.as_mut()).is_none() && poll(third.as_mut()).is_none());
-    assert_eq!(begun.get(), 3);
+    let mut calls = Vec::from_iter((0..10).map(|_| start()));
+    for leaders in 1..10 {
+        assert_eq!(begun.get(), leaders);
+        drop(calls.remove(0));
+        assert!(calls.iter_mut().all(|call| poll(call.as_mut()).is_none()));
+    }
 }
 
 /// Fifty calls for one part, whose computations take a round each and fail in the first `bad_rounds`.

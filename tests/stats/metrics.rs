@@ -59,7 +59,6 @@ fn exporting_twice_counts_once_and_names_are_labels_as_they_were_given() {
         ("inserts_total", 5.0),
         ("refusals_total", 0.0),
         ("evictions_total", 0.0),
-        ("evictions_for_room_total", 0.0),
         ("rescued_bytes_total", 0.0),
     ];
     for name in NAMES {

@@ -20,7 +20,7 @@ pub use loom::sync::atomic::{Ordering, fence};
 pub use loom::sync::{Mutex, MutexGuard};
 pub use map::DashMap;
 pub use witness::Witness;
-pub use word::{pointer_word, write_pointer_word};
+pub use word::{integer_word, pointer_word, write_integer_word, write_pointer_word};
 pub use zeroed::{Atomics, ZeroedArray};
 
 /// Just above the number that the washer keeps in reserve.

@@ -15,13 +15,13 @@ fn scope() -> Arc<Scope> {
     let source = Arc::new(Source::new("cache", 1, Lifetime::ENDLESS, None, &shelf));
     let scope = Arc::new(Scopes::new().unwrap()).open(&source).unwrap();
     // Grows the table, which keeps that out of the race.
-    drop(scope.group(0));
+    drop(scope.group(Some(0)));
     scope
 }
 
 /// Returns the stamp that the entry would carry.
 fn insert(scope: &Scope, name: u64) -> Stamp {
-    let group = scope.group(name).unwrap();
+    let group = scope.group(Some(name)).unwrap();
     scope.count_in(&group.hold, ENTRY);
     group.hold.stamp
 }
@@ -31,7 +31,7 @@ fn two_writers_of_a_new_name_share_one_group() {
     model(3, || {
         let scope = scope();
         let (ours, theirs) = race(|| insert(&scope, 7), || insert(&scope, 7));
-        assert_eq!((ours, scope.drop_group(7)), (theirs, Some(ours)));
+        assert_eq!((ours, scope.drop_group(Some(7))), (theirs, Some(ours)));
         assert_eq!(scope.live(), Live::default());
     });
 }
@@ -46,7 +46,10 @@ fn writer_never_joins_the_next_owner_of_a_record() {
             let end_and_reuse = || (scope.count_out(first, ENTRY), insert(&scope, other)).1;
             let (ours, theirs) = race(|| insert(&scope, 7), end_and_reuse);
             assert_ne!(ours.id(), theirs.id());
-            assert_eq!([7, other].map(|name| scope.drop_group(name)), [Some(ours), Some(theirs)]);
+            assert_eq!(
+                [7, other].map(|name| scope.drop_group(Some(name))),
+                [Some(ours), Some(theirs)]
+            );
         });
     }
 }
@@ -55,7 +58,7 @@ fn writer_never_joins_the_next_owner_of_a_record() {
 fn last_user_of_a_group_refunds_the_fee_that_another_paid() {
     model(3, || {
         let scope = scope();
-        let [payer, other] = [(); 2].map(|()| scope.group(7).unwrap());
+        let [payer, other] = [(); 2].map(|()| scope.group(Some(7)).unwrap());
         let pay = || {
             assert!(scope.takes_fee(&payer.hold));
             drop(payer);
@@ -70,7 +73,7 @@ fn drop_and_insert_leave_an_exact_count() {
     model(3, || {
         let scope = scope();
         let first = insert(&scope, 7);
-        let (second, dropped) = race(|| insert(&scope, 7), || scope.drop_group(7));
+        let (second, dropped) = race(|| insert(&scope, 7), || scope.drop_group(Some(7)));
         assert!(dropped == Some(first) && scope.has_dropped(Some(first)));
         assert_eq!(scope.live().entries, u64::from(!scope.has_dropped(Some(second))));
     });

@@ -2,6 +2,7 @@
 
 mod crowd;
 mod displaced;
+mod expiry;
 mod group;
 mod object;
 mod pin;

@@ -36,7 +36,7 @@ fn scope() -> ScopeId {
 }
 
 fn layout(weight: Option<usize>) -> Layout {
-    let label = Label { scope: scope(), group: None, expiry: None, weight, extra_align: 0 };
+    let label = Label { scope: scope(), group: None, expires: false, weight, extra_align: 0 };
     Layout::new(label, 1, 1).unwrap()
 }
 

@@ -8,11 +8,11 @@ use std::time::Duration;
 use super::{ObjectCache, ObjectHandle, ObjectRef, Refused};
 use crate::arena::Part;
 use crate::policy::Hint;
-use crate::pool::duty::{Arrival, Duty, Loadable, Turn, arrive_async, run, run_async};
+use crate::pool::duty::{Arrival, Duty, Loadable, Turn, arrive_async, run};
 use crate::pool::entry::options;
 use crate::pool::flight::{Flight, Outcome};
 use crate::pool::loaders::loaders;
-use crate::pool::raw::{Condition, Newcomer, Options, RawCache};
+use crate::pool::raw::{Condition, Newcomer, Options, RawCache, is_known_to_have_expired};
 use crate::{Error, LoadError};
 
 /// One key of an object cache, from [`ObjectCache::entry`]. Set options, then do one thing.
@@ -57,7 +57,8 @@ where
 
     /// Like [`get`](Self::get), but a value that `accept` refuses is a miss, and gains no heat.
     pub fn get_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<ObjectRef<'a, V>> {
-        let (entry, value) = self.cache.find(self.key).filter(|(_, value)| accept(value)).unzip();
+        let found = self.cache.find(self.key).filter(|(_, value)| accept(value));
+        let (entry, value) = found.filter(|(entry, _)| !is_known_to_have_expired(entry)).unzip();
         self.raw().count_lookup(entry.as_ref(), self.options.hint);
         value.map(ObjectRef::new)
     }

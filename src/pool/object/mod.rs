@@ -17,11 +17,12 @@ pub use handle::{ObjectHandle, ObjectRef, Refused};
 
 use super::membership::{Core, cache_methods};
 use super::raw::{Condition, Found, Newcomer, Options};
+use super::weak::WeakObjectCache;
 use crate::arena::{Borrowed, Object, Part};
 use crate::policy::{Hint, object_weight};
 use crate::{Error, LoadError};
 
-type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
+pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 
 /// A map from keys to Rust values that forgets entries when their room is needed.
 ///
@@ -54,7 +55,7 @@ type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 ///
 /// Destructors run where [listeners](crate::CacheBuilder::on_evict) do, or with the last
 /// [`ObjectHandle`]. They may use the pool, and a panic in one that the pool runs is caught. A value
-/// that owns a handle on its pool, tenant or cache keeps the pool alive until it leaves the cache.
+/// refers to its own cache by a [`WeakObjectCache`], since any other handle would keep the pool alive.
 ///
 /// # Keys with equal hashes
 ///
@@ -232,6 +233,11 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         K: Borrow<Q>,
     {
         ObjectEntry::new(self, key)
+    }
+
+    /// A handle that does not keep the pool alive.
+    pub fn downgrade(&self) -> WeakObjectCache<K, V> {
+        WeakObjectCache::new(self.core.downgrade(), Arc::clone(&self.weigher))
     }
 
     /// Every key with its value, as [`Cache::iter`](crate::Cache::iter) gives them.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 
 pub use object::Newcomer;
+pub use read::is_known_to_have_expired;
 pub use write::Condition;
 
 use self::crowd::Crowds;
@@ -36,6 +37,8 @@ const REPORTED_HITS: usize = 3;
 pub struct RawCache {
     /// That of `scope`, for readers, who then need not touch the scope itself.
     stamp: AtomicU64,
+    /// How often it has been cleared without a new scope.
+    clears: AtomicU64,
     /// These two are the washer's, one load nearer.
     pub index: Arc<Index<BlockNotes>>,
     scopes: Arc<Scopes>,
@@ -110,6 +113,7 @@ impl RawCache {
         washer.has_deadlines.fetch_or(source.lifetime != Lifetime::ENDLESS, Ordering::Relaxed);
         Ok(Self {
             stamp: AtomicU64::new(Stamp::NONE.0),
+            clears: AtomicU64::new(0),
             index: Arc::clone(&washer.index),
             scopes: Arc::clone(&washer.scopes),
             washer: Arc::clone(washer),
@@ -135,19 +139,34 @@ impl RawCache {
     /// Changes with each tick of the policy's clock, and when the cache is cleared or removed.
     #[inline]
     pub fn era(&self) -> (u64, u32) {
-        (self.stamp().0, self.shelf.dials.now().to_bits())
+        // Acquire pairs with `clear`: whoever sees the new era finds no entry of the old one.
+        let clears = self.clears.load(Ordering::Acquire);
+        (self.stamp().0.wrapping_add(clears), self.shelf.dials.now().to_bits())
     }
 
     pub fn drop_group(&self, name: u64) {
-        let group = self.scope.load().as_ref().and_then(|scope| scope.drop_group(name));
+        let group = self.scope.load().as_ref().and_then(|scope| scope.drop_group(Some(name)));
         if let Some(group) = group {
             self.washer.write_off(&self.shelf, group);
         }
     }
 
-    /// Drops all entries. The next write opens a new scope.
+    /// Drops all entries. As a rule the next write opens a new scope, in which no old key is found. But
+    /// a listener has to hear of an entry before its key is written again, so its cache keeps the scope,
+    /// and has every entry in a group.
     pub fn clear(&self) {
-        self.end_scope(lock(&self.removed));
+        if self.source.listener.is_none() {
+            self.end_scope(lock(&self.removed));
+        } else if let Some(scope) = self.scope.load_full() {
+            scope.drop_all_groups();
+            // Release pairs with `era`.
+            self.clears.fetch_add(1, Ordering::Release);
+            self.washer.write_off(&self.shelf, scope.stamp());
+        }
+    }
+
+    pub fn is_removed(&self) -> bool {
+        *lock(&self.removed)
     }
 
     /// Drops all entries and refuses new ones.
@@ -184,7 +203,6 @@ impl RawCache {
     pub fn usage(&self) -> super::stats::Usage {
         let [hits, misses, inserts, _] = self.counts.sums();
         let live = self.scope.load().as_ref().map(|scope| scope.live()).unwrap_or_default();
-        let for_room = self.source.evictions.load(Ordering::Relaxed);
         let for_age = self.source.expiries.load(Ordering::Relaxed);
         super::stats::Usage {
             bytes: live.bytes as usize,
@@ -196,8 +214,7 @@ impl RawCache {
             loads: self.events.loads.load(Ordering::Relaxed),
             failed_loads: self.events.failed_loads.load(Ordering::Relaxed),
             waits: self.events.waits.load(Ordering::Relaxed),
-            evictions: for_room.wrapping_add(for_age),
-            evictions_for_room: for_room,
+            evictions: self.source.evictions.load(Ordering::Relaxed),
             expiries: self.events.expiries.load(Ordering::Relaxed).wrapping_add(for_age),
             rescued_bytes: self.source.rescued_bytes.load(Ordering::Relaxed),
             listener_panics: self.source.listener_panics.load(Ordering::Relaxed),

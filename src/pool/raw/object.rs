@@ -230,7 +230,7 @@ impl RawCache {
                     let group = group.as_ref().map(|it| &it.hold);
                     self.try_store((&flight.scope, group), new, &are_same, options, condition)
                 }
-                _ => self.with_scope(options.group, |scope, group| {
+                _ => self.with_group(options.group, |scope, group| {
                     let group = group.as_ref().map(|it| &it.hold);
                     self.try_store((scope, group), new, &are_same, options, condition)
                 }),
@@ -272,7 +272,8 @@ impl RawCache {
         )?;
         let mut room =
             Room { cache: self, draft: Some(space.fill(key.bytes(), &[])), weight: new.weight };
-        let (place, now) = (self.locate(scope, new.hash, is_key), self.time_for(condition));
+        let place = self.locate(scope, new.hash, is_key);
+        let now = room.draft.as_mut().map_or(0, |it| self.start_life(it, options, condition));
         let Some(draft) = room.draft.take_if(|_| place.slot == slot) else { return Ok(None) };
         let old_object = place.resident.as_ref().map(|it| &it.1);
         let change = Change { key, load_key: self.key(scope, first.key()), old_object };
@@ -310,7 +311,7 @@ impl RawCache {
         keep: impl Fn(&Borrowed) -> T,
     ) -> Result<Option<Option<T>>, Error> {
         let (now, first) = (self.time_for(condition), Slot::new(hash, 0));
-        self.with_scope(None, |scope, _| {
+        self.with_scope(|scope| {
             loop {
                 let mut unlinked = Guard(self, None);
                 let (place, mut verdict) = (self.locate(scope, hash, &is_key), None);

@@ -70,8 +70,8 @@ impl RawCache {
         accept: impl FnOnce(&[u8]) -> bool,
     ) -> Option<Value<'_>> {
         let probe = self.probe(key);
-        let Some(found) = self.find_probed(probe).filter(|it| accept(it.entry().contents().value))
-        else {
+        let found = self.find_probed(probe).filter(|it| accept(it.entry().contents().value));
+        let Some(found) = found.filter(|it| !is_known_to_have_expired(it)) else {
             self.counts.add(MISSES, 1);
             return None;
         };
@@ -136,9 +136,10 @@ impl RawCache {
         let lifetime = self.source.lifetime;
         let renewal = |now| lifetime.renewal(expiry, now);
         if lifetime.to_idle < u64::MAX
-            && self.washer.latest_now().is_none_or(|latest| renewal(latest).is_some())
+            && self.washer.time.upper_bound().is_none_or(|latest| renewal(latest).is_some())
         {
-            renewal(self.washer.now()).inspect(|&deadline| entry.put_off(deadline));
+            let now = self.washer.time.now();
+            renewal(now).inspect(|&later| entry.put_off(now, later));
         }
     }
 
@@ -191,8 +192,14 @@ impl RawCache {
 
     #[inline]
     fn is_current(&self, entry: Entry<'_>) -> bool {
-        let is_far = |deadline| self.washer.latest_now().is_some_and(|now| now < deadline);
-        let now = || if entry.deadline().is_some_and(is_far) { 0 } else { self.washer.now() };
+        let is_far = |deadline| self.washer.time.upper_bound().is_some_and(|now| now < deadline);
+        let now = |deadline| if is_far(deadline) { 0 } else { self.washer.time.now() };
         self.scopes.lapse(entry, now).is_none()
     }
+}
+
+/// Another call may have found so while the caller's test of the value ran.
+#[inline]
+pub fn is_known_to_have_expired(found: &Found<'_>) -> bool {
+    found.entry().deadline() == Some(0)
 }

@@ -49,10 +49,22 @@ impl<'a, 'k> Change<'a, 'k, '_> {
 impl RawCache {
     /// Runs `write` with the scope and the group that a new entry would go to.
     #[inline(always)]
+    pub fn with_group<T>(
+        &self,
+        name: Option<u64>,
+        write: impl FnOnce(&Arc<Scope>, Option<Group<&Scope>>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let has_group = name.is_some() || self.source.listener.is_some();
+        self.with_scope(
+            #[inline(always)]
+            |scope| write(scope, has_group.then(|| scope.group(name)).transpose()?),
+        )
+    }
+
+    #[inline(always)]
     pub fn with_scope<T>(
         &self,
-        group: Option<u64>,
-        write: impl FnOnce(&Arc<Scope>, Option<Group<&Scope>>) -> Result<T, Error>,
+        write: impl FnOnce(&Arc<Scope>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let current = self.scope.load();
         let opened;
@@ -63,7 +75,7 @@ impl RawCache {
                 &opened
             }
         };
-        write(scope, group.map(|name| scope.group(name)).transpose()?)
+        write(scope)
     }
 
     #[inline(always)]
@@ -117,7 +129,7 @@ impl RawCache {
         let label = Label {
             scope: scope.id(),
             group: group.map(|group| group.stamp.0),
-            expiry: (lifetime.shortest() < u64::MAX).then(|| lifetime.expiry(self.start_of_life())),
+            expires: lifetime.shortest() < u64::MAX,
             weight,
             extra_align: self.extra_align,
         };
@@ -132,12 +144,27 @@ impl RawCache {
             .admit(&self.shelf, Arrival { scope, group, layout: &layout, mark, is_rescue: false })
     }
 
-    #[inline]
-    fn start_of_life(&self) -> u64 {
+    /// Starts the life of an entry that is about to be linked, however long it took to make. Returns
+    /// the time that `condition` is judged at.
+    #[inline(always)]
+    pub(super) fn start_life(
+        &self,
+        draft: &mut Draft<'_, BlockNotes>,
+        options: Options,
+        condition: Condition<'_>,
+    ) -> u64 {
+        let lifetime = self.source.lifetime.with(options.time_to_live);
+        if lifetime.shortest() == u64::MAX {
+            return self.time_for(condition);
+        }
         if !self.washer.has_deadlines.load(Ordering::Relaxed) {
             self.washer.has_deadlines.store(true, Ordering::Relaxed);
         }
-        self.washer.now()
+        let now = self.washer.time.now();
+        let expiry = lifetime.expiry(now);
+        draft.set_expiry(expiry);
+        self.washer.schedule_expiry(draft.block(), expiry.deadline, expiry.deadline);
+        now
     }
 
     /// The time that `condition` is judged at. The clock is user code, so it is read before locking.
@@ -145,7 +172,7 @@ impl RawCache {
     pub(super) fn time_for(&self, condition: Condition<'_>) -> u64 {
         let needs_it = matches!(condition, Condition::Absent | Condition::Is(_))
             && self.washer.has_deadlines.load(Ordering::Relaxed);
-        if needs_it { self.washer.now() } else { 0 }
+        if needs_it { self.washer.time.now() } else { 0 }
     }
 
     /// The caller has locked the key, whose entry is `old`, and goes ahead if this returns true.
@@ -157,7 +184,7 @@ impl RawCache {
         now: u64,
     ) -> bool {
         let servable =
-            || old.map(Found::entry).filter(|&old| self.scopes.lapse(old, || now).is_none());
+            || old.map(Found::entry).filter(|&old| self.scopes.lapse(old, |_| now).is_none());
         match condition {
             Condition::Always => true,
             Condition::Absent => servable().is_none(),
@@ -207,7 +234,7 @@ impl RawCache {
         // Hashed without the scope, so that the buckets can be fetched while that is.
         let probe = self.probe(key);
         let policy_hash = self.prepare(probe.key);
-        let inserted = self.with_scope(
+        let inserted = self.with_group(
             options.group,
             #[inline(always)]
             |scope, group| {
@@ -220,7 +247,7 @@ impl RawCache {
                 let space =
                     self.allocate(target, (key, policy_hash), (value.len(), None), options)?;
                 let draft = space.fill(key.bytes(), value);
-                Ok(self.link::<PIN>(target, key, draft, condition))
+                Ok(self.link::<PIN>(target, key, draft, options, condition))
             },
         );
         inserted.inspect_err(|_| self.refuse(key, condition))
@@ -245,10 +272,11 @@ impl RawCache {
         &'a self,
         target: Target<'_>,
         key: RawKey<'a, '_>,
-        draft: Draft<'a, BlockNotes>,
+        mut draft: Draft<'a, BlockNotes>,
+        options: Options,
         condition: Condition<'_>,
     ) -> (bool, Option<Found<'a>>) {
-        let now = self.time_for(condition);
+        let now = self.start_life(&mut draft, options, condition);
         let outcome = self.commit(
             (target, Change::of(key)),
             draft,
@@ -340,7 +368,7 @@ impl RawCache {
         condition: Condition<'_>,
     ) -> Result<Option<Option<Found<'_>>>, Error> {
         let now = self.time_for(condition);
-        self.with_scope(None, |scope, _| {
+        self.with_scope(|scope| {
             let change = Change::of(self.key(scope, key));
             let allowed = |old: Option<&Found<'_>>| self.allows(condition, old, now);
             Ok(self.erase((scope, change), allowed, |writer| _ = writer.unlink()))
@@ -381,7 +409,7 @@ impl RawCache {
         // A reservation can be published into a scope that has been cleared since it was made.
         let lapse = if was_dropped || scope.has_dropped(None) {
             Some(Cause::Dropped)
-        } else if old.entry().deadline().is_some_and(|deadline| deadline <= self.washer.now()) {
+        } else if old.entry().expire(|_| self.washer.time.now()) {
             self.events.expiries.fetch_add(1, Ordering::Relaxed);
             Some(Cause::Expired)
         } else {

@@ -50,10 +50,13 @@ impl<S: Deref<Target = Scope>> Drop for Group<S> {
 }
 
 impl Scope {
-    /// The group of this name, which is made if it has no entry yet.
+    /// The group of this name, or else the default group. It is made if it has no entry yet.
     #[inline]
-    pub fn group(&self, name: u64) -> Result<Group<&Self>, Error> {
-        let stamp = self.owner.groups.hold(self.id(), name)?;
+    pub fn group(&self, name: Option<u64>) -> Result<Group<&Self>, Error> {
+        if name.is_some() && !self.has_named_groups.load(Relaxed) {
+            self.has_named_groups.store(true, Relaxed);
+        }
+        let stamp = self.owner.groups.hold((self.id(), name))?;
         Ok(Group { scope: self, hold: Hold { stamp, is_held: true.into() } })
     }
 
@@ -65,11 +68,19 @@ impl Scope {
     }
 
     /// Drops the group of this name, and returns its stamp. From here on the name starts a new one.
-    pub fn drop_group(&self, name: u64) -> Option<Stamp> {
-        let (stamp, live) = self.owner.groups.hold_and_drop(self.id(), name)?;
+    pub fn drop_group(&self, name: Option<u64>) -> Option<Stamp> {
+        let (stamp, live) = self.owner.groups.hold_and_drop((self.id(), name))?;
         self.count(live.negated());
         self.let_go(stamp, 1);
         Some(stamp)
+    }
+
+    /// If any of its groups ever had a name, this looks at all the pool's.
+    pub fn drop_all_groups(&self) {
+        let named =
+            self.has_named_groups.load(Relaxed).then(|| self.owner.groups.names_in(self.id()));
+        let names = named.into_iter().flatten().map(Some).chain([None]);
+        names.for_each(|name| _ = self.drop_group(name));
     }
 
     #[inline]

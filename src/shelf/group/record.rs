@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! name    the user's number
-//! link    scope 32 | next id in its chain 32
+//! link    has no name 1 | scope 31 | next id in its chain 32
 //! state   serial 32 | references 32
 //! tally   entries 25 | words 37 | paid 1 | dropped 1
 //! ```
@@ -15,6 +15,9 @@ use crate::shelf::ids::Stamp;
 use crate::shelf::scope::Live;
 use crate::sync::{AtomicU64, Ordering};
 
+/// A scope, and the user's number for the group. Without one it is the scope's default group.
+pub type Key = (ScopeId, Option<u64>);
+
 pub type Words = [AtomicU64; 4];
 
 const NAME: usize = 0;
@@ -22,6 +25,7 @@ const LINK: usize = 1;
 const STATE: usize = 2;
 const TALLY: usize = 3;
 
+const NAMELESS: u64 = 1 << 63;
 const DROPPED: u64 = 1;
 const PAID: u64 = 2;
 const ENTRIES_SHIFT: u32 = 39;
@@ -31,18 +35,20 @@ pub struct Record<'a>(pub &'a Words);
 
 impl Record<'_> {
     /// Makes a record that has no reference that of a new group, with one.
-    pub fn begin(self, stamp: Stamp, scope: ScopeId, name: u64) {
-        self.0[NAME].store(name, Ordering::Relaxed);
-        self.0[LINK].store(u64::from(scope.to_bits()) << 32, Ordering::Relaxed);
+    pub fn begin(self, stamp: Stamp, (scope, name): Key) {
+        let nameless = if name.is_none() { NAMELESS } else { 0 };
+        self.0[NAME].store(name.unwrap_or(0), Ordering::Relaxed);
+        self.0[LINK].store(nameless | u64::from(scope.to_bits()) << 32, Ordering::Relaxed);
         self.0[TALLY].store(0, Ordering::Relaxed);
         // Release pairs with `hold`: whoever sees this serial sees this name.
         self.0[STATE].store(u64::from(stamp.serial()) << 32 | 1, Ordering::Release);
     }
 
     #[inline(always)]
-    pub fn key(self) -> (ScopeId, u64) {
-        let scope = ScopeId::from_bits(self.0[LINK].load(Ordering::Relaxed) >> 32);
-        (scope, self.0[NAME].load(Ordering::Relaxed))
+    pub fn key(self) -> Key {
+        let (link, name) =
+            (self.0[LINK].load(Ordering::Relaxed), self.0[NAME].load(Ordering::Relaxed));
+        (ScopeId::from_bits(link >> 32), (link & NAMELESS == 0).then_some(name))
     }
 
     #[inline(always)]
@@ -58,7 +64,7 @@ impl Record<'_> {
 
     /// Takes a reference and returns the serial, if it is this group's and still has one.
     #[inline(always)]
-    pub fn hold(self, key: (ScopeId, u64)) -> Option<u32> {
+    pub fn hold(self, key: Key) -> Option<u32> {
         loop {
             // Acquire pairs with `begin`.
             let state = self.0[STATE].load(Ordering::Acquire);
@@ -133,7 +139,7 @@ mod tests {
     fn a_group_of_a_billion_entries_knows_their_number_and_bytes() {
         let words = Words::default();
         let (record, all) = (Record(&words), Live { entries: 1 << 30, bytes: 1000 << 30 });
-        record.begin(Stamp::new(1, 1), ScopeId::from_bits(1), 7);
+        record.begin(Stamp::new(1, 1), (ScopeId::from_bits(1), Some(7)));
         words[STATE].fetch_add(all.entries + 5, Ordering::Relaxed);
         assert!(record.takes_fee() && record.count(all) && record.count(Live::entry(16).negated()));
         assert_eq!(record.mark_dropped(), all.plus(Live::entry(16).negated()));

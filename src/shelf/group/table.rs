@@ -6,7 +6,7 @@
 use std::io;
 use std::sync::atomic::AtomicUsize as Statistic;
 
-use super::record::{Record, Words};
+use super::record::{Key, Record, Words};
 use crate::Error;
 use crate::arena::ScopeId;
 use crate::index::KeyHasher;
@@ -24,8 +24,6 @@ const BYTES_PER_RECORD: usize = (4 * 8) + 4 + BUCKETS_PER_RECORD * 4;
 const _: () = assert!(BYTES_PER_RECORD < GROUP_BYTES);
 /// A walk without the lock can be led in a circle by chains that change.
 const LONGEST_WALK: usize = 16;
-
-type Key = (ScopeId, u64);
 
 pub struct Groups {
     /// Zero for a group that has been dropped or has ended. They lie apart from the records, so that
@@ -87,8 +85,16 @@ impl Groups {
 
     /// Takes a reference to the group, which is made if there is none.
     #[inline]
-    pub(super) fn hold(&self, scope: ScopeId, name: u64) -> Result<Stamp, Error> {
-        self.find((scope, name), LONGEST_WALK).map_or_else(|| self.begin((scope, name)), Ok)
+    pub(super) fn hold(&self, key: Key) -> Result<Stamp, Error> {
+        self.find(key, LONGEST_WALK).map_or_else(|| self.begin(key), Ok)
+    }
+
+    /// The names of all groups that `scope` has had throughout this call, and perhaps others.
+    pub(super) fn names_in(&self, scope: ScopeId) -> Vec<u64> {
+        let highest = lock(&self.ids).highest();
+        let in_use = (1..=highest).filter(|&at| self.serials[at].load(Relaxed) != 0);
+        let keys = in_use.map(|at| Record(&self.records[at]).key());
+        keys.filter_map(|(owner, name)| name.filter(|_| owner == scope)).collect()
     }
 
     #[inline(always)]
@@ -117,17 +123,17 @@ impl Groups {
             grown.map_err(Error::mapping).inspect_err(|_| ids.give_back(stamp))?;
         }
         self.serials[stamp.index()].store(stamp.serial(), Relaxed);
-        self.record(stamp).begin(stamp, key.0, key.1);
+        self.record(stamp).begin(stamp, key);
         self.chain(stamp.index());
         self.live.fetch_add(1, Relaxed);
         Ok(stamp)
     }
 
     /// Takes a reference to the group, drops it, and returns what it held.
-    pub(super) fn hold_and_drop(&self, scope: ScopeId, name: u64) -> Option<(Stamp, Live)> {
+    pub(super) fn hold_and_drop(&self, key: Key) -> Option<(Stamp, Live)> {
         // Under the lock, so that a second caller cannot return before it has taken effect.
         let _ids = lock(&self.ids);
-        let stamp = self.find((scope, name), usize::MAX)?;
+        let stamp = self.find(key, usize::MAX)?;
         self.withdraw(stamp);
         Some((stamp, self.record(stamp).mark_dropped()))
     }
@@ -152,7 +158,7 @@ impl Groups {
     #[inline(always)]
     fn bucket_of(&self, (scope, name): Key) -> usize {
         let (hash, buckets) =
-            (self.hasher.hash(scope, &name.to_le_bytes()), self.buckets.load(Relaxed));
+            (self.hasher.hash(scope, &name.unwrap_or(0).to_le_bytes()), self.buckets.load(Relaxed));
         let all = buckets.next_power_of_two();
         let bucket = hash as usize & (all - 1);
         if bucket < buckets { bucket } else { bucket - all / 2 }
@@ -214,7 +220,8 @@ mod tests {
     #[test]
     fn names_keep_their_groups_while_the_table_grows_and_shrinks() {
         let (groups, scope) = (Groups::new().unwrap(), ScopeId::from_bits(1));
-        let hold_all = |count| Vec::from_iter((0..count).map(|it| groups.hold(scope, it).unwrap()));
+        let hold_all =
+            |count| Vec::from_iter((0..count).map(|it| groups.hold((scope, Some(it))).unwrap()));
         let stamps = hold_all(200_000);
         assert!(groups.unpaid_bytes() == 0 && hold_all(100) == stamps[..100]);
         for &stamp in &stamps[100..] {
@@ -226,6 +233,6 @@ mod tests {
         let again = hold_all(20_000);
         assert!(again[..100] == stamps[..100] && again[100] != stamps[100]);
         assert!(again.iter().all(|&stamp| !groups.has_ended(stamp)));
-        assert_ne!(groups.hold(ScopeId::from_bits(2), 0).unwrap(), stamps[0]);
+        assert_ne!(groups.hold((ScopeId::from_bits(2), Some(0))).unwrap(), stamps[0]);
     }
 }

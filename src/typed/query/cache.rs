@@ -106,8 +106,8 @@ impl QueryCache {
     }
 
     /// Like [`run`](Self::run), on any async runtime, and for
-    /// [several regions at a time](QueryCacheBuilder::concurrency). If it is dropped, the calls
-    /// that were waiting for its parts compute them.
+    /// [several regions at a time](QueryCacheBuilder::concurrency). If it is dropped, one of the calls
+    /// that were waiting for each of its parts takes over.
     ///
     /// # Errors
     ///

@@ -4,13 +4,12 @@
 //! and a store that loses a race with one goes where no later lookup will look. The value is the
 //! result followed by its timestamp.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytemuck::TransparentWrapper;
 
 use super::builder::Settings;
-use super::failures::Failures;
+use super::failures::{Counts, Ending, Failures};
 use super::gate::{Gate, Generation};
 use super::part::{Computed, Outcome, Part};
 use super::request::{Query, Task, Validity};
@@ -19,7 +18,7 @@ use crate::{Cache, Claim, Data, Load, Ref, Wait};
 const TIMESTAMP_BYTES: usize = size_of::<u64>();
 /// One failed computation passes to one of its waiters. After a second, each computes for itself, so
 /// that nobody sits through the failures of all who came before.
-const MOST_WAITS: u32 = 2;
+const MOST_FAILURES: u32 = 2;
 
 #[derive(TransparentWrapper)]
 #[repr(transparent)]
@@ -75,9 +74,10 @@ pub struct Slot<'a> {
     region: usize,
     timestamp: u64,
     gate: Option<(&'a Gate, Generation)>,
-    waits: u32,
-    /// The key's count when the last wait began.
+    /// The computations that it has waited for in vain.
     failures: u32,
+    /// The key's counts when the last wait began.
+    counts: [u32; 2],
 }
 
 /// What becomes of a result that is about to be computed.
@@ -86,12 +86,17 @@ pub enum Destination<'a> {
     Slot { slot: Slot<'a>, duty: Duty<'a>, began: Duration },
 }
 
-/// The load that others wait for, if this call has it. Dropping it in a panic is a failure.
-pub struct Duty<'a>(Option<(Load<'a>, &'a AtomicU32)>);
+/// The load that others wait for, if this call has it. Dropping it is a cancellation, or in a panic a
+/// failure.
+pub struct Duty<'a>(Option<(Load<'a>, &'a Counts)>);
 
 impl<'a> Duty<'a> {
-    fn fail(&self) {
-        self.0.as_ref().inspect(|(_, failures)| _ = failures.fetch_add(1, Relaxed));
+    fn end(&mut self, ending: Ending) {
+        let Some((load, counts)) = self.0.take() else { return };
+        counts.add(ending);
+        if ending == Ending::Cancelled {
+            load.cancel();
+        }
     }
 
     fn into_load(mut self) -> Option<Load<'a>> {
@@ -101,9 +106,7 @@ impl<'a> Duty<'a> {
 
 impl Drop for Duty<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.fail();
-        }
+        self.end(if std::thread::panicking() { Ending::Failed } else { Ending::Cancelled });
     }
 }
 
@@ -125,7 +128,7 @@ impl Results {
         };
         let key = ResultKey::encode(gate.is_some(), id, version, query.plan, task);
         let (region, timestamp) = (task.region(), query.timestamp);
-        Slot { results: self, key, region, timestamp, gate, waits: 0, failures: 0 }.claim()
+        Slot { results: self, key, region, timestamp, gate, failures: 0, counts: [0; 2] }.claim()
     }
 
     fn now(&self) -> Duration {
@@ -145,8 +148,7 @@ impl<'a> Slot<'a> {
             Claim::Hit(entry) => self.serve(&entry),
             Claim::Load(load) => self.start(Some(load)),
             Claim::Wait(wait) => {
-                self.waits += 1;
-                self.failures = self.failure_count().load(Relaxed);
+                self.counts = self.counts().read();
                 Step::Wait(self, wait)
             }
         }
@@ -154,18 +156,22 @@ impl<'a> Slot<'a> {
 
     /// Goes on after a wait. If the result was not admitted then the next may not be, and callers
     /// would form a queue, so this call then computes and waits for nobody.
-    pub fn resume(self, entry: Option<Ref<'_>>) -> Step<'a> {
-        let has_failed = || self.failure_count().load(Relaxed) != self.failures;
-        match entry {
-            Some(entry) => self.serve(&entry),
-            None if self.waits < MOST_WAITS && has_failed() => self.claim(),
-            None => self.start(None),
+    pub fn resume(mut self, entry: Option<Ref<'_>>) -> Step<'a> {
+        if let Some(entry) = entry {
+            return self.serve(&entry);
+        }
+        let ending = self.counts().ending_since(self.counts);
+        self.failures += u32::from(ending == Some(Ending::Failed));
+        if ending.is_some() && self.failures < MOST_FAILURES {
+            self.claim()
+        } else {
+            self.start(None)
         }
     }
 
     /// Computes beside whoever else does, or for them if `load` is given.
     pub fn start(self, load: Option<Load<'a>>) -> Step<'a> {
-        let duty = Duty(load.map(|load| (load, self.failure_count())));
+        let duty = Duty(load.map(|load| (load, self.counts())));
         Step::Compute(Destination::Slot { began: self.results.now(), slot: self, duty })
     }
 
@@ -179,8 +185,8 @@ impl<'a> Slot<'a> {
         }
     }
 
-    fn failure_count(&self) -> &'a AtomicU32 {
-        self.results.failures.count_of(&self.key)
+    fn counts(&self) -> &'a Counts {
+        self.results.failures.counts_of(&self.key)
     }
 
     fn objection(&self, computed: &Computed, began: Duration) -> Option<Outcome> {
@@ -221,10 +227,10 @@ impl Destination<'_> {
     pub fn deliver<E>(self, computed: Result<Computed, E>) -> Result<Part, E> {
         let (region, outcome, computed) = match self {
             Self::Nowhere(region, reason) => (region, reason, computed?),
-            Self::Slot { slot, duty, began } => {
-                let computed = computed.inspect_err(|_| duty.fail())?;
-                let objection = slot.objection(&computed, began);
-                let store = || slot.store(&computed.bytes, duty.into_load());
+            Self::Slot { slot, mut duty, began } => {
+                let computed = computed.inspect_err(|_| duty.end(Ending::Failed))?;
+                let (objection, load) = (slot.objection(&computed, began), duty.into_load());
+                let store = || slot.store(&computed.bytes, load);
                 (slot.region, objection.unwrap_or_else(store), computed)
             }
         };
