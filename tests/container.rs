@@ -18,4 +18,6 @@ mod container {
     mod following;
     mod host;
     mod reading;
+    mod sandboxes;
+    mod usage;
 }

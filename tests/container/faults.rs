@@ -39,6 +39,15 @@ fn a_bad_file_leaves_the_ceiling_until_it_is_mended() {
 }
 
 #[test]
+fn a_counter_without_a_number_is_not_taken_for_zero() {
+    for line in ["file_dirty", "file_dirty 1M", "active_file -1", "slab_reclaimable many"] {
+        let host = Host::container(1000);
+        host.write("sys/fs/cgroup/memory.stat", format!("inactive_file 0\n{line}\n"));
+        assert_eq!(host.first_budget(), CEILING, "{line}");
+    }
+}
+
+#[test]
 fn a_lowered_budget_neither_rises_nor_falls_while_a_file_is_empty_gone_or_unreadable() {
     let faults: [fn(&Host, &str); 3] = [
         |host, file| host.write(file, ""),

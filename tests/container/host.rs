@@ -14,6 +14,7 @@ pub const MACHINE: usize = 4000;
 /// Where [`Host::container`] has its group, and where the others mount cgroup v2.
 pub const TOP: &str = "sys/fs/cgroup";
 pub const V2_MOUNT: &str = "30 1 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw,nsdelegate";
+pub const V1_MOUNT: &str = "31 1 0:27 / /cg/memory rw - cgroup cgroup rw,cpu,memory";
 
 pub struct Host {
     root: TempDir,
@@ -51,6 +52,11 @@ impl Host {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&draft, text).unwrap();
         fs::rename(draft, path).unwrap();
+    }
+
+    /// A file that holds one size.
+    pub fn write_size(&self, file: impl AsRef<Path>, size: usize) {
+        self.write(file, format!("{}\n", size * MIB));
     }
 
     pub fn remove(&self, file: &str) {

@@ -5,8 +5,6 @@ use blockwash::{Pool, PoolBuilder};
 use super::host::*;
 use crate::workload::MIB;
 
-const V1_MOUNT: &str = "31 1 0:27 / /cg/memory rw - cgroup cgroup rw,cpu,memory";
-
 #[test]
 fn v2_takes_the_least_of_max_and_high_over_all_ancestors() {
     let folders = ["a", "a/b", "a/b/c"].map(|name| format!("{TOP}/{name}"));

@@ -65,6 +65,11 @@ impl File {
         self.parse_field(name, number)
     }
 
+    /// The same for a counter that not every kernel has.
+    pub fn field_or_zero(&self, name: &str) -> Result<u64, Unreadable> {
+        self.value_of(name).map_or(Ok(0), |_| self.field(name))
+    }
+
     /// The bytes in a line such as `MemTotal:  4 kB`.
     pub fn field_in_kib(&self, name: &str) -> Result<u64, Unreadable> {
         self.parse_field(name, |text| number(text.strip_suffix(b"kB")?)?.checked_mul(1024))
@@ -75,11 +80,14 @@ impl File {
         name: &str,
         parse: impl FnOnce(&[u8]) -> Option<u64>,
     ) -> Result<u64, Unreadable> {
-        let mut rests = self.lines().filter_map(|line| line.strip_prefix(name.as_bytes()));
-        let value = rests.find(|rest| rest.first().is_some_and(u8::is_ascii_whitespace));
-        value
-            .and_then(|value| parse(value.trim_ascii()))
+        self.value_of(name)
+            .and_then(parse)
             .ok_or_else(|| self.malformed(format!("has no number for `{name}`")))
+    }
+
+    fn value_of(&self, name: &str) -> Option<&[u8]> {
+        let mut rests = self.lines().filter_map(|line| line.strip_prefix(name.as_bytes()));
+        rests.find(|rest| rest.first().is_none_or(u8::is_ascii_whitespace)).map(<[u8]>::trim_ascii)
     }
 }
 

@@ -5,21 +5,20 @@
 
 mod file;
 mod group;
+mod level;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use self::file::{File, Unreadable};
-use self::group::{Group, Membership, Version};
-
-/// For no limit, cgroup v1 shows the last multiple of the page size below 2^63.
-const NO_LIMIT_FROM: u64 = 1 << 62;
+use self::group::{Group, Membership};
+use self::level::LevelReader;
 
 /// One limit, and what counts against it, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MemoryLevel {
     pub limit: u64,
-    /// Of all the processes under the limit. It leaves out inactive file pages, which the kernel
-    /// takes back before anyone goes short.
+    /// Of all the processes under the limit. It leaves out clean file pages and reclaimable slab,
+    /// which the kernel takes back before anyone goes short.
     pub usage: u64,
 }
 
@@ -31,22 +30,28 @@ pub struct MemoryReader {
     known: Option<(Membership, Group)>,
     /// A group that goes out of sight still has its limit, so from then on its absence is a failure.
     has_seen_group: bool,
+    levels: LevelReader,
 }
 
 impl MemoryReader {
     pub fn new(root: PathBuf) -> Self {
-        Self { root, known: None, has_seen_group: false }
+        Self { root, known: None, has_seen_group: false, levels: LevelReader::default() }
     }
 
     /// At least one level, the innermost first.
     pub fn read(&mut self) -> Result<Vec<MemoryLevel>, Unreadable> {
         let found = self.find_group()?;
-        let mut levels = found.as_ref().map_or(Ok(Vec::new()), |(_, group)| levels_of(group))?;
+        let info = File::read(&self.root.join("proc/meminfo"));
+        let slab = info.as_ref().ok().and_then(|info| info.field_in_kib("SReclaimable:").ok());
+        let mut levels = match &found {
+            Some((_, group)) => self.levels.read(group, slab)?,
+            None => Vec::new(),
+        };
         self.known = found;
-        let machine = match machine(&self.root) {
+        let machine = match info {
             // A sandbox may show nothing of `/proc` but the processes.
             Err(failure) if failure.is_missing() && !levels.is_empty() => return Ok(levels),
-            machine => machine?,
+            info => machine(&info?)?,
         };
         // The machine would run out before such a limit was reached.
         levels.retain(|level| level.limit <= machine.limit);
@@ -69,58 +74,7 @@ impl MemoryReader {
     }
 }
 
-fn levels_of(group: &Group) -> Result<Vec<MemoryLevel>, Unreadable> {
-    let mut levels = Vec::new();
-    for folder in group.folders() {
-        match group.version() {
-            Version::V2 => levels.extend(v2_level(folder)?),
-            Version::V1 if !levels.is_empty() && !v1_covers_children(folder)? => break,
-            Version::V1 => match v1_level(folder)? {
-                Some(level) => levels.push(level),
-                // Its figure is the least of its ancestors', so they have no limit either.
-                None => break,
-            },
-        }
-    }
-    Ok(levels)
-}
-
-fn v2_level(folder: &Path) -> Result<Option<MemoryLevel>, Unreadable> {
-    let current = folder.join("memory.current");
-    let max = match File::read(&folder.join("memory.max")) {
-        // The root has neither file, and nor has a group for which the controller is off.
-        Err(failure) if failure.is_missing() && !current.exists() && folder.is_dir() => {
-            return Ok(None);
-        }
-        max => max?.limit()?,
-    };
-    let high = File::read_if_present(&folder.join("memory.high"))?;
-    let limit = max.min(high.map_or(Ok(u64::MAX), |high| high.limit())?);
-    if limit >= NO_LIMIT_FROM {
-        return Ok(None);
-    }
-    let inactive = File::read(&folder.join("memory.stat"))?.field("inactive_file")?;
-    Ok(Some(MemoryLevel { limit, usage: File::read(&current)?.number()?.saturating_sub(inactive) }))
-}
-
-fn v1_level(folder: &Path) -> Result<Option<MemoryLevel>, Unreadable> {
-    let stat = File::read(&folder.join("memory.stat"))?;
-    let limit = stat.field("hierarchical_memory_limit")?;
-    if limit >= NO_LIMIT_FROM {
-        return Ok(None);
-    }
-    let usage = File::read(&folder.join("memory.usage_in_bytes"))?.number()?;
-    Ok(Some(MemoryLevel { limit, usage: usage.saturating_sub(stat.field("total_inactive_file")?) }))
-}
-
-/// On older kernels a group can have a limit that is for its own processes alone.
-fn v1_covers_children(folder: &Path) -> Result<bool, Unreadable> {
-    let flag = File::read_if_present(&folder.join("memory.use_hierarchy"))?;
-    flag.map_or(Ok(true), |flag| Ok(flag.number()? != 0))
-}
-
-fn machine(root: &Path) -> Result<MemoryLevel, Unreadable> {
-    let info = File::read(&root.join("proc/meminfo"))?;
+fn machine(info: &File) -> Result<MemoryLevel, Unreadable> {
     let limit = info.field_in_kib("MemTotal:")?;
     Ok(MemoryLevel { limit, usage: limit.saturating_sub(info.field_in_kib("MemAvailable:")?) })
 }
