@@ -61,7 +61,7 @@ mkdir -p "$charts"
 
 # Without the washer's thread, other load on the machine cannot change a miss ratio.
 replay() {
-    cargo run --release --example replay -- --no-background-washer --charts "$scratch" "$@"
+    cargo run --release -p blockwash-replay -- --no-background-washer --charts "$scratch" "$@"
 }
 
 for sweep in "${sweeps[@]}"; do

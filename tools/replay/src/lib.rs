@@ -1,7 +1,7 @@
 //! Replays cache traces through blockwash and its peers. The manual is `docs/replay.md`.
 //!
-//! The command line is this package's interface. What is public here serves the repository's
-//! example and benchmarks, and may change in any release.
+//! The command line is this package's interface. What is public here serves that and the
+//! repository's benchmarks, and may change in any release.
 
 mod chart;
 mod interleave;
