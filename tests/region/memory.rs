@@ -51,16 +51,28 @@ fn reloading_a_region_again_and_again_takes_no_more_memory() {
 
 #[test]
 fn washing_takes_unused_regions_with_their_charge_and_spares_those_in_use() {
+    const PAGES: usize = Rig::BUDGET / 4096;
     let rig = Rig::new(vec![]);
     rig.insert(&many(5000)).unwrap();
-    let charged = rig.stats().charged_bytes();
-    let use_some =
-        || (0..5000).step_by(100).for_each(|id| assert_eq!(rig.cached_id(&name(id)), Some(id)));
-    churn(&rig.tenant, use_some);
-    // A region is so much smaller than a page that only a lower limit is sure to take it.
-    rig.tenant.set_quota(Quota::new(0, 256 << 10)).unwrap();
-    use_some();
-    assert!(rig.stats().regions() < 700 && rig.tenant.stats().charged_bytes() < charged / 5);
+    let charged = rig.tenant.stats().charged_bytes();
+    let pages = rig.tenant.typed_cache::<usize, [u8]>("pages").unwrap();
+    let mut rng = SmallRng::seed_from_u64(1);
+    // The pages would get hits from every byte that the unused regions hold. So those have to go
+    // under any policy, though one may need longer than another to find that out.
+    for step in 0..2000 * PAGES {
+        let page = rng.random_range(0..2 * PAGES);
+        if pages.get(&page).is_none() {
+            pages.insert(&page, &[0; 4096]).unwrap();
+        }
+        if step % 64 == 0 {
+            (0..5000).step_by(100).for_each(|id| assert_eq!(rig.cached_id(&name(id)), Some(id)));
+            if rig.stats().regions() < 60 {
+                break;
+            }
+        }
+    }
+    let (left, still_charged) = (rig.stats().regions(), rig.tenant.stats().charged_bytes());
+    assert!(left < 60 && still_charged < charged / 20, "{left} regions, {still_charged} bytes");
 }
 
 /// A tenant with no minimum uses each of `count` regions eight times, at random, while a neighbour
