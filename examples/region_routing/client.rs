@@ -53,6 +53,9 @@ pub async fn with_cache(
             let Err(error) = cluster.send(&request).await else {
                 return Ok(Served { by: target.peer(), tries });
             };
+            if error.needs_reconnect() {
+                cluster.disconnect(target.address());
+            }
             match regions.on_error(target, &error, &mut backoff) {
                 Action::Retry => {}
                 Action::Backoff(wait) => cluster.time.sleep(wait).await,
@@ -81,6 +84,7 @@ pub async fn without_cache(cluster: &Cluster, key: &[u8], mut backoff: Backoff) 
                 Ok(()) => return Ok(Served { by: peer, tries }),
                 // As long as the cache's first wait for it.
                 Err(StoreError::ServerIsBusy) => cluster.time.sleep(Duration::from_secs(2)).await,
+                Err(error) if error.needs_reconnect() => cluster.disconnect(address),
                 Err(_) => {}
             }
         }

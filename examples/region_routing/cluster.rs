@@ -123,6 +123,13 @@ impl Cluster {
         }
     }
 
+    /// Closes the client's connection to `address`. The next request makes a new one.
+    pub fn disconnect(&self, address: &str) {
+        if let Some(trouble) = &mut self.state().trouble {
+            trouble.disconnect(address);
+        }
+    }
+
     fn intercept(&self, request: &Request<'_>) -> Option<StoreError> {
         let State { trouble, history, fate, .. } = &mut *self.state();
         let trouble = trouble.as_mut()?;

@@ -111,6 +111,37 @@ fn a_write_that_may_have_happened_is_told_from_one_that_has_not() {
 }
 
 #[test]
+fn a_write_stays_undetermined_after_an_answer_that_can_follow_its_proposal() {
+    for error in [StaleCommand, RegionNotFound, Unknown, Unreachable] {
+        let mut first = once(error.clone());
+        let trip = Rig::new(halves()).write(|to| first(to).and(Err(NotLeader(None))));
+        assert!(trip.end == Err(NotLeader(None)) && trip.backoff.is_undetermined(), "{error:?}");
+    }
+}
+
+#[test]
+fn a_write_that_every_store_has_refused_is_not_undetermined() {
+    let routing = [NotLeader(None), StoreNotMatch, KeyNotInRegion, EpochNotMatch(halves())];
+    let others = [DiskFull, ProposalInMergingMode, RaftEntryTooLarge, FlashbackInProgress];
+    for error in routing.into_iter().chain(others) {
+        let trip = Rig::new(halves()).write(|_| Err(error.clone()));
+        assert!(trip.end.is_err() && !trip.backoff.is_undetermined(), "{error:?}");
+    }
+}
+
+#[test]
+fn a_store_that_has_moved_under_its_name_is_reached_on_a_new_connection() {
+    let mut is_connected_to_old_host = true;
+    let trip = Rig::new(halves()).write(|to| {
+        let is_misled = is_connected_to_old_host && to.address() == "store1";
+        let answer = if is_misled { Err(StoreNotMatch) } else { led_from(1, to) };
+        is_connected_to_old_host &= !answer.as_ref().is_err_and(|error| error.needs_reconnect());
+        answer
+    });
+    assert_eq!((trip.end, trip.sends), (Ok(1), vec![1, 1]));
+}
+
+#[test]
 fn an_unknown_error_sends_the_request_to_another_peer() {
     let trip = Rig::new(halves()).write(once(Unknown));
     assert_eq!((trip.sends, trip.actions), (vec![1, 2], vec![Action::Retry]));

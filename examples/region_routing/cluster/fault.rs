@@ -22,6 +22,9 @@ pub enum StoreFault {
     Frozen,
     /// It is offline, and a new store has its address.
     AddressTaken,
+    /// It has moved to another host under the same name. The client's connection is to the old
+    /// host, where another store runs now.
+    Moved,
     /// It is dead, and unsafe recovery has made its regions anew with the first epoch.
     Recovered,
     /// It is healthy, but one connection to it breaks.
@@ -50,12 +53,13 @@ pub struct Faults {
 }
 
 impl StoreFault {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::StaysBusy,
         Self::Garbled,
         Self::Dead,
         Self::Frozen,
         Self::AddressTaken,
+        Self::Moved,
         Self::Recovered,
         Self::Hiccup,
     ];
@@ -79,6 +83,7 @@ pub struct Trouble {
     /// When each region that has been woken will have a leader.
     elections: BTreeMap<u64, Duration>,
     has_hiccupped: bool,
+    has_reconnected: bool,
 }
 
 impl Trouble {
@@ -94,9 +99,14 @@ impl Trouble {
                 world.take_address(victim);
             }
             StoreFault::Recovered => world.recover(victim, rng),
-            StoreFault::Dead | StoreFault::Frozen | StoreFault::Hiccup => {}
+            StoreFault::Dead | StoreFault::Frozen | StoreFault::Moved | StoreFault::Hiccup => {}
         }
-        Self { faults, before, victim, elections: BTreeMap::new(), has_hiccupped: false }
+        let elections = BTreeMap::new();
+        Self { faults, before, victim, elections, has_hiccupped: false, has_reconnected: false }
+    }
+
+    pub fn disconnect(&mut self, address: &str) {
+        self.has_reconnected |= self.before.addresses[&self.victim] == address;
     }
 
     /// What a request to `store` gets in place of an honest answer.
@@ -108,6 +118,7 @@ impl Trouble {
             StoreFault::Dead | StoreFault::Recovered => Some(StoreError::Unreachable),
             StoreFault::Frozen => Some(StoreError::TimedOut),
             StoreFault::AddressTaken => Some(StoreError::StoreNotMatch),
+            StoreFault::Moved => (!self.has_reconnected).then_some(StoreError::StoreNotMatch),
             StoreFault::Hiccup => {
                 let is_first = !std::mem::replace(&mut self.has_hiccupped, true);
                 is_first.then_some(StoreError::Unreachable)

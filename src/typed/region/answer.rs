@@ -18,10 +18,11 @@ pub enum StoreError {
     /// With the leader's peer id, if the store knows it.
     #[error("the peer is not the leader")]
     NotLeader(Option<u64>),
-    /// Another store has the address now.
+    /// Another store has the address now, or is at the other end of the connection. The caller has
+    /// to [reconnect](Self::needs_reconnect).
     #[error("the address is another store's")]
     StoreNotMatch,
-    /// The store has no peer of the region.
+    /// The store has no peer of the region. One that was removed under a write may have proposed it.
     #[error("the store does not have the region")]
     RegionNotFound,
     /// The store's region does not contain the key.
@@ -34,7 +35,8 @@ pub enum StoreError {
     /// The store is overloaded.
     #[error("the store is busy")]
     ServerIsBusy,
-    /// The request was overtaken by a change of leader.
+    /// The request was overtaken by a change of leader, or by the store's shutdown. A write may
+    /// have been proposed already.
     #[error("the command is stale")]
     StaleCommand,
     /// The request is too large to be replicated.
@@ -95,9 +97,51 @@ pub enum StoreError {
 }
 
 impl StoreError {
+    /// Whether the caller has to close the connection that gave this answer, before it acts on
+    /// [`on_error`](super::RegionCache::on_error).
+    ///
+    /// A store can move to another host and keep its name, as in Kubernetes. The driver then gives
+    /// the same address as before, and only a new connection looks the name up again.
+    ///
+    /// ```
+    /// use blockwash::region::StoreError;
+    ///
+    /// assert!(StoreError::StoreNotMatch.needs_reconnect());
+    /// assert!(!StoreError::ServerIsBusy.needs_reconnect());
+    /// ```
+    pub fn needs_reconnect(&self) -> bool {
+        matches!(self, Self::StoreNotMatch)
+    }
+
     /// Whether the store may have carried the request out all the same.
     pub(super) fn is_undetermined(&self) -> bool {
-        matches!(self, Self::UndeterminedResult | Self::TimedOut | Self::Unreachable)
+        use StoreError::*;
+        match self {
+            // A peer that stops or is removed gives these to the writes that it has proposed, which
+            // the other peers may yet commit.
+            StaleCommand | RegionNotFound => true,
+            UndeterminedResult | TimedOut | Unreachable | Unknown => true,
+            // A write gets these before it is proposed, or from a check that every peer makes
+            // before applying it.
+            NotLeader(_)
+            | StoreNotMatch
+            | KeyNotInRegion
+            | EpochNotMatch(_)
+            | ServerIsBusy
+            | RaftEntryTooLarge
+            | MaxTimestampNotSynced
+            | ReadIndexNotReady
+            | ProposalInMergingMode
+            | RegionNotInitialized
+            | DiskFull
+            | DataIsNotReady
+            | RecoveryInProgress
+            | IsWitness
+            | MismatchPeerId
+            | BucketVersionNotMatch
+            | FlashbackInProgress
+            | FlashbackNotPrepared => false,
+        }
     }
 }
 

@@ -62,8 +62,12 @@ impl Backoff {
         self.budget.wait(Cause::Routing)
     }
 
-    /// Whether a write that has failed may have happened all the same: one of its tries ended in
-    /// [`UndeterminedResult`](super::StoreError::UndeterminedResult), or got no answer.
+    /// Whether a write that has failed may have happened all the same: one of its tries got no
+    /// answer, or one that a store can give after proposing it. Those are
+    /// [`UndeterminedResult`](super::StoreError::UndeterminedResult),
+    /// [`StaleCommand`](super::StoreError::StaleCommand),
+    /// [`RegionNotFound`](super::StoreError::RegionNotFound) and
+    /// [`Unknown`](super::StoreError::Unknown).
     ///
     /// ```
     #[doc = include_str!("doctest.txt")]

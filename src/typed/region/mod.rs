@@ -17,6 +17,7 @@
 //!     _ => Err(StoreError::NotLeader(Some(12))),
 //! };
 //!
+//! # let disconnect = |_address: &str| ();
 //! let mut backoff = Backoff::default();
 //! let value = loop {
 //!     let region = regions.locate(b"apple")?;
@@ -25,6 +26,9 @@
 //!         Ok(value) => break value,
 //!         Err(error) => error,
 //!     };
+//!     if error.needs_reconnect() {
+//!         disconnect(target.address());
+//!     }
 //!     match regions.on_error(target, &error, &mut backoff) {
 //!         Action::Retry | Action::Relocate => {}
 //!         Action::Backoff(wait) => std::thread::sleep(wait),

@@ -42,7 +42,8 @@ pub enum Action {
 
 impl<D: Driver> RegionCache<D> {
     /// Repairs the cache by what `target` answered, and says what to do next. It never asks the
-    /// driver and never sleeps, so it has no async form.
+    /// driver and never sleeps, so it has no async form. The connections are the caller's, who
+    /// closes the one that answered if the error [says so](StoreError::needs_reconnect).
     ///
     /// `backoff` belongs to the request, across all its tries. It remembers the peers that have
     /// answered, and the region's next [target](Self::target) is one of the rest. A request fails
