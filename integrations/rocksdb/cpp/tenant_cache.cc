@@ -39,7 +39,10 @@ class TenantCache final : public rocksdb::Cache {
     const Parts item{key.data(), key.size(), object, helper, charge};
     // RocksDB asks for no handle when it warms the cache with blocks that it has just written.
     const bool prewarm = handle == nullptr;
-    const IfFull if_full = HasStrictCapacityLimit() ? IfFull::kRefuse : IfFull::kKeep;
+    // Without a handle nothing stays over the limit, so even a strict insert succeeds. An object
+    // that finds no room is deleted by the release below, as if it had been evicted at once.
+    const bool may_fail = handle != nullptr && HasStrictCapacityLimit();
+    const IfFull if_full = may_fail ? IfFull::kRefuse : IfFull::kKeep;
     Handle* inserted =
         blockwash_rocksdb_insert(store_.get(), &item, TierOf(priority), prewarm, if_full);
     if (handle != nullptr) {

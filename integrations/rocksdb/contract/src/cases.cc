@@ -269,6 +269,21 @@ CASE(a_strict_refusal_leaves_the_object_with_the_caller) {
   cache->Release(handle);
 }
 
+CASE(an_insert_without_a_handle_succeeds_without_room_and_deletes_its_object) {
+  Handle* held = cache.Hold("held", 5 * kMiB);
+  for (const bool strict : {false, true}) {
+    cache->SetStrictCapacityLimit(strict);
+    for (const size_t charge : {5 * kMiB, 2 * cache->GetCapacity()}) {
+      Object* object = cache.New("key");
+      CHECK(cache->Insert("key", object, Counting(), charge).ok());
+      CHECK(object->deletions == 1 && cache.Find("key") == nullptr);
+      CHECK(cache->Insert("reservation", nullptr, &rocksdb::kNoopCacheItemHelper, charge).ok());
+      CHECK(cache->GetUsage() < 6 * kMiB);
+    }
+  }
+  cache->Release(held);
+}
+
 CASE(a_standalone_entry_is_charged_and_never_found) {
   Object* object = cache.New("key");
   Handle* handle = cache->CreateStandalone("key", object, Counting(), 2 * cache->GetCapacity(),

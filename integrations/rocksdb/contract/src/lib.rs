@@ -69,6 +69,7 @@ cases! {
     a_held_entry_outlasts_a_flood,
     a_full_cache_still_gives_handles,
     a_strict_refusal_leaves_the_object_with_the_caller,
+    an_insert_without_a_handle_succeeds_without_room_and_deletes_its_object,
     a_standalone_entry_is_charged_and_never_found,
     a_strict_standalone_entry_is_uncharged_or_refused,
     reservations_displace_entries_until_released,
