@@ -21,6 +21,6 @@ fn main() {
         .flag("-fno-rtti")
         .flags(["-Wall", "-Wextra", "-Werror", "-isystem"])
         .flag(include)
-        .file("cpp/tenant_cache.cc")
+        .files(["cpp/memtables.cc", "cpp/tenant_cache.cc"])
         .compile("blockwash_rocksdb");
 }

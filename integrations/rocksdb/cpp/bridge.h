@@ -56,6 +56,7 @@ void blockwash_rocksdb_set_capacity(const Store* store, size_t capacity) noexcep
 size_t blockwash_rocksdb_usage(const Store* store) noexcept;
 size_t blockwash_rocksdb_pinned_usage(const Store* store) noexcept;
 size_t blockwash_rocksdb_entries(const Store* store) noexcept;
+bool blockwash_rocksdb_same_tenant(const Store* one, const Store* other) noexcept;
 void blockwash_rocksdb_close(Store* store) noexcept;
 
 // Defined in C++.

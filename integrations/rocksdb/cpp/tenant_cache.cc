@@ -11,8 +11,8 @@
 
 #include "bridge.h"
 #include "c_options.h"
+#include "memtables.h"
 #include "rocksdb/version.h"
-#include "rocksdb/write_buffer_manager.h"
 
 namespace blockwash {
 namespace {
@@ -32,6 +32,8 @@ class TenantCache final : public rocksdb::Cache {
   explicit TenantCache(Store* store) : store_(store, &blockwash_rocksdb_close) {}
 
   const char* Name() const override { return kName; }
+
+  const Store* store() const { return store_.get(); }
 
   Status Insert(const Slice& key, ObjectPtr object, const Helper* helper, size_t charge,
                 Handle** handle, Priority priority, const Slice& /*compressed*/,
@@ -187,6 +189,13 @@ void blockwash_rocksdb_attach(rocksdb_options_t* options, Store* store) noexcept
   rocksdb::BlockBasedTableOptions table = *TableOptions(*options);
   table.block_cache = std::make_shared<TenantCache>(store);
   options->rep.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table));
+
+  // Memtables follow the options to another tenant. Within one, clones go on sharing their limit.
+  auto& manager = options->rep.write_buffer_manager;
+  const Store* charged = ChargedStore(manager.get());
+  if (charged != nullptr && !blockwash_rocksdb_same_tenant(charged, store)) {
+    manager = NewChargingManager(manager->buffer_size(), table.block_cache, store);
+  }
 }
 
 Verdict blockwash_rocksdb_charge_memtables(rocksdb_options_t* options, size_t limit) noexcept {
@@ -197,7 +206,8 @@ Verdict blockwash_rocksdb_charge_memtables(rocksdb_options_t* options, size_t li
   if (cache == nullptr || std::string_view(cache->Name()) != TenantCache::kName) {
     return Verdict::kNoTenantCache;
   }
-  options->rep.write_buffer_manager = std::make_shared<rocksdb::WriteBufferManager>(limit, cache);
+  const Store* store = static_cast<const TenantCache&>(*cache).store();
+  options->rep.write_buffer_manager = NewChargingManager(limit, cache, store);
   return Verdict::kOk;
 }
 

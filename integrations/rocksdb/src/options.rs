@@ -27,18 +27,21 @@ pub trait OptionsExt: Sealed {
     /// replace the cache. Clones of the options share the cache. It ends when they have all been
     /// dropped and their databases closed, and keeps the pool alive until then.
     ///
+    /// If the options [charge memtables](Self::charge_memtables) to another tenant, they charge
+    /// them to this one from now on, under a limit of their own of the same size.
+    ///
     /// # Errors
     ///
     /// [`Error::NotBlockBased`], [`Error::CacheDisabled`], [`Error::Pool`] or
     /// [`Error::OtherVersion`].
     fn set_tenant_cache(&mut self, tenant: &Tenant) -> Result<(), Error>;
 
-    /// Counts memtables against the tenant whose cache the options have now, and has RocksDB flush
+    /// Counts memtables against the tenant whose cache the options have, and has RocksDB flush
     /// them as they near `limit` bytes in all. Zero sets no limit.
     ///
     /// Memtables displace cached blocks, so keep the limit well below the tenant's maximum. It is
-    /// shared by all databases that are opened with these options or their clones, and takes the
-    /// place of `set_write_buffer_manager` and `set_db_write_buffer_size`.
+    /// shared by all of the tenant's databases that are opened with these options or their clones,
+    /// and takes the place of `set_write_buffer_manager` and `set_db_write_buffer_size`.
     ///
     /// # Errors
     ///

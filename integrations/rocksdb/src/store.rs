@@ -61,6 +61,13 @@ impl Store {
         })
     }
 
+    /// Equal names prove nothing across pools, or once a tenant has been removed. But a tenant's
+    /// handles share one copy of its name, which has an address of its own unless it is empty.
+    pub fn has_tenant_of(&self, other: &Self) -> bool {
+        let name = self.tenant.name();
+        !name.is_empty() && ptr::eq(name, other.tenant.name())
+    }
+
     fn cache(&self, tier: Tier) -> &ObjectCache<Key, Item> {
         match tier {
             Tier::Data => &self.data,

@@ -4,8 +4,8 @@ use blockwash::{Pool, Quota, Tenant};
 use blockwash_rocksdb::{Error, OptionsExt};
 use rocksdb::statistics::Ticker;
 use rocksdb::{
-    BlockBasedOptions, ColumnFamilyDescriptor, CuckooTableOptions, DB, DBCompressionType,
-    IteratorMode, Options, ReadOptions, properties,
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, CuckooTableOptions, DB, DBCompressionType,
+    IteratorMode, Options, ReadOptions, WriteBufferManager, properties,
 };
 use tempfile::TempDir;
 
@@ -166,6 +166,57 @@ fn memtables_are_flushed_at_their_limit() {
     options.charge_memtables(2 * MIB).unwrap();
     let database = Database::unflushed(options, 8 * MIB);
     assert!(database.options.get_ticker_count(Ticker::FlushWriteBytes) > 0);
+}
+
+#[test]
+fn cloned_options_charge_memtables_to_the_tenant_that_they_are_given_to() {
+    for (name, replaces_table_options) in [("t", false), ("t", true), ("", false)] {
+        // They have the same name, in different pools.
+        let named = || Pool::new(64 * MIB).unwrap().add_tenant(name, Quota::new(0, 32 * MIB));
+        let (first, second) = (named().unwrap(), named().unwrap());
+        let mut template = options(&first);
+        template.charge_memtables(0).unwrap();
+        let mut clone = template.clone();
+        if replaces_table_options {
+            clone.set_block_based_table_factory(&BlockBasedOptions::default());
+        }
+        clone.set_tenant_cache(&second).unwrap();
+        let charged = || [&first, &second].map(|it| it.stats().charged_bytes() / (4 * MIB));
+        let _seconds = Database::unflushed(clone, 8 * MIB);
+        assert_eq!(charged(), [0, 2]);
+        let _firsts = Database::unflushed(template, 4 * MIB);
+        assert_eq!(charged(), [1, 2]);
+    }
+}
+
+#[test]
+fn cloned_options_share_the_limit_on_memtables_only_within_a_tenant() {
+    let (first, second) = (tenant(32 * MIB), tenant(32 * MIB));
+    let mut template = options(&first);
+    template.charge_memtables(8 * MIB).unwrap();
+    let _most_of_the_limit = Database::unflushed(template.clone(), 5 * MIB);
+    let is_flushed = |tenant, bytes| {
+        let mut clone = template.clone();
+        clone.set_tenant_cache(tenant).unwrap();
+        let database = Database::unflushed(clone, bytes);
+        database.figure(properties::NUM_ENTRIES_ACTIVE_MEM_TABLE) < database.keys
+    };
+    assert!(is_flushed(&first, 4 * MIB));
+    assert!(!is_flushed(&second, 4 * MIB) && is_flushed(&second, 10 * MIB));
+}
+
+#[test]
+fn a_write_buffer_manager_of_the_users_own_is_kept() {
+    let (first, second) = (tenant(32 * MIB), tenant(32 * MIB));
+    let cache = Cache::new_lru_cache(32 * MIB);
+    let own = WriteBufferManager::new_write_buffer_manager_with_cache(32 * MIB, false, cache);
+    let mut options = options(&first);
+    options.charge_memtables(0).unwrap();
+    options.set_write_buffer_manager(&own);
+    options.set_tenant_cache(&second).unwrap();
+    let _database = Database::unflushed(options, 4 * MIB);
+    assert!(own.get_usage() > 4 * MIB);
+    assert_eq!([first, second].map(|it| it.stats().charged_bytes()), [0, 0]);
 }
 
 #[test]

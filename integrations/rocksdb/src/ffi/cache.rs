@@ -196,6 +196,11 @@ extern "C" fn blockwash_rocksdb_entries(store: &Store) -> usize {
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn blockwash_rocksdb_same_tenant(one: &Store, other: &Store) -> bool {
+    one.has_tenant_of(other)
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn blockwash_rocksdb_close(store: Box<Store>) {
     drop(store);
 }
