@@ -38,6 +38,7 @@ mod backoff;
 mod doubts;
 mod fault;
 mod flight;
+mod identity;
 mod object;
 mod piece;
 mod watch;

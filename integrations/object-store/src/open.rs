@@ -5,6 +5,7 @@
 use std::future::ready;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use blockwash::Hint;
 use futures::future::BoxFuture;
@@ -18,6 +19,7 @@ use crate::body::{Body, Chunks, End};
 use crate::catalog::Published;
 use crate::download::Download;
 use crate::fault::{Fault, is_verdict, malformed};
+use crate::identity::is_trustworthy;
 use crate::object::Object;
 use crate::parts::PartKey;
 use crate::piece::{covers, overlap, within};
@@ -40,7 +42,7 @@ pub struct Open {
 impl Open {
     pub async fn send(self) -> Result<Opened, Fault> {
         let Self { shared, path, options, .. } = &self;
-        let watch = shared.watch_if_settled(path);
+        let (watch, sent) = (shared.watch_if_settled(path), SystemTime::now());
         let range = self.widened.clone().or_else(|| options.range.clone());
         let known = shared.catalog.peek(path);
         let response = shared.ask(path, known.as_ref(), options.clone().with_range(range)).await;
@@ -50,6 +52,7 @@ impl Open {
             _ if is_verdict(&error) || self.widened.is_none() => Fault::Failed(error),
             _ => Fault::Refused(Some(Tactic::Widen)),
         })?;
+        let watch = watch.filter(|_| is_trustworthy(&response, sent));
         let object = self.identify(&response, watch.as_ref());
         let asked = resolve(options, object.meta.size).filter(|it| covers(&response.range, it));
         let is_cacheable = watch.is_some() && object.to_record().is_some();

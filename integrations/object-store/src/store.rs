@@ -29,7 +29,8 @@ use crate::write::{self, Upload, Write};
 ///   the [window](CachingStoreBuilder::window), its stream may end with `Precondition` or
 ///   `NotFound`.
 /// - The wrapped store judges every condition. It also gets every listing, every read of a named
-///   version, and every read of an object without a strong ETag.
+///   version, and every read of an object without a strong ETag, or of a file that was written
+///   within the last tick of its clock.
 /// - A hit within one part copies nothing: the `Bytes` pin their block of the pool, up to the
 ///   tenant's [limit](Tenant::pin_limit).
 /// - Any other `Bytes` keeps only its own length of heap alive.

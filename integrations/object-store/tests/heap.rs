@@ -4,8 +4,10 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use blockwash::{Pool, Quota};
 use blockwash_object_store::{Access, CachingStore};
@@ -77,6 +79,9 @@ impl Rig {
         let (path, data) =
             (Path::from("file"), Bytes::from_iter((0..=250).cycle().take(SIZE as _)));
         block_on(files.put(&path, data.clone().into())).unwrap();
+        // A file that has only just been written is not cached.
+        let file = File::options().write(true).open(directory.path().join("file")).unwrap();
+        file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
         let inner: Arc<dyn ObjectStore> = match chunk_size {
             Some(size) => Arc::new(ChunkedStore::new(files, size)),
             None => files,

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use blockwash_object_store::{Access, CachingStore};
 use object_store::ObjectStore;
 use object_store::integration::*;
-use object_store::local::LocalFileSystem;
 use object_store::memory::InMemory;
 
 use crate::fixture::{part_stats, tenant};
+use crate::remote::Remote;
 
 const CACHING: [Access; 4] = [Access::Cache, Access::Revalidate, Access::Scan, Access::Refresh];
 
@@ -55,8 +55,7 @@ async fn the_suite_passes_on_memory() {
 async fn the_suite_passes_on_local_files() {
     for access in CACHING {
         let directory = tempfile::tempdir().unwrap();
-        let files = LocalFileSystem::new_with_prefix(directory.path()).unwrap();
-        conform(Arc::new(files), access, false).await;
+        conform(Remote::old_files(directory.path()), access, false).await;
     }
 }
 

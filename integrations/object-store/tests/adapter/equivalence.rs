@@ -7,7 +7,6 @@ use std::sync::Arc;
 use blockwash_object_store::Access;
 use bytes::Bytes;
 use chrono::TimeDelta;
-use object_store::local::LocalFileSystem;
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::*;
@@ -75,6 +74,15 @@ async fn write(random: &mut SmallRng, store: &dyn ObjectStore, path: &Path, othe
 }
 
 async fn compare(inner: Arc<dyn ObjectStore>, access: Access, others_write: bool, steps: usize) {
+    assert!(compare_and_count_hits(inner, access, others_write, steps).await > 0);
+}
+
+async fn compare_and_count_hits(
+    inner: Arc<dyn ObjectStore>,
+    access: Access,
+    others_write: bool,
+    steps: usize,
+) -> u64 {
     // Small enough to wash.
     let tenant = tenant(256 << 10);
     let store = small_parts(&tenant, Arc::clone(&inner), access);
@@ -106,8 +114,8 @@ async fn compare(inner: Arc<dyn ObjectStore>, access: Access, others_write: bool
             }
         }
     }
-    assert!(part_stats(&tenant).hits() > 0);
     tenant.pool().validate();
+    part_stats(&tenant).hits()
 }
 
 #[tokio::test]
@@ -118,8 +126,15 @@ async fn answers_equal_those_of_memory() {
 #[tokio::test]
 async fn answers_equal_those_of_local_files() {
     let directory = tempfile::tempdir().unwrap();
-    let files = LocalFileSystem::new_with_prefix(directory.path()).unwrap();
-    compare(Arc::new(files), Access::Cache, false, 2000).await;
+    compare(Remote::old_files(directory.path()), Access::Cache, false, 2000).await;
+}
+
+#[tokio::test]
+async fn answers_equal_those_of_local_files_that_are_too_young_to_cache() {
+    let directory = tempfile::tempdir().unwrap();
+    let remote = Remote::old_files(directory.path());
+    remote.quirks().age = TimeDelta::hours(-1);
+    assert_eq!(compare_and_count_hits(remote, Access::Cache, true, 2000).await, 0);
 }
 
 #[tokio::test]

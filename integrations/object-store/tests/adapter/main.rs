@@ -9,6 +9,7 @@ mod coalescing;
 mod conformance;
 mod equivalence;
 mod fallback;
+mod files;
 mod invalidation;
 mod lengths;
 mod parquet_scan;

@@ -8,7 +8,6 @@ use blockwash_object_store::{Access, CachingStore};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt, TryStreamExt};
-use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use parquet::arrow::arrow_reader::ArrowReaderOptions;
@@ -75,7 +74,7 @@ async fn scan(store: Arc<dyn ObjectStore>, path: &Path) -> Vec<RecordBatch> {
 #[tokio::test]
 async fn a_second_scan_gives_the_same_batches_without_a_request_for_data() {
     let (directory, path) = (tempfile::tempdir().unwrap(), Path::from("customers.parquet"));
-    let remote = Remote::new(LocalFileSystem::new_with_prefix(directory.path()).unwrap());
+    let remote = Remote::old_files(directory.path());
     let groups: Vec<_> = (0..4).map(row_group).collect();
     remote.put(&path, encode(&groups).into()).await.unwrap();
     assert!(scan(remote.clone(), &path).await == groups);

@@ -4,8 +4,10 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::{fmt, mem};
 
 use async_trait::async_trait;
+use chrono::TimeDelta;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::*;
 use tokio::sync::watch;
@@ -28,6 +30,8 @@ pub struct Quirks {
     /// Puts and deletes take effect, but report a timeout.
     pub loses_replies: bool,
     pub chunk_size: Option<usize>,
+    /// Every object seems so much older than it is.
+    pub age: TimeDelta,
 }
 
 #[derive(Debug)]
@@ -49,6 +53,13 @@ impl Remote {
             sent: Arc::default(),
             paused: watch::Sender::new(false),
         })
+    }
+
+    /// Local files that are old enough to be cached as soon as they are written.
+    pub fn old_files(directory: &std::path::Path) -> Arc<Self> {
+        let remote = Self::new(LocalFileSystem::new_with_prefix(directory).unwrap());
+        remote.quirks().age = TimeDelta::hours(1);
+        remote
     }
 
     pub fn quirks(&self) -> MutexGuard<'_, Quirks> {
@@ -126,6 +137,9 @@ impl ObjectStore for Remote {
         if self.quirks().e_tag.is_some() || self.quirks().ignores_if_match {
             options.if_match = None;
         }
+        let age = self.quirks().age;
+        options.if_modified_since = options.if_modified_since.map(|time| time + age);
+        options.if_unmodified_since = options.if_unmodified_since.map(|time| time + age);
         let (lack, has_body) = (self.quirks().lack, !options.head);
         let response = match lack {
             Some(lack) => lack.get(&*self.inner, path, options).await,
@@ -137,6 +151,7 @@ impl ObjectStore for Remote {
             return Err(timeout());
         }
         let mut response = response?;
+        response.meta.last_modified -= age;
         if let Some(e_tag) = self.quirks().e_tag {
             response.meta.e_tag = e_tag.map(str::to_owned);
             response.meta.last_modified = Default::default();
@@ -192,11 +207,15 @@ impl ObjectStore for Remote {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.inner.list(prefix)
+        let age = self.quirks().age;
+        let aged = move |it: ObjectMeta| ObjectMeta { last_modified: it.last_modified - age, ..it };
+        self.inner.list(prefix).map_ok(aged).boxed()
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        self.inner.list_with_delimiter(prefix).await
+        let mut list = self.inner.list_with_delimiter(prefix).await?;
+        list.objects.iter_mut().for_each(|meta| meta.last_modified -= self.quirks().age);
+        Ok(list)
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
