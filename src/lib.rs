@@ -90,7 +90,7 @@ mod index;
 
 mod policy;
 
-mod shelf;
+mod store;
 
 mod washer;
 
@@ -114,7 +114,7 @@ pub use pool::{
     PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats, WeakCache,
     WeakObjectCache,
 };
-pub use shelf::Cause;
+pub use store::Cause;
 pub use typed::{lease, lsm, query, region};
 
 /// Has the snippets in the manual compiled and run.

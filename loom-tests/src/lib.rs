@@ -25,8 +25,8 @@ mod policy;
 #[allow(dead_code, reason = "the typed caches, which use the rest, are left out")]
 #[path = "../../src/pool/mod.rs"]
 mod pool;
-#[path = "../../src/shelf/mod.rs"]
-pub mod shelf;
+#[path = "../../src/store/mod.rs"]
+pub mod store;
 #[path = "../../src/washer/mod.rs"]
 mod washer;
 
@@ -39,4 +39,4 @@ pub use error::*;
 pub use explore::{model, race};
 pub use policy::{Hint, Lifetime, Quota};
 pub use pool::*;
-pub use shelf::Cause;
+pub use store::Cause;

@@ -2,9 +2,9 @@
 //!
 //! | right | lets its holder | ends when |
 //! |---|---|---|
-//! | [`Tail`] | append entries | dropped, which seals the block |
-//! | [`Draft`](super::Draft) | write one entry's value | dropped, linked or not |
-//! | [`Deed`] | read all entries, once sealed and without drafts | turned into `Retired` |
+//! | [`Appender`] | append entries | dropped, which seals the block |
+//! | [`PendingEntry`](super::PendingEntry) | write one entry's value | dropped, linked or not |
+//! | [`BlockOwner`] | read all entries, once sealed and without pending entries | turned into `Retired` |
 //! | [`Retired`] | have the arena free the block, once it has no pins | freed |
 
 use std::ops::Deref;
@@ -16,7 +16,7 @@ use crate::os::Extent;
 use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering, Witness, lock};
 
 /// What the layers above keep with each block.
-pub trait Notes: Send + Sync {
+pub trait PinHooks: Send + Sync {
     /// The block got its first counted pin.
     fn pinned(&self);
     /// The block lost its last counted pin.
@@ -29,15 +29,15 @@ pub struct Block<N> {
     capacity: usize,
     /// Taken out when the block is freed; handles on the block itself may live on.
     extent: Mutex<Option<Extent>>,
-    /// A packed [`Seal`], or zero while the tail exists.
+    /// A packed [`Seal`], or zero while the appender exists.
     seal: AtomicU64,
-    pub(super) drafts_ended: AtomicUsize,
+    pub(super) entries_finished: AtomicUsize,
     /// Counted pins. Those in hazard slots are not among them.
     pub(super) pins: AtomicUsize,
     pub(super) witness: Witness,
     /// Whether any entry stands for an object. Only read once nothing else refers to the block.
     has_objects: AtomicBool,
-    notes: N,
+    meta: N,
 }
 
 // SAFETY: `start` points into `extent`, and the rights above govern all access through it.
@@ -64,7 +64,7 @@ impl Seal {
 }
 
 impl<N> Block<N> {
-    pub(super) fn open(id: BlockId, extent: Extent, notes: N) -> (Deed<N>, Tail<N>) {
+    pub(super) fn open(id: BlockId, extent: Extent, meta: N) -> (BlockOwner<N>, Appender<N>) {
         assert!(u32::try_from(extent.len()).is_ok());
         let block = Arc::new(Self {
             id,
@@ -72,13 +72,13 @@ impl<N> Block<N> {
             capacity: extent.len(),
             extent: Mutex::new(Some(extent)),
             seal: AtomicU64::new(0),
-            drafts_ended: AtomicUsize::new(0),
+            entries_finished: AtomicUsize::new(0),
             pins: AtomicUsize::new(0),
             witness: Witness::default(),
             has_objects: AtomicBool::new(false),
-            notes,
+            meta,
         });
-        (Deed(Arc::clone(&block)), Tail { block, filled: Seal { bytes: 0, entries: 0 } })
+        (BlockOwner(Arc::clone(&block)), Appender { block, filled: Seal { bytes: 0, entries: 0 } })
     }
 
     #[inline(always)]
@@ -91,8 +91,8 @@ impl<N> Block<N> {
     }
 
     #[inline(always)]
-    pub fn notes(&self) -> &N {
-        &self.notes
+    pub fn meta(&self) -> &N {
+        &self.meta
     }
 
     pub fn has_counted_pins(&self) -> bool {
@@ -103,7 +103,7 @@ impl<N> Block<N> {
     /// Makes new memory resident in one call.
     pub fn populate(&self) {
         let extent = lock(&self.extent);
-        // Read under the lock, so that no page comes back which `Tail::trim` has returned.
+        // Read under the lock, so that no page comes back which `Appender::trim` has returned.
         let seal = Seal::unpack(self.seal.load(Ordering::Relaxed));
         extent.iter().for_each(|it| it.populate(seal.map_or(self.capacity, |seal| seal.bytes)));
     }
@@ -116,11 +116,11 @@ impl<N> Block<N> {
         self.start
     }
 
-    /// The seal, if there is one and every draft has ended.
+    /// The seal, if there is one and every pending entry has ended.
     fn settled(&self) -> Option<Seal> {
-        // Acquire pairs with `Draft::drop`. That covers every entry, so the seal needs no ordering.
+        // Acquire pairs with `PendingEntry::drop`. That covers every entry, so the seal needs no ordering.
         Seal::unpack(self.seal.load(Ordering::Relaxed))
-            .filter(|seal| seal.entries == self.drafts_ended.load(Ordering::Acquire))
+            .filter(|seal| seal.entries == self.entries_finished.load(Ordering::Acquire))
     }
 }
 
@@ -145,12 +145,12 @@ impl<N> Drop for Block<N> {
 }
 
 /// The right to append to a block.
-pub struct Tail<N> {
+pub struct Appender<N> {
     block: Arc<Block<N>>,
     filled: Seal,
 }
 
-impl<N> Tail<N> {
+impl<N> Appender<N> {
     #[inline(always)]
     pub fn block(&self) -> &Arc<Block<N>> {
         &self.block
@@ -199,32 +199,32 @@ impl<N> Tail<N> {
     pub fn trim(self) -> usize {
         let (block, unused) = (Arc::clone(&self.block), self.filled.bytes..self.block.capacity);
         drop(self);
-        // SAFETY: nobody was given these bytes, and with the tail gone nobody will be. The extent
+        // SAFETY: nobody was given these bytes, and with the appender gone nobody will be. The extent
         // leaves its lock before it is used for another block.
         lock(&block.extent).as_ref().map_or(0, |extent| unsafe { extent.discard(unused) })
     }
 }
 
-impl<N> Drop for Tail<N> {
+impl<N> Drop for Appender<N> {
     fn drop(&mut self) {
         self.block.seal.store(self.filled.pack(), Ordering::Relaxed);
     }
 }
 
 /// Ownership of a block whose entries may be in the index.
-pub struct Deed<N>(Arc<Block<N>>);
+pub struct BlockOwner<N>(Arc<Block<N>>);
 
-impl<N> Deed<N> {
-    /// Gives the deed back if the block is unsealed or has a draft.
+impl<N> BlockOwner<N> {
+    /// Gives the owner back if the block is unsealed or has a pending entry.
     pub fn settle(self) -> Result<Settled<N>, Self> {
         match self.0.settled() {
-            Some(seal) => Ok(Settled { deed: self, bytes: seal.bytes }),
+            Some(seal) => Ok(Settled { owner: self, bytes: seal.bytes }),
             None => Err(self),
         }
     }
 }
 
-impl<N> Deref for Deed<N> {
+impl<N> Deref for BlockOwner<N> {
     type Target = Arc<Block<N>>;
 
     fn deref(&self) -> &Self::Target {
@@ -232,19 +232,19 @@ impl<N> Deref for Deed<N> {
     }
 }
 
-/// The deed of a block that nobody will write to again.
+/// The owner of a block that nobody will write to again.
 pub struct Settled<N> {
-    deed: Deed<N>,
+    owner: BlockOwner<N>,
     bytes: usize,
 }
 
 impl<N> Settled<N> {
-    pub fn deed(&self) -> &Deed<N> {
-        &self.deed
+    pub fn owner(&self) -> &BlockOwner<N> {
+        &self.owner
     }
 
-    pub fn into_deed(self) -> Deed<N> {
-        self.deed
+    pub fn into_owner(self) -> BlockOwner<N> {
+        self.owner
     }
 
     /// Every entry that was appended, linked or not.
@@ -257,7 +257,7 @@ impl<N> Settled<N> {
     /// No index slot that a lookup would accept leads into the block, and each unlinking happens
     /// before this call.
     pub unsafe fn retire(self) -> Retired<N> {
-        Retired { block: self.deed.0, bytes: self.bytes }
+        Retired { block: self.owner.0, bytes: self.bytes }
     }
 }
 
@@ -271,13 +271,13 @@ impl<'a, N> Iterator for Entries<'a, N> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        let (block, offset) = (&self.block.deed, self.offset);
+        let (block, offset) = (&self.block.owner, self.offset);
         if offset >= self.block.bytes {
             return None;
         }
         block.witness.read(offset);
-        // SAFETY: entries lie end to end up to the seal, and `Block::settled` saw their drafts
-        // end. The block cannot be retired while its deed is borrowed.
+        // SAFETY: entries lie end to end up to the seal, and `Block::settled` saw their pending entries
+        // end. The block cannot be retired while its owner is borrowed.
         let entry = unsafe { Entry::at(block.start.add(offset)) };
         let size = entry.size();
         // Each header says where the next is. Entries of one size, at least, need not wait in turn.

@@ -1,16 +1,16 @@
 //! Entries of one block that have been unlinked, kept readable for any thread.
 
 use super::layout::WORD;
-use super::{Block, Entry, Notes, Pin, Pinned};
+use super::{Block, Entry, Pin, PinHooks, Pinned};
 
 /// It takes one pin, and four bytes for each entry.
-pub struct Departed<N: Notes> {
+pub struct Departed<N: PinHooks> {
     pin: Pin<'static, N>,
     /// Offsets in the block, each with a tag in its low bits.
     entries: Vec<u32>,
 }
 
-impl<N: Notes> Departed<N> {
+impl<N: PinHooks> Departed<N> {
     /// For entries of the block that `entry` is in.
     pub fn beside(entry: &Pinned<'_, N>) -> Self {
         Self { pin: entry.share_pin(), entries: Vec::new() }

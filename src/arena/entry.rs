@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::layout::{Field, Header, WORD, round_up};
 use super::object::Head;
-use super::{Borrowed, Expiry, Link, Object, ScopeId};
+use super::{Borrowed, Expiry, GenerationId, Link, Object};
 use crate::sync::{self, AtomicPtr, integer_word, pointer_word};
 
 /// An entry that nobody frees during `'a`, or changes but for its atomic words.
@@ -48,9 +48,9 @@ impl<'a> Entry<'a> {
     }
 
     #[inline(always)]
-    pub fn scope(self) -> ScopeId {
-        let high = self.header.if_wide(Header::HIGH_SCOPE) << Header::SCOPE.1;
-        ScopeId((high | self.header.get(Header::SCOPE)) as u32)
+    pub fn generation(self) -> GenerationId {
+        let high = self.header.if_wide(Header::HIGH_GENERATION) << Header::GENERATION.1;
+        GenerationId((high | self.header.get(Header::GENERATION)) as u32)
     }
 
     /// As it was when this view was made.
@@ -146,7 +146,7 @@ impl<'a> Entry<'a> {
 
     /// # Safety
     ///
-    /// This is a draft's entry, and nothing else reads it meanwhile.
+    /// This is a pending entry's entry, and nothing else reads it meanwhile.
     #[inline]
     pub(super) unsafe fn set_expiry(self, Expiry { deadline, term }: Expiry) {
         if let Some((word, first)) = self.deadline_word().zip(self.optional(Header::HAS_DEADLINE)) {
@@ -164,7 +164,7 @@ impl<'a> Entry<'a> {
 
     /// Its size and its weight.
     #[inline(always)]
-    pub fn footprint(self) -> usize {
+    pub fn charged_size(self) -> usize {
         self.size() + self.weight()
     }
 
@@ -195,7 +195,7 @@ impl<'a> Entry<'a> {
 
     /// # Safety
     ///
-    /// This is a draft's entry, which has not had an object yet.
+    /// This is a pending entry's entry, which has not had an object yet.
     #[inline(always)]
     pub unsafe fn attach(self, object: Object) {
         self.link_word().expect("an entry for an object").store(object.into_link(), Relaxed);
@@ -290,10 +290,10 @@ impl<'a> Entry<'a> {
         unsafe { Contents { key: &*key, value: &*value } }
     }
 
-    /// The value, if this is the entry of `key` in `scope`.
+    /// The value, if this is the entry of `key` in `generation`.
     #[inline(always)]
-    pub fn value_of(self, scope: ScopeId, key: &[u8]) -> Option<&'a [u8]> {
-        let contents = Some(self).filter(|entry| entry.scope() == scope)?.contents();
+    pub fn value_of(self, generation: GenerationId, key: &[u8]) -> Option<&'a [u8]> {
+        let contents = Some(self).filter(|entry| entry.generation() == generation)?.contents();
         equal(contents.key, key).then_some(contents.value)
     }
 
@@ -305,16 +305,16 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub fn usual_value_of<const OBJECT: bool>(
         self,
-        scope: ScopeId,
+        generation: GenerationId,
         key: &[u8],
         allowed: impl FnOnce(u64) -> bool,
     ) -> Option<&'a [u8]> {
         if key.len() >> Header::KEY_LEN.1 != 0 {
             return None;
         }
-        // A scope that is too large for its field matches nothing.
-        let expected =
-            u64::from(scope.0) << Header::SCOPE.0 | (key.len() as u64) << Header::KEY_LEN.0;
+        // A generation that is too large for its field matches nothing.
+        let expected = u64::from(generation.0) << Header::GENERATION.0
+            | (key.len() as u64) << Header::KEY_LEN.0;
         let (expected, words) = (expected | u64::from(OBJECT), 2 * usize::from(OBJECT));
         let flags = self.header.get(Header::IDENTITY) as u64 ^ expected;
         // SAFETY: each arm has found the header to be that of a narrow entry with this key length,

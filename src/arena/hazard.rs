@@ -19,8 +19,8 @@ use crate::sync::{
 /// The value of a slot that protects nothing.
 const FREE: *mut () = ptr::null_mut();
 
-/// What a record's slot for a table holds between visits. It is `FREE` only with the usual fence,
-/// so that one test shows a visit that it may take the quick way.
+/// What a record's slot for a table holds between table guards. It is `FREE` only with the usual fence,
+/// so that one test shows a table guard that it may take the quick way.
 #[inline(always)]
 fn idle(fence: LightFence) -> *mut () {
     if fence == LightFence::USUAL { FREE } else { ptr::without_provenance_mut(1) }
@@ -30,7 +30,7 @@ type Slot = AtomicPtr<()>;
 
 #[repr(C, align(128))]
 struct Record {
-    /// Protects the index table during a visit, and is not [`idle`] exactly then.
+    /// Protects the index table during a table guard, and is not [`idle`] exactly then.
     table: Slot,
     /// Dense, starting at zero.
     number: usize,
@@ -108,7 +108,7 @@ fn is_free(slot: &Slot) -> bool {
     slot.load(Ordering::Acquire) == FREE
 }
 
-/// A small number that no other living thread has. `None` before the thread's first visit and
+/// A small number that no other living thread has. `None` before the thread's first table guard and
 /// while it ends.
 #[inline(always)]
 pub fn thread_number() -> Option<usize> {
@@ -116,24 +116,24 @@ pub fn thread_number() -> Option<usize> {
 }
 
 /// One operation on an index, during which the table that it began with is not freed.
-pub struct Visit {
+pub struct TableGuard {
     record: &'static Record,
-    /// The record is not the thread's own, and goes back when the visit ends.
+    /// The record is not the thread's own, and goes back when the table guard ends.
     borrowed: bool,
     fence: LightFence,
     same_thread: PhantomData<*const ()>,
 }
 
-impl Visit {
+impl TableGuard {
     /// Protects what `current` points to, which is never null, and returns that pointer.
     #[inline(always)]
     pub fn begin<T>(current: &AtomicPtr<T>) -> (Self, *mut T) {
         let own = Self::own_record(|record| record.fence);
         let (record, borrowed) = own.map_or_else(Self::find_record, |own| (own, false));
-        let visit = Self { record, borrowed, fence: record.fence, same_thread: PhantomData };
+        let guard = Self { record, borrowed, fence: record.fence, same_thread: PhantomData };
         loop {
-            match visit.protect(current) {
-                Some(table) => return (visit, table),
+            match guard.protect(current) {
+                Some(table) => return (guard, table),
                 None => std::hint::cold_path(),
             }
         }
@@ -143,8 +143,8 @@ impl Visit {
     #[inline(always)]
     pub fn try_begin<T>(current: &AtomicPtr<T>) -> Option<(Self, *mut T)> {
         let (record, fence) = (Self::own_record(|_| LightFence::USUAL)?, LightFence::USUAL);
-        let visit = Self { record, borrowed: false, fence, same_thread: PhantomData };
-        visit.protect(current).map(|table| (visit, table))
+        let guard = Self { record, borrowed: false, fence, same_thread: PhantomData };
+        guard.protect(current).map(|table| (guard, table))
     }
 
     #[inline(always)]
@@ -157,14 +157,14 @@ impl Visit {
     #[inline(always)]
     fn protect<T>(&self, current: &AtomicPtr<T>) -> Option<*mut T> {
         let table = current.load(Ordering::Relaxed);
-        // Release pairs with `Hazards::read`, for what earlier visits read.
+        // Release pairs with `Hazards::read`, for what earlier table guards read.
         self.record.table.store(table.cast(), Ordering::Release);
         self.light_fence();
         // Acquire pairs with the store that made the table current.
         Some(current.load(Ordering::Acquire)).filter(|&again| again == table)
     }
 
-    /// A thread's first visit adopts a record. A visit inside another, or from a thread-local
+    /// A thread's first table guard adopts a record. A table guard inside another, or from a thread-local
     /// destructor, borrows one.
     #[cold]
     fn find_record() -> (&'static Record, bool) {
@@ -177,7 +177,7 @@ impl Visit {
         (record, !adopted)
     }
 
-    /// What [`thread_number`] returns, for a visit from [`Self::try_begin`].
+    /// What [`thread_number`] returns, for a table guard from [`Self::try_begin`].
     #[inline(always)]
     pub fn thread(&self) -> usize {
         self.record.number
@@ -214,7 +214,7 @@ impl Visit {
     }
 }
 
-impl Drop for Visit {
+impl Drop for TableGuard {
     #[inline(always)]
     fn drop(&mut self) {
         // Release pairs with `Hazards::read`: our reads of the table come before it is freed.
@@ -225,7 +225,7 @@ impl Drop for Visit {
     }
 }
 
-/// An occupied slot. It may outlive its visit and move to another thread.
+/// An occupied slot. It may outlive its table guard and move to another thread.
 pub(super) struct Hazard(&'static Slot);
 
 impl Hazard {
@@ -236,7 +236,7 @@ impl Hazard {
         Self(slot)
     }
 
-    /// Announces `target` outside a visit, and passes the light fence. It searches from the end, and
+    /// Announces `target` outside a table guard, and passes the light fence. It searches from the end, and
     /// so leaves the first slot to the next lookup. `None` if the thread has no slot to keep.
     #[inline(always)]
     pub fn announce_quickly<T>(target: NonNull<T>) -> Option<Self> {

@@ -23,10 +23,10 @@ pub const MARK_BITS: u32 = Header::MARK.1;
 
 /// Names the key space that an entry belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ScopeId(pub(super) u32);
+pub struct GenerationId(pub(super) u32);
 
-impl ScopeId {
-    pub const COUNT: usize = 1 << (Header::SCOPE.1 + Header::HIGH_SCOPE.1);
+impl GenerationId {
+    pub const COUNT: usize = 1 << (Header::GENERATION.1 + Header::HIGH_GENERATION.1);
 
     /// Takes as many low bits as an id has.
     #[inline(always)]
@@ -53,12 +53,12 @@ impl Header {
     pub const HAS_GROUP: Field = (2, 1);
     pub const HAS_DEADLINE: Field = (3, 1);
     pub const KEY_LEN: Field = (4, 8);
-    pub const SCOPE: Field = (12, 14);
+    pub const GENERATION: Field = (12, 14);
     pub const VALUE_LEN: Field = (26, 16);
     pub const MARK: Field = (42, 22);
     /// A wide entry has its lengths in a word of their own, and these two in their place.
     pub const EXTRA_ALIGN: Field = Self::KEY_LEN;
-    pub const HIGH_SCOPE: Field = (Self::VALUE_LEN.0, 12);
+    pub const HIGH_GENERATION: Field = (Self::VALUE_LEN.0, 12);
     /// Zero in a simple entry, whose key follows the header directly.
     pub const FLAGS: Field = (0, 4);
     /// All that a lookup knows beforehand of the entry that it wants, and the flags.
@@ -153,9 +153,9 @@ pub struct Expiry {
 /// What an entry says about itself besides its key and value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
-    pub scope: ScopeId,
+    pub generation: GenerationId,
     pub group: Option<u64>,
-    /// Whether it has room for an [`Expiry`], which its draft is given.
+    /// Whether it has room for an [`Expiry`], which its pending entry is given.
     pub expires: bool,
     /// What its object weighs, if it stands for one.
     pub weight: Option<usize>,
@@ -186,20 +186,22 @@ impl Layout {
     /// `None` if the entry would be larger than [`MAX_ENTRY_SIZE`].
     #[inline(always)]
     pub fn new(label: Label, key_len: usize, value_len: usize) -> Option<Self> {
-        let Label { scope, group, expires, weight, extra_align } = label;
+        let Label { generation, group, expires, weight, extra_align } = label;
         assert!(extra_align <= Label::extra_align_for(MAX_ALIGN));
-        let (scope, high_scope) = (scope.0 as usize, scope.0 as usize >> Header::SCOPE.1);
-        let header = (Header(0).with(Header::SCOPE, scope % (1 << Header::SCOPE.1)))
+        let (generation, high_generation) =
+            (generation.0 as usize, generation.0 as usize >> Header::GENERATION.1);
+        let header = (Header(0).with(Header::GENERATION, generation % (1 << Header::GENERATION.1)))
             .with(Header::HAS_OBJECT, weight.is_some().into())
             .with(Header::HAS_GROUP, group.is_some().into())
             .with(Header::HAS_DEADLINE, expires.into());
-        let excess = key_len >> Header::KEY_LEN.1 | value_len >> Header::VALUE_LEN.1 | high_scope;
+        let excess =
+            key_len >> Header::KEY_LEN.1 | value_len >> Header::VALUE_LEN.1 | high_generation;
         let header = if excess == 0 && extra_align == 0 {
             header.with(Header::KEY_LEN, key_len).with(Header::VALUE_LEN, value_len)
         } else if key_len.saturating_add(value_len) <= MAX_ENTRY_SIZE {
             (header.with(Header::IS_WIDE, 1))
                 .with(Header::EXTRA_ALIGN, extra_align.into())
-                .with(Header::HIGH_SCOPE, high_scope)
+                .with(Header::HIGH_GENERATION, high_generation)
         } else {
             return None;
         };
@@ -241,7 +243,7 @@ impl Layout {
 
     /// Its size and its weight.
     #[inline(always)]
-    pub fn footprint(&self) -> usize {
+    pub fn charged_size(&self) -> usize {
         self.size + self.weight
     }
 

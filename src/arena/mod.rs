@@ -7,11 +7,11 @@ mod address;
 mod block;
 mod buffer;
 mod departed;
-mod draft;
 mod entry;
 mod hazard;
 mod layout;
 mod object;
+mod pending;
 mod pin;
 mod pinned;
 mod unlinked;
@@ -23,14 +23,14 @@ use std::sync::Arc;
 use bytemuck::Zeroable;
 
 pub use address::{Address, BlockId};
-pub use block::{Block, Deed, Notes, Retired, Settled, Tail};
+pub use block::{Appender, Block, BlockOwner, PinHooks, Retired, Settled};
 pub use buffer::Buffer;
 pub use departed::Departed;
-pub use draft::{Draft, Space};
 pub use entry::{Contents, Entry};
-pub use hazard::{Hazards, Visit, thread_number};
-pub use layout::{Expiry, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE, ScopeId};
-pub use object::{Borrowed, Lien, Object, Part};
+pub use hazard::{Hazards, TableGuard, thread_number};
+pub use layout::{Expiry, GenerationId, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE};
+pub use object::{Borrowed, ChargeGuard, Object, Part};
+pub use pending::{PendingEntry, Space};
 pub use pin::Pin;
 pub use pinned::{Held, Pinned};
 pub use unlinked::{Link, Unlinked, Unread};
@@ -85,18 +85,18 @@ impl<N> Arena<N> {
     }
 
     /// Makes a block of `extent`. The caller keeps fewer than [`MAX_BLOCKS`] at a time.
-    pub fn open(&self, extent: Extent, notes: N) -> (Deed<N>, Tail<N>) {
+    pub fn open(&self, extent: Extent, meta: N) -> (BlockOwner<N>, Appender<N>) {
         let mut ids = lock(&self.ids);
         let id = ids.freed.pop().unwrap_or_else(|| {
             ids.highest += 1;
             assert!((ids.highest as usize) < MAX_BLOCKS, "too many blocks");
             BlockId(ids.highest)
         });
-        let (deed, tail) = Block::open(id, extent, notes);
+        let (owner, appender) = Block::open(id, extent, meta);
         let place = self.place(id);
-        place.start.store(deed.start(), Ordering::Relaxed);
-        place.block.store(Arc::into_raw(Arc::clone(&deed)).cast_mut(), Ordering::Relaxed);
-        (deed, tail)
+        place.start.store(owner.start(), Ordering::Relaxed);
+        place.block.store(Arc::into_raw(Arc::clone(&owner)).cast_mut(), Ordering::Relaxed);
+        (owner, appender)
     }
 
     /// Frees those of `retired` that have no pin, and leaves the others there.
@@ -190,7 +190,7 @@ impl<N> Arena<N> {
     }
 }
 
-impl<N: Notes> Arena<N> {
+impl<N: PinHooks> Arena<N> {
     /// Pins the entry at `address`, unless it has been unlinked meanwhile.
     ///
     /// # Safety
@@ -200,15 +200,15 @@ impl<N: Notes> Arena<N> {
     #[inline(always)]
     pub unsafe fn pin(
         &self,
-        visit: &Visit,
+        guard: &TableGuard,
         address: Address,
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
         let place = self.place(address.block());
-        let hazard = visit.announce(place);
-        let is_last = visit.is_last(&hazard);
+        let hazard = guard.announce(place);
+        let is_last = guard.is_last(&hazard);
         // SAFETY: passed on to the caller.
-        let pinned = unsafe { Self::confirm(visit, hazard, (place, address), still_linked) }?;
+        let pinned = unsafe { Self::confirm(guard, hazard, (place, address), still_linked) }?;
         Some(if is_last { pinned.into_counted() } else { pinned })
     }
 
@@ -220,14 +220,14 @@ impl<N: Notes> Arena<N> {
     #[inline(always)]
     pub unsafe fn pin_quickly(
         &self,
-        visit: &Visit,
+        guard: &TableGuard,
         address: Address,
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
         let place = self.place(address.block());
-        let hazard = visit.try_announce(place)?;
+        let hazard = guard.try_announce(place)?;
         // SAFETY: passed on to the caller.
-        unsafe { Self::confirm(visit, hazard, (place, address), still_linked) }
+        unsafe { Self::confirm(guard, hazard, (place, address), still_linked) }
     }
 
     /// # Safety
@@ -235,12 +235,12 @@ impl<N: Notes> Arena<N> {
     /// As for [`Self::pin`], and `hazard` announces `place`, which is that of `address`.
     #[inline(always)]
     unsafe fn confirm<'a>(
-        visit: &Visit,
+        guard: &TableGuard,
         hazard: Hazard,
         (place, address): (&'a Place<N>, Address),
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'a, N>> {
-        visit.light_fence();
+        guard.light_fence();
         if !still_linked() {
             return None;
         }

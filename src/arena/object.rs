@@ -15,7 +15,7 @@ use std::mem::{ManuallyDrop, offset_of};
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 
-use super::hazard::{Hazard, Visit};
+use super::hazard::{Hazard, TableGuard};
 use crate::sync::{AtomicPtr, AtomicUsize, Ordering, Witness};
 
 /// What the link, and each [`Object`], adds to the count.
@@ -23,12 +23,12 @@ const LINK: usize = 1;
 const HANDLE: usize = 2;
 
 /// Something that is dropped right after an object.
-pub type Lien = Box<dyn Any + Send + Sync>;
+pub type ChargeGuard = Box<dyn Any + Send + Sync>;
 
 pub(super) struct Head {
     count: AtomicUsize,
     /// Null, or from `Box::into_raw`. Only the link's owner sets it.
-    lien: AtomicPtr<Lien>,
+    charge: AtomicPtr<ChargeGuard>,
     kind: &'static Kind,
     witness: Witness,
 }
@@ -71,28 +71,28 @@ unsafe fn release(head: NonNull<Head>, share: usize) {
         if count.load(Ordering::Acquire) == share
             || count.fetch_sub(share, Ordering::AcqRel) == share
         {
-            let Head { lien, kind, witness, .. } = head.as_ref();
+            let Head { charge, kind, witness, .. } = head.as_ref();
             witness.write_all();
-            let lien = NonNull::new(lien.load(Ordering::Relaxed));
-            let _lien = lien.map(|lien| Box::from_raw(lien.as_ptr()));
+            let charge = NonNull::new(charge.load(Ordering::Relaxed));
+            let _charge = charge.map(|charge| Box::from_raw(charge.as_ptr()));
             (kind.free)(head);
         }
     }
 }
 
-/// Ends a link. If the object has handles it outlives that, and takes `lien` with it.
+/// Ends a link. If the object has handles it outlives that, and takes `charge` with it.
 ///
 /// # Safety
 ///
 /// The caller owns the link, and no reader can have the object announced.
 #[inline]
-pub(super) unsafe fn end_link(head: NonNull<Head>, lien: impl FnOnce() -> Option<Lien>) {
+pub(super) unsafe fn end_link(head: NonNull<Head>, charge: impl FnOnce() -> Option<ChargeGuard>) {
     // SAFETY: passed on to the caller.
     unsafe {
         if head.as_ref().count.load(Ordering::Relaxed) != LINK
-            && let Some(lien) = lien()
+            && let Some(charge) = charge()
         {
-            head.as_ref().lien.store(Box::into_raw(Box::new(lien)), Ordering::Relaxed);
+            head.as_ref().charge.store(Box::into_raw(Box::new(charge)), Ordering::Relaxed);
         }
         release(head, LINK);
     }
@@ -112,7 +112,7 @@ impl Object {
         const { assert!(offset_of!(Node<K, V>, head) == 0) };
         let head = Head {
             count: AtomicUsize::new(HANDLE),
-            lien: AtomicPtr::new(ptr::null_mut()),
+            charge: AtomicPtr::new(ptr::null_mut()),
             kind: Node::<K, V>::KIND,
             witness: Witness::default(),
         };
@@ -218,10 +218,10 @@ impl Borrowed {
     /// As for [`Self::through`], and `head` was read from `word`.
     #[cold]
     unsafe fn slowly(word: &AtomicPtr<Head>, head: NonNull<Head>) -> Option<Self> {
-        let (visit, _) = Visit::begin(&AtomicPtr::new(NonNull::<u64>::dangling().as_ptr()));
-        let hazard = visit.announce(head.as_ptr());
-        visit.light_fence();
-        let is_last = visit.is_last(&hazard);
+        let (guard, _) = TableGuard::begin(&AtomicPtr::new(NonNull::<u64>::dangling().as_ptr()));
+        let hazard = guard.announce(head.as_ptr());
+        guard.light_fence();
+        let is_last = guard.is_last(&hazard);
         let borrowed = Self { head, hazard: Some(hazard) };
         let borrowed = (!word.load(Ordering::Relaxed).is_null()).then_some(borrowed)?;
         Some(if is_last { borrowed.share().into() } else { borrowed })

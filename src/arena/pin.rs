@@ -9,11 +9,11 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use super::hazard::Hazard;
-use super::{Block, Buffer, Notes, Place};
+use super::{Block, Buffer, PinHooks, Place};
 use crate::sync::Ordering;
 
 /// One word, with its kind in the low bits, so that a lookup's result stays in registers.
-pub struct Pin<'a, N: Notes> {
+pub struct Pin<'a, N: PinHooks> {
     word: NonNull<()>,
     /// A hazard borrows the arena, and a count owns a share of its block.
     holds: PhantomData<(&'a (), Arc<Block<N>>)>,
@@ -28,11 +28,11 @@ const BUFFER: usize = 2;
 const KIND: usize = 0b11;
 
 // SAFETY: a pin gives shared access to a block or buffer, and any thread may release any kind.
-unsafe impl<N: Notes> Send for Pin<'_, N> {}
+unsafe impl<N: PinHooks> Send for Pin<'_, N> {}
 // SAFETY: as above.
-unsafe impl<N: Notes> Sync for Pin<'_, N> {}
+unsafe impl<N: PinHooks> Sync for Pin<'_, N> {}
 
-impl<N: Notes> Pin<'_, N> {
+impl<N: PinHooks> Pin<'_, N> {
     #[inline(always)]
     fn new<T>(pointer: NonNull<T>, kind: usize) -> Self {
         Self { word: pointer.cast().map_addr(|address| address | kind), holds: PhantomData }
@@ -57,7 +57,7 @@ impl<N: Notes> Pin<'_, N> {
         };
         // Relaxed, because the end of the other protection is a release.
         if shared.pins.fetch_add(1, Ordering::Relaxed) == 0 {
-            shared.notes().pinned();
+            shared.meta().pinned();
         }
         Self::new(block, COUNT)
     }
@@ -103,7 +103,7 @@ fn untagged<T>(word: NonNull<()>) -> *const T {
     word.as_ptr().map_addr(|address| address & !KIND).cast()
 }
 
-impl<N: Notes> Drop for Pin<'_, N> {
+impl<N: PinHooks> Drop for Pin<'_, N> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: the word is what its kind says, and this is its last use.
@@ -121,7 +121,7 @@ impl<N: Notes> Drop for Pin<'_, N> {
 ///
 /// `word` is that of a pin which is not a hazard, and is not used again.
 #[cold]
-unsafe fn release_count<N: Notes>(word: NonNull<()>) {
+unsafe fn release_count<N: PinHooks>(word: NonNull<()>) {
     if word.addr().get() & KIND == BUFFER {
         // SAFETY: the pin owned a share.
         return drop(unsafe { Arc::from_raw(untagged::<Buffer>(word)) });
@@ -130,6 +130,6 @@ unsafe fn release_count<N: Notes>(word: NonNull<()>) {
     let block = unsafe { Arc::from_raw(untagged::<Block<N>>(word)) };
     // Release pairs with `Block::has_counted_pins`.
     if block.pins.fetch_sub(1, Ordering::Release) == 1 {
-        block.notes().unpinned();
+        block.meta().unpinned();
     }
 }

@@ -4,11 +4,11 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{Block, Buffer, Entry, Notes, Pin, ScopeId};
+use super::{Block, Buffer, Entry, GenerationId, Pin, PinHooks};
 use crate::sync::Witness;
 
 /// An entry in a pinned block.
-pub struct Pinned<'a, N: Notes> {
+pub struct Pinned<'a, N: PinHooks> {
     pin: Pin<'a, N>,
     start: *mut u8,
     /// Known once the key has been compared, and then not worked out again.
@@ -16,11 +16,11 @@ pub struct Pinned<'a, N: Notes> {
 }
 
 // SAFETY: this is a pin and a reference to an entry, whose changing words are atomic.
-unsafe impl<N: Notes> Send for Pinned<'_, N> {}
+unsafe impl<N: PinHooks> Send for Pinned<'_, N> {}
 // SAFETY: as above.
-unsafe impl<N: Notes> Sync for Pinned<'_, N> {}
+unsafe impl<N: PinHooks> Sync for Pinned<'_, N> {}
 
-impl<'a, N: Notes> Pinned<'a, N> {
+impl<'a, N: PinHooks> Pinned<'a, N> {
     /// # Safety
     ///
     /// `start` is an entry in the pinned block, whose last write happens before this call.
@@ -44,9 +44,9 @@ impl<'a, N: Notes> Pinned<'a, N> {
     }
 
     #[inline(always)]
-    pub fn if_key_is(mut self, scope: ScopeId, key: &[u8]) -> Option<Self> {
+    pub fn if_key_is(mut self, generation: GenerationId, key: &[u8]) -> Option<Self> {
         self.prefetch_second_line();
-        self.value = Some(self.entry().value_of(scope, key)?.into());
+        self.value = Some(self.entry().value_of(generation, key)?.into());
         Some(self)
     }
 
@@ -54,14 +54,14 @@ impl<'a, N: Notes> Pinned<'a, N> {
     #[inline(always)]
     pub fn recognise<const OBJECT: bool>(
         &mut self,
-        scope: ScopeId,
+        generation: GenerationId,
         key: &[u8],
         allowed: impl FnOnce(u64) -> bool,
     ) -> Option<u32> {
         self.prefetch_second_line();
         let entry = self.entry();
         let (value, mark) =
-            (entry.usual_value_of::<OBJECT>(scope, key, allowed)?.into(), entry.mark());
+            (entry.usual_value_of::<OBJECT>(generation, key, allowed)?.into(), entry.mark());
         self.value = Some(value);
         Some(mark)
     }
@@ -103,17 +103,17 @@ impl<'a, N: Notes> Pinned<'a, N> {
 ///
 /// It is made only for a `T` that is `'static`. Otherwise a view could return a borrow from
 /// elsewhere, whose lifetime a contravariant `T` would then let its holder lengthen.
-pub struct Held<'a, N: Notes, T: ?Sized> {
+pub struct Held<'a, N: PinHooks, T: ?Sized> {
     pin: Pin<'a, N>,
     target: NonNull<T>,
 }
 
 // SAFETY: this is a pin and a `&T`.
-unsafe impl<N: Notes, T: ?Sized + Sync> Send for Held<'_, N, T> {}
+unsafe impl<N: PinHooks, T: ?Sized + Sync> Send for Held<'_, N, T> {}
 // SAFETY: as above.
-unsafe impl<N: Notes, T: ?Sized + Sync> Sync for Held<'_, N, T> {}
+unsafe impl<N: PinHooks, T: ?Sized + Sync> Sync for Held<'_, N, T> {}
 
-impl<'a, N: Notes> Held<'a, N, [u8]> {
+impl<'a, N: PinHooks> Held<'a, N, [u8]> {
     /// Narrows the reference to something inside it.
     #[inline(always)]
     pub fn map<T: ?Sized + 'static>(
@@ -124,7 +124,7 @@ impl<'a, N: Notes> Held<'a, N, [u8]> {
     }
 }
 
-impl<N: Notes, T: ?Sized> Held<'_, N, T> {
+impl<N: PinHooks, T: ?Sized> Held<'_, N, T> {
     pub fn from_buffer(buffer: Buffer, view: impl FnOnce(&[u8]) -> Option<&T>) -> Option<Self>
     where
         T: 'static,
@@ -144,7 +144,7 @@ impl<N: Notes, T: ?Sized> Held<'_, N, T> {
     }
 }
 
-impl<N: Notes, T: ?Sized> Deref for Held<'_, N, T> {
+impl<N: PinHooks, T: ?Sized> Deref for Held<'_, N, T> {
     type Target = T;
 
     #[inline(always)]

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
 
 use super::hazard::Hazards;
-use super::object::{Head, Lien, end_link};
+use super::object::{ChargeGuard, Head, end_link};
 
 /// A link that has been taken out of its entry. Dropping it leaks the object.
 #[must_use]
@@ -100,9 +100,9 @@ impl Unread {
         self.weight
     }
 
-    /// Ends the links. An object that has handles outlives that, and takes with it what `lien` makes
+    /// Ends the links. An object that has handles outlives that, and takes with it what `charge` makes
     /// of its weight. Returns how many destructors panicked.
-    pub fn end(&mut self, mut lien: impl FnMut(usize) -> Option<Lien>) -> u64 {
+    pub fn end(&mut self, mut charge: impl FnMut(usize) -> Option<ChargeGuard>) -> u64 {
         const AHEAD: usize = 8;
         let (mut links, mut panics) = (std::mem::take(&mut self.links).into_iter(), 0);
         let mut end_the_rest = || {
@@ -110,7 +110,7 @@ impl Unread {
                 let ahead = links.as_slice().get(AHEAD);
                 ahead.inspect(|link| crate::os::prefetch_to_write(link.head.as_ptr()));
                 // SAFETY: we own the link, and `confirm` found the object in no hazard slot.
-                unsafe { end_link(head, || lien(weight)) };
+                unsafe { end_link(head, || charge(weight)) };
             }
         };
         while let Err(payload) = catch_unwind(AssertUnwindSafe(&mut end_the_rest)) {

@@ -9,19 +9,19 @@ use crate::sync::{AtomicU64, Ordering, pause};
 pub const SLOTS: usize = 7;
 /// No entry lies further from its home. At the highest load, runs of full buckets get rarer by 4%
 /// with each bucket: those of a hundred are to be expected, and one of this length is not.
-pub const MOST_REACH: usize = 2048;
+pub const MAX_PROBE_DISTANCE: usize = 2048;
 
 /// The bits of a key's hash that the index keeps, which is enough to place the key in a table of
-/// any size without reading its entry. The low byte, never zero, is the tag; the rest is the stem.
+/// any size without reading its entry. The low byte, never zero, is the tag; the rest is the prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fingerprint(u32);
 
 impl Fingerprint {
-    pub const BITS: u32 = Slot::STEM_BITS + 8;
+    pub const BITS: u32 = Slot::PREFIX_BITS + 8;
     /// One past the highest fingerprint.
     pub const END: u64 = 1 << Self::BITS;
-    /// How many fingerprints share a stem.
-    pub const PER_STEM: u64 = 1 << 8;
+    /// How many fingerprints share a prefix.
+    pub const PER_PREFIX: u64 = 1 << 8;
 
     #[inline(always)]
     pub fn of(hash: u64) -> Self {
@@ -40,12 +40,12 @@ impl Fingerprint {
     }
 
     #[inline(always)]
-    fn stem(self) -> u64 {
+    fn prefix(self) -> u64 {
         self.rank() >> 8
     }
 }
 
-/// An entry's stem in the high bits, and its address below that.
+/// An entry's prefix in the high bits, and its address below that.
 ///
 /// The control word says which slots are in use. An unused one holds [`Slot::EMPTY`], so that a
 /// reader whose control word is stale cannot take it for an entry: no address is all zeroes.
@@ -55,12 +55,12 @@ pub struct Slot(u64);
 impl Slot {
     /// They are the lowest, where they make the address's offset one in bytes.
     const SPARE_BITS: u32 = 3;
-    const STEM_BITS: u32 = 64 - Address::BITS - Self::SPARE_BITS;
+    const PREFIX_BITS: u32 = 64 - Address::BITS - Self::SPARE_BITS;
     pub const EMPTY: Self = Self(0);
 
     #[inline(always)]
     pub fn new(fingerprint: Fingerprint, address: Address) -> Self {
-        Self((fingerprint.stem() << Address::BITS | address.to_bits()) << Self::SPARE_BITS)
+        Self((fingerprint.prefix() << Address::BITS | address.to_bits()) << Self::SPARE_BITS)
     }
 
     #[inline(always)]
@@ -69,17 +69,17 @@ impl Slot {
     }
 
     #[inline(always)]
-    pub fn has_stem_of(self, fingerprint: Fingerprint) -> bool {
-        self.stem() == fingerprint.stem() && self != Self::EMPTY
+    pub fn has_prefix_of(self, fingerprint: Fingerprint) -> bool {
+        self.prefix() == fingerprint.prefix() && self != Self::EMPTY
     }
 
     pub fn fingerprint(self, tag: u8) -> Fingerprint {
-        Fingerprint((self.stem() << 8) as u32 | u32::from(tag))
+        Fingerprint((self.prefix() << 8) as u32 | u32::from(tag))
     }
 
     #[inline(always)]
-    fn stem(self) -> u64 {
-        self.0 >> (64 - Self::STEM_BITS)
+    fn prefix(self) -> u64 {
+        self.0 >> (64 - Self::PREFIX_BITS)
     }
 }
 
@@ -90,9 +90,9 @@ pub struct Control(u64);
 
 impl Control {
     const LOCKED: u64 = 1 << 63;
-    const REACH: u64 = 0b111 << 56;
+    const DISTANCE: u64 = 0b111 << 56;
     /// What each value of the reach field stands for, in buckets.
-    const REACHES: [usize; 8] = [0, 1, 2, 4, 8, 24, 128, MOST_REACH];
+    const DISTANCES: [usize; 8] = [0, 1, 2, 4, 8, 24, 128, MAX_PROBE_DISTANCE];
     const ONE_DISPLACED: u64 = 1 << 59;
     /// A count that gets this high stays there until the next resize.
     const DISPLACED: u64 = 0b1111 << 59;
@@ -110,13 +110,13 @@ impl Control {
 
     /// How many of the following buckets may hold an entry whose home is this one.
     #[inline(always)]
-    pub fn reach(self) -> usize {
-        Self::REACHES[((self.0 & Self::REACH) >> 56) as usize]
+    pub fn probe_distance(self) -> usize {
+        Self::DISTANCES[((self.0 & Self::DISTANCE) >> 56) as usize]
     }
 
     #[inline(always)]
     pub fn has_displaced(self) -> bool {
-        self.0 & Self::REACH != 0
+        self.0 & Self::DISTANCE != 0
     }
 
     fn tag(self, position: usize) -> u8 {
@@ -211,7 +211,7 @@ impl LockedBucket<'_> {
     /// Notes that an entry of this home has been put `distance` buckets further on.
     #[inline]
     pub fn add_displaced(&mut self, distance: usize) {
-        while self.control.reach() < distance {
+        while self.control.probe_distance() < distance {
             self.control.0 += 1 << 56;
         }
         if self.control.0 & Control::DISPLACED != Control::DISPLACED {
@@ -224,7 +224,7 @@ impl LockedBucket<'_> {
     pub fn remove_displaced(&mut self) {
         match self.control.0 & Control::DISPLACED {
             Control::DISPLACED => {}
-            Control::ONE_DISPLACED => self.control.0 &= !(Control::DISPLACED | Control::REACH),
+            Control::ONE_DISPLACED => self.control.0 &= !(Control::DISPLACED | Control::DISTANCE),
             _ => self.control.0 -= Control::ONE_DISPLACED,
         }
     }

@@ -1,10 +1,10 @@
-//! The keyed hash of a scope and a key.
+//! The keyed hash of a generation and a key.
 
 use std::hash::{BuildHasher, Hasher};
 
 use ahash::RandomState;
 
-use crate::arena::ScopeId;
+use crate::arena::GenerationId;
 
 /// aHash, with a shorter way for keys of up to 16 bytes.
 ///
@@ -21,12 +21,13 @@ impl KeyHasher {
     }
 
     #[inline(always)]
-    pub fn hash(&self, scope: ScopeId, key: &[u8]) -> u64 {
+    pub fn hash(&self, generation: GenerationId, key: &[u8]) -> u64 {
         let folded = match two_words(key) {
             Some([first, last]) => fold(first ^ self.secrets[0], last ^ self.secrets[1]),
             None => self.hash_long(key),
         };
-        let label = u64::from(scope.to_bits()) | (key.len() as u64) << ScopeId::COUNT.ilog2();
+        let label =
+            u64::from(generation.to_bits()) | (key.len() as u64) << GenerationId::COUNT.ilog2();
         // Keys that count upwards give evenly spaced products, which one more round scatters.
         fold(folded ^ label, 0x9E37_79B9_7F4A_7C15)
     }
@@ -76,17 +77,17 @@ mod tests {
     }
 
     #[test]
-    fn a_counter_anywhere_in_the_key_or_in_the_scope_spreads_evenly() {
+    fn a_counter_anywhere_in_the_key_or_in_the_generation_spreads_evenly() {
         for len in 2..=17 {
-            // The last place is the scope.
+            // The last place is the generation.
             for place in 0..len {
                 let hasher =
                     KeyHasher::new(RandomState::with_seeds(len as u64, place as u64, 3, 4));
                 let hash = |count: u64| {
                     let mut key = [0; 18];
                     key[place..][..2].copy_from_slice(&(count as u16).to_le_bytes());
-                    let scope = if place + 1 == len { count >> 8 } else { 1 };
-                    hasher.hash(ScopeId::from_bits(scope), &key[..len])
+                    let generation = if place + 1 == len { count >> 8 } else { 1 };
+                    hasher.hash(GenerationId::from_bits(generation), &key[..len])
                 };
                 let mut hashes: Vec<_> = (0..KEYS).map(hash).collect();
                 for shift in [0, 12, 22, 33, 44, 54] {
@@ -101,7 +102,7 @@ mod tests {
     #[test]
     fn keys_that_differ_only_in_length_differ_in_hash() {
         let hasher = KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4));
-        let hash = |len| hasher.hash(ScopeId::from_bits(1), &[0; 40][..len]);
+        let hash = |len| hasher.hash(GenerationId::from_bits(1), &[0; 40][..len]);
         assert_eq!((0..40).map(hash).collect::<std::collections::HashSet<_>>().len(), 40);
     }
 }

@@ -3,7 +3,7 @@
 //! Those links may lie in later buckets. Such a bucket is locked too, briefly, to change its
 //! control word or to read a tag and its slot as one.
 
-use super::bucket::{Bucket, Fingerprint, LockedBucket, MOST_REACH, Slot};
+use super::bucket::{Bucket, Fingerprint, LockedBucket, MAX_PROBE_DISTANCE, Slot};
 use super::table::Table;
 
 pub struct Home<'a> {
@@ -51,7 +51,7 @@ impl<'a> Home<'a> {
         if link.is_some() || !self.first.control().has_displaced() {
             return link;
         }
-        for (number, bucket) in self.later(self.first.control().reach()) {
+        for (number, bucket) in self.later(self.first.control().probe_distance()) {
             if bucket.control().slots_tagged(fingerprint.tag()).next().is_some()
                 && let Some(link) = Self::find_in(number, &bucket.lock(), fingerprint, &mut accept)
             {
@@ -70,7 +70,7 @@ impl<'a> Home<'a> {
     ) -> Option<Link> {
         for position in locked.control().slots_tagged(fingerprint.tag()) {
             let slot = locked.slot(position);
-            if slot.has_stem_of(fingerprint) && accept(slot) {
+            if slot.has_prefix_of(fingerprint) && accept(slot) {
                 return Some(Link { bucket, position, slot });
             }
         }
@@ -89,7 +89,7 @@ impl<'a> Home<'a> {
             ranks.contains(&fingerprint.rank()).then_some(slot)
         };
         let mut slots: Vec<_> = self.first.used_slots().filter_map(ours).collect();
-        for (_, bucket) in self.later(self.first.control().reach()) {
+        for (_, bucket) in self.later(self.first.control().probe_distance()) {
             slots.extend(bucket.lock().used_slots().filter_map(ours));
         }
         slots
@@ -106,7 +106,7 @@ impl<'a> Home<'a> {
         let takes = |bucket: &Bucket| {
             bucket.control().free_slot().is_some() && bucket.lock().put(tag, slot)
         };
-        let taker = self.later(MOST_REACH).find(|(_, bucket)| takes(bucket));
+        let taker = self.later(MAX_PROBE_DISTANCE).find(|(_, bucket)| takes(bucket));
         taker.map(|(number, _)| self.first.add_displaced(number - self.number)).is_some()
     }
 

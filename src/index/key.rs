@@ -3,14 +3,16 @@
 use super::Index;
 use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
-use super::table::{Sighting, Table};
-use crate::arena::{self, Address, Draft, Entry, Notes, Object, Pinned, ScopeId, Visit};
+use super::table::{Match, Table};
+use crate::arena::{
+    self, Address, Entry, GenerationId, Object, PendingEntry, PinHooks, Pinned, TableGuard,
+};
 use crate::os;
 
 /// Bound to its index, so that an entry is always linked where a sweep will look for it.
 pub struct Key<'a, 'k, N> {
     pub(super) index: &'a Index<N>,
-    scope: ScopeId,
+    generation: GenerationId,
     bytes: &'k [u8],
     hash: u64,
 }
@@ -27,7 +29,7 @@ impl<N> Copy for Key<'_, '_, N> {}
 /// other bytes than those that were hashed cause a miss at worst.
 pub struct Hashed<'a, N> {
     index: &'a Index<N>,
-    scope: ScopeId,
+    generation: GenerationId,
     hash: u64,
 }
 
@@ -39,32 +41,32 @@ impl<N> Clone for Hashed<'_, N> {
 
 impl<N> Copy for Hashed<'_, N> {}
 
-impl<'a, N: Notes> Hashed<'a, N> {
-    /// [`Key::glance`] for an entry of bytes.
+impl<'a, N: PinHooks> Hashed<'a, N> {
+    /// [`Key::fast_lookup`] for an entry of bytes.
     #[inline(always)]
     pub fn look_up(
         self,
         bytes: &[u8],
         is_allowed_group: impl FnOnce(u64) -> bool,
-    ) -> Glance<'a, N> {
-        let Self { index, scope, hash } = self;
-        Key { index, scope, bytes, hash }.glance::<false>(is_allowed_group)
+    ) -> FastLookup<'a, N> {
+        let Self { index, generation, hash } = self;
+        Key { index, generation, bytes, hash }.fast_lookup::<false>(is_allowed_group)
     }
 }
 
 impl<N> Index<N> {
     #[inline(always)]
-    pub fn key<'k>(&self, scope: ScopeId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
-        Key { index: self, scope, bytes, hash: self.hasher.hash(scope, bytes) }
+    pub fn key<'k>(&self, generation: GenerationId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
+        Key { index: self, generation, bytes, hash: self.hasher.hash(generation, bytes) }
     }
 
     /// Starts loading the buckets of `keys`, and then, as those arrive, their likely entries.
     #[inline(always)]
     pub fn prefetch_to_read<'k>(&self, keys: impl Iterator<Item = Hashed<'k, N>> + Clone)
     where
-        N: Notes + 'k,
+        N: PinHooks + 'k,
     {
-        self.visit(|_, table| {
+        self.with_table(|_, table| {
             let owner = |key: Hashed<'_, N>| {
                 let fingerprint = Fingerprint::of(key.hash);
                 (table.owner_of(fingerprint.rank()), fingerprint)
@@ -81,15 +83,15 @@ impl<N> Index<N> {
     }
 }
 
-impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
+impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
     #[inline(always)]
     pub fn hash(&self) -> u64 {
         self.hash
     }
 
     #[inline(always)]
-    pub fn scope(&self) -> ScopeId {
-        self.scope
+    pub fn generation(&self) -> GenerationId {
+        self.generation
     }
 
     #[inline(always)]
@@ -99,7 +101,7 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
 
     #[inline(always)]
     pub fn hashed(&self) -> Hashed<'a, N> {
-        Hashed { index: self.index, scope: self.scope, hash: self.hash }
+        Hashed { index: self.index, generation: self.generation, hash: self.hash }
     }
 
     #[inline(always)]
@@ -111,7 +113,8 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     #[inline(always)]
     pub fn prefetch_to_write(&self) {
         let rank = self.fingerprint().rank();
-        self.index.visit(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
+        self.index
+            .with_table(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
     /// Settles the two commonest lookups while no resize is under way: that of a usual entry behind
@@ -121,57 +124,57 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     /// A lookup spends its time waiting for memory. The processor starts on the next one meanwhile
     /// only if that is within about a hundred instructions, so every one of them counts here.
     #[inline(always)]
-    pub fn glance<const OBJECT: bool>(
+    pub fn fast_lookup<const OBJECT: bool>(
         &self,
         is_allowed_group: impl FnOnce(u64) -> bool,
-    ) -> Glance<'a, N> {
-        let Some((visit, table)) = Visit::try_begin(&self.index.current) else {
-            return Glance::Unsure;
+    ) -> FastLookup<'a, N> {
+        let Some((guard, table)) = TableGuard::try_begin(&self.index.current) else {
+            return FastLookup::Unsure;
         };
-        // SAFETY: the visit keeps the table, and ends after our last use of it.
+        // SAFETY: the table guard keeps the table, and ends after our last use of it.
         let (table, fingerprint) = (unsafe { &*table }, self.fingerprint());
         let bucket = table.home_bucket(fingerprint);
         let control = bucket.control();
         let Some(position) = control.slots_tagged(fingerprint.tag()).next() else {
             let is_absent = !control.has_displaced() && table.is_whole();
-            return if is_absent { Glance::Absent(visit.thread()) } else { Glance::Unsure };
+            return if is_absent { FastLookup::Absent(guard.thread()) } else { FastLookup::Unsure };
         };
         let slot = bucket.slot(position);
         if slot == Slot::EMPTY {
-            return Glance::Unsure;
+            return FastLookup::Unsure;
         }
         let linked = || bucket.slot(position) == slot && table.is_whole();
         // SAFETY: `linked` reads the slot again with acquire ordering, and then the mark. The slot
-        // may have any stem, so a mark that is merely below this key would not do.
-        let pinned = unsafe { self.index.arena.pin_quickly(&visit, slot.address(), linked) };
-        let Some(mut entry) = pinned else { return Glance::Unsure };
-        let thread = visit.thread();
-        drop(visit);
-        match entry.recognise::<OBJECT>(self.scope, self.bytes, is_allowed_group) {
-            Some(mark) => Glance::Found(entry, mark, thread),
-            None => Glance::Likely(entry),
+        // may have any prefix, so a mark that is merely below this key would not do.
+        let pinned = unsafe { self.index.arena.pin_quickly(&guard, slot.address(), linked) };
+        let Some(mut entry) = pinned else { return FastLookup::Unsure };
+        let thread = guard.thread();
+        drop(guard);
+        match entry.recognise::<OBJECT>(self.generation, self.bytes, is_allowed_group) {
+            Some(mark) => FastLookup::Found(entry, mark, thread),
+            None => FastLookup::Likely(entry),
         }
     }
 
-    /// Whether a slot with this key's stem is unchanged, and `table` still speaks for it. The mark
-    /// moves by whole stems, so that holds for whichever key it is.
+    /// Whether a slot with this key's prefix is unchanged, and `table` still speaks for it. The mark
+    /// moves by whole prefixes, so that holds for whichever key it is.
     #[inline(always)]
-    fn still_links(&self, table: &Table, seen: Sighting<'_>) -> bool {
+    fn still_links(&self, table: &Table, seen: Match<'_>) -> bool {
         seen.bucket.slot(seen.position) == seen.slot && self.fingerprint().rank() >= table.moved()
     }
 
     /// Finds and pins the key's entry, without a lock.
     #[inline(always)]
     pub fn get(&self) -> Option<Pinned<'a, N>> {
-        self.index.visit(|visit, table| self.search(visit, table))
+        self.index.with_table(|guard, table| self.search(guard, table))
     }
 
     #[inline(always)]
-    fn search(&self, visit: &Visit, mut table: &Table) -> Option<Pinned<'a, N>> {
+    fn search(&self, guard: &TableGuard, mut table: &Table) -> Option<Pinned<'a, N>> {
         let (fingerprint, rank) = (self.fingerprint(), self.fingerprint().rank());
         loop {
             table = table.owner_of(rank);
-            match table.search(fingerprint, |seen| self.examine(visit, table, seen).transpose()) {
+            match table.search(fingerprint, |seen| self.examine(guard, table, seen).transpose()) {
                 Some(Ok(found)) => return Some(found),
                 None if rank >= table.moved() => return None,
                 // A writer has finished something, so trying again is lock-free.
@@ -180,33 +183,33 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
         }
     }
 
-    /// Pins the entry behind a slot with this key's stem, and keeps it if it is this key's.
+    /// Pins the entry behind a slot with this key's prefix, and keeps it if it is this key's.
     #[inline(always)]
     fn examine(
         &self,
-        visit: &Visit,
+        guard: &TableGuard,
         table: &Table,
-        seen: Sighting<'_>,
+        seen: Match<'_>,
     ) -> Result<Option<Pinned<'a, N>>, Changed> {
         let (arena, linked) = (&self.index.arena, || self.still_links(table, seen));
         // SAFETY: `still_links` reads the slot again with acquire ordering, and then the mark.
-        let pinned = unsafe { arena.pin(visit, seen.slot.address(), linked) }.ok_or(Changed)?;
-        Ok(pinned.if_key_is(self.scope, self.bytes))
+        let pinned = unsafe { arena.pin(guard, seen.slot.address(), linked) }.ok_or(Changed)?;
+        Ok(pinned.if_key_is(self.generation, self.bytes))
     }
 
     /// Runs `change` with the key's home bucket locked. It has to be brief.
     #[inline(always)]
     pub fn write<T>(&self, change: impl FnOnce(Writer<'_, 'a, 'k, N>) -> T) -> T {
-        self.index.visit(
+        self.index.with_table(
             #[inline(always)]
-            |visit, table| {
+            |guard, table| {
                 let home = Home::lock(table, self.fingerprint().rank());
                 let link = home.find(self.fingerprint(), |slot| {
                     // SAFETY: the slot has our fingerprint, and so our home. The link cannot
                     // change or be handed over while that is locked.
                     self.is_key_of(unsafe { self.index.arena.linked_entry(slot.address()) })
                 });
-                change(Writer { key: self, visit, home, link })
+                change(Writer { key: self, guard, home, link })
             },
         )
     }
@@ -215,7 +218,7 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
     #[inline(always)]
     pub(super) fn is_linked_at(&self, mut table: &Table, address: Address) -> bool {
         let fingerprint = self.fingerprint();
-        let accept = |seen: Sighting| Some(seen.slot).filter(|slot| slot.address() == address);
+        let accept = |seen: Match| Some(seen.slot).filter(|slot| slot.address() == address);
         loop {
             table = table.owner_of(fingerprint.rank());
             let found = table.search(fingerprint, accept);
@@ -227,20 +230,20 @@ impl<'a, 'k, N: Notes> Key<'a, 'k, N> {
 
     #[inline(always)]
     fn is_key_of(&self, entry: Entry<'_>) -> bool {
-        entry.value_of(self.scope, self.bytes).is_some()
+        entry.value_of(self.generation, self.bytes).is_some()
     }
 
-    /// The slot that would link `draft`, which has to be an entry of this key.
+    /// The slot that would link `pending`, which has to be an entry of this key.
     #[inline(always)]
-    pub(super) fn slot_for(&self, draft: &Draft<'_, N>) -> Slot {
-        assert!(std::ptr::eq(draft.arena(), &self.index.arena));
-        assert!(self.is_key_of(draft.entry()));
-        Slot::new(self.fingerprint(), draft.address())
+    pub(super) fn slot_for(&self, pending: &PendingEntry<'_, N>) -> Slot {
+        assert!(std::ptr::eq(pending.arena(), &self.index.arena));
+        assert!(self.is_key_of(pending.entry()));
+        Slot::new(self.fingerprint(), pending.address())
     }
 }
 
-/// The outcome of [`Key::glance`], with the number of the calling thread, which it has at hand.
-pub enum Glance<'a, N: Notes> {
+/// The outcome of [`Key::fast_lookup`], with the number of the calling thread, which it has at hand.
+pub enum FastLookup<'a, N: PinHooks> {
     /// With the entry's mark.
     Found(Pinned<'a, N>, u32, usize),
     /// An entry with the key's tag, which may be another key's.
@@ -255,7 +258,7 @@ struct Changed;
 /// Exclusive access to one key's link.
 pub struct Writer<'w, 'a, 'k, N> {
     key: &'w Key<'a, 'k, N>,
-    visit: &'w Visit,
+    guard: &'w TableGuard,
     home: Home<'w>,
     link: Option<Link>,
 }
@@ -264,24 +267,27 @@ pub struct Writer<'w, 'a, 'k, N> {
 #[derive(Debug)]
 pub struct TableFull;
 
-impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
+impl<'a, N: PinHooks> Writer<'_, 'a, '_, N> {
     /// The key's entry, pinned so that it can be read after it is unlinked.
     #[inline(always)]
     pub fn current(&self) -> Option<Pinned<'a, N>> {
         let slot = self.link?.slot;
         // SAFETY: the link was found under the lock that we still hold.
-        unsafe { self.key.index.arena.pin(self.visit, slot.address(), || true) }
+        unsafe { self.key.index.arena.pin(self.guard, slot.address(), || true) }
     }
 
-    /// Makes `draft` the key's entry, and unlocks.
+    /// Makes `pending` the key's entry, and unlocks.
     #[inline(always)]
-    pub fn link(self, draft: Draft<'a, N>) -> Result<(), TableFull> {
-        self.publish(&draft, |_| ()).0
+    pub fn link(self, pending: PendingEntry<'a, N>) -> Result<(), TableFull> {
+        self.publish(&pending, |_| ()).0
     }
 
     /// Like [`Self::link`], and keeps the entry readable whatever happens to the link.
-    pub fn link_and_pin(self, draft: Draft<'a, N>) -> (Result<(), TableFull>, Pinned<'a, N>) {
-        (self.publish(&draft, |_| ()).0, draft.into_pinned())
+    pub fn link_and_pin(
+        self,
+        pending: PendingEntry<'a, N>,
+    ) -> (Result<(), TableFull>, Pinned<'a, N>) {
+        (self.publish(&pending, |_| ()).0, pending.into_pinned())
     }
 
     /// Like [`Self::link`], for an entry that stands for `object`. Also returns the link that no
@@ -289,34 +295,34 @@ impl<'a, N: Notes> Writer<'_, 'a, '_, N> {
     #[inline(always)]
     pub fn link_object(
         self,
-        draft: Draft<'a, N>,
+        pending: PendingEntry<'a, N>,
         object: Object,
     ) -> (Result<(), TableFull>, Option<arena::Link>) {
         let old = self.current();
-        // SAFETY: only this and a rescue give a draft an object, and both consume it. Links are taken
+        // SAFETY: only this and a rescue give a pending entry an object, and both consume it. Links are taken
         // and moved under the lock of their key's home, which we hold.
         unsafe {
-            draft.entry().attach(object);
-            self.publish(&draft, |is_linked| {
+            pending.entry().attach(object);
+            self.publish(&pending, |is_linked| {
                 let loser =
-                    if is_linked { old.as_ref().map(Pinned::entry) } else { Some(draft.entry()) };
+                    if is_linked { old.as_ref().map(Pinned::entry) } else { Some(pending.entry()) };
                 loser?.take_link()
             })
         }
     }
 
-    /// Links `draft`, tells `finish` whether it could, and unlocks. The caller gives up the draft, and
+    /// Links `pending`, tells `finish` whether it could, and unlocks. The caller gives up the pending entry, and
     /// with it the right to write to the entry.
     ///
-    /// A new slot shows only with the unlock. So this takes `self` and borrows the draft, which cannot
+    /// A new slot shows only with the unlock. So this takes `self` and borrows the pending entry, which cannot
     /// end, and let its block be swept, before that.
     #[inline(always)]
     fn publish<T>(
         mut self,
-        draft: &Draft<'a, N>,
+        pending: &PendingEntry<'a, N>,
         finish: impl FnOnce(bool) -> T,
     ) -> (Result<(), TableFull>, T) {
-        let slot = self.key.slot_for(draft);
+        let slot = self.key.slot_for(pending);
         let is_linked = match self.link {
             Some(link) => {
                 self.home.replace(link, slot);

@@ -1,4 +1,4 @@
-//! The index: a hash map from a scope and a key to an entry's address in the arena.
+//! The index: a hash map from a generation and a key to an entry's address in the arena.
 //!
 //! A reader takes no lock. A writer locks the key's home bucket. The index owns the arena, because
 //! a block may be freed only when nothing here leads into it, and it offers the layers above no
@@ -18,7 +18,7 @@ use std::sync::atomic::AtomicUsize;
 use ahash::RandomState;
 
 pub use hash::KeyHasher;
-pub use key::{Glance, Hashed, Key, TableFull, Writer};
+pub use key::{FastLookup, Hashed, Key, TableFull, Writer};
 pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
 pub use sweep::Swept;
 
@@ -26,7 +26,7 @@ use self::bucket::{Fingerprint, Slot};
 use self::home::Home;
 use self::resize::{OwnedTable, Plan, Tables};
 use self::table::Table;
-use crate::arena::{Arena, Notes, Pinned, ScopeId, Visit};
+use crate::arena::{Arena, GenerationId, PinHooks, Pinned, TableGuard};
 use crate::os::Pages;
 use crate::sync::{AtomicPtr, MIN_BUCKETS, Mutex};
 
@@ -63,20 +63,24 @@ impl<N> Index<N> {
     }
 
     #[inline(always)]
-    fn visit<T>(&self, work: impl FnOnce(&Visit, &Table) -> T) -> T {
-        let (visit, table) = Visit::begin(&self.current);
-        // SAFETY: the visit keeps this table, and so every newer one, until `work` has returned.
-        work(&visit, unsafe { &*table })
+    fn with_table<T>(&self, work: impl FnOnce(&TableGuard, &Table) -> T) -> T {
+        let (guard, table) = TableGuard::begin(&self.current);
+        // SAFETY: the table guard keeps this table, and so every newer one, until `work` has returned.
+        work(&guard, unsafe { &*table })
     }
 }
 
-impl<N: Notes> Index<N> {
-    /// Pins the entries of `scope`, or of all scopes, in one more bucket. `None` at the end.
+impl<N: PinHooks> Index<N> {
+    /// Pins the entries of `generation`, or of all generations, in one more bucket. `None` at the end.
     ///
     /// Across a whole scan, a key that has an entry throughout comes up exactly once.
-    pub fn scan(&self, cursor: &mut Cursor, scope: Option<ScopeId>) -> Option<Vec<Pinned<'_, N>>> {
+    pub fn scan(
+        &self,
+        cursor: &mut Cursor,
+        generation: Option<GenerationId>,
+    ) -> Option<Vec<Pinned<'_, N>>> {
         let from = Some(cursor.0).filter(|&rank| rank < Fingerprint::END)?;
-        self.visit(|visit, mut table| {
+        self.with_table(|guard, mut table| {
             // Each table that has handed `from` over may still hold the ranks after its mark.
             let mut end = Fingerprint::END;
             let home = loop {
@@ -90,10 +94,10 @@ impl<N: Notes> Index<N> {
             let pin = |slot: Slot| {
                 // SAFETY: the links were found under the lock that we still hold.
                 unsafe {
-                    let ours = scope.is_none_or(|scope| {
-                        self.arena.linked_entry(slot.address()).scope() == scope
+                    let ours = generation.is_none_or(|generation| {
+                        self.arena.linked_entry(slot.address()).generation() == generation
                     });
-                    ours.then(|| self.arena.pin(visit, slot.address(), || true))?
+                    ours.then(|| self.arena.pin(guard, slot.address(), || true))?
                 }
             };
             Some(home.links(from..cursor.0).into_iter().filter_map(pin).collect())

@@ -114,7 +114,7 @@ impl OwnedTable {
 
 impl Drop for OwnedTable {
     fn drop(&mut self) {
-        // SAFETY: it came from a box. It is dropped with the index, or when no visit can reach it.
+        // SAFETY: it came from a box. It is dropped with the index, or when no table guard can reach it.
         drop(unsafe { Box::from_raw(self.pointer()) });
     }
 }
@@ -132,7 +132,7 @@ impl Tables {
         Self { replaced: VecDeque::new(), current, successor: None }
     }
 
-    /// A visit may go on from its table to any newer one, so they are freed strictly by age.
+    /// A table guard may go on from its table to any newer one, so they are freed strictly by age.
     fn free_replaced(&mut self) {
         if !self.replaced.is_empty()
             && let Ok(hazards) = Hazards::confirmed()
@@ -198,7 +198,7 @@ impl<N> Index<N> {
         }
         let finished = old.moved() == Fingerprint::END;
         if let Some(new) = tables.successor.take_if(|_| finished) {
-            // Release pairs with `Visit::begin`.
+            // Release pairs with `TableGuard::begin`.
             self.current.store(new.pointer(), Ordering::Release);
             let mut plan = lock(&self.plan);
             plan.homes = (new.get().homes(), None);
@@ -223,7 +223,7 @@ impl<N> Index<N> {
         }
         plan.homes.1 = Some(homes);
         self.bytes.store(plan.bytes(), Relaxed);
-        // SAFETY: `Tables` frees tables by age, or all together when no visit is left.
+        // SAFETY: `Tables` frees tables by age, or all together when no table guard is left.
         unsafe { current.set_successor(successor.pointer()) };
         Ok(Some(successor))
     }
@@ -249,7 +249,7 @@ fn move_with_pages(old: &Table, new: &Table, stride: usize) {
 /// Copies the links of the next `stride` homes to `new`, and hands their fingerprints over.
 fn move_stride(old: &Table, new: &Table, stride: usize) {
     let from = old.moved();
-    let to = old.first_rank(old.home(from) + stride).next_multiple_of(Fingerprint::PER_STEM);
+    let to = old.first_rank(old.home(from) + stride).next_multiple_of(Fingerprint::PER_PREFIX);
     let (first, last_home) = (old.home(from), old.home(to - 1));
     let (mut locked, mut last) = (Vec::with_capacity(2 * stride), last_home);
     for (number, bucket) in old.buckets().iter().enumerate().skip(first) {
@@ -258,14 +258,14 @@ fn move_stride(old: &Table, new: &Table, stride: usize) {
         }
         let bucket = bucket.lock();
         if number <= last_home {
-            last = last.max(number + bucket.control().reach());
+            last = last.max(number + bucket.control().probe_distance());
         }
         locked.push(bucket);
     }
     let mut all_placed = true;
     for (fingerprint, slot) in locked.iter().flat_map(|bucket| bucket.used_slots()) {
         if (from..to).contains(&fingerprint.rank()) {
-            // Below the load limit, with random hashes, the tail never fills. If it did, the entry
+            // Below the load limit, with random hashes, the appender never fills. If it did, the entry
             // would merely be lost, as if evicted.
             all_placed &= Home::lock(new, fingerprint.rank()).add(fingerprint, slot);
         }
@@ -282,12 +282,12 @@ mod tests {
     use ahash::RandomState;
 
     use super::*;
-    use crate::arena::{Label, Layout, Notes, ScopeId};
+    use crate::arena::{GenerationId, Label, Layout, PinHooks};
     use crate::os::Reserve;
 
-    struct NoNotes;
+    struct NoHooks;
 
-    impl Notes for NoNotes {
+    impl PinHooks for NoHooks {
         fn pinned(&self) {}
         fn unpinned(&self) {}
     }
@@ -295,27 +295,27 @@ mod tests {
     #[test]
     fn a_move_into_too_small_a_table_leaves_no_second_link() {
         let index = Index::new(RandomState::with_seeds(1, 2, 3, 4)).unwrap();
-        let scope = ScopeId::from_bits(1);
-        let label = Label { scope, group: None, expires: false, weight: None, extra_align: 0 };
+        let generation = GenerationId::from_bits(1);
+        let label = Label { generation, group: None, expires: false, weight: None, extra_align: 0 };
         let layout = Layout::new(label, 8, 0).unwrap();
         let keys: Vec<_> = (0..8000u64).map(u64::to_le_bytes).collect();
         let reserve = std::sync::Arc::<Reserve>::default();
         reserve.grow(1 << 20, Pages::Small, 0).unwrap();
-        let (_deed, mut tail) =
-            index.arena().open(reserve.carve(1 << 20, Pages::Small).unwrap(), NoNotes);
+        let (_owner, mut appender) =
+            index.arena().open(reserve.carve(1 << 20, Pages::Small).unwrap(), NoHooks);
         index.expect(keys.len(), Pages::Small);
         index.make_room().unwrap();
         for key in &keys {
-            let draft = tail.append(index.arena(), &layout, 0).fill(key, &[]);
-            index.key(scope, key).write(|writer| writer.link(draft)).unwrap();
+            let pending = appender.append(index.arena(), &layout, 0).fill(key, &[]);
+            index.key(generation, key).write(|writer| writer.link(pending)).unwrap();
         }
 
         // Too low a figure, so that the new table overflows. Debug builds panic at that.
         index.expect(0, Pages::Small);
         let _ = catch_unwind(AssertUnwindSafe(|| index.resize(usize::MAX)));
-        keys.iter().for_each(|key| index.key(scope, key).write(|writer| _ = writer.unlink()));
+        keys.iter().for_each(|key| index.key(generation, key).write(|writer| _ = writer.unlink()));
         index.expect(keys.len(), Pages::Small);
         index.make_room().unwrap();
-        assert!(keys.iter().all(|key| index.key(scope, key).get().is_none()));
+        assert!(keys.iter().all(|key| index.key(generation, key).get().is_none()));
     }
 }

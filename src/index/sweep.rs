@@ -6,10 +6,13 @@ use super::Index;
 use super::home::{Home, Link};
 use super::key::Key;
 use super::table::Table;
-use crate::arena::{Address, Deed, Draft, Entry, Notes, Pinned, Retired, Settled, Unlinked, Visit};
+use crate::arena::{
+    Address, BlockOwner, Entry, PendingEntry, PinHooks, Pinned, Retired, Settled, TableGuard,
+    Unlinked,
+};
 use crate::os::prefetch_to_write;
 
-/// Entries whose buckets are fetched together, and that share one visit to the index.
+/// Entries whose buckets are fetched together, and that share one table guard to the index.
 const BATCH: usize = 32;
 
 /// An entry that was linked a moment ago. It stays linked unless it is evicted or moved.
@@ -20,7 +23,7 @@ pub struct Swept<'a, 's, N> {
 
 /// What a batch of entries has in common. It is apart so that a [`Swept`] fits two registers.
 struct Sweep<'s> {
-    visit: &'s Visit,
+    guard: &'s TableGuard,
     table: &'s Table,
     /// Whether the entry in hand has been evicted or moved.
     gone: Cell<bool>,
@@ -32,27 +35,27 @@ struct Item<'a, 's, N> {
     entry: Entry<'s>,
 }
 
-impl<N: Notes> Index<N> {
+impl<N: PinHooks> Index<N> {
     /// Shows each linked entry of `block` to `decide`. Retires the block if none is left.
     pub fn sweep<'a>(
         &'a self,
         block: Settled<N>,
         mut decide: impl FnMut(Swept<'a, '_, N>),
-    ) -> Result<Retired<N>, Deed<N>> {
-        assert!(self.arena.holds(block.deed()));
+    ) -> Result<Retired<N>, BlockOwner<N>> {
+        assert!(self.arena.holds(block.owner()));
         let (mut entries, mut batch) = (block.entries().peekable(), Vec::with_capacity(BATCH));
         let mut any_left = false;
         while entries.peek().is_some() {
-            self.visit(|visit, table| {
+            self.with_table(|guard, table| {
                 batch.clear();
                 for (address, entry) in entries.by_ref().take(BATCH) {
-                    let key = self.key(entry.scope(), entry.contents().key);
+                    let key = self.key(entry.generation(), entry.contents().key);
                     let rank = key.fingerprint().rank();
                     table.owner_of(rank).prefetch(rank, 2, prefetch_to_write);
                     entry.prefetch_object();
                     batch.push(Item { key, address, entry });
                 }
-                let sweep = &Sweep { visit, table, gone: Cell::new(false) };
+                let sweep = &Sweep { guard, table, gone: Cell::new(false) };
                 for item in &batch {
                     if item.key.is_linked_at(table, item.address) {
                         decide(Swept { item, sweep });
@@ -62,16 +65,16 @@ impl<N: Notes> Index<N> {
             });
         }
         if any_left {
-            return Err(block.into_deed());
+            return Err(block.into_owner());
         }
         // SAFETY: an entry has at most one link that counts, under the hash of its own key, and
-        // each was seen to be gone, by an acquire load or under its lock. Only a draft can be
+        // each was seen to be gone, by an acquire load or under its lock. Only a pending entry can be
         // linked, and a settled block has none.
         Ok(unsafe { block.retire() })
     }
 }
 
-impl<'a, 's, N: Notes> Swept<'a, 's, N> {
+impl<'a, 's, N: PinHooks> Swept<'a, 's, N> {
     #[inline(always)]
     pub fn entry(&self) -> Entry<'s> {
         self.item.entry
@@ -88,7 +91,7 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
         let home = Home::lock(self.sweep.table, key.fingerprint().rank());
         let linked = || home.find(key.fingerprint(), |slot| slot.address() == address).is_some();
         // SAFETY: `linked` looks for the address under its lock.
-        unsafe { key.index.arena.pin(self.sweep.visit, address, linked) }
+        unsafe { key.index.arena.pin(self.sweep.guard, address, linked) }
     }
 
     /// Unlinks the entry, and adds the link to its object to `unlinked`. False if a writer has
@@ -107,10 +110,10 @@ impl<'a, 's, N: Notes> Swept<'a, 's, N> {
     /// Links `copy` in the entry's place. Gives it back if a writer has overwritten or removed the
     /// entry meanwhile, since an old value must not return.
     #[inline]
-    pub fn rescue(self, copy: Draft<'a, N>) -> Result<(), Draft<'a, N>> {
+    pub fn rescue(self, copy: PendingEntry<'a, N>) -> Result<(), PendingEntry<'a, N>> {
         let slot = self.item.key.slot_for(&copy);
         self.sweep.gone.set(true);
-        // SAFETY: as in `evict`. A draft that had an object would have been consumed.
+        // SAFETY: as in `evict`. A pending entry that had an object would have been consumed.
         let rescued = self.if_still_linked(|home, link| unsafe {
             self.item.entry.pass_link(copy.entry(), || home.replace(link, slot));
         });

@@ -14,7 +14,7 @@ use crate::sync::{AtomicPtr, AtomicU64, Ordering, TAIL_BUCKETS, ZeroedArray};
 pub struct Table {
     buckets: ZeroedArray<Bucket>,
     homes: usize,
-    /// A rank that only rises, by whole stems. Slots that it has passed are left as they were
+    /// A rank that only rises, by whole prefixes. Slots that it has passed are left as they were
     /// and mean nothing.
     moved: AtomicU64,
     /// Set before `moved` first rises. A table is freed only after all older ones.
@@ -23,7 +23,7 @@ pub struct Table {
 
 /// A slot that a search came across.
 #[derive(Clone, Copy)]
-pub struct Sighting<'a> {
+pub struct Match<'a> {
     pub bucket: &'a Bucket,
     pub position: usize,
     pub slot: Slot,
@@ -99,7 +99,7 @@ impl Table {
     /// Declares that everything below `rank` has been copied to the successor. The caller holds
     /// the locks on the home buckets of what it copied.
     pub fn hand_over(&self, rank: u64) {
-        assert!(rank.is_multiple_of(Fingerprint::PER_STEM));
+        assert!(rank.is_multiple_of(Fingerprint::PER_PREFIX));
         assert!(!self.successor.load(Ordering::Relaxed).is_null());
         // Release pairs with `moved`: the copies come before any search for them.
         self.moved.store(rank, Ordering::Release);
@@ -140,14 +140,14 @@ impl Table {
     pub fn search<'a, T>(
         &'a self,
         fingerprint: Fingerprint,
-        mut accept: impl FnMut(Sighting<'a>) -> Option<T>,
+        mut accept: impl FnMut(Match<'a>) -> Option<T>,
     ) -> Option<T> {
         let home = self.home(fingerprint.rank());
         let mut among = |bucket: &'a Bucket, control: Control| {
             for position in control.slots_tagged(fingerprint.tag()) {
                 let slot = bucket.slot(position);
-                if slot.has_stem_of(fingerprint)
-                    && let Some(found) = accept(Sighting { bucket, position, slot })
+                if slot.has_prefix_of(fingerprint)
+                    && let Some(found) = accept(Match { bucket, position, slot })
                 {
                     return Some(found);
                 }
@@ -162,7 +162,10 @@ impl Table {
                 return Some(found);
             }
             distance += 1;
-            bucket = self.buckets().get(home + distance).filter(|_| distance <= first.reach())?;
+            bucket = self
+                .buckets()
+                .get(home + distance)
+                .filter(|_| distance <= first.probe_distance())?;
             control = bucket.control();
         }
     }

@@ -1,6 +1,6 @@
-//! Estimating what a cache would miss at other sizes, from the keys that its model watches.
+//! Estimating what a cache would miss at other sizes, from the keys that its model sampled keys.
 //!
-//! The forecast orders all classes and ages by worth, and the watches say how many keys are in each.
+//! The forecast orders all classes and ages by worth, and the sampled keys say how many keys are in each.
 //! So a use has a **depth**: the number of entries that rank no lower than its key did. A cache of more
 //! entries than that would have hit.
 
@@ -15,7 +15,7 @@ const DEPTHS: usize = 32 * STEPS;
 /// The watched keys of one class and bin of ages.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cell {
-    /// Those that are there now, and the uses there since the last lesson.
+    /// Those that are there now, and the uses there since the last update.
     pub waiting: u32,
     pub uses: u32,
 }
@@ -40,7 +40,7 @@ fn bounds(step: usize) -> (f64, f64) {
 }
 
 impl Curve {
-    /// Takes in one lesson's sample, in which each key stands for `scale`. The `forecast` is the one
+    /// Takes in one update's sample, in which each key stands for `scale`. The `forecast` is the one
     /// that washes went by meanwhile.
     pub fn add(
         &mut self,

@@ -30,7 +30,7 @@ pub enum Hint {
     Prewarm,
 }
 
-/// Entries with like prospects are written to the same blocks, so that a wash has few to copy.
+/// Entries with like candidates are written to the same blocks, so that a wash has few to copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
     New,
@@ -187,7 +187,7 @@ impl Mark {
         Self(usage | self.0 & Self::PROBED | now.to_bits() << Self::TICK_SHIFT)
     }
 
-    /// Whether its block keeps a copy of this mark, for surveys.
+    /// Whether its block keeps a copy of this mark, for rankings.
     #[inline(always)]
     pub fn is_probed(self) -> bool {
         self.0 & Self::PROBED != 0

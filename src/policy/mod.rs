@@ -1,7 +1,7 @@
 //! Every decision about what to keep, as plain functions of plain data.
 //!
 //! Nothing here locks or reads a clock. An entry carries a [`Mark`]. A [`Model`] learns from watched
-//! keys what each mark is worth, a [`Survey`] ranks blocks by that, and an [`Effort`] says how far
+//! keys what each mark is worth, a [`Ranking`] ranks blocks by that, and an [`Effort`] says how far
 //! one request for room goes. DESIGN.md has a worked example.
 
 #![forbid(unsafe_code)]
@@ -14,10 +14,10 @@ mod lifetime;
 mod mark;
 mod model;
 mod quota;
+mod ranking;
 mod sampling;
 mod shield;
 mod sizing;
-mod survey;
 mod time;
 mod worth;
 
@@ -29,9 +29,9 @@ pub use lifetime::Lifetime;
 pub use mark::{CLASSES, Ghost, Hint, Mark, Stream};
 pub use model::{BINS, Evidence, Forecast, Model, bin, evidence, pulse_without_model};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};
+pub use ranking::{Candidate, PROBES, Profile, Ranking, probe_point, scramble};
 pub use sampling::*;
 pub use shield::{Holding, Resort};
 pub use sizing::*;
-pub use survey::{PROBES, Profile, Prospect, Survey, probe_point, scramble};
 pub use time::*;
-pub use worth::{Appraiser, Leverage, Octaves};
+pub use worth::{LogPriority, PriorityNormaliser, Scorer};

@@ -16,7 +16,7 @@ pub enum Resort {
     OwnMinimum,
 }
 
-/// A shelf and its tenant, as seen by a request that is short of room in the pool or in that tenant.
+/// A partition and its tenant, as seen by a request that is short of room in the pool or in that tenant.
 #[derive(Clone, Copy, Debug)]
 pub struct Holding {
     /// What the tenant has above its minimum. That is no limit if only the tenant is short.
@@ -41,7 +41,7 @@ impl Resort {
         self.breaks_a_minimum() && !(self == Self::Straddler && pool_stays_over_budget)
     }
 
-    /// The largest block that the shelf can be made to give up.
+    /// The largest block that the partition can be made to give up.
     pub fn most(self, holding: Holding) -> usize {
         let Holding { above_minimum, above_floor, .. } = holding;
         let all_if = |condition| if condition { usize::MAX } else { 0 };

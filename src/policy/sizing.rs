@@ -20,13 +20,13 @@ pub const MOST_SHARES: usize = 1 + 2 * SHARES_PER_RECORD;
 /// A block is full once its entries' shares come to this many times its own bytes.
 const MOST_SHARES_TO_BYTES: usize = 2;
 
-/// A shelf has at least this many blocks, so that one wash evicts a small part of it.
-const BLOCKS_PER_SHELF: usize = 32;
+/// A partition has at least this many blocks, so that one wash evicts a small part of it.
+const BLOCKS_PER_PARTITION: usize = 32;
 /// Below this size, the fixed cost of opening and washing a block rivals that of its entries.
 const CHEAP_BLOCK: usize = 64 << 10;
 /// Blocks are no smaller than this part of the budget, so that there are ids for all.
 const MOST_BLOCKS: usize = 1 << 15;
-/// Blocks are whole huge pages from this much of a shelf on, and sooner if its entries are so small
+/// Blocks are whole huge pages from this much of a partition on, and sooner if its entries are so small
 /// that lookups would mostly wait for page tables.
 const HUGE_FROM: usize = 256 << 20;
 const SMALL_ENTRY: usize = 512;
@@ -37,10 +37,10 @@ pub fn floor_to_block(bytes: usize) -> usize {
     1 << bytes.clamp(MIN_BLOCK, BLOCK_SIZE).ilog2()
 }
 
-/// What a shelf's next block depends on.
+/// What a partition's next block depends on.
 #[derive(Clone, Copy, Debug)]
 pub struct Outlook {
-    /// What the shelf holds.
+    /// What the partition holds.
     pub bytes: usize,
     /// What it can expect to hold.
     pub share: usize,
@@ -52,35 +52,42 @@ pub struct Outlook {
 }
 
 impl Outlook {
-    /// The size of the next shared block. It starts small and at most doubles the shelf.
+    /// The size of the next shared block. It starts small and at most doubles the partition.
     pub fn block_size(&self, entry_size: usize) -> usize {
-        // Each block wastes about a page, and a shelf about two blocks. This makes the two equal.
+        // Each block wastes about a page, and a partition about two blocks. This makes the two equal.
         let thrifty = (self.share as f64 * 6000.0).sqrt() as usize;
-        let coarse = self.share.saturating_sub(1) / BLOCKS_PER_SHELF;
+        let coarse = self.share.saturating_sub(1) / BLOCKS_PER_PARTITION;
         let is_huge = self.share >= HUGE_FROM || entry_size <= SMALL_ENTRY && coarse >= BLOCK_SIZE;
         let few_washes = (self.share / 6).min(CHEAP_BLOCK);
         let wanted = if is_huge { BLOCK_SIZE } else { thrifty.min(coarse).max(few_washes) };
         let wanted = wanted.max(self.budget / MOST_BLOCKS).min(self.bytes);
-        floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_SHELF)).max(self.page)
+        floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_PARTITION))
+            .max(self.page)
     }
 
-    /// The capacity of the next shared block of objects, for an entry of this `size` and `footprint`,
-    /// and the footprints that it may stand for. Those of the shelf are `usual` on average.
-    pub fn block_for_objects(&self, size: usize, footprint: usize, usual: usize) -> (usize, usize) {
-        let span = self.block_size(footprint);
+    /// The capacity of the next shared block of objects, for an entry of this `size` and `charged_size`,
+    /// and the charged sizes that it may stand for. Those of the partition are `usual` on average.
+    pub fn block_for_objects(
+        &self,
+        size: usize,
+        charged_size: usize,
+        usual: usize,
+    ) -> (usize, usize) {
+        let weight_limit = self.block_size(charged_size);
         // Lookups of small objects would mostly wait for page tables, so theirs fill a huge page.
-        let huge_span = BLOCK_SIZE / size * usual.max(footprint);
-        if footprint.max(usual) <= SMALL_ENTRY && huge_span <= (self.share / 16).min(self.bytes) {
-            return (BLOCK_SIZE, huge_span);
+        let huge_limit = BLOCK_SIZE / size * usual.max(charged_size);
+        if charged_size.max(usual) <= SMALL_ENTRY && huge_limit <= (self.share / 16).min(self.bytes)
+        {
+            return (BLOCK_SIZE, huge_limit);
         }
         // It takes a page at least, so it is not made as small as others are.
-        let span = span.max(floor_to_block((self.limit / 8).min(CHEAP_BLOCK)));
-        (1 << (span / footprint * size).max(1).ilog2(), span)
+        let weight_limit = weight_limit.max(floor_to_block((self.limit / 8).min(CHEAP_BLOCK)));
+        (1 << (weight_limit / charged_size * size).max(1).ilog2(), weight_limit)
     }
 
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
     pub fn lanes(&self) -> usize {
-        (self.share / (BLOCKS_PER_SHELF * BLOCK_SIZE)).max(1)
+        (self.share / (BLOCKS_PER_PARTITION * BLOCK_SIZE)).max(1)
     }
 }
 
@@ -92,9 +99,9 @@ pub fn object_weight(stated: usize, size: usize) -> usize {
     weight.checked_next_multiple_of(8).unwrap_or(usize::MAX)
 }
 
-/// Weight to pay for in advance, in a block that has `room` left of its `span`.
-pub fn weight_allowance(span: usize, room: usize) -> usize {
-    room.min(span.min(BLOCK_SIZE) / 4)
+/// Weight to pay for in advance, in a block that has `room` left of its `weight_limit`.
+pub fn weight_allowance(weight_limit: usize, room: usize) -> usize {
+    room.min(weight_limit.min(BLOCK_SIZE) / 4)
 }
 
 /// Whether so many removed objects of this `weight` are worth a heavy fence, where a `total` have been
@@ -140,9 +147,9 @@ pub fn headroom(limit: usize, [least, largest]: [usize; 2], bytes: usize, entrie
         + 2 * MOST_SHARES * ENTRY_SHARE
 }
 
-/// What a shelf can count on, which its time is measured by. It has `bytes`, may have `limit`, and
+/// What a partition can count on, which its time is measured by. It has `bytes`, may have `limit`, and
 /// `unclaimed` is the budget less other tenants' minimums.
-pub fn reach(bytes: usize, limit: usize, unclaimed: usize) -> usize {
+pub fn capacity(bytes: usize, limit: usize, unclaimed: usize) -> usize {
     unclaimed.max(bytes).min(limit)
 }
 
@@ -188,7 +195,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn blocks_grow_with_their_shelf_up_to_two_mebibytes() {
+    fn blocks_grow_with_their_partition_up_to_two_mebibytes() {
         let size = |bytes, share| {
             Outlook { bytes, share, limit: 1 << 30, budget: 256 << 20, page: 4096 }.block_size(100)
         };

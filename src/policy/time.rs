@@ -1,7 +1,7 @@
 //! The policy's time, which counts traffic and never seconds.
 //!
 //! A **turnover** is the storing of as many bytes as fit under a limit. The pool has a clock, and a
-//! shelf with a tighter limit adds a clock of its own to that, since it turns over sooner.
+//! partition with a tighter limit adds a clock of its own to that, since it turns over sooner.
 
 /// Ticks for each turnover, from what is stored. Hits add more.
 const TICKS_PER_TURNOVER: f64 = 32.0;
@@ -18,7 +18,7 @@ const TRICKLE: f64 = 1.0 / 1024.0;
 /// A thread adds its hits to the clock once they come to this many bytes.
 pub const REPORTED_HIT_BYTES: u64 = 64 << 10;
 
-/// A reading of a shelf's clock. It wraps, so a few entries that are far older than any that could
+/// A reading of a partition's clock. It wraps, so a few entries that are far older than any that could
 /// be worth keeping look young for a while.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tick(u32);
@@ -73,19 +73,19 @@ impl Traffic {
     }
 }
 
-/// The turnovers that each byte adds to a shelf's own clock, if it can count on `reach` bytes.
-pub fn own_turnovers_per_byte(reach: usize, budget: usize) -> f64 {
-    (1.0 / reach.max(super::MIN_BLOCK) as f64 - 1.0 / budget as f64).max(0.0)
+/// The turnovers that each byte adds to a partition's own clock, if it can count on `capacity` bytes.
+pub fn own_turnovers_per_byte(capacity: usize, budget: usize) -> f64 {
+    (1.0 / capacity.max(super::MIN_BLOCK) as f64 - 1.0 / budget as f64).max(0.0)
 }
 
-/// A shelf's ticks for each of the pool's, of late. It makes worth comparable between shelves.
+/// A partition's ticks for each of the pool's, of late. It makes worth comparable between partitions.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tempo {
-    /// Two earlier readings of the shelf's own clock and of the pool's, the older first.
+pub struct ClockRate {
+    /// Two earlier readings of the partition's own clock and of the pool's, the older first.
     readings: [(f64, f64); 2],
 }
 
-impl Tempo {
+impl ClockRate {
     pub fn read(&mut self, own: f64, pool: f64) -> f32 {
         if pool - self.readings[1].1 >= TICKS_PER_TURNOVER {
             self.readings = [self.readings[1], (own, pool)];

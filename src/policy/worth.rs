@@ -17,7 +17,7 @@ const UNPROVEN_PRIORITY: f32 = 3.0;
 pub(super) const HELD: f32 = 1e20;
 
 /// Prices the entries of one cache at one moment.
-pub struct Appraiser {
+pub struct Scorer {
     /// `None` until the cache has a model that has learned something.
     pub forecast: Option<Arc<Forecast>>,
     /// Scales the forecast.
@@ -28,7 +28,7 @@ pub struct Appraiser {
     pub usual_size: f32,
 }
 
-impl Appraiser {
+impl Scorer {
     #[inline]
     fn forecast(&self) -> &Forecast {
         self.forecast.as_deref().unwrap_or_else(|| Forecast::prior())
@@ -57,16 +57,16 @@ impl Appraiser {
 
 /// The logarithms of the weights of some bytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Octaves {
+pub struct LogPriority {
     bytes: f32,
     sum: f32,
     top: f32,
 }
 
-impl Octaves {
+impl LogPriority {
     pub fn add(&mut self, bytes: f32, weight: f32) {
-        let octaves = if weight > 1.0 { weight.log2() } else { 0.0 };
-        self.merge(Self { bytes: 1.0, sum: octaves, top: octaves }, bytes);
+        let log_priority = if weight > 1.0 { weight.log2() } else { 0.0 };
+        self.merge(Self { bytes: 1.0, sum: log_priority, top: log_priority }, bytes);
     }
 
     /// Adds `other`, as if it were of so many `bytes`.
@@ -80,20 +80,20 @@ impl Octaves {
 /// The typical weight of a tenant's bytes. Between tenants, worth is divided by it, so priorities
 /// move memory among a tenant's caches and bring it none.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Leverage {
-    octaves: f32,
+pub struct PriorityNormaliser {
+    log_priority: f32,
 }
 
-impl Leverage {
-    /// Takes in what a survey has `seen` in some of the tenant's blocks.
-    pub fn update(&mut self, blocks: usize, all_blocks: usize, seen: Octaves) {
+impl PriorityNormaliser {
+    /// Takes in what a ranking has `seen` in some of the tenant's blocks.
+    pub fn update(&mut self, blocks: usize, all_blocks: usize, seen: LogPriority) {
         // A little above the geometric mean, or a few light bytes would lift all the heavy ones.
         let typical = (1.25 * seen.sum / seen.bytes).min(seen.top);
         let trust = blocks as f32 / (blocks + 2).min(all_blocks).max(1) as f32;
-        self.octaves += trust * (typical - self.octaves);
+        self.log_priority += trust * (typical - self.log_priority);
     }
 
     pub fn factor(self) -> f32 {
-        self.octaves.exp2()
+        self.log_priority.exp2()
     }
 }

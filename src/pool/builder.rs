@@ -10,7 +10,7 @@ use super::tenant::Tenant;
 use crate::Error;
 use crate::arena::MAX_ALIGN;
 use crate::policy::{Bounds, Lifetime};
-use crate::shelf::{Cause, Departure, Listener};
+use crate::store::{Cause, Departure, Listener};
 
 /// Makes a cache with settings, from [`Tenant::cache_builder`].
 ///

@@ -79,7 +79,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     /// then left without a value, so that the old one cannot be mistaken for the new.
     #[inline]
     pub fn insert(&self, key: &K, value: &V) -> Result<(), Error> {
-        self.core.shelf.prefetch_first();
+        self.core.partition.prefetch_first();
         self.core.raw.store_plainly(key.as_bytes(), value.as_bytes())
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use crate::Error;
-use crate::shelf::{Shelf, ShelfId};
+use crate::store::{Partition, PartitionId};
 use crate::washer::Washer;
 
 /// So many bytes of the engine's own memory, counted against a tenant's quota and the pool's
@@ -24,7 +24,7 @@ use crate::washer::Washer;
 #[must_use = "dropping a charge ends it"]
 pub struct Charge {
     washer: Weak<Washer>,
-    shelf: ShelfId,
+    partition: PartitionId,
     purpose: Purpose,
     bytes: usize,
 }
@@ -34,12 +34,12 @@ pub(super) use crate::washer::Purpose;
 impl Charge {
     pub(super) fn new(
         washer: &Arc<Washer>,
-        shelf: &Arc<Shelf>,
+        partition: &Arc<Partition>,
         purpose: Purpose,
         bytes: usize,
     ) -> Result<Self, Error> {
-        washer.charge(shelf.id, purpose, bytes)?;
-        Ok(Self { washer: Arc::downgrade(washer), shelf: shelf.id, purpose, bytes })
+        washer.charge(partition.id, purpose, bytes)?;
+        Ok(Self { washer: Arc::downgrade(washer), partition: partition.id, purpose, bytes })
     }
 
     /// The bytes charged.
@@ -56,9 +56,9 @@ impl Charge {
     pub fn resize(&mut self, bytes: usize) -> Result<(), Error> {
         match self.washer.upgrade() {
             Some(washer) if bytes > self.bytes => {
-                washer.charge(self.shelf, self.purpose, bytes - self.bytes)?
+                washer.charge(self.partition, self.purpose, bytes - self.bytes)?
             }
-            Some(washer) => washer.refund(self.shelf, self.purpose, self.bytes - bytes),
+            Some(washer) => washer.refund(self.partition, self.purpose, self.bytes - bytes),
             None => {}
         }
         self.bytes = bytes;
@@ -68,7 +68,9 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.washer.upgrade().inspect(|washer| washer.refund(self.shelf, self.purpose, self.bytes));
+        self.washer
+            .upgrade()
+            .inspect(|washer| washer.refund(self.partition, self.purpose, self.bytes));
     }
 }
 

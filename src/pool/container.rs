@@ -10,7 +10,7 @@ use crate::Error;
 use crate::event::event;
 use crate::os::{MemoryLevel, MemoryReader};
 use crate::policy::Governor;
-use crate::shelf::listener_depth;
+use crate::store::listener_depth;
 use crate::washer::{Timer, Washer};
 
 /// Between the background thread's readings. It is real time, since the process can run out of

@@ -35,7 +35,8 @@ impl MissCurve {
     pub(super) fn new<'a>(caches: impl Iterator<Item = (&'a RawCache, Usage)>) -> Option<Self> {
         let (mut all, mut watched, mut sums) = (0.0, 0.0, [0.0; 3]);
         for (cache, Usage { entries, hits, misses, evictions, .. }) in caches {
-            let estimate = cache.source.study.estimate_misses(entries, [hits, misses, evictions]);
+            let estimate =
+                cache.cache_meta.sampler.estimate_misses(entries, [hits, misses, evictions]);
             let lookups = hits as f64 + misses as f64;
             all += lookups;
             watched += estimate.map_or(0.0, |_| lookups);

@@ -13,9 +13,9 @@ use std::time::Duration;
 
 use ahash::RandomState;
 
+use super::failures::FailureCounts;
 use super::raw::{RawKey, Target};
-use super::setback::Setbacks;
-use crate::shelf::{Group, Scope};
+use crate::store::{Generation, Group};
 use crate::sync::{AtomicUsize, Condvar, DashMap, Mutex, lock};
 
 const COUNTS: usize = 256;
@@ -29,7 +29,7 @@ struct Count(AtomicUsize);
 pub struct Flights {
     counts: [Count; COUNTS],
     by_hash: DashMap<u64, Vec<Arc<Flight>>, RandomState>,
-    setbacks: Setbacks,
+    failure_counts: FailureCounts,
 }
 
 pub enum Role {
@@ -44,7 +44,7 @@ impl Flights {
         Self {
             counts: std::array::from_fn(|_| Count::default()),
             by_hash: DashMap::default(),
-            setbacks: Setbacks::default(),
+            failure_counts: FailureCounts::default(),
         }
     }
 
@@ -53,22 +53,23 @@ impl Flights {
         &self.counts[hash as usize % COUNTS].0
     }
 
-    /// Joins the key's flight, or starts one that will cache into `scope` and `group`, and that takes
+    /// Joins the key's flight, or starts one that will cache into `generation` and `group`, and that takes
     /// `full_key`. The caller knows of so many `failures`.
     pub fn join(
         &self,
-        (scope, group): (&Arc<Scope>, Option<Group>),
+        (generation, group): (&Arc<Generation>, Option<Group>),
         key: RawKey<'_, '_>,
         full_key: &mut Option<FullKey>,
         failures: u32,
     ) -> Role {
-        let failures = self.setbacks.resume(key.hash()).max(failures);
+        let failures = self.failure_counts.resume(key.hash()).max(failures);
         let mut flights = self.by_hash.entry(key.hash()).or_default();
         let known = flights.iter().position(|flight| flight.is_for(key));
         if let Some(at) = known {
             // A load that began before its group was dropped may be fetching an old value.
-            if !flights[at].scope.has_dropped(flights[at].group.as_ref().map(|it| it.hold.stamp)) {
-                if failures >= Setbacks::MOST {
+            if !flights[at].generation.has_dropped(flights[at].group.as_ref().map(|it| it.hold.uid))
+            {
+                if failures >= FailureCounts::MOST {
                     return Role::Loner;
                 }
                 flights[at].failures.fetch_max(failures, Relaxed);
@@ -79,7 +80,7 @@ impl Flights {
         let flight = Arc::new(Flight {
             hash: key.hash(),
             key: key.bytes().into(),
-            scope: Arc::clone(scope),
+            generation: Arc::clone(generation),
             group,
             full_key: full_key.take(),
             failures: failures.into(),
@@ -100,14 +101,14 @@ impl Flights {
         if self.detach(flight) {
             let failed = u32::from(has_failed);
             let failures = flight.failures.fetch_add(failed, Relaxed) + failed;
-            self.setbacks.add(flight.hash, failures, flight.waiters.load(Relaxed));
+            self.failure_counts.add(flight.hash, failures, flight.waiters.load(Relaxed));
         }
         Self::end(flight, || None);
     }
 
     pub fn succeed(&self, flight: &Arc<Flight>, outcome: impl FnOnce() -> Outcome) {
         self.detach(flight);
-        self.setbacks.clear(flight.hash);
+        self.failure_counts.clear(flight.hash);
         Self::end(flight, outcome);
     }
 
@@ -159,7 +160,7 @@ struct State {
 pub struct Flight {
     hash: u64,
     pub key: Box<[u8]>,
-    pub scope: Arc<Scope>,
+    pub generation: Arc<Generation>,
     pub group: Option<Group>,
     pub full_key: Option<FullKey>,
     /// The most loads that one of its callers has seen fail, and how many are waiting. Both are advice.
@@ -179,11 +180,13 @@ fn this_thread() -> usize {
 
 impl Flight {
     pub fn target(&self) -> Target<'_> {
-        Target { scope: &self.scope, group: self.group.as_ref().map(|it| &it.hold) }
+        Target { generation: &self.generation, group: self.group.as_ref().map(|it| &it.hold) }
     }
 
     fn is_for(&self, key: RawKey<'_, '_>) -> bool {
-        self.hash == key.hash() && self.scope.id() == key.scope() && *self.key == *key.bytes()
+        self.hash == key.hash()
+            && self.generation.id() == key.generation()
+            && *self.key == *key.bytes()
     }
 
     /// Runs the loader, or one poll of it.

@@ -4,7 +4,7 @@ use super::data::Data;
 use super::raw::Value;
 use super::traits::like_its_value;
 use crate::arena::{Buffer, Held, Pinned};
-use crate::shelf::BlockNotes;
+use crate::store::BlockMeta;
 
 /// A value, read in place and borrowed from its cache.
 ///
@@ -21,11 +21,11 @@ use crate::shelf::BlockNotes;
 /// assert_eq!(&page[..], b"rows");
 /// # Ok::<(), blockwash::Error>(())
 /// ```
-pub struct Ref<'a, V: ?Sized = [u8]>(pub(super) Held<'a, BlockNotes, V>);
+pub struct Ref<'a, V: ?Sized = [u8]>(pub(super) Held<'a, BlockMeta, V>);
 
 impl<'a, V: Data + ?Sized> Ref<'a, V> {
     #[inline(always)]
-    pub(super) fn new(pinned: Pinned<'a, BlockNotes>) -> Option<Self> {
+    pub(super) fn new(pinned: Pinned<'a, BlockMeta>) -> Option<Self> {
         Self::view(pinned.into_value())
     }
 
@@ -55,9 +55,9 @@ impl<'a, V: Data + ?Sized> Ref<'a, V> {
         (!is_over_limit).then_some(Handle(held))
     }
 
-    fn share(&self) -> (Held<'static, BlockNotes, V>, bool) {
+    fn share(&self) -> (Held<'static, BlockMeta, V>, bool) {
         let held = self.0.share();
-        let is_over_limit = held.block().is_some_and(|block| block.notes().tenant_pins_too_much());
+        let is_over_limit = held.block().is_some_and(|block| block.meta().tenant_pins_too_much());
         (held, is_over_limit)
     }
 }
@@ -78,7 +78,7 @@ like_its_value!(Ref<'_, V>, ?Sized);
 /// std::thread::spawn(move || assert_eq!(&page[..], b"rows")).join().unwrap();
 /// # Ok::<(), blockwash::Error>(())
 /// ```
-pub struct Handle<V: ?Sized = [u8]>(Held<'static, BlockNotes, V>);
+pub struct Handle<V: ?Sized = [u8]>(Held<'static, BlockMeta, V>);
 
 impl<V: ?Sized> Handle<V> {
     /// Whether this is a copy on the heap, which pins nothing and is outside the pool's budget.

@@ -7,14 +7,14 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::data::Data;
-use super::duty::{Duty, Stage, Turn, Waiting};
 use super::flight::Outcome;
 use super::handle::Ref;
+use super::leader::{Leader, Stage, Turn, Waiting};
 use super::raw::Condition;
 use super::reservation::Reservation;
 use crate::Error;
 use crate::arena::Held;
-use crate::shelf::BlockNotes;
+use crate::store::BlockMeta;
 
 /// What [`Entry::claim`](crate::Entry::claim) found. It lets a caller fetch several missing values
 /// in one request.
@@ -57,7 +57,7 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
     pub(super) fn new(turn: Turn<'a, Ref<'a, V>>) -> Self {
         match turn {
             Turn::Hit(value) => Self::Hit(value),
-            Turn::Lead(duty) => Self::Load(Load::new(duty)),
+            Turn::Lead(leader) => Self::Load(Load::new(leader)),
             Turn::Wait(waiting) => Self::Wait(Wait { waiting, value: PhantomData }),
         }
     }
@@ -81,13 +81,13 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
 /// ```
 #[must_use]
 pub struct Load<'a, V: ?Sized = [u8]> {
-    pub(super) duty: Duty<'a>,
+    pub(super) leader: Leader<'a>,
     value: PhantomData<fn(&V)>,
 }
 
 impl<'a, V: Data + ?Sized> Load<'a, V> {
-    pub(super) fn new(duty: Duty<'a>) -> Self {
-        Self { duty, value: PhantomData }
+    pub(super) fn new(leader: Leader<'a>) -> Self {
+        Self { leader, value: PhantomData }
     }
 
     /// Hands `value` to the cache and to the waiters.
@@ -96,19 +96,19 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
     ///
     /// [`Error::InvalidValue`] if `V`'s implementation of [`Data`] rejects its own bytes.
     pub fn finish(self, value: &V) -> Result<Ref<'a, V>, Error> {
-        let (cache, bytes) = (self.duty.cache, value.as_bytes());
-        let cached = self.duty.caching_flight().and_then(|flight| {
-            let (key, policy_hash) = cache.prepare_in(&flight.scope, &flight.key);
+        let (cache, bytes) = (self.leader.cache, value.as_bytes());
+        let cached = self.leader.caching_flight().and_then(|flight| {
+            let (key, policy_hash) = cache.prepare_in(&flight.generation, &flight.key);
             let condition = Condition::Undisturbed(flight);
             let room = cache.allocate(
                 flight.target(),
                 (key, policy_hash),
                 (bytes.len(), None),
-                self.duty.options(),
+                self.leader.options(),
             );
             let space = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
-            let draft = space.fill(&flight.key, bytes);
-            cache.link::<true>(flight.target(), key, draft, self.duty.options(), condition).1
+            let pending = space.fill(&flight.key, bytes);
+            cache.link::<true>(flight.target(), key, pending, self.leader.options(), condition).1
         });
         let value = cached.map_or_else(|| Ref::copy_of(bytes), Ref::new);
         Ok(self.land(value.ok_or_else(|| invalid_value::<V>(bytes.len()))?))
@@ -126,11 +126,11 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
 
     /// Passes the duty to one of the waiters, and counts as no failure.
     pub fn cancel(mut self) {
-        self.duty.stage = Stage::Cancellable;
+        self.leader.stage = Stage::Cancellable;
     }
 
     pub(super) fn land(self, value: Ref<'a, V>) -> Ref<'a, V> {
-        self.duty.land(|| value.0.share());
+        self.leader.land(|| value.0.share());
         value
     }
 }
@@ -182,7 +182,7 @@ impl<'a, V: Data + ?Sized> Wait<'a, V> {
     }
 
     pub(super) fn value(outcome: Outcome) -> Option<Ref<'a, V>> {
-        outcome?.downcast_ref::<Held<'static, BlockNotes, V>>().map(|value| Ref(value.share()))
+        outcome?.downcast_ref::<Held<'static, BlockMeta, V>>().map(|value| Ref(value.share()))
     }
 }
 

@@ -3,10 +3,10 @@
 use std::borrow::Borrow;
 
 use super::data::Data;
-use super::duty::{Arrival, Duty, Loadable, Stage, Turn, arrive_async, run, run_async};
 use super::entry::Entry;
 use super::flight::Outcome;
 use super::handle::Ref;
+use super::leader::{Arrival, Leader, Loadable, Stage, Turn, arrive_async, run, run_async};
 use super::load::{Claim, Load, Wait};
 use super::raw::RawCache;
 use crate::LoadError;
@@ -23,9 +23,9 @@ macro_rules! loaders {
         ) -> Result<$value, LoadError<E>> {
             match self.arrive(self.patience, |found| found)? {
                 Arrival::Value(value) => Ok(value),
-                Arrival::Duty(duty) => {
-                    let loaded = run(duty.flight.as_deref(), loader).map_err(LoadError::Loader)?;
-                    self.finish(duty, loaded).ok_or(LoadError::InvalidValue)
+                Arrival::Leader(leader) => {
+                    let loaded = run(leader.flight.as_deref(), loader).map_err(LoadError::Loader)?;
+                    self.finish(leader, loaded).ok_or(LoadError::InvalidValue)
                 }
             }
         }
@@ -35,12 +35,12 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = Result<$loaded, E>>,
         ) -> Result<$value, LoadError<E>> {
-            let mut duty = match arrive_async(&self, |found| found).await? {
+            let mut leader = match arrive_async(&self, |found| found).await? {
                 Arrival::Value(value) => return Ok(value),
-                Arrival::Duty(duty) => duty,
+                Arrival::Leader(leader) => leader,
             };
-            let loaded = duty.run_async(loader).await;
-            self.finish(duty, loaded.map_err(LoadError::Loader)?).ok_or(LoadError::InvalidValue)
+            let loaded = leader.run_async(loader).await;
+            self.finish(leader, loaded.map_err(LoadError::Loader)?).ok_or(LoadError::InvalidValue)
         }
 
         /// Like [`get_or_load`](Self::get_or_load), with a loader that may find nothing. That is not
@@ -52,9 +52,9 @@ macro_rules! loaders {
         ) -> Result<Option<$value>, LoadError<E>> {
             match self.arrive(self.patience, Some)? {
                 Arrival::Value(value) => Ok(value),
-                Arrival::Duty(duty) => {
-                    let loaded = run(duty.flight.as_deref(), loader);
-                    self.finish_optional(duty, loaded)
+                Arrival::Leader(leader) => {
+                    let loaded = run(leader.flight.as_deref(), loader);
+                    self.finish_optional(leader, loaded)
                 }
             }
         }
@@ -64,37 +64,37 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = Result<Option<$loaded>, E>>,
         ) -> Result<Option<$value>, LoadError<E>> {
-            let mut duty = match arrive_async(&self, Some).await? {
+            let mut leader = match arrive_async(&self, Some).await? {
                 Arrival::Value(value) => return Ok(value),
-                Arrival::Duty(duty) => duty,
+                Arrival::Leader(leader) => leader,
             };
-            let loaded = duty.run_async(loader).await;
-            self.finish_optional(duty, loaded)
+            let loaded = leader.run_async(loader).await;
+            self.finish_optional(leader, loaded)
         }
 
         fn finish_optional<$($parameter)* E>(
             &self,
-            duty: Duty<'a>,
+            leader: Leader<'a>,
             loaded: Result<Option<$loaded>, E>,
         ) -> Result<Option<$value>, LoadError<E>> {
             let Some(loaded) = loaded.map_err(LoadError::Loader)? else {
-                duty.land_nothing();
+                leader.land_nothing();
                 return Ok(None);
             };
-            self.finish(duty, loaded).map(Some).ok_or(LoadError::InvalidValue)
+            self.finish(leader, loaded).map(Some).ok_or(LoadError::InvalidValue)
         }
 
         /// Like [`get_or_load`](Self::get_or_load), with a loader that cannot fail. A caller that
         /// cannot wait any longer, or would wait for itself, runs its loader and caches nothing.
         #[inline]
         pub fn get_or_insert_with<$($parameter)*>(self, loader: impl FnOnce() -> $loaded) -> $value {
-            let duty = match self.arrive(self.patience, |found| found) {
+            let leader = match self.arrive(self.patience, |found| found) {
                 Ok(Arrival::Value(value)) => return value,
-                Ok(Arrival::Duty(duty)) => duty,
-                Err::<_, LoadError<()>>(_) => Duty::alone(self.raw()),
+                Ok(Arrival::Leader(leader)) => leader,
+                Err::<_, LoadError<()>>(_) => Leader::alone(self.raw()),
             };
-            let loaded = run(duty.flight.as_deref(), loader);
-            self.finish(duty, loaded).expect("a `Data` type rejected its own bytes")
+            let loaded = run(leader.flight.as_deref(), loader);
+            self.finish(leader, loaded).expect("a `Data` type rejected its own bytes")
         }
 
         /// Like [`get_or_insert_with`](Self::get_or_insert_with), on any async runtime.
@@ -102,13 +102,13 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = $loaded>,
         ) -> $value {
-            let mut duty = match arrive_async(&self, |found| found).await {
+            let mut leader = match arrive_async(&self, |found| found).await {
                 Ok(Arrival::Value(value)) => return value,
-                Ok(Arrival::Duty(duty)) => duty,
-                Err::<_, LoadError<()>>(_) => Duty::alone(self.raw()),
+                Ok(Arrival::Leader(leader)) => leader,
+                Err::<_, LoadError<()>>(_) => Leader::alone(self.raw()),
             };
-            let loaded = duty.run_async(loader).await;
-            self.finish(duty, loaded).expect("a `Data` type rejected its own bytes")
+            let loaded = leader.run_async(loader).await;
+            self.finish(leader, loaded).expect("a `Data` type rejected its own bytes")
         }
     };
 }
@@ -125,7 +125,7 @@ impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
             (self.cache, self.key, self.options),
             failures,
             (None, |_: &_| true),
-            |flight| self.cache.find_in_order(&flight.scope, self.key).and_then(Ref::new),
+            |flight| self.cache.find_in_order(&flight.generation, self.key).and_then(Ref::new),
         )
     }
 
@@ -150,12 +150,12 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Ref<'a, V>, LoadError<E>> {
-        let duty = match self.arrive(self.patience, |found| found)? {
+        let leader = match self.arrive(self.patience, |found| found)? {
             Arrival::Value(value) => return Ok(value),
-            Arrival::Duty(duty) => duty,
+            Arrival::Leader(leader) => leader,
         };
-        let flight = duty.flight.clone();
-        let mut room = Load::new(duty).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+        let flight = leader.flight.clone();
+        let mut room = Load::new(leader).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
         run(flight.as_deref(), || fill(&mut room)).map_err(LoadError::Loader)?;
         drop(flight);
         room.publish().map_err(|_| LoadError::InvalidValue)
@@ -167,12 +167,12 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
         len: usize,
         fill: impl AsyncFnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Ref<'a, V>, LoadError<E>> {
-        let duty = match arrive_async(&self, |found| found).await? {
+        let leader = match arrive_async(&self, |found| found).await? {
             Arrival::Value(value) => return Ok(value),
-            Arrival::Duty(duty) => duty,
+            Arrival::Leader(leader) => leader,
         };
-        let flight = duty.flight.clone();
-        let mut room = Load::new(duty).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+        let flight = leader.flight.clone();
+        let mut room = Load::new(leader).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
         room.set_stage(Stage::Cancellable);
         let filled = run_async(flight.as_deref(), fill(&mut room)).await;
         room.set_stage(Stage::Running);
@@ -185,7 +185,7 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
         self.cache
     }
 
-    fn finish(&self, duty: Duty<'a>, loaded: impl Borrow<V>) -> Option<Ref<'a, V>> {
-        Load::new(duty).finish(loaded.borrow()).ok()
+    fn finish(&self, leader: Leader<'a>, loaded: impl Borrow<V>) -> Option<Ref<'a, V>> {
+        Load::new(leader).finish(loaded.borrow()).ok()
     }
 }

@@ -6,13 +6,13 @@ use std::sync::{Arc, Weak};
 use super::raw::RawCache;
 use super::tenant::{Tenant, WeakTenant};
 use crate::Error;
-use crate::shelf::Shelf;
+use crate::store::Partition;
 
 #[derive(Clone)]
 pub struct Core {
     pub raw: Arc<RawCache>,
     /// That of `raw`, to be prefetched while `raw` itself is still on its way.
-    pub shelf: Arc<Shelf>,
+    pub partition: Arc<Partition>,
     membership: Arc<Membership>,
 }
 
@@ -27,7 +27,8 @@ impl Drop for Membership {
     fn drop(&mut self) {
         if let Some(cache) = &self.owned {
             // The name may belong to a newer cache by now.
-            self.tenant.remove_cache_if(&cache.source.name, |current| Arc::ptr_eq(current, cache));
+            self.tenant
+                .remove_cache_if(&cache.cache_meta.name, |current| Arc::ptr_eq(current, cache));
         }
     }
 }
@@ -36,7 +37,7 @@ impl Core {
     pub fn new(raw: Arc<RawCache>, tenant: &Tenant, remove_on_drop: bool) -> Self {
         let owned = remove_on_drop.then(|| Arc::clone(&raw));
         let membership = Arc::new(Membership { tenant: tenant.clone(), owned });
-        Self { shelf: Arc::clone(&raw.shelf), raw, membership }
+        Self { partition: Arc::clone(&raw.partition), raw, membership }
     }
 
     pub fn tenant(&self) -> &Tenant {
@@ -63,7 +64,7 @@ impl WeakCore {
     pub fn upgrade(&self) -> Option<Core> {
         let raw = self.raw.upgrade().filter(|raw| !raw.is_removed())?;
         Some(match self.membership.upgrade() {
-            Some(membership) => Core { shelf: Arc::clone(&raw.shelf), raw, membership },
+            Some(membership) => Core { partition: Arc::clone(&raw.partition), raw, membership },
             // A cache stays in its tenant without any handle.
             None => Core::new(raw, &self.tenant.upgrade()?, false),
         })
@@ -93,7 +94,7 @@ macro_rules! cache_methods {
 
         /// The name that it has in its tenant.
         pub fn name(&self) -> &str {
-            &self.core.raw.source.name
+            &self.core.raw.cache_meta.name
         }
 
         /// The tenant that it belongs to.
@@ -103,7 +104,7 @@ macro_rules! cache_methods {
 
         /// See [`CacheBuilder::priority`](crate::CacheBuilder::priority).
         pub fn priority(&self) -> u32 {
-            self.core.raw.source.priority.load(std::sync::atomic::Ordering::Relaxed)
+            self.core.raw.cache_meta.priority.load(std::sync::atomic::Ordering::Relaxed)
         }
 
         /// Changes the priority, of the entries that it has too.
@@ -113,14 +114,14 @@ macro_rules! cache_methods {
         /// [`Error::InvalidSetting`](crate::Error::InvalidSetting) for zero.
         pub fn set_priority(&self, priority: u32) -> Result<(), $crate::Error> {
             let priority = $crate::pool::membership::checked_priority(priority)?;
-            self.core.raw.source.priority.store(priority, std::sync::atomic::Ordering::Relaxed);
+            self.core.raw.cache_meta.priority.store(priority, std::sync::atomic::Ordering::Relaxed);
             Ok(())
         }
 
         /// Its figures at this moment.
         pub fn stats(&self) -> $crate::CacheStats {
             let raw = &self.core.raw;
-            $crate::CacheStats::new(raw, &raw.washer.tenant_report(raw.shelf.tenant()))
+            $crate::CacheStats::new(raw, &raw.washer.tenant_report(raw.partition.tenant()))
         }
     };
 }

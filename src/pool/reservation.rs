@@ -5,13 +5,13 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use super::data::Data;
-use super::duty::Stage;
 use super::handle::Ref;
+use super::leader::Stage;
 use super::load::{Load, invalid_value};
 use super::raw::{Condition, Found, Options, RawCache, Target};
 use crate::Error;
-use crate::arena::{Buffer, Draft, Held, Pin};
-use crate::shelf::{BlockNotes, Group, Scope};
+use crate::arena::{Buffer, Held, PendingEntry, Pin};
+use crate::store::{BlockMeta, Generation, Group};
 
 /// The bytes of a value to be, all zero at first. Read or decompress into them, then
 /// [`publish`](Self::publish). Dropping a reservation publishes nothing.
@@ -44,13 +44,13 @@ enum Room<'a, V: ?Sized> {
 struct InPool<'a> {
     cache: &'a RawCache,
     /// `None` only while it is being published.
-    draft: Option<Draft<'a, BlockNotes>>,
-    scope: Arc<Scope>,
+    pending: Option<PendingEntry<'a, BlockMeta>>,
+    generation: Arc<Generation>,
     key: Box<[u8]>,
     options: Options,
     /// A load's flight holds the group instead.
     group: Option<Group>,
-    _pin: Pin<'a, BlockNotes>,
+    _pin: Pin<'a, BlockMeta>,
 }
 
 impl<'a> InPool<'a> {
@@ -61,27 +61,39 @@ impl<'a> InPool<'a> {
         len: usize,
         options: Options,
     ) -> Result<Self, Error> {
-        let space =
-            cache.allocate(target, cache.prepare_in(target.scope, key), (len, None), options)?;
-        let draft = space.zero(key);
-        let (scope, _pin) = (Arc::clone(target.scope), draft.pin_block());
-        Ok(Self { cache, draft: Some(draft), scope, key: key.into(), options, group: None, _pin })
+        let space = cache.allocate(
+            target,
+            cache.prepare_in(target.generation, key),
+            (len, None),
+            options,
+        )?;
+        let pending = space.zero(key);
+        let (generation, _pin) = (Arc::clone(target.generation), pending.pin_block());
+        Ok(Self {
+            cache,
+            pending: Some(pending),
+            generation,
+            key: key.into(),
+            options,
+            group: None,
+            _pin,
+        })
     }
 
     fn value(&self) -> &[u8] {
-        self.draft.as_ref().map_or(&[], |draft| draft.entry().contents().value)
+        self.pending.as_ref().map_or(&[], |pending| pending.entry().contents().value)
     }
 
     fn publish(mut self, condition: Condition<'_>) -> Option<Found<'a>> {
-        let (cache, scope) = (self.cache, &self.scope);
-        let key = cache.key(scope, &self.key);
+        let (cache, generation) = (self.cache, &self.generation);
+        let key = cache.key(generation, &self.key);
         let target = match condition {
             Condition::Undisturbed(flight) => flight.target(),
-            _ => Target { scope, group: self.group.as_ref().map(|it| &it.hold) },
+            _ => Target { generation, group: self.group.as_ref().map(|it| &it.hold) },
         };
         let (_, pinned) =
-            cache.link::<true>(target, key, self.draft.take()?, self.options, condition);
-        if matches!(condition, Condition::Always) && cache.stamp() != scope.stamp() {
+            cache.link::<true>(target, key, self.pending.take()?, self.options, condition);
+        if matches!(condition, Condition::Always) && cache.uid() != generation.uid() {
             // The cache was cleared meanwhile, and may have got another value for the key since.
             cache.remove(&self.key);
         }
@@ -91,8 +103,8 @@ impl<'a> InPool<'a> {
 
 impl Drop for InPool<'_> {
     fn drop(&mut self) {
-        if let Some(draft) = &self.draft {
-            self.cache.washer.mark_dead(draft.block(), draft.entry());
+        if let Some(pending) = &self.pending {
+            self.cache.washer.mark_dead(pending.block(), pending.entry());
         }
     }
 }
@@ -110,14 +122,14 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         options: Options,
     ) -> Result<Self, Error> {
         if cache.keeps_nothing(options) {
-            let buffer = cache.with_scope(|_| on_heap::<V>(len));
+            let buffer = cache.with_generation(|_| on_heap::<V>(len));
             let buffer = buffer.inspect_err(|_| cache.refuse(key, Condition::Always))?;
             return Ok(Self(Room::Void(buffer, cache, key.into())));
         }
-        let reserve = |scope: &_, group: Option<Group<&Scope>>| {
-            let target = Target { scope, group: group.as_ref().map(|it| &it.hold) };
+        let reserve = |generation: &_, group: Option<Group<&Generation>>| {
+            let target = Target { generation, group: group.as_ref().map(|it| &it.hold) };
             let mut room = InPool::new(cache, target, key, len, options)?;
-            room.group = group.map(|it| it.into_owned(scope));
+            room.group = group.map(|it| it.into_owned(generation));
             Ok(room)
         };
         let room = cache.with_group(options.group, reserve);
@@ -125,9 +137,9 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
     }
 
     pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Result<Self, Error> {
-        let cache = load.duty.cache;
-        let room = load.duty.caching_flight().and_then(|flight| {
-            let room = InPool::new(cache, flight.target(), &flight.key, len, load.duty.options());
+        let cache = load.leader.cache;
+        let room = load.leader.caching_flight().and_then(|flight| {
+            let room = InPool::new(cache, flight.target(), &flight.key, len, load.leader.options());
             room.inspect_err(|_| cache.refuse(&flight.key, Condition::Undisturbed(flight))).ok()
         });
         Ok(Self(match room {
@@ -138,7 +150,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
 
     pub(super) fn set_stage(&mut self, stage: Stage) {
         if let Room::Pool(_, Some(load)) | Room::Heap(_, load) = &mut self.0 {
-            load.duty.stage = stage;
+            load.leader.stage = stage;
         }
     }
 
@@ -160,7 +172,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
                 None
             }
             Room::Pool(room, None) => room.publish(Condition::Always).and_then(Ref::new),
-            Room::Pool(room, Some(load)) => (load.duty.flight.as_ref())
+            Room::Pool(room, Some(load)) => (load.leader.flight.as_ref())
                 .and_then(|flight| room.publish(Condition::Undisturbed(flight)))
                 .and_then(Ref::new)
                 .map(|value| load.land(value)),
@@ -190,7 +202,7 @@ impl<V: ?Sized> Deref for Reservation<'_, V> {
 impl<V: ?Sized> DerefMut for Reservation<'_, V> {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.0 {
-            Room::Pool(room, _) => room.draft.as_mut().map_or(&mut [], Draft::value_mut),
+            Room::Pool(room, _) => room.pending.as_mut().map_or(&mut [], PendingEntry::value_mut),
             Room::Heap(buffer, _) | Room::Void(buffer, ..) => buffer.bytes_mut(),
         }
     }

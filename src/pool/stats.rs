@@ -151,9 +151,9 @@ pub struct CacheStats {
 impl CacheStats {
     pub(super) fn new(cache: &RawCache, tenant: &TenantReport) -> Self {
         Self {
-            name: cache.source.name.to_string(),
-            priority: cache.source.priority.load(Relaxed),
-            usage: Usage { pinned_bytes: tenant.pinned_by(&cache.source), ..cache.usage() },
+            name: cache.cache_meta.name.to_string(),
+            priority: cache.cache_meta.priority.load(Relaxed),
+            usage: Usage { pinned_bytes: tenant.pinned_by(&cache.cache_meta), ..cache.usage() },
             #[cfg(feature = "metrics")]
             serial: Origin(cache.serial),
         }
@@ -207,7 +207,7 @@ pub struct TenantStats {
 impl TenantStats {
     pub(super) fn new(tenant: &TenantState, washer: &Washer) -> Self {
         let (report, (raw_caches, departed)) =
-            (washer.tenant_report(tenant.shelf.tenant()), tenant.caches());
+            (washer.tenant_report(tenant.partition.tenant()), tenant.caches());
         let caches: Vec<_> =
             raw_caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
         let sum = caches.iter().fold(departed, |sum, cache| sum.plus(cache.usage));
@@ -221,7 +221,7 @@ impl TenantStats {
             ),
             caches,
             #[cfg(feature = "metrics")]
-            serial: Origin(tenant.shelf.tenant().0),
+            serial: Origin(tenant.partition.tenant().0),
         }
     }
 
@@ -241,7 +241,7 @@ impl TenantStats {
         /// The part of [`bytes`](Self::bytes) that is [`Charge`](crate::Charge)s.
         charged_bytes: usize,
         /// What it would have missed with less memory or more. `None` while most of its lookups go to
-        /// caches that are too small or too idle for the washer to watch their keys.
+        /// caches that are too small or too idle for the washer to sampled key their keys.
         miss_curve: Option<MissCurve>,
     }
     figures! {

@@ -17,7 +17,7 @@ use super::{Pool, Shared};
 use crate::Error;
 use crate::event::event;
 use crate::policy::{Bounds, Quota};
-use crate::shelf::{Shelf, Source};
+use crate::store::{CacheMeta, Partition};
 use crate::sync::{Mutex, lock};
 use crate::washer::Washer;
 
@@ -62,7 +62,7 @@ impl WeakTenant {
 pub(super) struct TenantState {
     pub name: Box<str>,
     /// Where the blocks of all caches without floor or cap are.
-    pub shelf: Arc<Shelf>,
+    pub partition: Arc<Partition>,
     caches: Mutex<Caches>,
 }
 
@@ -79,7 +79,7 @@ struct Caches {
 struct Member {
     cache: Arc<RawCache>,
     types: Types,
-    _own_shelf: Option<OwnShelf>,
+    _own_partition: Option<OwnPartition>,
     _bookkeeping: Charge,
 }
 
@@ -89,28 +89,28 @@ impl Drop for Member {
     }
 }
 
-struct OwnShelf(Arc<Washer>, Arc<Shelf>);
+struct OwnPartition(Arc<Washer>, Arc<Partition>);
 
-impl Drop for OwnShelf {
+impl Drop for OwnPartition {
     fn drop(&mut self) {
-        self.0.close_shelf(&self.1);
+        self.0.close_partition(&self.1);
     }
 }
 
 impl TenantState {
     pub fn open(washer: &Arc<Washer>, name: &str, quota: Quota) -> Result<Self, Error> {
-        let shelf = washer.add_tenant(quota)?;
+        let partition = washer.add_tenant(quota)?;
         let bookkeeping =
-            Charge::new(washer, &shelf, Purpose::Bookkeeping, TENANT_BYTES + 2 * name.len())
-                .inspect_err(|_| washer.close_shelf(&shelf))?;
+            Charge::new(washer, &partition, Purpose::Bookkeeping, TENANT_BYTES + 2 * name.len())
+                .inspect_err(|_| washer.close_partition(&partition))?;
         let caches = Caches { bookkeeping: Some(bookkeeping), ..Caches::default() };
-        Ok(Self { name: name.into(), shelf, caches: Mutex::new(caches) })
+        Ok(Self { name: name.into(), partition, caches: Mutex::new(caches) })
     }
 
     pub fn close(&self, washer: &Washer) {
         let caches = std::mem::take(&mut *lock(&self.caches));
         drop(caches);
-        washer.close_shelf(&self.shelf);
+        washer.close_partition(&self.partition);
     }
 
     pub fn clear(&self) {
@@ -229,7 +229,7 @@ impl Tenant {
     ///
     /// [`Error::TooLarge`], [`Error::NoRoom`] or [`Error::Removed`].
     pub fn charge(&self, bytes: usize) -> Result<Charge, Error> {
-        Charge::new(self.pool.washer(), &self.state.shelf, Purpose::Engine, bytes)
+        Charge::new(self.pool.washer(), &self.state.partition, Purpose::Engine, bytes)
     }
 
     /// The name that it has in its pool.
@@ -244,7 +244,7 @@ impl Tenant {
 
     /// Its minimum and maximum. Both are zero once it has been removed.
     pub fn quota(&self) -> Quota {
-        self.pool.washer().quota(self.state.shelf.tenant())
+        self.pool.washer().quota(self.state.partition.tenant())
     }
 
     /// Changes its minimum and maximum, and washes until it is within them, as far as pins and
@@ -256,7 +256,7 @@ impl Tenant {
     /// [`Error::Removed`]. Nothing changes then.
     pub fn set_quota(&self, quota: Quota) -> Result<(), Error> {
         quota.check()?;
-        self.pool.washer().set_quota(&self.state.shelf, quota)?;
+        self.pool.washer().set_quota(&self.state.partition, quota)?;
         event!(INFO, "quota changed", tenant = self.name(), min = quota.min(), max = quota.max());
         Ok(())
     }
@@ -266,7 +266,7 @@ impl Tenant {
     /// That is half of its fair share, so handles cannot keep any tenant from its minimum. The share is
     /// its minimum, plus an equal part of the memory that no minimum covers, and at most its maximum.
     pub fn pin_limit(&self) -> usize {
-        self.state.shelf.pins().limit()
+        self.state.partition.pins().limit()
     }
 
     /// Its figures at this moment.
@@ -304,27 +304,34 @@ impl Tenant {
         checked_priority(priority)?;
         types.check()?;
         bounds.check()?;
-        let (washer, common) = (self.pool.washer(), &self.state.shelf);
+        let (washer, common) = (self.pool.washer(), &self.state.partition);
         // Charging may wash, and so call listeners. The name is claimed only after that.
         lock(&self.state.caches).check_vacant(&name)?;
-        let own_shelf = (bounds != Bounds::NONE)
-            .then(|| washer.add_shelf(common, bounds).map(|it| OwnShelf(Arc::clone(washer), it)))
+        let own_partition = (bounds != Bounds::NONE)
+            .then(|| {
+                washer.add_partition(common, bounds).map(|it| OwnPartition(Arc::clone(washer), it))
+            })
             .transpose()?;
-        let bytes = CACHE_BYTES + 2 * name.len() + own_shelf.as_ref().map_or(0, |_| TENANT_BYTES);
+        let bytes =
+            CACHE_BYTES + 2 * name.len() + own_partition.as_ref().map_or(0, |_| TENANT_BYTES);
         let bytes = bytes + if types.are_objects { OBJECT_CACHE_BYTES } else { 0 };
         let _bookkeeping = Charge::new(washer, common, Purpose::Bookkeeping, bytes)?;
-        let shelf = Arc::clone(own_shelf.as_ref().map_or(common, |own| &own.1));
-        let source = Source::new(&name, priority, lifetime, listener, &shelf);
+        let partition = Arc::clone(own_partition.as_ref().map_or(common, |own| &own.1));
+        let cache_meta = CacheMeta::new(&name, priority, lifetime, listener, &partition);
         let cache = RawCache::new(
             washer,
             self.pool.flights(),
-            shelf,
-            source,
+            partition,
+            cache_meta,
             (types.align(), types.are_objects),
         );
         let cache = Arc::new(cache?);
-        let member =
-            Member { cache: Arc::clone(&cache), types, _own_shelf: own_shelf, _bookkeeping };
+        let member = Member {
+            cache: Arc::clone(&cache),
+            types,
+            _own_partition: own_partition,
+            _bookkeeping,
+        };
 
         let mut caches = lock(&self.state.caches);
         caches.check_vacant(&name)?;

@@ -7,7 +7,7 @@ use super::books::{Books, Refusal, Request};
 use crate::Error;
 use crate::arena::{BlockId, Space};
 use crate::policy::{self, Access, Stream};
-use crate::shelf::{Arrival, BlockNotes, Open, Seat, Shelf, listener_depth};
+use crate::store::{BlockMeta, LaneGuard, NewEntry, Open, Partition, listener_depth};
 
 /// Index buckets that a writer moves for each entry that it pays for, which finishes a growth
 /// before the old table reaches its limit.
@@ -16,23 +16,29 @@ const BUCKETS_PER_ENTRY: usize = 2;
 impl Washer {
     /// Room for a writer's entry. Washes if there is none.
     #[inline(always)]
-    pub fn admit(&self, shelf: &Shelf, entry: Arrival<'_>) -> Result<Space<'_, BlockNotes>, Error> {
-        match self.append_quickly(&mut shelf.own_seat(entry.mark.stream(), entry.layout), entry) {
+    pub fn admit(
+        &self,
+        partition: &Partition,
+        entry: NewEntry<'_>,
+    ) -> Result<Space<'_, BlockMeta>, Error> {
+        match self
+            .append_quickly(&mut partition.lock_own_lane(entry.mark.stream(), entry.layout), entry)
+        {
             Some(space) => return Ok(space),
             None => std::hint::cold_path(),
         }
-        self.append_or_wash(shelf, Arrival { layout: &{ *entry.layout }, ..entry })
+        self.append_or_wash(partition, NewEntry { layout: &{ *entry.layout }, ..entry })
     }
 
     #[inline(never)]
     fn append_or_wash(
         &self,
-        shelf: &Shelf,
-        entry: Arrival<'_>,
-    ) -> Result<Space<'_, BlockNotes>, Error> {
-        let effort = self.tidy(shelf);
-        self.with_room(shelf.id, effort, |request| {
-            self.append(shelf, entry.mark.stream(), entry, request)
+        partition: &Partition,
+        entry: NewEntry<'_>,
+    ) -> Result<Space<'_, BlockMeta>, Error> {
+        let effort = self.tidy(partition);
+        self.with_room(partition.id, effort, |request| {
+            self.append(partition, entry.mark.stream(), entry, request)
         })
     }
 
@@ -40,15 +46,15 @@ impl Washer {
     #[inline(always)]
     pub(super) fn append(
         &self,
-        shelf: &Shelf,
+        partition: &Partition,
         stream: Stream,
-        entry: Arrival<'_>,
+        entry: NewEntry<'_>,
         request: &mut Request,
-    ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let mut seat = shelf.own_seat(stream, entry.layout);
-        match self.append_quickly(&mut seat, entry) {
+    ) -> Result<Space<'_, BlockMeta>, Refusal> {
+        let mut lane_guard = partition.lock_own_lane(stream, entry.layout);
+        match self.append_quickly(&mut lane_guard, entry) {
             Some(space) => Ok(space),
-            None => self.append_slowly((shelf, stream), seat, entry, request),
+            None => self.append_slowly((partition, stream), lane_guard, entry, request),
         }
     }
 
@@ -56,10 +62,10 @@ impl Washer {
     #[inline(always)]
     fn append_quickly(
         &self,
-        seat: &mut Seat<'_>,
-        entry: Arrival<'_>,
-    ) -> Option<Space<'_, BlockNotes>> {
-        let open = seat.open.as_mut()?;
+        lane_guard: &mut LaneGuard<'_>,
+        entry: NewEntry<'_>,
+    ) -> Option<Space<'_, BlockMeta>> {
+        let open = lane_guard.open.as_mut()?;
         let fits = open.has_room_for(entry.layout) && open.is_paid_up_for(&entry);
         fits.then(|| open.append(self.index.arena(), entry))
     }
@@ -69,34 +75,34 @@ impl Washer {
     #[cold]
     fn append_slowly(
         &self,
-        (shelf, stream): (&Shelf, Stream),
-        mut seat: Seat<'_>,
-        entry: Arrival<'_>,
+        (partition, stream): (&Partition, Stream),
+        mut lane_guard: LaneGuard<'_>,
+        entry: NewEntry<'_>,
         request: &mut Request,
-    ) -> Result<Space<'_, BlockNotes>, Refusal> {
-        let (layout, lane, desk) = (entry.layout, seat.lane, &mut *seat.open);
+    ) -> Result<Space<'_, BlockMeta>, Refusal> {
+        let (layout, lane, slot) = (entry.layout, lane_guard.lane, &mut *lane_guard.open);
         let is_full = |open: &mut Open| {
             !open.can_be_topped_up_for(layout)
-                && !policy::gets_own_block(layout.footprint(), open.span as usize)
+                && !policy::gets_own_block(layout.charged_size(), open.weight_limit as usize)
         };
-        let full = desk.take_if(is_full).map(Open::close);
+        let full = slot.take_if(is_full).map(Open::close);
         let mut books = self.books();
         full.into_iter().for_each(|full| books.seal(full));
         let (mut open, is_shared, is_new) = loop {
-            if let Some(mut open) = desk.take_if(|open| open.can_be_topped_up_for(layout)) {
+            if let Some(mut open) = slot.take_if(|open| open.can_be_topped_up_for(layout)) {
                 if let Err(refusal) = books.top_up(&mut open, &entry, request) {
-                    *desk = Some(open);
+                    *slot = Some(open);
                     return Err(refusal);
                 }
                 break (open, true, false);
             }
-            let shape = books.shape(shelf.id, layout, request);
-            if let Some(open) = desk.take_if(|_| shape.is_shared) {
+            let shape = books.shape(partition.id, layout, request);
+            if let Some(open) = slot.take_if(|_| shape.is_shared) {
                 let full;
                 (books, full) = books.unlocked(|| open.close());
                 books.seal(full);
             }
-            if let Some(open) = books.open((shelf.id, lane, stream), shape, &entry, request)? {
+            if let Some(open) = books.open((partition.id, lane, stream), shape, &entry, request)? {
                 break (open, shape.is_shared, true);
             }
             let (pages, most) =
@@ -106,7 +112,7 @@ impl Washer {
             mapped.map_err(Error::mapping)?;
         };
         if !entry.is_rescue {
-            books.credit_activity(shelf.id, &entry.scope.source().study);
+            books.credit_activity(partition.id, &entry.generation.cache_meta().sampler);
         }
         let resizing = books.index_wants_resize;
         self.ask_for_chores(&mut books, request);
@@ -116,14 +122,14 @@ impl Washer {
             self.close(open);
             return Err(Error::mapping(cause).into());
         }
-        let (paid_for, block) = (open.allowance as usize, Arc::clone(open.tail.block()));
+        let (paid_for, block) = (open.allowance as usize, Arc::clone(open.appender.block()));
         let space = open.append(self.index.arena(), entry);
         if is_shared {
-            *desk = Some(open);
+            *slot = Some(open);
         } else {
             self.close(open);
         }
-        drop(seat);
+        drop(lane_guard);
         if is_new {
             block.populate();
         }
@@ -138,7 +144,7 @@ impl Washer {
     fn ask_for_chores(&self, books: &mut Books, request: &Request) {
         // A listener's inserts are the result of washing, and must not be the cause of more.
         let is_traffic = !matches!(request.access, Access::Rescue { .. }) && listener_depth() == 0;
-        if let Some(id) = request.shelf.filter(|_| is_traffic && self.has_thread()) {
+        if let Some(id) = request.partition.filter(|_| is_traffic && self.has_thread()) {
             let bytes = books.ready_room(id, request.bytes);
             if books.shortage(&Request::new(Some(id), bytes)).is_some() {
                 books.wanted.insert(id, bytes);
@@ -152,11 +158,11 @@ impl Washer {
         self.books().seal(closed);
     }
 
-    /// Seals `block`, if it is still open on `shelf`.
-    pub(super) fn seal(&self, shelf: &Shelf, block: BlockId) {
+    /// Seals `block`, if it is still open on `partition`.
+    pub(super) fn seal(&self, partition: &Partition, block: BlockId) {
         let Some((lane, stream)) = self.books().lane_of(block) else { return };
-        let mut seat = shelf.seat(lane, stream);
-        if let Some(open) = seat.open.take_if(|open| open.tail.block().id() == block) {
+        let mut lane_guard = partition.lane_guard(lane, stream);
+        if let Some(open) = lane_guard.open.take_if(|open| open.appender.block().id() == block) {
             self.close(open);
         }
     }

@@ -147,9 +147,9 @@ impl Worker {
         self.retry = nap.map_or(*RETRY.start(), |nap| (2 * nap).min(*RETRY.end()));
         books.shift = Shift::Asleep { due: books.next_due(), will_retry: nap.is_some() };
         // One tenant's listener may be holding up the courier that another's is waiting for.
-        let watch = (books.notices.posted.len() > 1).then_some(PROMPT);
+        let key = (books.notices.posted.len() > 1).then_some(PROMPT);
         let pause = next_call.map(|due| due.saturating_duration_since(Instant::now()));
-        Then::Sleep(nap.into_iter().chain(watch).chain(pause).chain(washer.alarm(&books)).min())
+        Then::Sleep(nap.into_iter().chain(key).chain(pause).chain(washer.alarm(&books)).min())
     }
 }
 

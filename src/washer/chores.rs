@@ -6,7 +6,7 @@ use super::books::{Level, Request};
 use super::room::writers_effort;
 use crate::arena::Hazards;
 use crate::policy::{Asker, Effort, Grade};
-use crate::shelf::{Shelf, listener_depth};
+use crate::store::{Partition, listener_depth};
 
 /// Index buckets moved in one chore.
 const RESIZE_STEP: usize = 4096;
@@ -49,9 +49,9 @@ impl Washer {
             self.carry_out(books, choice, (Asker::Chore, None));
             return true;
         }
-        if let Some((shelf, bytes)) = books.wanted.pop_first() {
+        if let Some((partition, bytes)) = books.wanted.pop_first() {
             drop(books);
-            self.make_room(Some(shelf), bytes, Asker::Chore);
+            self.make_room(Some(partition), bytes, Asker::Chore);
             return true;
         }
         let is_due = !books.limbo.is_empty() && is_thorough;
@@ -62,9 +62,9 @@ impl Washer {
         self.resize_index()
     }
 
-    /// A writer's share of the chores, on each of its visits to the books. It compacts ahead of need,
+    /// A writer's share of the chores, on each of its table guards to the books. It compacts ahead of need,
     /// since one request may be too little for that. Without a thread it also takes back dead room.
-    pub(super) fn tidy(&self, shelf: &Shelf) -> Effort {
+    pub(super) fn tidy(&self, partition: &Partition) -> Effort {
         let mut effort = writers_effort();
         if effort.asker == Asker::Writer && !self.has_thread() {
             self.read_clock_for_washing();
@@ -76,7 +76,7 @@ impl Washer {
             if !books.has_garbage(Grade::WORTH_COMPACTING) && !books.has_dead_room() {
                 break;
             }
-            let ahead = Request::new(Some(shelf.id), books.room_to_compact_for(shelf.id));
+            let ahead = Request::new(Some(partition.id), books.room_to_compact_for(partition.id));
             let (level, least) = match books.shortage(&ahead).filter(|_| ahead.bytes > 0) {
                 Some((level, _)) => (level, Grade::WORTH_COMPACTING),
                 None if self.has_thread() || !books.has_dead_room() => break,
@@ -85,16 +85,16 @@ impl Washer {
             let hazards;
             (books, hazards) = books.unlocked(Hazards::read);
             let Some(choice) =
-                books.choose_dead(level, least, (&hazards, false), Some(shelf.tenant()))
+                books.choose_dead(level, least, (&hazards, false), Some(partition.tenant()))
             else {
                 break;
             };
-            effort.after(self.carry_out(books, choice, (effort.asker, Some(shelf.tenant()))));
+            effort.after(self.carry_out(books, choice, (effort.asker, Some(partition.tenant()))));
             let books = self.books();
             if books.has_batch(Some(level)) {
                 self.free(books);
             } else if books.is_time_to_reap(None, !self.has_thread()) {
-                self.reap(books, (effort.asker, Some(shelf.tenant())));
+                self.reap(books, (effort.asker, Some(partition.tenant())));
             }
         }
         effort

@@ -13,7 +13,7 @@ use super::background::{IS_BACKGROUND, Then, in_steps};
 use super::{Asking, Washer};
 use crate::arena::Unread;
 use crate::policy::Asker;
-use crate::shelf::{Counted, Farewells, ShelfId, TenantId};
+use crate::store::{Counted, Farewells, PartitionId, TenantId};
 
 const MOST_COURIERS: usize = 64;
 /// A courier that has been with one block for this long is held up.
@@ -29,7 +29,7 @@ pub struct Parcel {
 
 pub enum Cargo {
     Farewells { farewells: Farewells, _counted: Counted },
-    Objects(ShelfId, Unread),
+    Objects(PartitionId, Unread),
 }
 
 #[derive(Default)]
@@ -154,7 +154,7 @@ impl Washer {
         let _receipt = Receipt(self, parcel.tenant, parcel.posted);
         match parcel.cargo {
             Cargo::Farewells { farewells, _counted } => farewells.deliver(),
-            Cargo::Objects(shelf, objects) => self.drop_objects(shelf, objects),
+            Cargo::Objects(partition, objects) => self.drop_objects(partition, objects),
         }
     }
 

@@ -12,7 +12,7 @@ use crate::sync::{MutexGuard, lock};
 /// Work that makes a system call or touches new memory. It runs no user code.
 pub type Errand = Box<dyn FnOnce() + Send>;
 
-/// How long a request waits for other threads before it looks again. In a crowd it waits longer, so
+/// How long a request waits for other threads before it looks again. In a collision chain it waits longer, so
 /// that the threads which they wait for get the cores.
 const WAIT: Duration = Duration::from_millis(1);
 /// The lock is timed once in so many turns, at random.
@@ -56,7 +56,7 @@ impl<'a> Locked<'a> {
         (washer.books(), outcome)
     }
 
-    /// Returns when a wash or a survey has ended or a block has been freed, or after a short while.
+    /// Returns when a wash or a ranking has ended or a block has been freed, or after a short while.
     pub fn await_progress(mut self) -> Self {
         if !self.errands.is_empty() {
             return self.unlocked(|| ()).0;

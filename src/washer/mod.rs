@@ -1,7 +1,7 @@
 //! The washer: carries out the policy, on a background thread or on a writer that found no room.
 //!
 //! Locks are taken in this order, any of which may be skipped: a lane, the books, a block's
-//! roster, a scope's groups. An index bucket is locked with none of the first two held, or last.
+//! manifest, a generation's groups. An index bucket is locked with none of the first two held, or last.
 
 #![forbid(unsafe_code)]
 
@@ -34,15 +34,17 @@ use crate::clock::{Clock, PoolTime};
 use crate::index::{Index, Key, KeyHasher};
 use crate::os::{Process, Reserve};
 use crate::policy::{Asker, Bounds, Quota, Standing};
-use crate::shelf::{BlockNotes, Nesting, Scopes, Shelf, ShelfId, Stamp, TenantId, listener_depth};
+use crate::store::{
+    BlockMeta, Generations, Nesting, Partition, PartitionId, TenantId, UniqueId, listener_depth,
+};
 use crate::sync::{Condvar, Mutex};
 
 /// Who wants room, and in which tenant.
 type Asking = (Asker, Option<TenantId>);
 
 pub struct Washer {
-    pub index: Arc<Index<BlockNotes>>,
-    pub scopes: Arc<Scopes>,
+    pub index: Arc<Index<BlockMeta>>,
+    pub generations: Arc<Generations>,
     pub time: PoolTime,
     /// Whether any entry may have had a deadline.
     pub has_deadlines: AtomicBool,
@@ -72,13 +74,14 @@ impl Washer {
         clock: Option<Box<dyn Clock>>,
         has_thread: bool,
     ) -> io::Result<Arc<Self>> {
-        let (index, scopes) = (Arc::new(Index::new(RandomState::new())?), Arc::new(Scopes::new()?));
+        let (index, generations) =
+            (Arc::new(Index::new(RandomState::new())?), Arc::new(Generations::new()?));
         let reserve = Arc::default();
         let books =
-            Books::new(budget, Arc::clone(&index), Arc::clone(&scopes), Arc::clone(&reserve));
+            Books::new(budget, Arc::clone(&index), Arc::clone(&generations), Arc::clone(&reserve));
         Ok(Arc::new_cyclic(|this| Self {
             index,
-            scopes,
+            generations,
             time: PoolTime::new(clock),
             has_deadlines: false.into(),
             threads_process: has_thread.then(Process::current),
@@ -114,12 +117,12 @@ impl Washer {
         }
     }
 
-    /// The hash that ghosts and watches go by. The index's is random, and so cannot be aimed at; a
+    /// The hash that ghosts and sampled keys go by. The index's is random, and so cannot be aimed at; a
     /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
     #[inline(always)]
-    pub fn policy_hash(&self, key: Key<'_, '_, BlockNotes>) -> u64 {
+    pub fn policy_hash(&self, key: Key<'_, '_, BlockMeta>) -> u64 {
         if self.is_repeatable() {
-            self.fixed_hasher.hash(key.scope(), key.bytes())
+            self.fixed_hasher.hash(key.generation(), key.bytes())
         } else {
             key.hash()
         }
@@ -127,20 +130,20 @@ impl Washer {
 
     #[inline(always)]
     pub fn policy_hash_of(&self, entry: Entry<'_>) -> u64 {
-        let (scope, key) = (entry.scope(), entry.contents().key);
+        let (generation, key) = (entry.generation(), entry.contents().key);
         if self.is_repeatable() {
-            self.fixed_hasher.hash(scope, key)
+            self.fixed_hasher.hash(generation, key)
         } else {
-            self.index.key(scope, key).hash()
+            self.index.key(generation, key).hash()
         }
     }
 
     /// Counts an entry that is not linked as dead. The caller keeps `block` from being freed, and
     /// holds no lock.
     #[inline]
-    pub fn mark_dead(&self, block: &Block<BlockNotes>, entry: Entry<'_>) {
-        block.notes().note(entry, None);
-        if block.notes().add_dead(entry.size(), entry.weight()) {
+    pub fn mark_dead(&self, block: &Block<BlockMeta>, entry: Entry<'_>) {
+        block.meta().note(entry, None);
+        if block.meta().add_dead(entry.size(), entry.weight()) {
             let mut books = self.books();
             books.regrade(block.id());
             books.wake_for_chores();
@@ -148,43 +151,47 @@ impl Washer {
     }
 
     /// Has `block` looked at again when an entry of its that has this deadline is `due`. The caller has
-    /// that entry's draft.
+    /// that entry's pending entry.
     #[inline]
-    pub fn schedule_expiry(&self, block: &Block<BlockNotes>, deadline: u64, due: u64) {
-        if block.notes().is_earliest(deadline) {
+    pub fn schedule_expiry(&self, block: &Block<BlockMeta>, deadline: u64, due: u64) {
+        if block.meta().is_earliest(deadline) {
             let mut books = self.books();
             books.advance_due(block.id(), due);
             books.wake_for_chores();
         }
     }
 
-    /// Marks the room of a scope or group that has been dropped, so that it is washed first.
-    pub fn write_off(&self, shelf: &Shelf, owner: Stamp) {
-        let blocks = self.books().blocks_of(shelf.id, owner);
+    /// Marks the room of a generation or group that has been dropped, so that it is washed first.
+    pub fn write_off(&self, partition: &Partition, owner: UniqueId) {
+        let blocks = self.books().blocks_of(partition.id, owner);
         // In parts, so that writers who need a block can get at the books in between.
         for blocks in blocks.chunks(256) {
             let mut books = self.books();
             let write_off = |&block| Some((books.write_off(block, owner)?, block));
             let abandoned: Vec<_> = blocks.iter().filter_map(write_off).collect();
             drop(books);
-            abandoned.into_iter().for_each(|(shelf, block)| self.seal(&shelf, block));
+            abandoned.into_iter().for_each(|(partition, block)| self.seal(&partition, block));
             self.books().wake_for_chores();
         }
     }
 
-    /// Returns the tenant's common shelf.
-    pub fn add_tenant(&self, quota: Quota) -> Result<Arc<Shelf>, Error> {
+    /// Returns the tenant's common partition.
+    pub fn add_tenant(&self, quota: Quota) -> Result<Arc<Partition>, Error> {
         self.books().add_tenant(quota)
     }
 
-    pub fn add_shelf(&self, common: &Shelf, bounds: Bounds) -> Result<Arc<Shelf>, Error> {
-        self.books().add_shelf(common.tenant(), bounds)
+    pub fn add_partition(
+        &self,
+        common: &Partition,
+        bounds: Bounds,
+    ) -> Result<Arc<Partition>, Error> {
+        self.books().add_partition(common.tenant(), bounds)
     }
 
-    /// For a shelf whose scopes have all been dropped. Closing the common one ends its tenant.
-    pub fn close_shelf(&self, shelf: &Shelf) {
-        let blocks = self.books().close_shelf(shelf.id);
-        blocks.into_iter().for_each(|block| self.seal(shelf, block));
+    /// For a partition whose generations have all been dropped. Closing the common one ends its tenant.
+    pub fn close_partition(&self, partition: &Partition) {
+        let blocks = self.books().close_partition(partition.id);
+        blocks.into_iter().for_each(|block| self.seal(partition, block));
         self.books().wake_for_chores();
     }
 
@@ -192,7 +199,7 @@ impl Washer {
         self.books().quota(tenant)
     }
 
-    pub fn set_quota(&self, common: &Shelf, quota: Quota) -> Result<(), Error> {
+    pub fn set_quota(&self, common: &Partition, quota: Quota) -> Result<(), Error> {
         self.books().set_quota(common.tenant(), quota)?;
         self.meet_limits();
         Ok(())
@@ -227,14 +234,19 @@ impl Washer {
         self.books().call_background();
     }
 
-    pub fn charge(&self, shelf: ShelfId, purpose: Purpose, bytes: usize) -> Result<(), Error> {
-        self.with_room(shelf, room::writers_effort(), |request| {
-            self.books().charge(shelf, purpose, bytes, request)
+    pub fn charge(
+        &self,
+        partition: PartitionId,
+        purpose: Purpose,
+        bytes: usize,
+    ) -> Result<(), Error> {
+        self.with_room(partition, room::writers_effort(), |request| {
+            self.books().charge(partition, purpose, bytes, request)
         })
     }
 
-    pub fn refund(&self, shelf: ShelfId, purpose: Purpose, bytes: usize) {
-        self.books().refund(shelf, purpose, bytes);
+    pub fn refund(&self, partition: PartitionId, purpose: Purpose, bytes: usize) {
+        self.books().refund(partition, purpose, bytes);
     }
 
     pub fn report(&self) -> PoolReport {

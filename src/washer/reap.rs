@@ -5,15 +5,15 @@ use std::sync::{Arc, Weak};
 use super::couriers::{Cargo, Parcel};
 use super::lock::Locked;
 use super::{Asking, Washer};
-use crate::arena::{Hazards, Lien, Link, Unlinked, Unread};
+use crate::arena::{ChargeGuard, Hazards, Link, Unlinked, Unread};
 use crate::event::event;
 use crate::policy::Asker;
-use crate::shelf::{Burial, Nesting, Shelf, ShelfId, listener_depth};
+use crate::store::{Burial, Nesting, Partition, PartitionId, listener_depth};
 
 /// Keeps an object charged from the end of its link to that of its last handle.
 struct Outstanding {
     washer: Weak<Washer>,
-    shelf: ShelfId,
+    partition: PartitionId,
     weight: usize,
 }
 
@@ -21,7 +21,7 @@ impl Drop for Outstanding {
     fn drop(&mut self) {
         if let Some(washer) = self.washer.upgrade() {
             let mut books = washer.books();
-            books.refund_objects(self.shelf, self.weight);
+            books.refund_objects(self.partition, self.weight);
             books.announce_progress();
         }
     }
@@ -31,25 +31,25 @@ impl Washer {
     /// Takes over an object that a writer has unlinked. It may run user code, so the writer holds no
     /// lock, and it no longer borrows the object.
     #[inline]
-    pub fn bury(&self, shelf: &Arc<Shelf>, link: Link) {
-        let burial = shelf.graveyard.bury(link, shelf.pins().limit());
+    pub fn bury(&self, partition: &Arc<Partition>, link: Link) {
+        let burial = partition.graveyard.bury(link, partition.pins().limit());
         if burial != Burial::Nothing {
-            self.report_graves(shelf, burial);
+            self.report_graves(partition, burial);
         }
     }
 
     #[cold]
-    fn report_graves(&self, shelf: &Arc<Shelf>, burial: Burial) {
+    fn report_graves(&self, partition: &Arc<Partition>, burial: Burial) {
         // A destructor may remove further objects, and must not start on theirs.
         let hazards = (burial == Burial::Reap && listener_depth() == 0).then(Hazards::read);
         let mut books = self.books();
-        if !books.graves.reported.last().is_some_and(|last| Arc::ptr_eq(last, shelf)) {
-            books.graves.reported.push(Arc::clone(shelf));
+        if !books.graves.reported.last().is_some_and(|last| Arc::ptr_eq(last, partition)) {
+            books.graves.reported.push(Arc::clone(partition));
         }
-        shelf.graveyard.mark_reported();
+        partition.graveyard.mark_reported();
         if let Some(hazards) = hazards {
             books.gather_graves(&hazards);
-            self.reap(books, (Asker::Writer, Some(shelf.tenant())));
+            self.reap(books, (Asker::Writer, Some(partition.tenant())));
         } else {
             books.wake_for_chores();
         }
@@ -92,14 +92,15 @@ impl Washer {
     }
 
     /// Runs the destructors on this thread.
-    pub(super) fn drop_objects(&self, shelf: ShelfId, mut objects: Unread) {
+    pub(super) fn drop_objects(&self, partition: PartitionId, mut objects: Unread) {
         let (_nesting, mut dropped) = (Nesting::enter(), objects.weight());
         let panics = objects.end(|weight| {
             dropped -= weight;
-            self.books().settle_graves(shelf, weight, false);
-            Some(Box::new(Outstanding { washer: self.this.clone(), shelf, weight }) as Lien)
+            self.books().settle_graves(partition, weight, false);
+            Some(Box::new(Outstanding { washer: self.this.clone(), partition, weight })
+                as ChargeGuard)
         });
-        self.books().settle_graves(shelf, dropped, true);
+        self.books().settle_graves(partition, dropped, true);
         if panics > 0 {
             event!(ERROR, "a cached object's destructor panicked", count = panics);
         }

@@ -10,7 +10,7 @@ use crate::Error;
 use crate::arena::{BLOCK_SIZE, Hazards, Space};
 use crate::event::event;
 use crate::policy::{self, Access, Asker, Effort, Next, Sight, Stream};
-use crate::shelf::{Arrival, BlockNotes, Nesting, Shelf, ShelfId, listener_depth};
+use crate::store::{BlockMeta, Nesting, NewEntry, Partition, PartitionId, listener_depth};
 
 /// How often a rescue waits for another wash.
 const MOST_RESCUE_WAITS: u32 = 2000;
@@ -24,7 +24,7 @@ impl Washer {
     #[inline(always)]
     pub(super) fn with_room<T>(
         &self,
-        shelf: ShelfId,
+        partition: PartitionId,
         mut effort: Effort,
         mut attempt: impl FnMut(&mut Request) -> Result<T, Refusal>,
     ) -> Result<T, Error> {
@@ -38,7 +38,7 @@ impl Washer {
                 }
             }
         }
-        let Gathering(_, request) = &mut Gathering(self, Request::new(Some(shelf), 0));
+        let Gathering(_, request) = &mut Gathering(self, Request::new(Some(partition), 0));
         loop {
             match attempt(request) {
                 Ok(done) => return Ok(done),
@@ -62,9 +62,9 @@ impl Washer {
         Error::System { action: "free any block, because membarrier was refused", cause }
     }
 
-    /// Washes until there are `bytes` of room for the shelf, or else in the pool, as far as it can.
-    pub(super) fn make_room(&self, shelf: Option<ShelfId>, bytes: usize, asker: Asker) {
-        let (mut request, mut effort) = (Request::new(shelf, bytes), Effort::new(asker));
+    /// Washes until there are `bytes` of room for the partition, or else in the pool, as far as it can.
+    pub(super) fn make_room(&self, partition: Option<PartitionId>, bytes: usize, asker: Asker) {
+        let (mut request, mut effort) = (Request::new(partition, bytes), Effort::new(asker));
         while self.round(&mut request, &mut effort).is_some_and(|next| next != Next::GiveUp) {}
         let books = self.books();
         if asker == Asker::Limit || books.has_batch(books.shortage(&request).map(|it| it.0)) {
@@ -76,7 +76,7 @@ impl Washer {
     /// a chore.
     pub(super) fn enforce_limits(&self) {
         let levels = self.books().overdue_levels();
-        levels.into_iter().for_each(|level| self.make_room(level.shelf(), 0, Asker::Limit));
+        levels.into_iter().for_each(|level| self.make_room(level.partition(), 0, Asker::Limit));
         self.books().settle_for_limits();
     }
 
@@ -87,7 +87,7 @@ impl Washer {
         let mut books = self.shrink_index_for(books, request, effort.asker);
         books.release_unpinned();
         books.gather_graves(&hazards);
-        let tenant = request.shelf.map(|id| id.tenant);
+        let tenant = request.partition.map(|id| id.tenant);
         let asking = (effort.asker, tenant);
         let (level, choice) = loop {
             let (level, deficit) = books.shortage(request)?;
@@ -103,13 +103,13 @@ impl Washer {
             if books.is_time_to_reap(Some(level), effort.is_pressed()) {
                 return Some(effort.after(self.reap_for_room(books, asking)));
             }
-            match books.choose((level, deficit), request.shelf, effort, &hazards) {
-                Ok(Choice::Survey(sample, of)) => {
-                    let survey = || (sample.survey(self.index.arena()), sample.into_orphans());
+            match books.choose((level, deficit), request.partition, effort, &hazards) {
+                Ok(Choice::Ranking(sample, of)) => {
+                    let ranking = || (sample.ranking(self.index.arena()), sample.into_orphans());
                     let (shortlist, orphans);
-                    (books, (shortlist, orphans)) = books.unlocked(survey);
+                    (books, (shortlist, orphans)) = books.unlocked(ranking);
                     books.limbo.undropped.extend(orphans);
-                    books.end_survey(of, shortlist);
+                    books.end_ranking(of, shortlist);
                     books.announce_progress();
                 }
                 choice => break (level, choice),
@@ -192,23 +192,23 @@ impl Washer {
                 drop(books);
                 self.wash(victim, asking)
             }
-            Choice::Seal(shelf, block) => {
+            Choice::Seal(partition, block) => {
                 drop(books);
-                self.seal(&shelf, block);
+                self.seal(&partition, block);
                 Sight::Progress
             }
-            Choice::Survey(..) => unreachable!("a survey ends in the round that began it"),
+            Choice::Ranking(..) => unreachable!("a ranking ends in the round that began it"),
         }
     }
 
     /// Brings the models up to date that are due, or a few of them, without the books' lock.
     pub(super) fn teach<'a>(&'a self, mut books: Locked<'a>) -> Locked<'a> {
-        let lessons = books.take_lessons();
-        if lessons.is_empty() {
+        let updates = books.take_updates();
+        if updates.is_empty() {
             return books;
         }
         drop(books);
-        lessons.into_iter().for_each(|it| it.study.learn(&it.shelf.dials, it.turnovers));
+        updates.into_iter().for_each(|it| it.sampler.learn(&it.partition.clock, it.turnovers));
         self.books()
     }
 
@@ -217,13 +217,13 @@ impl Washer {
     #[inline]
     pub(super) fn room_for_rescue(
         &self,
-        shelf: &Shelf,
-        entry: Arrival<'_>,
+        partition: &Partition,
+        entry: NewEntry<'_>,
         access: Access,
-    ) -> Option<Space<'_, BlockNotes>> {
-        let mut request = Request { access, ..Request::new(Some(shelf.id), 0) };
+    ) -> Option<Space<'_, BlockMeta>> {
+        let mut request = Request { access, ..Request::new(Some(partition.id), 0) };
         for _ in 0..MOST_RESCUE_WAITS {
-            match self.append(shelf, Stream::Promising, entry, &mut request) {
+            match self.append(partition, Stream::Promising, entry, &mut request) {
                 Ok(space) => return Some(space),
                 Err(Refusal::Short) if self.await_other_wash(&request) => {}
                 Err(_) => break,
@@ -232,7 +232,7 @@ impl Washer {
         None
     }
 
-    /// Returns false if there is no prospect of room for `request`.
+    /// Returns false if there is no candidate of room for `request`.
     #[cold]
     fn await_other_wash(&self, request: &Request) -> bool {
         let mut books = self.books();

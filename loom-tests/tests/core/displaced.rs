@@ -5,7 +5,7 @@ use loom_tests::{model, race};
 use crate::rig::{NEW, OLD, Rig};
 
 /// Fills the first bucket's seven slots. Returns one of those keys, and two more of that home.
-fn crowd(rig: &Rig) -> [u8; 3] {
+fn chain(rig: &Rig) -> [u8; 3] {
     let [residents @ .., first, second] = rig.keys_at_home::<9>(0);
     rig.block_of(&residents.map(|key| (key, OLD)));
     [residents[0], first, second]
@@ -15,7 +15,7 @@ fn crowd(rig: &Rig) -> [u8; 3] {
 fn get_finds_a_displaced_entry_while_others_go() {
     model(2, || {
         let rig = Rig::new();
-        let [resident, leaving, staying] = crowd(&rig);
+        let [resident, leaving, staying] = chain(&rig);
         rig.block_of(&[(leaving, OLD), (staying, NEW)]);
         let (_, seen) =
             race(|| [leaving, resident].map(|key| rig.remove(key)), || rig.get(staying));
@@ -27,7 +27,7 @@ fn get_finds_a_displaced_entry_while_others_go() {
 fn displaced_insert_shares_a_bucket_with_its_residents() {
     model(2, || {
         let rig = Rig::new();
-        let ([_, displaced, _], [neighbour]) = (crowd(&rig), rig.keys_at_home(1));
+        let ([_, displaced, _], [neighbour]) = (chain(&rig), rig.keys_at_home(1));
         let ((_, mut ours), (_, mut theirs)) = (rig.open(), rig.open());
         race(|| rig.insert(&mut ours, displaced, OLD), || rig.insert(&mut theirs, neighbour, NEW));
         assert_eq!([rig.get(displaced), rig.get(neighbour)], [Some(OLD), Some(NEW)]);
@@ -39,10 +39,10 @@ fn displaced_insert_shares_a_bucket_with_its_residents() {
 fn displaced_remove_shares_a_bucket_with_its_residents() {
     model(2, || {
         let rig = Rig::new();
-        let ([_, displaced, _], [neighbour]) = (crowd(&rig), rig.keys_at_home(1));
+        let ([_, displaced, _], [neighbour]) = (chain(&rig), rig.keys_at_home(1));
         rig.block_of(&[(displaced, OLD)]);
-        let (_, mut tail) = rig.open();
-        race(|| rig.remove(displaced), || rig.insert(&mut tail, neighbour, NEW));
+        let (_, mut appender) = rig.open();
+        race(|| rig.remove(displaced), || rig.insert(&mut appender, neighbour, NEW));
         assert_eq!([rig.get(displaced), rig.get(neighbour)], [None, Some(NEW)]);
     });
 }
@@ -51,11 +51,11 @@ fn displaced_remove_shares_a_bucket_with_its_residents() {
 fn displaced_entry_moves_with_its_home() {
     model(2, || {
         let rig = Rig::new();
-        let ([_, displaced, _], [neighbour]) = (crowd(&rig), rig.keys_at_home(1));
+        let ([_, displaced, _], [neighbour]) = (chain(&rig), rig.keys_at_home(1));
         rig.block_of(&[(displaced, OLD)]);
-        let (_, mut tail) = rig.open();
+        let (_, mut appender) = rig.open();
         rig.expect(12);
-        race(|| rig.resize(1), || rig.insert(&mut tail, neighbour, NEW));
+        race(|| rig.resize(1), || rig.insert(&mut appender, neighbour, NEW));
         assert_eq!([rig.get(displaced), rig.get(neighbour)], [Some(OLD), Some(NEW)]);
     });
 }

@@ -3,36 +3,38 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loom_tests::shelf::{Live, Pins, Scope, Scopes, Shelf, ShelfId, Source, Stamp};
+use loom_tests::store::{
+    CacheMeta, Generation, Generations, Live, Partition, PartitionId, Pins, UniqueId,
+};
 use loom_tests::{Lifetime, model, race};
 
 const ENTRY: Live = Live { entries: 1, bytes: 8 };
 
-fn scope() -> Arc<Scope> {
+fn generation() -> Arc<Generation> {
     let (id, pins) =
-        (ShelfId { tenant: Default::default(), number: 0 }, Pins::new(&Arc::default()));
-    let shelf = Shelf::new(id, Arc::new(pins), Arc::default(), Arc::default());
-    let source = Arc::new(Source::new("cache", 1, Lifetime::ENDLESS, None, &shelf));
-    let scope = Arc::new(Scopes::new().unwrap()).open(&source).unwrap();
+        (PartitionId { tenant: Default::default(), number: 0 }, Pins::new(&Arc::default()));
+    let partition = Partition::new(id, Arc::new(pins), Arc::default(), Arc::default());
+    let source = Arc::new(CacheMeta::new("cache", 1, Lifetime::ENDLESS, None, &partition));
+    let generation = Arc::new(Generations::new().unwrap()).open(&source).unwrap();
     // Grows the table, which keeps that out of the race.
-    drop(scope.group(Some(0)));
-    scope
+    drop(generation.group(Some(0)));
+    generation
 }
 
-/// Returns the stamp that the entry would carry.
-fn insert(scope: &Scope, name: u64) -> Stamp {
-    let group = scope.group(Some(name)).unwrap();
-    scope.count_in(&group.hold, ENTRY);
-    group.hold.stamp
+/// Returns the unique id that the entry would carry.
+fn insert(generation: &Generation, name: u64) -> UniqueId {
+    let group = generation.group(Some(name)).unwrap();
+    generation.count_in(&group.hold, ENTRY);
+    group.hold.uid
 }
 
 #[test]
 fn two_writers_of_a_new_name_share_one_group() {
     model(3, || {
-        let scope = scope();
-        let (ours, theirs) = race(|| insert(&scope, 7), || insert(&scope, 7));
-        assert_eq!((ours, scope.drop_group(Some(7))), (theirs, Some(ours)));
-        assert_eq!(scope.live(), Live::default());
+        let generation = generation();
+        let (ours, theirs) = race(|| insert(&generation, 7), || insert(&generation, 7));
+        assert_eq!((ours, generation.drop_group(Some(7))), (theirs, Some(ours)));
+        assert_eq!(generation.live(), Live::default());
     });
 }
 
@@ -41,13 +43,14 @@ fn two_writers_of_a_new_name_share_one_group() {
 fn writer_never_joins_the_next_owner_of_a_record() {
     for other in 8..16 {
         model(2, move || {
-            let scope = scope();
-            let first = insert(&scope, 7);
-            let end_and_reuse = || (scope.count_out(first, ENTRY), insert(&scope, other)).1;
-            let (ours, theirs) = race(|| insert(&scope, 7), end_and_reuse);
+            let generation = generation();
+            let first = insert(&generation, 7);
+            let end_and_reuse =
+                || (generation.count_out(first, ENTRY), insert(&generation, other)).1;
+            let (ours, theirs) = race(|| insert(&generation, 7), end_and_reuse);
             assert_ne!(ours.id(), theirs.id());
             assert_eq!(
-                [7, other].map(|name| scope.drop_group(Some(name))),
+                [7, other].map(|name| generation.drop_group(Some(name))),
                 [Some(ours), Some(theirs)]
             );
         });
@@ -57,24 +60,24 @@ fn writer_never_joins_the_next_owner_of_a_record() {
 #[test]
 fn last_user_of_a_group_refunds_the_fee_that_another_paid() {
     model(3, || {
-        let scope = scope();
-        let [payer, other] = [(); 2].map(|()| scope.group(Some(7)).unwrap());
+        let generation = generation();
+        let [payer, other] = [(); 2].map(|()| generation.group(Some(7)).unwrap());
         let pay = || {
-            assert!(scope.takes_fee(&payer.hold));
+            assert!(generation.takes_fee(&payer.hold));
             drop(payer);
         };
         race(|| drop(other), pay);
-        assert_eq!(scope.source().ended_groups.load(Relaxed), 1);
+        assert_eq!(generation.cache_meta().ended_groups.load(Relaxed), 1);
     });
 }
 
 #[test]
 fn drop_and_insert_leave_an_exact_count() {
     model(3, || {
-        let scope = scope();
-        let first = insert(&scope, 7);
-        let (second, dropped) = race(|| insert(&scope, 7), || scope.drop_group(Some(7)));
-        assert!(dropped == Some(first) && scope.has_dropped(Some(first)));
-        assert_eq!(scope.live().entries, u64::from(!scope.has_dropped(Some(second))));
+        let generation = generation();
+        let first = insert(&generation, 7);
+        let (second, dropped) = race(|| insert(&generation, 7), || generation.drop_group(Some(7)));
+        assert!(dropped == Some(first) && generation.has_dropped(Some(first)));
+        assert_eq!(generation.live().entries, u64::from(!generation.has_dropped(Some(second))));
     });
 }

@@ -1,6 +1,6 @@
 //! Models of the arena, the index and the pool. `scripts/weaken.py` shows that each of them can fail.
 
-mod crowd;
+mod collision;
 mod displaced;
 mod expiry;
 mod group;

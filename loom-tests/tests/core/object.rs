@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use loom_tests::arena::{Borrowed, Deed, Lien, Object, Pinned, Unlinked};
+use loom_tests::arena::{BlockOwner, Borrowed, ChargeGuard, Object, Pinned, Unlinked};
 use loom_tests::sync::Witness;
 use loom_tests::{model, race};
 
@@ -11,7 +11,7 @@ use crate::rig::{Bytes, KEY, NEW, Rig};
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum End {
     Value,
-    Lien,
+    ChargeGuard,
 }
 
 /// What has been dropped, in order. The mutex is not loom's, so it orders nothing in the model.
@@ -48,7 +48,7 @@ impl Scene {
         (Self { rig: Rig::new(), ends }, object)
     }
 
-    fn linked() -> (Self, Deed<Bytes>) {
+    fn linked() -> (Self, BlockOwner<Bytes>) {
         let (scene, object) = Self::new();
         let block = scene.rig.block_for(KEY, object);
         (scene, block)
@@ -67,23 +67,23 @@ impl Scene {
         links
     }
 
-    /// Returns the links that were announced, and whether the others took a lien.
+    /// Returns the links that were announced, and whether the others took a charge guard.
     fn reap(&self, mut links: Unlinked) -> (Unlinked, bool) {
-        let mut has_lien = false;
+        let mut has_charge = false;
         let panics = Unlinked::confirm([&mut links]).unwrap()[0].end(|_| {
-            has_lien = true;
-            Some(Box::new(Mortal(Arc::clone(&self.ends), End::Lien)) as Lien)
+            has_charge = true;
+            Some(Box::new(Mortal(Arc::clone(&self.ends), End::ChargeGuard)) as ChargeGuard)
         });
         assert_eq!(panics, 0, "the object was dropped while it was being read");
-        (links, has_lien)
+        (links, has_charge)
     }
 
     /// Finishes what a racing [`Self::reap`] could not, now that no reader is left.
-    fn assert_dropped_once(&self, (announced, has_lien): (Unlinked, bool)) {
-        let (left, has_late_lien) = self.reap(announced);
-        assert!(left.is_empty() && !has_late_lien, "a borrow or a handle was never released");
-        let expected = [End::Value, End::Lien];
-        assert_eq!(*self.ends.seen.lock().unwrap(), expected[..=usize::from(has_lien)]);
+    fn assert_dropped_once(&self, (announced, has_charge): (Unlinked, bool)) {
+        let (left, has_late_charge) = self.reap(announced);
+        assert!(left.is_empty() && !has_late_charge, "a borrow or a handle was never released");
+        let expected = [End::Value, End::ChargeGuard];
+        assert_eq!(*self.ends.seen.lock().unwrap(), expected[..=usize::from(has_charge)]);
     }
 }
 
@@ -117,15 +117,15 @@ fn thread_without_a_free_slot_counts_its_borrows() {
 fn borrow_and_handle_outlast_a_rescue_and_an_eviction() {
     model(3, || {
         let (scene, block) = Scene::linked();
-        let (entry, (refuge, mut tail)) = (scene.entry_beside_a_free_slot(), scene.rig.open());
+        let (entry, (refuge, mut appender)) = (scene.entry_beside_a_free_slot(), scene.rig.open());
         let hold = || {
             let handle = entry.entry().object().inspect(read).map(|object| object.share());
             handle.map(Borrowed::from).inspect(read);
         };
         let wash_twice = || {
             let mut links = Unlinked::default();
-            scene.rig.rescue_all(block, &mut tail);
-            drop(tail);
+            scene.rig.rescue_all(block, &mut appender);
+            drop(appender);
             scene.rig.sweep(refuge, |entry| assert!(entry.evict(&mut links)));
             assert_eq!(links.len(), 1, "the rescue lost the link");
             scene.reap(links)
@@ -135,7 +135,7 @@ fn borrow_and_handle_outlast_a_rescue_and_an_eviction() {
 }
 
 #[test]
-fn last_of_the_link_and_the_handles_drops_the_object_and_then_its_lien() {
+fn last_of_the_link_and_the_handles_drops_the_object_and_then_its_charge() {
     model(3, || {
         let (scene, object) = Scene::new();
         let [first, second] = [(); 2].map(|()| Borrowed::from(object.clone()));
@@ -151,10 +151,10 @@ fn handle_goes_while_its_object_is_being_linked() {
     model(3, || {
         let (scene, object) = Scene::new();
         let handle = Borrowed::from(object.clone());
-        let link_and_reap = || {
+        let link_and_reclaim = || {
             scene.rig.block_for(KEY, object);
             scene.reap(scene.remove())
         };
-        scene.assert_dropped_once(race(link_and_reap, move || read(&handle)).0);
+        scene.assert_dropped_once(race(link_and_reclaim, move || read(&handle)).0);
     });
 }

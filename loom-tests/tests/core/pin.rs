@@ -19,7 +19,7 @@ fn hold(entry: Pinned<'_, Bytes>) -> Held<'static, Bytes, [u8]> {
 }
 
 fn read(held: Held<'static, Bytes, [u8]>) -> u8 {
-    held.block().unwrap().notes().0.read(0);
+    held.block().unwrap().meta().0.read(0);
     held[0]
 }
 

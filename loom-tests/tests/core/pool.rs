@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use loom_tests::shelf::Nesting;
+use loom_tests::store::Nesting;
 use loom_tests::sync::{AtomicU8, Ordering::Relaxed, with_fresh_loads};
 use loom_tests::{Cache, Claim, Pool, Quota, Tenant, model, race};
 
@@ -17,7 +17,7 @@ pub fn tenant() -> Tenant {
     pool.add_tenant("tenant", Quota::new(0, Pool::MIN_BUDGET)).unwrap()
 }
 
-/// An empty cache with its scope and a block open already, which keeps that out of the race.
+/// An empty cache with its generation and a block open already, which keeps that out of the race.
 pub fn cache(tenant: &Tenant, name: &str) -> Cache<u8, Value> {
     let cache = tenant.typed_cache(name).unwrap();
     cache.insert(&KEY, &[0; LEN]).unwrap();
@@ -87,9 +87,9 @@ fn two_claims_load_once() {
     });
 }
 
-/// Races `look` against a clear, after which another cache gets the scope's id and a hot entry for
-/// the key. A scope without entries gives up its id as soon as it is cleared.
-fn look_while_the_scope_id_passes_on(look: fn(&Cache<u8, Value>) -> Option<u8>) -> Option<u8> {
+/// Races `look` against a clear, after which another cache gets the generation's id and a hot entry for
+/// the key. A generation without entries gives up its id as soon as it is cleared.
+fn look_while_the_generation_id_passes_on(look: fn(&Cache<u8, Value>) -> Option<u8>) -> Option<u8> {
     let tenant = tenant();
     cache(&tenant, "opens a block");
     let [ours, theirs] = ["ours", "theirs"].map(|name| tenant.typed_cache(name).unwrap());
@@ -103,12 +103,12 @@ fn look_while_the_scope_id_passes_on(look: fn(&Cache<u8, Value>) -> Option<u8>) 
 }
 
 #[test]
-fn get_never_sees_the_next_owner_of_its_scope_id() {
-    model(1, || assert_eq!(look_while_the_scope_id_passes_on(get), None));
+fn get_never_sees_the_next_owner_of_its_generation_id() {
+    model(1, || assert_eq!(look_while_the_generation_id_passes_on(get), None));
 }
 
 #[test]
-fn peek_never_sees_the_next_owner_of_its_scope_id() {
+fn peek_never_sees_the_next_owner_of_its_generation_id() {
     let peek = |cache: &Cache<u8, Value>| cache.entry(&KEY).peek().map(|value| value[0]);
-    model(1, move || assert_eq!(look_while_the_scope_id_passes_on(peek), None));
+    model(1, move || assert_eq!(look_while_the_generation_id_passes_on(peek), None));
 }

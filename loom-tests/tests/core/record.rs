@@ -2,13 +2,13 @@
 
 use std::cell::Cell;
 
-use loom_tests::arena::{Hazards, Visit, thread_number};
+use loom_tests::arena::{Hazards, TableGuard, thread_number};
 use loom_tests::sync::{AtomicPtr, Local, Witness};
 use loom_tests::{model, race};
 
 use crate::rig::{KEY, NEW, OLD, Rig, value_of};
 
-/// Stands for an index table. A visit only announces its address.
+/// Stands for an index table. A table guard only announces its address.
 static TABLE: u8 = 0;
 
 fn current_table() -> AtomicPtr<u8> {
@@ -19,7 +19,7 @@ fn current_table() -> AtomicPtr<u8> {
 
 /// Writes to what belongs to this thread's number, as the per-thread counters do.
 fn use_own_number(table: &AtomicPtr<u8>, by_number: &Witness) {
-    drop(Visit::begin(table));
+    drop(TableGuard::begin(table));
     by_number.write(thread_number().unwrap());
 }
 
@@ -57,11 +57,11 @@ fn pin_outlives_the_thread_that_made_it() {
 }
 
 #[test]
-fn visit_inside_another_leaves_its_table_announced() {
+fn nested_guard_leaves_the_outer_table_announced() {
     model(3, || {
         let table = current_table();
-        let _outer = Visit::begin(&table);
-        let (_, hazards) = race(|| drop(Visit::begin(&table)), Hazards::confirmed);
+        let _outer = TableGuard::begin(&table);
+        let (_, hazards) = race(|| drop(TableGuard::begin(&table)), Hazards::confirmed);
         assert!(hazards.unwrap().contains(&TABLE));
     });
 }
@@ -69,26 +69,26 @@ fn visit_inside_another_leaves_its_table_announced() {
 /// The destructor runs after its thread has returned its record, which another may have by then.
 #[test]
 fn thread_local_destructor_borrows_a_record() {
-    struct VisitOnDrop(Cell<Option<AtomicPtr<u8>>>);
-    impl Drop for VisitOnDrop {
+    struct ReadOnDrop(Cell<Option<AtomicPtr<u8>>>);
+    impl Drop for ReadOnDrop {
         fn drop(&mut self) {
-            assert_visit_is_announced(&self.0.take().unwrap());
+            assert_guard_is_announced(&self.0.take().unwrap());
         }
     }
-    fn assert_visit_is_announced(current: &AtomicPtr<u8>) {
-        let (_visit, table) = Visit::begin(current);
+    fn assert_guard_is_announced(current: &AtomicPtr<u8>) {
+        let (_guard, table) = TableGuard::begin(current);
         assert!(Hazards::read().contains(table));
     }
-    static LAST_WORDS: Local<VisitOnDrop> = Local::new(|| VisitOnDrop(Cell::new(None)));
+    static LAST_WORDS: Local<ReadOnDrop> = Local::new(|| ReadOnDrop(Cell::new(None)));
     static OTHER_TABLE: u8 = 0;
 
     model(2, || {
         let table = current_table();
-        let visit_and_end = || {
+        let read_and_end = || {
             let other = AtomicPtr::new((&raw const OTHER_TABLE).cast_mut());
             LAST_WORDS.with(|last| last.0.set(Some(other)));
-            drop(Visit::begin(&table));
+            drop(TableGuard::begin(&table));
         };
-        race(|| assert_visit_is_announced(&table), visit_and_end);
+        race(|| assert_guard_is_announced(&table), read_and_end);
     });
 }

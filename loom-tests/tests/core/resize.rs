@@ -25,18 +25,18 @@ fn get_does_not_miss_during_a_resize() {
 }
 
 #[test]
-fn glance_does_not_report_absence_during_a_resize() {
+fn fast_lookup_does_not_report_absence_during_a_resize() {
     model(2, || {
         let (rig, key) = due_to_grow();
         rig.block_of(&[(key, OLD)]);
-        let (seen, ()) = race(|| rig.glance(key), || rig.resize(2));
+        let (seen, ()) = race(|| rig.fast_lookup(key), || rig.resize(2));
         assert!(matches!(seen, None | Some(Some(OLD))));
     });
 }
 
-/// The resizer may see the slot only once the second visit has announced the new table.
+/// The resizer may see the slot only once the second table guard has announced the new table.
 #[test]
-fn next_visit_lets_go_of_the_old_table() {
+fn next_guard_lets_go_of_the_old_table() {
     model(2, || {
         let (rig, key) = due_to_grow();
         let (seen, ()) = race(|| [rig.get(key), rig.get(key)], || rig.resize(2));
@@ -64,8 +64,8 @@ fn get_follows_two_resizes() {
 fn insert_is_not_lost_in_a_resize() {
     model(2, || {
         let (rig, key) = due_to_grow();
-        let (_, mut tail) = rig.open();
-        race(|| rig.resize(2), || rig.insert(&mut tail, key, NEW));
+        let (_, mut appender) = rig.open();
+        race(|| rig.resize(2), || rig.insert(&mut appender, key, NEW));
         assert_eq!(rig.get(key), Some(NEW));
     });
 }
@@ -102,8 +102,8 @@ fn get_distrusts_a_link_left_in_the_old_table() {
 }
 
 #[test]
-fn glance_distrusts_a_link_left_in_the_old_table() {
-    distrusts_a_link_left_in_the_old_table(|rig, key| rig.glance(key).flatten());
+fn fast_lookup_distrusts_a_link_left_in_the_old_table() {
+    distrusts_a_link_left_in_the_old_table(|rig, key| rig.fast_lookup(key).flatten());
 }
 
 /// A sweep that overlooked a link would free the block under it.

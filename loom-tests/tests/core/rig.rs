@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use ahash::RandomState;
 use loom_tests::arena::{
-    Block, Deed, Draft, Hazards, Label, Layout, Notes, Object, Pinned, Retired, ScopeId, Tail,
-    Unlinked,
+    Appender, Block, BlockOwner, GenerationId, Hazards, Label, Layout, Object, PendingEntry,
+    PinHooks, Pinned, Retired, Unlinked,
 };
-use loom_tests::index::{Glance, Index, Key, Swept};
+use loom_tests::index::{FastLookup, Index, Key, Swept};
 use loom_tests::os::{Extent, Pages, Reserve, page_size};
 use loom_tests::sync::Witness;
 
@@ -19,7 +19,7 @@ pub const NEW: u8 = 20;
 /// Stands for a block's bytes where they are read through a plain reference.
 pub struct Bytes(pub Witness);
 
-impl Notes for Bytes {
+impl PinHooks for Bytes {
     fn pinned(&self) {}
     fn unpinned(&self) {}
 }
@@ -31,12 +31,13 @@ pub struct Rig {
     blocks: Mutex<Vec<Arc<Block<Bytes>>>>,
 }
 
-fn scope() -> ScopeId {
-    ScopeId::from_bits(1)
+fn generation() -> GenerationId {
+    GenerationId::from_bits(1)
 }
 
 fn layout(weight: Option<usize>) -> Layout {
-    let label = Label { scope: scope(), group: None, expires: false, weight, extra_align: 0 };
+    let label =
+        Label { generation: generation(), group: None, expires: false, weight, extra_align: 0 };
     Layout::new(label, 1, 1).unwrap()
 }
 
@@ -61,7 +62,7 @@ impl Rig {
             }
             keys
         };
-        self.index.key(scope(), &KEYS[key.into()..=key.into()])
+        self.index.key(generation(), &KEYS[key.into()..=key.into()])
     }
 
     /// Keys whose home is bucket `home` of the first table's two.
@@ -76,46 +77,51 @@ impl Rig {
         std::array::from_fn(|_| keys.next().unwrap())
     }
 
-    pub fn open(&self) -> (Deed<Bytes>, Tail<Bytes>) {
+    pub fn open(&self) -> (BlockOwner<Bytes>, Appender<Bytes>) {
         let (reserve, len) = (Arc::<Reserve>::default(), page_size());
         reserve.grow(len, Pages::Small, 0).unwrap();
         self.reopen(reserve.carve(len, Pages::Small).unwrap())
     }
 
-    pub fn reopen(&self, extent: Extent) -> (Deed<Bytes>, Tail<Bytes>) {
+    pub fn reopen(&self, extent: Extent) -> (BlockOwner<Bytes>, Appender<Bytes>) {
         let bytes = Bytes(Witness::default());
         bytes.0.write(0);
-        let (deed, tail) = self.index.arena().open(extent, bytes);
-        self.blocks.lock().unwrap().push(Arc::clone(&deed));
-        (deed, tail)
+        let (owner, appender) = self.index.arena().open(extent, bytes);
+        self.blocks.lock().unwrap().push(Arc::clone(&owner));
+        (owner, appender)
     }
 
     /// A sealed block of these keys and values, all linked.
-    pub fn block_of(&self, entries: &[(u8, u8)]) -> Deed<Bytes> {
-        let (deed, mut tail) = self.open();
-        entries.iter().for_each(|&(key, value)| self.insert(&mut tail, key, value));
-        deed
+    pub fn block_of(&self, entries: &[(u8, u8)]) -> BlockOwner<Bytes> {
+        let (owner, mut appender) = self.open();
+        entries.iter().for_each(|&(key, value)| self.insert(&mut appender, key, value));
+        owner
     }
 
-    pub fn draft(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) -> Draft<'_, Bytes> {
-        tail.append(self.index.arena(), &layout(None), 0).fill(&[key], &[value])
+    pub fn pending(
+        &self,
+        appender: &mut Appender<Bytes>,
+        key: u8,
+        value: u8,
+    ) -> PendingEntry<'_, Bytes> {
+        appender.append(self.index.arena(), &layout(None), 0).fill(&[key], &[value])
     }
 
     /// A sealed block whose one entry is linked, and stands for `object`.
-    pub fn block_for(&self, key: u8, object: Object) -> Deed<Bytes> {
-        let (deed, mut tail) = self.open();
-        let draft = tail.append(self.index.arena(), &layout(Some(8)), 0).fill(&[key], &[0]);
-        let (linked, old) = self.key(key).write(|writer| writer.link_object(draft, object));
+    pub fn block_for(&self, key: u8, object: Object) -> BlockOwner<Bytes> {
+        let (owner, mut appender) = self.open();
+        let pending = appender.append(self.index.arena(), &layout(Some(8)), 0).fill(&[key], &[0]);
+        let (linked, old) = self.key(key).write(|writer| writer.link_object(pending, object));
         assert!(linked.is_ok() && old.is_none());
-        deed
+        owner
     }
 
-    pub fn link(&self, key: u8, draft: Draft<'_, Bytes>) {
-        self.key(key).write(|writer| writer.link(draft)).unwrap();
+    pub fn link(&self, key: u8, pending: PendingEntry<'_, Bytes>) {
+        self.key(key).write(|writer| writer.link(pending)).unwrap();
     }
 
-    pub fn insert(&self, tail: &mut Tail<Bytes>, key: u8, value: u8) {
-        self.link(key, self.draft(tail, key, value));
+    pub fn insert(&self, appender: &mut Appender<Bytes>, key: u8, value: u8) {
+        self.link(key, self.pending(appender, key, value));
     }
 
     pub fn remove(&self, key: u8) {
@@ -130,12 +136,12 @@ impl Rig {
         self.pin(key).as_ref().map(value_of)
     }
 
-    /// `None` if a glance cannot tell.
-    pub fn glance(&self, key: u8) -> Option<Option<u8>> {
-        match self.key(key).glance::<false>(|_| true) {
-            Glance::Found(entry, ..) => Some(Some(value_of(&entry))),
-            Glance::Absent(_) => Some(None),
-            Glance::Likely(_) | Glance::Unsure => None,
+    /// `None` if a fast lookup cannot tell.
+    pub fn fast_lookup(&self, key: u8) -> Option<Option<u8>> {
+        match self.key(key).fast_lookup::<false>(|_| true) {
+            FastLookup::Found(entry, ..) => Some(Some(value_of(&entry))),
+            FastLookup::Absent(_) => Some(None),
+            FastLookup::Likely(_) | FastLookup::Unsure => None,
         }
     }
 
@@ -152,19 +158,19 @@ impl Rig {
     /// Sweeps a settled block, leaving nothing in it.
     pub fn sweep<'a>(
         &'a self,
-        deed: Deed<Bytes>,
+        owner: BlockOwner<Bytes>,
         decide: impl FnMut(Swept<'a, '_, Bytes>),
     ) -> Retired<Bytes> {
-        let settled = deed.settle().ok().expect("the block is not settled");
+        let settled = owner.settle().ok().expect("the block is not settled");
         self.index.sweep(settled, decide).ok().expect("an entry was left")
     }
 
-    pub fn evict_all(&self, deed: Deed<Bytes>) -> Retired<Bytes> {
-        self.sweep(deed, |entry| _ = entry.evict(&mut Unlinked::default()))
+    pub fn evict_all(&self, owner: BlockOwner<Bytes>) -> Retired<Bytes> {
+        self.sweep(owner, |entry| _ = entry.evict(&mut Unlinked::default()))
     }
 
-    pub fn rescue_all(&self, deed: Deed<Bytes>, to: &mut Tail<Bytes>) -> Retired<Bytes> {
-        self.sweep(deed, |entry| {
+    pub fn rescue_all(&self, owner: BlockOwner<Bytes>, to: &mut Appender<Bytes>) -> Retired<Bytes> {
+        self.sweep(owner, |entry| {
             let (contents, layout) = (entry.entry().contents(), Layout::of(entry.entry()));
             let copy = to.append(self.index.arena(), &layout, 0).fill(contents.key, contents.value);
             let _ = entry.rescue(copy);
@@ -176,7 +182,7 @@ impl Rig {
         let mut retired = vec![block];
         let freed = self.index.arena().free(&mut retired).unwrap().pop();
         let (block, extent) = freed.ok_or_else(|| retired.pop().unwrap())?;
-        block.notes().0.write_all();
+        block.meta().0.write_all();
         Ok(extent)
     }
 

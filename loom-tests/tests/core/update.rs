@@ -5,7 +5,7 @@ use loom_tests::{ObjectCache, model};
 use crate::pool::{LEN, cache, get, narrow_race, tenant};
 use crate::rig::{KEY, NEW, OLD};
 
-/// With its scope and a block open already, and this value for the key.
+/// With its generation and a block open already, and this value for the key.
 fn objects(first: Option<u8>) -> ObjectCache<u8, u8> {
     let cache = tenant().object_cache("cache", |_, _| LEN).unwrap();
     cache.insert(KEY, first.unwrap_or(0)).unwrap();

@@ -16,13 +16,13 @@ fn get_never_reads_a_washed_block() {
     });
 }
 
-/// The glance is on this thread, because a thread's first lookup is never one.
+/// The fast lookup is on this thread, because a thread's first lookup is never one.
 #[test]
-fn glance_never_reads_a_washed_block() {
+fn fast_lookup_never_reads_a_washed_block() {
     model(2, || {
         let rig = Rig::new();
         let block = rig.block_of(&[(KEY, OLD)]);
-        let (seen, freed) = race(|| rig.glance(KEY), || rig.free(rig.evict_all(block)));
+        let (seen, freed) = race(|| rig.fast_lookup(KEY), || rig.free(rig.evict_all(block)));
         assert!(matches!(seen.flatten(), None | Some(OLD)));
         rig.assert_freed(freed);
     });
@@ -60,10 +60,10 @@ fn rescue_does_not_undo_an_overwrite() {
     model(2, || {
         let rig = Rig::new();
         let block = rig.block_of(&[(KEY, OLD)]);
-        let ((_, mut refuge), (_, mut tail)) = (rig.open(), rig.open());
+        let ((_, mut refuge), (_, mut appender)) = (rig.open(), rig.open());
         let (freed, ()) = race(
             || rig.free(rig.rescue_all(block, &mut refuge)),
-            || rig.insert(&mut tail, KEY, NEW),
+            || rig.insert(&mut appender, KEY, NEW),
         );
         assert_eq!(rig.get(KEY), Some(NEW));
         rig.assert_freed(freed);
@@ -85,9 +85,9 @@ fn rescue_does_not_undo_a_remove() {
 fn eviction_spares_an_overwrite() {
     model(2, || {
         let rig = Rig::new();
-        let (block, (_, mut tail)) = (rig.block_of(&[(KEY, OLD)]), rig.open());
+        let (block, (_, mut appender)) = (rig.block_of(&[(KEY, OLD)]), rig.open());
         let (freed, ()) =
-            race(|| rig.free(rig.evict_all(block)), || rig.insert(&mut tail, KEY, NEW));
+            race(|| rig.free(rig.evict_all(block)), || rig.insert(&mut appender, KEY, NEW));
         assert_eq!(rig.get(KEY), Some(NEW));
         rig.assert_freed(freed);
     });

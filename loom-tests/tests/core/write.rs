@@ -30,11 +30,11 @@ fn get_sees_one_whole_value_during_an_overwrite() {
 fn sweep_waits_for_an_insert_in_flight() {
     model(3, || {
         let rig = Rig::new();
-        let (block, mut tail) = rig.open();
+        let (block, mut appender) = rig.open();
         let insert = || {
-            let draft = rig.draft(&mut tail, KEY, NEW);
-            drop(tail);
-            rig.link(KEY, draft);
+            let pending = rig.pending(&mut appender, KEY, NEW);
+            drop(appender);
+            rig.link(KEY, pending);
         };
         let wash = || block.is_settled().then(|| rig.free(rig.evict_all(block)));
         let (freed, ()) = race(wash, insert);

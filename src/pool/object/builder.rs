@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use super::{ObjectCache, Weigher};
 use crate::pool::builder::{Settings, Types, setters};
-use crate::shelf::{Cause, Departure};
+use crate::store::{Cause, Departure};
 use crate::{Error, Tenant};
 
 /// Makes a cache of objects with settings, from [`Tenant::object_cache_builder`].

@@ -8,11 +8,11 @@ use std::time::Duration;
 use super::{ObjectCache, ObjectHandle, ObjectRef, Refused};
 use crate::arena::Part;
 use crate::policy::Hint;
-use crate::pool::duty::{Arrival, Duty, Loadable, Turn, arrive_async, run};
 use crate::pool::entry::options;
 use crate::pool::flight::{Flight, Outcome};
+use crate::pool::leader::{Arrival, Leader, Loadable, Turn, arrive_async, run};
 use crate::pool::loaders::loaders;
-use crate::pool::raw::{Condition, Newcomer, Options, RawCache, is_known_to_have_expired};
+use crate::pool::raw::{Condition, NewObject, Options, RawCache, is_known_to_have_expired};
 use crate::{Error, LoadError};
 
 /// One key of an object cache, from [`ObjectCache::entry`]. Set options, then do one thing.
@@ -131,7 +131,7 @@ where
     }
 
     #[inline(always)]
-    fn wrap(&self, value: V) -> Newcomer {
+    fn wrap(&self, value: V) -> NewObject {
         self.cache.wrap(self.owned_key(), value)
     }
 
@@ -140,23 +140,23 @@ where
         self.key.to_owned().into()
     }
 
-    fn hold(new: &Newcomer) -> ObjectRef<'a, V> {
+    fn hold(new: &NewObject) -> ObjectRef<'a, V> {
         ObjectRef::new(ObjectCache::<K, V>::hold(new).0)
     }
 
     #[inline(always)]
-    fn store(&self, new: &mut Newcomer, condition: Condition<'_>) -> Result<bool, Error> {
+    fn store(&self, new: &mut NewObject, condition: Condition<'_>) -> Result<bool, Error> {
         self.cache.store(new, self.options, condition)
     }
 
-    fn finish(&self, duty: Duty<'a>, loaded: V) -> Option<ObjectRef<'a, V>> {
+    fn finish(&self, leader: Leader<'a>, loaded: V) -> Option<ObjectRef<'a, V>> {
         let mut new = self.wrap(loaded);
         let value = Self::hold(&new);
-        if let Some(flight) = duty.caching_flight() {
+        if let Some(flight) = leader.caching_flight() {
             // A full cache fails no read.
             let _ = self.store(&mut new, Condition::Undisturbed(flight));
         }
-        duty.land(|| value.0.share());
+        leader.land(|| value.0.share());
         Some(value)
     }
 }
@@ -180,7 +180,7 @@ where
         };
         let look_again = |flight: &Flight| {
             let accept = ObjectCache::<K, V>::value_of(self.key);
-            self.raw().find_object_in_order((&flight.scope, hash), accept).map(ObjectRef::new)
+            self.raw().find_object_in_order((&flight.generation, hash), accept).map(ObjectRef::new)
         };
         let key = (self.raw(), &hash.to_le_bytes()[..], self.options);
         Turn::after_miss(key, failures, (Some(Box::new(self.owned_key())), is_same), look_again)

@@ -16,7 +16,7 @@ pub use entry::ObjectEntry;
 pub use handle::{ObjectHandle, ObjectRef, Refused};
 
 use super::membership::{Core, cache_methods};
-use super::raw::{Condition, Found, Newcomer, Options};
+use super::raw::{Condition, Found, NewObject, Options};
 use super::weak::WeakObjectCache;
 use crate::arena::{Borrowed, Object, Part};
 use crate::policy::{Hint, object_weight};
@@ -288,18 +288,18 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     }
 
     #[inline(always)]
-    fn wrap(&self, key: K, value: V) -> Newcomer {
-        self.core.shelf.prefetch_first();
+    fn wrap(&self, key: K, value: V) -> NewObject {
+        self.core.partition.prefetch_first();
         let hash = self.hash(&key);
         self.core.raw.prepare_object(hash);
         let weight = object_weight((self.weigher)(&key, &value), Object::size::<K, V>());
-        Newcomer { object: Some(Object::new(key, value)), hash, weight }
+        NewObject { object: Some(Object::new(key, value)), hash, weight }
     }
 
     #[inline(always)]
     fn store(
         &self,
-        new: &mut Newcomer,
+        new: &mut NewObject,
         options: Options,
         condition: Condition<'_>,
     ) -> Result<bool, Error> {
@@ -308,13 +308,13 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         self.core.raw.store_object(new, are_same, options, condition)
     }
 
-    fn hold(new: &Newcomer) -> ObjectHandle<V> {
+    fn hold(new: &NewObject) -> ObjectHandle<V> {
         ObjectHandle::on::<K>(new.object.clone().expect("it has not been stored yet"))
     }
 
     fn store_and_hold(
         &self,
-        mut new: Newcomer,
+        mut new: NewObject,
         options: Options,
     ) -> Result<ObjectHandle<V>, Refused<V>> {
         let handle = Self::hold(&new);

@@ -1,6 +1,6 @@
 //! A cache without types. Byte caches and object caches are thin layers over this.
 
-mod crowd;
+mod collision;
 mod object;
 mod read;
 mod write;
@@ -9,23 +9,23 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 
-pub use object::Newcomer;
+pub use object::NewObject;
 pub use read::is_known_to_have_expired;
 pub use write::Condition;
 
-use self::crowd::Crowds;
+use self::collision::CollisionChains;
 use super::flight::Flights;
 use crate::Error;
 use crate::arena::{Held, Label, Pinned};
 use crate::index::{Hashed, Index, Key};
 use crate::policy::{Hint, Lifetime};
-use crate::shelf::{BlockNotes, Hold, Row, Scope, Scopes, Shelf, Source, Stamp};
+use crate::store::{BlockMeta, CacheMeta, Generation, Generations, Hold, Partition, Row, UniqueId};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, lock};
 use crate::washer::Washer;
 
-pub type Found<'a> = Pinned<'a, BlockNotes>;
-pub type Value<'a> = Held<'a, BlockNotes, [u8]>;
-pub type RawKey<'a, 'k> = Key<'a, 'k, BlockNotes>;
+pub type Found<'a> = Pinned<'a, BlockMeta>;
+pub type Value<'a> = Held<'a, BlockMeta, [u8]>;
+pub type RawKey<'a, 'k> = Key<'a, 'k, BlockMeta>;
 
 /// Columns of [`RawCache::counts`].
 const HITS: usize = 0;
@@ -35,25 +35,25 @@ const INSERTS: usize = 2;
 const REPORTED_HITS: usize = 3;
 
 pub struct RawCache {
-    /// That of `scope`, for readers, who then need not touch the scope itself.
-    stamp: AtomicU64,
-    /// How often it has been cleared without a new scope.
+    /// That of `generation`, for readers, who then need not touch the generation itself.
+    uid: AtomicU64,
+    /// How often it has been cleared without a new generation.
     clears: AtomicU64,
     /// These two are the washer's, one load nearer.
-    pub index: Arc<Index<BlockNotes>>,
-    scopes: Arc<Scopes>,
+    pub index: Arc<Index<BlockMeta>>,
+    generations: Arc<Generations>,
     pub washer: Arc<Washer>,
     counts: Row,
     /// `None` until the first write, and again after each clearing.
-    scope: ArcSwapOption<Scope>,
-    pub source: Arc<Source>,
-    pub shelf: Arc<Shelf>,
+    generation: ArcSwapOption<Generation>,
+    pub cache_meta: Arc<CacheMeta>,
+    pub partition: Arc<Partition>,
     pub flights: Arc<Flights>,
     extra_align: u8,
     pub events: Box<Events>,
     /// `None` in a cache of bytes.
-    crowds: Option<Box<Crowds>>,
-    /// Its lock is held while the scope is being changed.
+    chains: Option<Box<CollisionChains>>,
+    /// Its lock is held while the generation is being changed.
     removed: Mutex<bool>,
     /// Tells it from other caches that have had its name.
     #[cfg(feature = "metrics")]
@@ -84,47 +84,47 @@ pub struct Options {
 /// Where a new entry belongs.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
-    pub scope: &'a Arc<Scope>,
+    pub generation: &'a Arc<Generation>,
     pub group: Option<&'a Hold>,
 }
 
-/// A key that is ready to be looked up, in the scope that was current when it was hashed.
+/// A key that is ready to be looked up, in the generation that was current when it was hashed.
 #[derive(Clone, Copy)]
-pub struct Probe<'a, 'k> {
+pub struct HashedKey<'a, 'k> {
     pub key: RawKey<'a, 'k>,
-    stamp: Stamp,
+    uid: UniqueId,
 }
 
-/// A [`Probe`] that does not borrow its key.
+/// A [`HashedKey`] that does not borrow its key.
 #[derive(Clone, Copy)]
 pub struct Digest<'a> {
-    pub hashed: Hashed<'a, BlockNotes>,
-    stamp: Stamp,
+    pub hashed: Hashed<'a, BlockMeta>,
+    uid: UniqueId,
 }
 
 impl RawCache {
     pub fn new(
         washer: &Arc<Washer>,
         flights: &Arc<Flights>,
-        shelf: Arc<Shelf>,
-        source: Source,
+        partition: Arc<Partition>,
+        cache_meta: CacheMeta,
         (align, has_objects): (usize, bool),
     ) -> Result<Self, Error> {
-        washer.has_deadlines.fetch_or(source.lifetime != Lifetime::ENDLESS, Ordering::Relaxed);
+        washer.has_deadlines.fetch_or(cache_meta.lifetime != Lifetime::ENDLESS, Ordering::Relaxed);
         Ok(Self {
-            stamp: AtomicU64::new(Stamp::NONE.0),
+            uid: AtomicU64::new(UniqueId::NONE.0),
             clears: AtomicU64::new(0),
             index: Arc::clone(&washer.index),
-            scopes: Arc::clone(&washer.scopes),
+            generations: Arc::clone(&washer.generations),
             washer: Arc::clone(washer),
-            counts: washer.scopes.counters.row().map_err(Error::mapping)?,
-            scope: ArcSwapOption::empty(),
-            source: Arc::new(source),
-            shelf,
+            counts: washer.generations.counters.row().map_err(Error::mapping)?,
+            generation: ArcSwapOption::empty(),
+            cache_meta: Arc::new(cache_meta),
+            partition,
             flights: Arc::clone(flights),
             extra_align: Label::extra_align_for(align),
             events: Box::default(),
-            crowds: has_objects.then(|| Box::new(Crowds::new(washer.is_repeatable()))),
+            chains: has_objects.then(|| Box::new(CollisionChains::new(washer.is_repeatable()))),
             removed: Mutex::new(false),
             #[cfg(feature = "metrics")]
             serial: super::export::next_serial(),
@@ -132,8 +132,8 @@ impl RawCache {
     }
 
     #[inline(always)]
-    pub fn stamp(&self) -> Stamp {
-        Stamp(self.stamp.load(Ordering::Relaxed))
+    pub fn uid(&self) -> UniqueId {
+        UniqueId(self.uid.load(Ordering::Relaxed))
     }
 
     /// Changes with each tick of the policy's clock, and when the cache is cleared or removed.
@@ -141,27 +141,31 @@ impl RawCache {
     pub fn era(&self) -> (u64, u32) {
         // Acquire pairs with `clear`: whoever sees the new era finds no entry of the old one.
         let clears = self.clears.load(Ordering::Acquire);
-        (self.stamp().0.wrapping_add(clears), self.shelf.dials.now().to_bits())
+        (self.uid().0.wrapping_add(clears), self.partition.clock.now().to_bits())
     }
 
     pub fn drop_group(&self, name: u64) {
-        let group = self.scope.load().as_ref().and_then(|scope| scope.drop_group(Some(name)));
+        let group = self
+            .generation
+            .load()
+            .as_ref()
+            .and_then(|generation| generation.drop_group(Some(name)));
         if let Some(group) = group {
-            self.washer.write_off(&self.shelf, group);
+            self.washer.write_off(&self.partition, group);
         }
     }
 
-    /// Drops all entries. As a rule the next write opens a new scope, in which no old key is found. But
-    /// a listener has to hear of an entry before its key is written again, so its cache keeps the scope,
+    /// Drops all entries. As a rule the next write opens a new generation, in which no old key is found. But
+    /// a listener has to hear of an entry before its key is written again, so its cache keeps the generation,
     /// and has every entry in a group.
     pub fn clear(&self) {
-        if self.source.listener.is_none() {
-            self.end_scope(lock(&self.removed));
-        } else if let Some(scope) = self.scope.load_full() {
-            scope.drop_all_groups();
+        if self.cache_meta.listener.is_none() {
+            self.end_generation(lock(&self.removed));
+        } else if let Some(generation) = self.generation.load_full() {
+            generation.drop_all_groups();
             // Release pairs with `era`.
             self.clears.fetch_add(1, Ordering::Release);
-            self.washer.write_off(&self.shelf, scope.stamp());
+            self.washer.write_off(&self.partition, generation.uid());
         }
     }
 
@@ -173,37 +177,38 @@ impl RawCache {
     pub fn close(&self) {
         let mut removed = lock(&self.removed);
         *removed = true;
-        self.end_scope(removed);
+        self.end_generation(removed);
     }
 
-    fn end_scope(&self, turning: MutexGuard<'_, bool>) {
-        self.stamp.store(Stamp::NONE.0, Ordering::Relaxed);
-        let Some(old) = self.scope.swap(None) else { return };
+    fn end_generation(&self, turning: MutexGuard<'_, bool>) {
+        self.uid.store(UniqueId::NONE.0, Ordering::Relaxed);
+        let Some(old) = self.generation.swap(None) else { return };
         old.mark_dropped();
         drop(turning);
-        self.washer.write_off(&self.shelf, old.stamp());
+        self.washer.write_off(&self.partition, old.uid());
     }
 
     #[cold]
-    fn open_scope(&self) -> Result<Arc<Scope>, Error> {
+    fn open_generation(&self) -> Result<Arc<Generation>, Error> {
         let removed = lock(&self.removed);
         if *removed {
             return Err(Error::Removed);
         }
-        if let Some(scope) = self.scope.load_full() {
-            return Ok(scope);
+        if let Some(generation) = self.generation.load_full() {
+            return Ok(generation);
         }
-        let scope = self.scopes.open(&self.source)?;
-        // Release pairs with `probe`.
-        self.stamp.store(scope.stamp().0, Ordering::Release);
-        self.scope.store(Some(Arc::clone(&scope)));
-        Ok(scope)
+        let generation = self.generations.open(&self.cache_meta)?;
+        // Release pairs with `hash_key`.
+        self.uid.store(generation.uid().0, Ordering::Release);
+        self.generation.store(Some(Arc::clone(&generation)));
+        Ok(generation)
     }
 
     pub fn usage(&self) -> super::stats::Usage {
         let [hits, misses, inserts, _] = self.counts.sums();
-        let live = self.scope.load().as_ref().map(|scope| scope.live()).unwrap_or_default();
-        let for_age = self.source.expiries.load(Ordering::Relaxed);
+        let live =
+            self.generation.load().as_ref().map(|generation| generation.live()).unwrap_or_default();
+        let for_age = self.cache_meta.expiries.load(Ordering::Relaxed);
         super::stats::Usage {
             bytes: live.bytes as usize,
             entries: live.entries as usize,
@@ -214,10 +219,10 @@ impl RawCache {
             loads: self.events.loads.load(Ordering::Relaxed),
             failed_loads: self.events.failed_loads.load(Ordering::Relaxed),
             waits: self.events.waits.load(Ordering::Relaxed),
-            evictions: self.source.evictions.load(Ordering::Relaxed),
+            evictions: self.cache_meta.evictions.load(Ordering::Relaxed),
             expiries: self.events.expiries.load(Ordering::Relaxed).wrapping_add(for_age),
-            rescued_bytes: self.source.rescued_bytes.load(Ordering::Relaxed),
-            listener_panics: self.source.listener_panics.load(Ordering::Relaxed),
+            rescued_bytes: self.cache_meta.rescued_bytes.load(Ordering::Relaxed),
+            listener_panics: self.cache_meta.listener_panics.load(Ordering::Relaxed),
             pinned_bytes: 0,
         }
     }

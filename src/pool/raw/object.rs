@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use ahash::RandomState;
 
-use super::crowd::{Crowd, Crowds, Slot};
+use super::collision::{ChainState, CollisionChains, Slot};
 use super::write::Change;
 use super::{Condition, Found, MISSES, Options, RawCache, Target};
 use crate::Error;
-use crate::arena::{Borrowed, Draft, Link, Object};
-use crate::index::Glance;
+use crate::arena::{Borrowed, Link, Object, PendingEntry};
+use crate::index::FastLookup;
 use crate::policy::Hint;
-use crate::shelf::{BlockNotes, Hold, Scope};
+use crate::store::{BlockMeta, Generation, Hold};
 use crate::sync::pause;
 use crate::washer::Purpose;
 
 /// Where a key is, or would go.
 struct Place<'a> {
     slot: Slot,
-    crowd: Crowd,
+    chain: ChainState,
     /// Whether or not it may still be served.
     resident: Option<(Found<'a>, Borrowed)>,
 }
@@ -30,7 +30,7 @@ impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(link) = self.1.take() {
-            self.0.washer.bury(&self.0.shelf, link);
+            self.0.washer.bury(&self.0.partition, link);
         }
     }
 }
@@ -38,24 +38,24 @@ impl Drop for Guard<'_> {
 /// An entry and the weight that was paid for with it, both given back unless they are used.
 struct Room<'a> {
     cache: &'a RawCache,
-    draft: Option<Draft<'a, BlockNotes>>,
+    pending: Option<PendingEntry<'a, BlockMeta>>,
     weight: usize,
 }
 
 impl Drop for Room<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(draft) = self.draft.take() {
-            self.cache.washer.mark_dead(draft.block(), draft.entry());
+        if let Some(pending) = self.pending.take() {
+            self.cache.washer.mark_dead(pending.block(), pending.entry());
         }
         if self.weight > 0 {
-            self.cache.washer.refund(self.cache.shelf.id, Purpose::Objects, self.weight);
+            self.cache.washer.refund(self.cache.partition.id, Purpose::Objects, self.weight);
         }
     }
 }
 
 /// A new object, until it is linked.
-pub struct Newcomer {
+pub struct NewObject {
     pub object: Option<Object>,
     pub hash: u64,
     pub weight: usize,
@@ -63,12 +63,12 @@ pub struct Newcomer {
 
 impl RawCache {
     #[inline(always)]
-    fn crowds(&self) -> &Crowds {
-        self.crowds.as_deref().expect("a cache of objects")
+    fn chains(&self) -> &CollisionChains {
+        self.chains.as_deref().expect("a cache of objects")
     }
 
     pub fn object_hasher(&self) -> RandomState {
-        self.crowds().hasher.clone()
+        self.chains().hasher.clone()
     }
 
     /// A lookup that counts as a hit or a miss. `accept` takes only the wanted key's object.
@@ -80,12 +80,12 @@ impl RawCache {
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<T> {
         let key = hash.to_le_bytes();
-        let probe = self.probe(&key);
-        match probe.key.glance::<true>(
+        let hash_key = self.hash_key(&key);
+        match hash_key.key.fast_lookup::<true>(
             #[inline(always)]
-            |group| self.scopes.groups.is_plainly_alive(crate::shelf::Stamp(group)),
+            |group| self.generations.groups.is_plainly_alive(crate::store::UniqueId(group)),
         ) {
-            Glance::Found(found, mark, thread) if self.stamp() == probe.stamp => {
+            FastLookup::Found(found, mark, thread) if self.uid() == hash_key.uid => {
                 // A hit that has more to record is rare, and starts again out of line.
                 if let Some(value) = found.entry().object_quickly().and_then(&accept)
                     && self.count_usual_hit(mark, thread)
@@ -93,7 +93,7 @@ impl RawCache {
                     return Some(value);
                 }
             }
-            Glance::Absent(thread) if self.crowds().read(hash).last_slot() == 0 => {
+            FastLookup::Absent(thread) if self.chains().read(hash).last_slot() == 0 => {
                 self.counts.add_on(thread, MISSES, [1]);
                 return None;
             }
@@ -121,7 +121,7 @@ impl RawCache {
         hash: u64,
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<(Found<'_>, T)> {
-        for number in 0..self.crowds().read(hash).last_slot() + 1 {
+        for number in 0..self.chains().read(hash).last_slot() + 1 {
             if let Some((found, object)) = with_object(|| self.find(Slot::new(hash, number).key()))
                 && let Some(value) = accept(object)
             {
@@ -134,13 +134,13 @@ impl RawCache {
     /// Like `find_object`, but ordered with every write to the key.
     pub fn find_object_in_order<T>(
         &self,
-        (scope, hash): (&Scope, u64),
+        (generation, hash): (&Generation, u64),
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<T> {
         let look = |number| {
-            accept(with_object(|| self.find_in_order(scope, Slot::new(hash, number).key()))?.1)
+            accept(with_object(|| self.find_in_order(generation, Slot::new(hash, number).key()))?.1)
         };
-        look(0).or_else(|| (1..=self.crowds().read(hash).last_slot()).find_map(look))
+        look(0).or_else(|| (1..=self.chains().read(hash).last_slot()).find_map(look))
     }
 
     /// The object of an entry that [`Self::entries`] gave, or else of its successor.
@@ -150,36 +150,43 @@ impl RawCache {
     }
 
     #[inline(always)]
-    fn locate(&self, scope: &Scope, hash: u64, is_key: impl Fn(&Borrowed) -> bool) -> Place<'_> {
-        let (slot, crowd) = (Slot::new(hash, 0), self.crowds().read(hash));
-        if crowd.last_slot() == 0 {
-            let resident = with_object(|| self.key(scope, slot.key()).get());
+    fn locate(
+        &self,
+        generation: &Generation,
+        hash: u64,
+        is_key: impl Fn(&Borrowed) -> bool,
+    ) -> Place<'_> {
+        let (slot, chain) = (Slot::new(hash, 0), self.chains().read(hash));
+        if chain.last_slot() == 0 {
+            let resident = with_object(|| self.key(generation, slot.key()).get());
             if resident.as_ref().is_none_or(|(_, object)| is_key(object)) {
-                return Place { slot, crowd, resident };
+                return Place { slot, chain, resident };
             }
         }
-        self.locate_in_crowd(scope, hash, &is_key)
+        self.locate_in_chain(generation, hash, &is_key)
     }
 
     #[cold]
-    fn locate_in_crowd(
+    fn locate_in_chain(
         &self,
-        scope: &Scope,
+        generation: &Generation,
         hash: u64,
         is_key: &dyn Fn(&Borrowed) -> bool,
     ) -> Place<'_> {
         loop {
-            let (crowd, mut vacant) = (self.crowds().read(hash), None);
-            for slot in (0..=crowd.last_slot()).map(|number| Slot::new(hash, number)) {
-                match with_object(|| self.key(scope, slot.key()).write(|writer| writer.current())) {
-                    Some(it) if is_key(&it.1) => return Place { slot, crowd, resident: Some(it) },
+            let (chain, mut vacant) = (self.chains().read(hash), None);
+            for slot in (0..=chain.last_slot()).map(|number| Slot::new(hash, number)) {
+                match with_object(|| {
+                    self.key(generation, slot.key()).write(|writer| writer.current())
+                }) {
+                    Some(it) if is_key(&it.1) => return Place { slot, chain, resident: Some(it) },
                     Some(_) => {}
                     None => vacant = vacant.or(Some(slot)),
                 }
             }
             match vacant {
-                Some(slot) => return Place { slot, crowd, resident: None },
-                None => self.crowds().widen(hash, crowd),
+                Some(slot) => return Place { slot, chain, resident: None },
+                None => self.chains().widen(hash, chain),
             }
         }
     }
@@ -195,14 +202,14 @@ impl RawCache {
     ) -> Option<bool> {
         let position = |found: &Found<'_>| found.entry().position();
         let is_unchanged = old.map(position) == place.resident.as_ref().map(|it| position(&it.0));
-        (is_unchanged && self.crowds().take_turn(hash, place.crowd))
+        (is_unchanged && self.chains().take_turn(hash, place.chain))
             .then(|| self.allows(condition, old, now))
     }
 
     /// Starts loading what an insert of such a key will touch.
     #[inline(always)]
     pub fn prepare_object(&self, hash: u64) {
-        self.prepare(self.probe(&hash.to_le_bytes()).key);
+        self.prepare(self.hash_key(&hash.to_le_bytes()).key);
     }
 
     /// Returns whether the condition held. The object stays with `new` unless it was linked.
@@ -210,12 +217,12 @@ impl RawCache {
     #[inline(always)]
     pub fn store_object(
         &self,
-        new: &mut Newcomer,
+        new: &mut NewObject,
         are_same: impl Fn(&Object, &Borrowed) -> bool,
         options: Options,
         condition: Condition<'_>,
     ) -> Result<bool, Error> {
-        let remove = |new: &Newcomer, condition| {
+        let remove = |new: &NewObject, condition| {
             let is_key = |other: &Borrowed| new.object.iter().any(|it| are_same(it, other));
             self.remove_object(new.hash, is_key, condition, |_| ())
         };
@@ -226,13 +233,13 @@ impl RawCache {
             let attempt = match condition {
                 Condition::Undisturbed(flight) => {
                     // An attempt uses its hold up, and the flight's has to outlast them all.
-                    let group = flight.group.as_ref().map(|it| flight.scope.share(&it.hold));
+                    let group = flight.group.as_ref().map(|it| flight.generation.share(&it.hold));
                     let group = group.as_ref().map(|it| &it.hold);
-                    self.try_store((&flight.scope, group), new, &are_same, options, condition)
+                    self.try_store((&flight.generation, group), new, &are_same, options, condition)
                 }
-                _ => self.with_group(options.group, |scope, group| {
+                _ => self.with_group(options.group, |generation, group| {
                     let group = group.as_ref().map(|it| &it.hold);
-                    self.try_store((scope, group), new, &are_same, options, condition)
+                    self.try_store((generation, group), new, &are_same, options, condition)
                 }),
             };
             if let Some(stored) = attempt.transpose() {
@@ -250,20 +257,21 @@ impl RawCache {
     #[inline(always)]
     fn try_store(
         &self,
-        (scope, group): (&Arc<Scope>, Option<&Hold>),
-        new: &mut Newcomer,
+        (generation, group): (&Arc<Generation>, Option<&Hold>),
+        new: &mut NewObject,
         are_same: &impl Fn(&Object, &Borrowed) -> bool,
         options: Options,
         condition: Condition<'_>,
     ) -> Result<Option<bool>, Error> {
         // Declared first, so that the old object is no longer borrowed when it is buried.
         let mut unlinked = Guard(self, None);
-        let (target, first) = (Target { scope, group }, Slot::new(new.hash, 0));
+        let (target, first) = (Target { generation, group }, Slot::new(new.hash, 0));
         let is_key = |other: &Borrowed| new.object.iter().any(|it| are_same(it, other));
-        let is_crowded = self.crowds().read(new.hash).last_slot() > 0;
-        let slot = if is_crowded { self.locate(scope, new.hash, is_key).slot } else { first };
+        let has_collision = self.chains().read(new.hash).last_slot() > 0;
+        let slot =
+            if has_collision { self.locate(generation, new.hash, is_key).slot } else { first };
         // Room comes before the search, since washing may have to drop the old object to make it.
-        let key = self.key(scope, slot.key());
+        let key = self.key(generation, slot.key());
         let space = self.allocate(
             target,
             (key, self.washer.policy_hash(key)),
@@ -271,32 +279,32 @@ impl RawCache {
             options,
         )?;
         let mut room =
-            Room { cache: self, draft: Some(space.fill(key.bytes(), &[])), weight: new.weight };
-        let place = self.locate(scope, new.hash, is_key);
-        let now = room.draft.as_mut().map_or(0, |it| self.start_life(it, options, condition));
-        let Some(draft) = room.draft.take_if(|_| place.slot == slot) else { return Ok(None) };
+            Room { cache: self, pending: Some(space.fill(key.bytes(), &[])), weight: new.weight };
+        let place = self.locate(generation, new.hash, is_key);
+        let now = room.pending.as_mut().map_or(0, |it| self.start_life(it, options, condition));
+        let Some(pending) = room.pending.take_if(|_| place.slot == slot) else { return Ok(None) };
         let old_object = place.resident.as_ref().map(|it| &it.1);
-        let change = Change { key, load_key: self.key(scope, first.key()), old_object };
+        let change = Change { key, load_key: self.key(generation, first.key()), old_object };
         let mut verdict = None;
         let outcome = self.commit(
             (target, change),
-            draft,
+            pending,
             |old| {
                 *verdict.insert(self.judge((&place, new.hash), (condition, now), old)) == Some(true)
             },
-            |writer, draft| {
+            |writer, pending| {
                 let object = new.object.take().expect("it is linked once");
                 let linked;
                 room.weight = 0;
-                (linked, unlinked.1) = writer.link_object(draft, object);
+                (linked, unlinked.1) = writer.link_object(pending, object);
                 (linked, ())
             },
         );
         if outcome.map_err(drop).is_ok()
-            && let Some(owner) = scope.dropped_owner(group.map(|hold| hold.stamp))
+            && let Some(owner) = generation.dropped_owner(group.map(|hold| hold.uid))
         {
             // The drop may have looked at our block before this entry was in it.
-            self.washer.write_off(&self.shelf, owner);
+            self.washer.write_off(&self.partition, owner);
         }
         Ok(verdict.flatten())
     }
@@ -311,14 +319,15 @@ impl RawCache {
         keep: impl Fn(&Borrowed) -> T,
     ) -> Result<Option<Option<T>>, Error> {
         let (now, first) = (self.time_for(condition), Slot::new(hash, 0));
-        self.with_scope(|scope| {
+        self.with_generation(|generation| {
             loop {
                 let mut unlinked = Guard(self, None);
-                let (place, mut verdict) = (self.locate(scope, hash, &is_key), None);
+                let (place, mut verdict) = (self.locate(generation, hash, &is_key), None);
                 let old_object = place.resident.as_ref().map(|it| &it.1);
-                let [key, load_key] = [&place.slot, &first].map(|slot| self.key(scope, slot.key()));
+                let [key, load_key] =
+                    [&place.slot, &first].map(|slot| self.key(generation, slot.key()));
                 let removed = self.erase(
-                    (scope, Change { key, load_key, old_object }),
+                    (generation, Change { key, load_key, old_object }),
                     |old| {
                         *verdict.insert(self.judge((&place, hash), (condition, now), old))
                             == Some(true)

@@ -1,43 +1,43 @@
 //! Lookups, and what a hit records.
 
-use super::{Digest, Found, HITS, MISSES, Probe, REPORTED_HITS, RawCache, Value};
+use super::{Digest, Found, HITS, HashedKey, MISSES, REPORTED_HITS, RawCache, Value};
 use crate::arena::{Entry, Expiry, thread_number};
-use crate::index::{Cursor, Glance};
+use crate::index::{Cursor, FastLookup};
 use crate::policy::{Hint, Mark, REPORTED_HIT_BYTES, Traffic};
-use crate::shelf::Stamp;
+use crate::store::UniqueId;
 use crate::sync::Ordering;
 
 impl RawCache {
     #[inline(always)]
-    pub fn probe<'k>(&self, key: &'k [u8]) -> Probe<'_, 'k> {
-        // Acquire pairs with `open_scope`: the entries of the id's last owner are unlinked by then.
-        let stamp = Stamp(self.stamp.load(Ordering::Acquire));
-        Probe { key: self.index.key(stamp.id(), key), stamp }
+    pub fn hash_key<'k>(&self, key: &'k [u8]) -> HashedKey<'_, 'k> {
+        // Acquire pairs with `open_generation`: the entries of the id's last owner are unlinked by then.
+        let uid = UniqueId(self.uid.load(Ordering::Acquire));
+        HashedKey { key: self.index.key(uid.id(), key), uid }
     }
 
     #[inline(always)]
     pub fn digest(&self, key: &[u8]) -> Digest<'_> {
-        let Probe { key, stamp } = self.probe(key);
-        Digest { hashed: key.hashed(), stamp }
+        let HashedKey { key, uid } = self.hash_key(key);
+        Digest { hashed: key.hashed(), uid }
     }
 
     /// A lookup that counts as a hit or a miss.
     #[inline(always)]
     pub fn get<'a>(&'a self, key: &[u8], digest: Digest<'a>, hint: Hint) -> Option<Value<'a>> {
-        let Digest { hashed, stamp } = digest;
+        let Digest { hashed, uid } = digest;
         match hashed.look_up(
             key,
             #[inline(always)]
-            |group| self.scopes.groups.is_plainly_alive(Stamp(group)),
+            |group| self.generations.groups.is_plainly_alive(UniqueId(group)),
         ) {
-            Glance::Found(found, mark, thread) if self.stamp() == stamp => {
+            FastLookup::Found(found, mark, thread) if self.uid() == uid => {
                 if self.count_usual_hit(mark, thread) {
                     return Some(found.into_value());
                 }
                 return Some(self.count_rare_hit(found, hint));
             }
-            Glance::Likely(found) => return self.examine(found, key, stamp, hint),
-            Glance::Absent(thread) if self.stamp() == stamp => {
+            FastLookup::Likely(found) => return self.examine(found, key, uid, hint),
+            FastLookup::Absent(thread) if self.uid() == uid => {
                 self.counts.add_on(thread, MISSES, [1]);
                 return None;
             }
@@ -49,7 +49,7 @@ impl RawCache {
     /// False if this hit has more to record, and has not been counted.
     #[inline(always)]
     pub(super) fn count_usual_hit(&self, mark: u32, thread: usize) -> bool {
-        Mark::from_bits(mark).is_current(self.shelf.dials.now())
+        Mark::from_bits(mark).is_current(self.partition.clock.now())
             && self.counts.try_increment(thread, HITS, Mark::SAMPLED_HITS)
     }
 
@@ -69,8 +69,8 @@ impl RawCache {
         hint: Hint,
         accept: impl FnOnce(&[u8]) -> bool,
     ) -> Option<Value<'_>> {
-        let probe = self.probe(key);
-        let found = self.find_probed(probe).filter(|it| accept(it.entry().contents().value));
+        let hash_key = self.hash_key(key);
+        let found = self.find_hashed(hash_key).filter(|it| accept(it.entry().contents().value));
         let Some(found) = found.filter(|it| !is_known_to_have_expired(it)) else {
             self.counts.add(MISSES, 1);
             return None;
@@ -84,10 +84,10 @@ impl RawCache {
         &'a self,
         found: Found<'a>,
         key: &[u8],
-        stamp: Stamp,
+        uid: UniqueId,
         hint: Hint,
     ) -> Option<Value<'a>> {
-        match found.if_key_is(stamp.id(), key).filter(|it| self.is_servable(it.entry(), stamp)) {
+        match found.if_key_is(uid.id(), key).filter(|it| self.is_servable(it.entry(), uid)) {
             Some(found) => Some(self.count_hit(found, hint)),
             None => self.search(key, hint),
         }
@@ -102,7 +102,7 @@ impl RawCache {
     #[inline]
     pub(super) fn prepare_thread(&self) {
         if thread_number().is_none() {
-            self.source.study.prepare_thread();
+            self.cache_meta.sampler.prepare_thread();
         }
     }
 
@@ -120,7 +120,7 @@ impl RawCache {
     #[inline(always)]
     fn record_hit(&self, found: &Found<'_>, hint: Hint) {
         let is_sampled = self.counts.add(HITS, 1).is_multiple_of(Mark::SAMPLED_HITS);
-        let (entry, now) = (found.entry(), self.shelf.dials.now());
+        let (entry, now) = (found.entry(), self.partition.clock.now());
         let old = Mark::from_bits(entry.mark());
         if (is_sampled || !old.is_current(now)) && hint != Hint::Scan && old.after_hit(now) != old {
             self.mark_as_used(found, entry, old.after_hit(now));
@@ -133,7 +133,7 @@ impl RawCache {
     /// Puts the deadline of an entry off, if it has a time to idle.
     #[inline]
     fn renew(&self, entry: Entry<'_>, expiry: Expiry) {
-        let lifetime = self.source.lifetime;
+        let lifetime = self.cache_meta.lifetime;
         let renewal = |now| lifetime.renewal(expiry, now);
         if lifetime.to_idle < u64::MAX
             && self.washer.time.upper_bound().is_none_or(|latest| renewal(latest).is_some())
@@ -147,54 +147,57 @@ impl RawCache {
     fn mark_as_used(&self, found: &Found<'_>, entry: Entry<'_>, mark: Mark) {
         entry.set_mark(mark.to_bits());
         if mark.is_probed() {
-            found.block().notes().note(entry, Some(mark));
+            found.block().meta().note(entry, Some(mark));
         }
-        self.source.study.see(self.washer.policy_hash_of(entry), mark, true);
-        let least = REPORTED_HIT_BYTES >> entry.footprint().ilog2();
+        self.cache_meta.sampler.see(self.washer.policy_hash_of(entry), mark, true);
+        let least = REPORTED_HIT_BYTES >> entry.charged_size().ilog2();
         if let Some(hits) = self.counts.catch_up(REPORTED_HITS, HITS, least) {
-            self.shelf.dials.pass(Traffic::Hit, (hits as usize).saturating_mul(entry.footprint()));
+            self.partition
+                .clock
+                .pass(Traffic::Hit, (hits as usize).saturating_mul(entry.charged_size()));
         }
     }
 
     /// A lookup that leaves no trace.
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<Found<'_>> {
-        self.find_probed(self.probe(key))
+        self.find_hashed(self.hash_key(key))
     }
 
     /// Every servable entry, in no order.
     pub fn entries(&self) -> impl Iterator<Item = Found<'_>> {
-        let (stamp, mut cursor) = (self.stamp(), Cursor::default());
-        let seen = std::iter::from_fn(move || self.index.scan(&mut cursor, Some(stamp.id())));
+        let (uid, mut cursor) = (self.uid(), Cursor::default());
+        let seen = std::iter::from_fn(move || self.index.scan(&mut cursor, Some(uid.id())));
         // The caller may have written to a key since its bucket was scanned.
         seen.flatten().filter_map(move |seen| {
-            self.find(seen.entry().contents().key).filter(|_| self.stamp() == stamp)
+            self.find(seen.entry().contents().key).filter(|_| self.uid() == uid)
         })
     }
 
     #[inline(always)]
-    fn find_probed<'a>(&'a self, probe: Probe<'a, '_>) -> Option<Found<'a>> {
-        let mut found = probe.key.get()?;
-        while !self.is_servable(found.entry(), probe.stamp) {
+    fn find_hashed<'a>(&'a self, hash_key: HashedKey<'a, '_>) -> Option<Found<'a>> {
+        let mut found = hash_key.key.get()?;
+        while !self.is_servable(found.entry(), hash_key.uid) {
             // Its group may only have ended because an overwrite has just taken its last entry.
             let is_newer = |next: &Found<'_>| next.entry().position() != found.entry().position();
-            found = probe.key.get().filter(|next| is_newer(next) && self.stamp() == probe.stamp)?;
+            found =
+                hash_key.key.get().filter(|next| is_newer(next) && self.uid() == hash_key.uid)?;
         }
         Some(found)
     }
 
-    /// For a pinned entry that was found under `stamp`'s id.
+    /// For a pinned entry that was found under `uid`'s id.
     #[inline(always)]
-    pub(super) fn is_servable(&self, entry: Entry<'_>, stamp: Stamp) -> bool {
+    pub(super) fn is_servable(&self, entry: Entry<'_>, uid: UniqueId) -> bool {
         // If the cache has been cleared meanwhile, the id may be another tenant's by now.
-        self.stamp() == stamp && (entry.is_plain() || self.is_current(entry))
+        self.uid() == uid && (entry.is_plain() || self.is_current(entry))
     }
 
     #[inline]
     fn is_current(&self, entry: Entry<'_>) -> bool {
         let is_far = |deadline| self.washer.time.upper_bound().is_some_and(|now| now < deadline);
         let now = |deadline| if is_far(deadline) { 0 } else { self.washer.time.now() };
-        self.scopes.lapse(entry, now).is_none()
+        self.generations.lapse(entry, now).is_none()
     }
 }
 

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::{Found, INSERTS, Options, RawCache, RawKey, Target};
 use crate::Error;
-use crate::arena::{Borrowed, Draft, Label, Layout, MAX_ENTRY_SIZE, Space};
+use crate::arena::{Borrowed, Label, Layout, MAX_ENTRY_SIZE, PendingEntry, Space};
 use crate::index::{TableFull, Writer};
 use crate::policy::{Hint, Mark};
 use crate::pool::flight::Flight;
-use crate::shelf::{Arrival, BlockNotes, Cause, Group, Live, Scope, Stamp};
+use crate::store::{BlockMeta, Cause, Generation, Group, Live, NewEntry, UniqueId};
 use crate::sync::Ordering;
 
 /// When a write may go ahead.
@@ -47,45 +47,45 @@ impl<'a, 'k> Change<'a, 'k, '_> {
 }
 
 impl RawCache {
-    /// Runs `write` with the scope and the group that a new entry would go to.
+    /// Runs `write` with the generation and the group that a new entry would go to.
     #[inline(always)]
     pub fn with_group<T>(
         &self,
         name: Option<u64>,
-        write: impl FnOnce(&Arc<Scope>, Option<Group<&Scope>>) -> Result<T, Error>,
+        write: impl FnOnce(&Arc<Generation>, Option<Group<&Generation>>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let has_group = name.is_some() || self.source.listener.is_some();
-        self.with_scope(
+        let has_group = name.is_some() || self.cache_meta.listener.is_some();
+        self.with_generation(
             #[inline(always)]
-            |scope| write(scope, has_group.then(|| scope.group(name)).transpose()?),
+            |generation| write(generation, has_group.then(|| generation.group(name)).transpose()?),
         )
     }
 
     #[inline(always)]
-    pub fn with_scope<T>(
+    pub fn with_generation<T>(
         &self,
-        write: impl FnOnce(&Arc<Scope>) -> Result<T, Error>,
+        write: impl FnOnce(&Arc<Generation>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let current = self.scope.load();
+        let current = self.generation.load();
         let opened;
-        let scope = match &*current {
-            Some(scope) => scope,
+        let generation = match &*current {
+            Some(generation) => generation,
             None => {
-                opened = self.open_scope()?;
+                opened = self.open_generation()?;
                 &opened
             }
         };
-        write(scope)
+        write(generation)
     }
 
     #[inline(always)]
-    pub fn key<'k>(&self, scope: &Scope, key: &'k [u8]) -> RawKey<'_, 'k> {
-        self.index.key(scope.id(), key)
+    pub fn key<'k>(&self, generation: &Generation, key: &'k [u8]) -> RawKey<'_, 'k> {
+        self.index.key(generation.id(), key)
     }
 
     #[inline(never)]
-    pub fn prepare_in<'k>(&self, scope: &Scope, key: &'k [u8]) -> (RawKey<'_, 'k>, u64) {
-        let key = self.key(scope, key);
+    pub fn prepare_in<'k>(&self, generation: &Generation, key: &'k [u8]) -> (RawKey<'_, 'k>, u64) {
+        let key = self.key(generation, key);
         (key, self.prepare(key))
     }
 
@@ -95,7 +95,7 @@ impl RawCache {
         thread_local!(static LAST_WRITTEN: Cell<usize> = const { Cell::new(0) });
         let policy_hash = self.washer.policy_hash(key);
         key.prefetch_to_write();
-        self.shelf.prefetch_ghost(policy_hash);
+        self.partition.prefetch_ghost(policy_hash);
         let this = std::ptr::from_ref(self).addr();
         if LAST_WRITTEN.replace(this) != this {
             self.prefetch_records();
@@ -105,30 +105,30 @@ impl RawCache {
 
     #[inline(never)]
     fn prefetch_records(&self) {
-        self.shelf.prefetch_lane();
+        self.partition.prefetch_lane();
         self.counts.prefetch();
     }
 
     /// Whether an entry with these options would expire at once, and so is not stored.
     #[inline(always)]
     pub fn keeps_nothing(&self, options: Options) -> bool {
-        self.source.lifetime.with(options.time_to_live).shortest() == 0
+        self.cache_meta.lifetime.with(options.time_to_live).shortest() == 0
     }
 
     /// Finds room for an entry, washing if need be. With a `weight` it is to stand for an object.
     #[inline(always)]
     pub fn allocate(
         &self,
-        Target { scope, group }: Target<'_>,
+        Target { generation, group }: Target<'_>,
         (key, policy_hash): (RawKey<'_, '_>, u64),
         (value_len, weight): (usize, Option<usize>),
         Options { hint, time_to_live, .. }: Options,
-    ) -> Result<Space<'_, BlockNotes>, Error> {
-        scope.prefetch_count();
-        let lifetime = self.source.lifetime.with(time_to_live);
+    ) -> Result<Space<'_, BlockMeta>, Error> {
+        generation.prefetch_count();
+        let lifetime = self.cache_meta.lifetime.with(time_to_live);
         let label = Label {
-            scope: scope.id(),
-            group: group.map(|group| group.stamp.0),
+            generation: generation.id(),
+            group: group.map(|group| group.uid.0),
             expires: lifetime.shortest() < u64::MAX,
             weight,
             extra_align: self.extra_align,
@@ -138,10 +138,13 @@ impl RawCache {
             size: weight.unwrap_or(key_len.saturating_add(value_len)),
             limit: MAX_ENTRY_SIZE,
         })?;
-        let ghost = if hint == Hint::Normal { self.shelf.take_ghost(policy_hash) } else { None };
-        let mark = Mark::stored(hint, ghost, self.shelf.dials.now());
-        self.washer
-            .admit(&self.shelf, Arrival { scope, group, layout: &layout, mark, is_rescue: false })
+        let ghost =
+            if hint == Hint::Normal { self.partition.take_ghost(policy_hash) } else { None };
+        let mark = Mark::stored(hint, ghost, self.partition.clock.now());
+        self.washer.admit(
+            &self.partition,
+            NewEntry { generation, group, layout: &layout, mark, is_rescue: false },
+        )
     }
 
     /// Starts the life of an entry that is about to be linked, however long it took to make. Returns
@@ -149,11 +152,11 @@ impl RawCache {
     #[inline(always)]
     pub(super) fn start_life(
         &self,
-        draft: &mut Draft<'_, BlockNotes>,
+        pending: &mut PendingEntry<'_, BlockMeta>,
         options: Options,
         condition: Condition<'_>,
     ) -> u64 {
-        let lifetime = self.source.lifetime.with(options.time_to_live);
+        let lifetime = self.cache_meta.lifetime.with(options.time_to_live);
         if lifetime.shortest() == u64::MAX {
             return self.time_for(condition);
         }
@@ -162,8 +165,8 @@ impl RawCache {
         }
         let now = self.washer.time.now();
         let expiry = lifetime.expiry(now);
-        draft.set_expiry(expiry);
-        self.washer.schedule_expiry(draft.block(), expiry.deadline, expiry.deadline);
+        pending.set_expiry(expiry);
+        self.washer.schedule_expiry(pending.block(), expiry.deadline, expiry.deadline);
         now
     }
 
@@ -184,7 +187,7 @@ impl RawCache {
         now: u64,
     ) -> bool {
         let servable =
-            || old.map(Found::entry).filter(|&old| self.scopes.lapse(old, |_| now).is_none());
+            || old.map(Found::entry).filter(|&old| self.generations.lapse(old, |_| now).is_none());
         match condition {
             Condition::Always => true,
             Condition::Absent => servable().is_none(),
@@ -231,23 +234,23 @@ impl RawCache {
         if self.keeps_nothing(options) {
             return Ok((self.remove_if(key, condition)?.is_some(), None));
         }
-        // Hashed without the scope, so that the buckets can be fetched while that is.
-        let probe = self.probe(key);
-        let policy_hash = self.prepare(probe.key);
+        // Hashed without the generation, so that the buckets can be fetched while that is.
+        let hash_key = self.hash_key(key);
+        let policy_hash = self.prepare(hash_key.key);
         let inserted = self.with_group(
             options.group,
             #[inline(always)]
-            |scope, group| {
-                let target = Target { scope, group: group.as_ref().map(|it| &it.hold) };
-                let (key, policy_hash) = if scope.stamp() == probe.stamp {
-                    (probe.key, policy_hash)
+            |generation, group| {
+                let target = Target { generation, group: group.as_ref().map(|it| &it.hold) };
+                let (key, policy_hash) = if generation.uid() == hash_key.uid {
+                    (hash_key.key, policy_hash)
                 } else {
-                    self.prepare_in(scope, key)
+                    self.prepare_in(generation, key)
                 };
                 let space =
                     self.allocate(target, (key, policy_hash), (value.len(), None), options)?;
-                let draft = space.fill(key.bytes(), value);
-                Ok(self.link::<PIN>(target, key, draft, options, condition))
+                let pending = space.fill(key.bytes(), value);
+                Ok(self.link::<PIN>(target, key, pending, options, condition))
             },
         );
         inserted.inspect_err(|_| self.refuse(key, condition))
@@ -272,78 +275,83 @@ impl RawCache {
         &'a self,
         target: Target<'_>,
         key: RawKey<'a, '_>,
-        mut draft: Draft<'a, BlockNotes>,
+        mut pending: PendingEntry<'a, BlockMeta>,
         options: Options,
         condition: Condition<'_>,
     ) -> (bool, Option<Found<'a>>) {
-        let now = self.start_life(&mut draft, options, condition);
+        let now = self.start_life(&mut pending, options, condition);
         let outcome = self.commit(
             (target, Change::of(key)),
-            draft,
+            pending,
             #[inline(always)]
             |old| self.allows(condition, old, now),
             #[inline(always)]
-            |writer, draft| {
+            |writer, pending| {
                 if PIN {
-                    let (linked, pinned) = writer.link_and_pin(draft);
+                    let (linked, pinned) = writer.link_and_pin(pending);
                     (linked, Some(pinned))
                 } else {
-                    (writer.link(draft), None)
+                    (writer.link(pending), None)
                 }
             },
         );
         match outcome {
             Ok(pinned) => (true, pinned),
-            Err(draft) => (false, PIN.then(|| draft.into_pinned())),
+            Err(pending) => (false, PIN.then(|| pending.into_pinned())),
         }
     }
 
-    /// Has `publish` link the draft, if the key's entry is `allowed` to be replaced, and keeps the
+    /// Has `publish` link the pending entry, if the key's entry is `allowed` to be replaced, and keeps the
     /// counts. Both run under the key's lock.
     #[inline(always)]
     pub(super) fn commit<'a, T>(
         &'a self,
-        (Target { scope, group }, change): (Target<'_>, Change<'a, '_, '_>),
-        draft: Draft<'a, BlockNotes>,
+        (Target { generation, group }, change): (Target<'_>, Change<'a, '_, '_>),
+        pending: PendingEntry<'a, BlockMeta>,
         allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
         publish: impl FnOnce(
-            Writer<'_, 'a, '_, BlockNotes>,
-            Draft<'a, BlockNotes>,
+            Writer<'_, 'a, '_, BlockMeta>,
+            PendingEntry<'a, BlockMeta>,
         ) -> (Result<(), TableFull>, T),
-    ) -> Result<T, Draft<'a, BlockNotes>> {
-        let live = Live::entry(draft.entry().footprint());
+    ) -> Result<T, PendingEntry<'a, BlockMeta>> {
+        let live = Live::entry(pending.entry().charged_size());
         if let Some(hold) = group {
-            scope.count_in(hold, live);
+            generation.count_in(hold, live);
         }
-        let count_out = || _ = group.map(|hold| scope.count_out(hold.stamp, live));
+        let count_out = || _ = group.map(|hold| generation.count_out(hold.uid, live));
         let outcome = change.key.write(
             #[inline(always)]
             |writer| {
                 let old = writer.current();
                 if !allowed(old.as_ref()) {
-                    return Err(draft);
+                    return Err(pending);
                 }
                 let overtaken = self.flights.detach_key(change.load_key);
                 let (entry, replaced) =
-                    (draft.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
-                let mark = Mark::from_bits(entry.mark()).linked(replaced, self.shelf.dials.now());
+                    (pending.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
+                let mark =
+                    Mark::from_bits(entry.mark()).linked(replaced, self.partition.clock.now());
                 if mark.to_bits() != entry.mark() {
                     entry.set_mark(mark.to_bits());
-                    draft.block().notes().note(entry, Some(mark));
+                    pending.block().meta().note(entry, Some(mark));
                 }
-                Ok((publish(writer, draft), old, overtaken, mark))
+                Ok((publish(writer, pending), old, overtaken, mark))
             },
         );
-        let ((linked, published), old, overtaken, mark) = outcome.inspect_err(|draft| {
+        let ((linked, published), old, overtaken, mark) = outcome.inspect_err(|pending| {
             count_out();
-            self.washer.mark_dead(draft.block(), draft.entry());
+            self.washer.mark_dead(pending.block(), pending.entry());
         })?;
         match linked {
             Ok(()) => {
                 if group.is_none() {
-                    scope.count(live);
+                    generation.count(live);
                 }
-                self.source.study.see(self.washer.policy_hash(change.key), mark, old.is_none());
+                self.cache_meta.sampler.see(
+                    self.washer.policy_hash(change.key),
+                    mark,
+                    old.is_none(),
+                );
                 self.counts.add(INSERTS, 1);
             }
             // The key had no entry, so this is as if it had been washed at once.
@@ -352,7 +360,7 @@ impl RawCache {
                 self.events.refusals.fetch_add(1, Ordering::Relaxed);
             }
         }
-        self.after_write(scope, (old, change.old_object), overtaken, Cause::Replaced);
+        self.after_write(generation, (old, change.old_object), overtaken, Cause::Replaced);
         Ok(published)
     }
 
@@ -368,10 +376,10 @@ impl RawCache {
         condition: Condition<'_>,
     ) -> Result<Option<Option<Found<'_>>>, Error> {
         let now = self.time_for(condition);
-        self.with_scope(|scope| {
-            let change = Change::of(self.key(scope, key));
+        self.with_generation(|generation| {
+            let change = Change::of(self.key(generation, key));
             let allowed = |old: Option<&Found<'_>>| self.allows(condition, old, now);
-            Ok(self.erase((scope, change), allowed, |writer| _ = writer.unlink()))
+            Ok(self.erase((generation, change), allowed, |writer| _ = writer.unlink()))
         })
     }
 
@@ -379,9 +387,9 @@ impl RawCache {
     #[inline]
     pub(super) fn erase<'a>(
         &'a self,
-        (scope, change): (&Scope, Change<'a, '_, '_>),
+        (generation, change): (&Generation, Change<'a, '_, '_>),
         allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
-        unlink: impl FnOnce(Writer<'_, 'a, '_, BlockNotes>),
+        unlink: impl FnOnce(Writer<'_, 'a, '_, BlockMeta>),
     ) -> Option<Option<Found<'a>>> {
         let (old, overtaken) = change.key.write(|writer| {
             let old = Some(writer.current()).filter(|old| allowed(old.as_ref()))?;
@@ -389,25 +397,25 @@ impl RawCache {
             unlink(writer);
             Some((old, overtaken))
         })?;
-        Some(self.after_write(scope, (old, change.old_object), overtaken, Cause::Removed))
+        Some(self.after_write(generation, (old, change.old_object), overtaken, Cause::Removed))
     }
 
     /// The part of a write that runs without its lock. Returns `old` if it was still servable.
     #[inline(always)]
     fn after_write<'a>(
         &self,
-        scope: &Scope,
+        generation: &Generation,
         (old, object): (Option<Found<'a>>, Option<&Borrowed>),
         overtaken: Option<Arc<Flight>>,
         cause: Cause,
     ) -> Option<Found<'a>> {
-        let was_dropped = old.as_ref().is_some_and(|old| !self.count_unlinked(scope, old));
+        let was_dropped = old.as_ref().is_some_and(|old| !self.count_unlinked(generation, old));
         if let Some(flight) = overtaken {
             flight.abandon();
         }
         let old = old?;
-        // A reservation can be published into a scope that has been cleared since it was made.
-        let lapse = if was_dropped || scope.has_dropped(None) {
+        // A reservation can be published into a generation that has been cleared since it was made.
+        let lapse = if was_dropped || generation.has_dropped(None) {
             Some(Cause::Dropped)
         } else if old.entry().expire(|_| self.washer.time.now()) {
             self.events.expiries.fetch_add(1, Ordering::Relaxed);
@@ -415,30 +423,32 @@ impl RawCache {
         } else {
             None
         };
-        self.source.notify(&old, object, lapse.unwrap_or(cause));
+        self.cache_meta.notify(&old, object, lapse.unwrap_or(cause));
         lapse.is_none().then_some(old)
     }
 
     /// Counts an entry that a writer has unlinked. Returns false if its group had been dropped, and
     /// so its bytes have been written off already.
     #[inline]
-    fn count_unlinked(&self, scope: &Scope, old: &Found<'_>) -> bool {
+    fn count_unlinked(&self, generation: &Generation, old: &Found<'_>) -> bool {
         let entry = old.entry();
         match entry.group() {
-            Some(group) if !scope.count_out(Stamp(group), Live::entry(entry.footprint())) => {
-                old.block().notes().add_dead(0, entry.weight());
+            Some(group)
+                if !generation.count_out(UniqueId(group), Live::entry(entry.charged_size())) =>
+            {
+                old.block().meta().add_dead(0, entry.weight());
                 return false;
             }
             Some(_) => {}
-            None => scope.count(Live::entry(entry.footprint()).negated()),
+            None => generation.count(Live::entry(entry.charged_size()).negated()),
         }
         self.washer.mark_dead(old.block(), entry);
         true
     }
 
     /// Like `find`, but under the key's lock, and so ordered with every write to it.
-    pub fn find_in_order(&self, scope: &Scope, key: &[u8]) -> Option<Found<'_>> {
-        let found = self.key(scope, key).write(|writer| writer.current())?;
-        self.is_servable(found.entry(), scope.stamp()).then_some(found)
+    pub fn find_in_order(&self, generation: &Generation, key: &[u8]) -> Option<Found<'_>> {
+        let found = self.key(generation, key).write(|writer| writer.current())?;
+        self.is_servable(found.entry(), generation.uid()).then_some(found)
     }
 }

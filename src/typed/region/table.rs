@@ -109,8 +109,8 @@ impl Table {
     #[inline]
     fn touch(&self, region: &Region) -> bool {
         // While this stays the same, a token that has been seen has not been cleared away.
-        let (scope, tick) = self.tokens.era();
-        let era = scope.rotate_left(16) ^ u64::from(tick);
+        let (generation, tick) = self.tokens.era();
+        let era = generation.rotate_left(16) ^ u64::from(tick);
         let is_current = region.era().load(Relaxed) == era;
         if is_current && !is_sampled() {
             return true;

@@ -8,7 +8,7 @@ use super::blocks::State;
 use super::{Books, Choice, Level, Plan};
 use crate::arena::{BlockId, Hazards};
 use crate::policy::Grade;
-use crate::shelf::{Shelf, ShelfId, Stamp, TenantId};
+use crate::store::{Partition, PartitionId, TenantId, UniqueId};
 
 /// How many of the pool's dead blocks a writer passes over, for pins or late listeners.
 const MOST_LOOKS: usize = 64;
@@ -25,9 +25,9 @@ impl Books {
     ) -> Option<Choice> {
         let may_go = |block: &BlockId| {
             let book = self.block(*block);
-            let is_spared =
-                writer != Some(book.shelf.tenant) && self.notices.is_late(book.shelf.tenant);
-            level.contains(book.shelf) && !is_spared && book.is_washable()
+            let is_spared = writer != Some(book.partition.tenant)
+                && self.notices.is_late(book.partition.tenant);
+            level.contains(book.partition) && !is_spared && book.is_washable()
         };
         // The background thread finds what a writer has no time to look for.
         let looks = if writer.is_some() && level == Level::Pool { MOST_LOOKS } else { usize::MAX };
@@ -36,7 +36,7 @@ impl Books {
         if let Some(block) = expired.map(|&(_, block)| block).find(may_go) {
             return Some(self.take(block, (Plan::Purge, 0.0), false, 0.0));
         }
-        let garbage = match level.shelf() {
+        let garbage = match level.partition() {
             Some(id) => &self.tenants.get(&id.tenant)?.garbage,
             None => &self.garbage,
         };
@@ -57,10 +57,10 @@ impl Books {
             || self.next_due().is_some_and(|due| due <= self.washing_time)
     }
 
-    /// The room that a shelf's writers get ready by compacting. Zero if there is nothing to compact.
-    pub fn room_to_compact_for(&self, id: ShelfId) -> usize {
-        let account = self.shelf(id).filter(|_| self.has_garbage(Grade::WORTH_COMPACTING));
-        account.map_or(0, |shelf| self.headroom(&shelf.account, usize::MAX))
+    /// The room that a partition's writers get ready by compacting. Zero if there is nothing to compact.
+    pub fn room_to_compact_for(&self, id: PartitionId) -> usize {
+        let account = self.partition(id).filter(|_| self.has_garbage(Grade::WORTH_COMPACTING));
+        account.map_or(0, |partition| self.headroom(&partition.account, usize::MAX))
     }
 
     /// When the next block has expired entries.
@@ -82,8 +82,8 @@ impl Books {
     pub fn regrade(&mut self, block: BlockId) {
         let Some(book) = self.find_block(block) else { return };
         let is_sealed = matches!(book.state, State::Sealed(_));
-        let grade = if is_sealed { book.block.notes().grade() } else { Grade::LIVE };
-        let (age, tenant) = (Reverse(book.serial), book.shelf.tenant);
+        let grade = if is_sealed { book.block.meta().grade() } else { Grade::LIVE };
+        let (age, tenant) = (Reverse(book.serial), book.partition.tenant);
         let old = std::mem::replace(&mut self.block_mut(block).grade, grade);
         let tenant = self.tenants.get_mut(&tenant).map(|tenant| &mut tenant.garbage);
         for garbage in tenant.into_iter().chain([&mut self.garbage]).filter(|_| old != grade) {
@@ -92,26 +92,26 @@ impl Books {
         }
     }
 
-    /// The blocks in which a drop of this scope or group on this shelf would show.
-    pub fn blocks_of(&self, shelf: ShelfId, owner: Stamp) -> Vec<BlockId> {
+    /// The blocks in which a drop of this generation or group on this partition would show.
+    pub fn blocks_of(&self, partition: PartitionId, owner: UniqueId) -> Vec<BlockId> {
         let sealed = self.owners.range((owner, BlockId::FIRST)..).take_while(|it| it.0 == owner);
-        let open = self.shelf(shelf).into_iter().flat_map(|shelf| &shelf.open);
+        let open = self.partition(partition).into_iter().flat_map(|partition| &partition.open);
         sealed.map(|&(_, block)| block).chain(open.copied()).collect()
     }
 
     /// Counts what has been dropped in a block as dead, and has its objects purged. The id may be stale.
     ///
-    /// Returns the block's shelf if it is open and seems to hold nothing else, to be sealed.
-    pub fn write_off(&mut self, block: BlockId, owner: Stamp) -> Option<Arc<Shelf>> {
+    /// Returns the block's partition if it is open and seems to hold nothing else, to be sealed.
+    pub fn write_off(&mut self, block: BlockId, owner: UniqueId) -> Option<Arc<Partition>> {
         let book = self.find_block(block)?;
         let is_abandoned =
-            book.block.notes().count_dropped() && matches!(book.state, State::Open { .. });
-        let (shelf, notes) = (book.shelf, book.block.notes());
+            book.block.meta().count_dropped() && matches!(book.state, State::Open { .. });
+        let (partition, meta) = (book.partition, book.block.meta());
         let is_retired = matches!(book.state, State::Retired { .. });
-        if !is_retired && notes.weight.load(Relaxed) > 0 && notes.roster().has(owner) {
+        if !is_retired && meta.weight.load(Relaxed) > 0 && meta.manifest().has(owner) {
             self.advance_due(block, 0);
         }
         self.regrade(block);
-        is_abandoned.then(|| Arc::clone(&self.charged_shelf(shelf).shelf))
+        is_abandoned.then(|| Arc::clone(&self.charged_partition(partition).partition))
     }
 }

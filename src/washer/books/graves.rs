@@ -6,15 +6,15 @@ use std::sync::Arc;
 use super::{Books, Level, Purpose};
 use crate::arena::{Hazards, Unlinked};
 use crate::policy;
-use crate::shelf::{Shelf, ShelfId};
+use crate::store::{Partition, PartitionId};
 
-pub type Lists = BTreeMap<ShelfId, Unlinked>;
+pub type Lists = BTreeMap<PartitionId, Unlinked>;
 
 /// Objects that are in no cache any more, and wait for a heavy fence.
 #[derive(Default)]
 pub struct Graves {
-    /// The shelves whose writers have left some in their graveyards.
-    pub reported: Vec<Arc<Shelf>>,
+    /// The partitions whose writers have left some in their graveyards.
+    pub reported: Vec<Arc<Partition>>,
     waiting: Lists,
     /// Those that a reader had announced at the last fence.
     announced: Lists,
@@ -53,7 +53,7 @@ impl Graves {
 }
 
 impl Books {
-    pub fn add_graves(&mut self, id: ShelfId, links: Unlinked) {
+    pub fn add_graves(&mut self, id: PartitionId, links: Unlinked) {
         if !links.is_empty() {
             self.post(id, |account| account.dying += links.weight());
             self.graves.waiting.entry(id).or_default().append(links);
@@ -62,8 +62,8 @@ impl Books {
 
     /// Lines up the writers' objects for the next fence, and those whose readers seem to have left.
     pub fn gather_graves(&mut self, hazards: &Hazards) {
-        while let Some(shelf) = self.graves.reported.pop() {
-            self.add_graves(shelf.id, shelf.graveyard.take());
+        while let Some(partition) = self.graves.reported.pop() {
+            self.add_graves(partition.id, partition.graveyard.take());
         }
         let Graves { waiting, announced, .. } = &mut self.graves;
         for (id, links) in announced.extract_if(.., |_, links| !links.are_all_among(hazards)) {
@@ -86,14 +86,14 @@ impl Books {
 
     /// For objects whose links have ended. Unless they were `dropped`, they have handles and stay
     /// charged.
-    pub fn settle_graves(&mut self, id: ShelfId, weight: usize, dropped: bool) {
+    pub fn settle_graves(&mut self, id: PartitionId, weight: usize, dropped: bool) {
         if weight > 0 {
             self.post(id, |account| account.dying -= weight);
             self.refund_objects(id, if dropped { weight } else { 0 });
         }
     }
 
-    pub fn refund_objects(&mut self, id: ShelfId, weight: usize) {
+    pub fn refund_objects(&mut self, id: PartitionId, weight: usize) {
         self.refund(id, Purpose::Objects, weight);
         self.forget_met_limits();
         self.share_free_room();

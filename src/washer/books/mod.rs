@@ -6,12 +6,12 @@
 mod blocks;
 mod dead;
 mod graves;
-mod lessons;
+mod partitions;
 mod report;
 mod retired;
 mod sample;
-mod shelves;
 mod tenants;
+mod updates;
 mod validate;
 mod victim;
 
@@ -26,24 +26,24 @@ pub use victim::{Choice, Plan, Victim};
 
 use self::blocks::BlockBook;
 use self::graves::Graves;
-use self::lessons::Timetable;
+use self::partitions::PartitionBook;
 use self::retired::{Limbo, Notices};
 use self::sample::Shortlist;
-use self::shelves::ShelfBook;
+use self::updates::Timetable;
 use super::background::Shift;
 use super::lock::Errand;
 use crate::Error;
 use crate::arena::{BlockId, Retired};
 use crate::index::{self, Index};
 use crate::os::{Pages, Reserve, huge_page_size, page_size};
-use crate::policy::{self, Access, Grade, Leverage, Quota, Resort};
-use crate::shelf::{BlockNotes, Dial, Pins, Scopes, ShelfId, Stamp, TenantId};
+use crate::policy::{self, Access, Grade, PriorityNormaliser, Quota, Resort};
+use crate::store::{BlockMeta, Generations, LogicalClock, PartitionId, Pins, TenantId, UniqueId};
 use crate::sync::{MAX_BLOCKS, Mutex};
 
 /// In a budget of fewer huge pages, one that the index uses only in part would weigh too much.
 const HUGE_TABLES_FROM: usize = 64;
 
-/// What a shelf, a tenant or the pool is charged. Each includes those below it.
+/// What a partition, a tenant or the pool is charged. Each includes those below it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Account {
     bytes: usize,
@@ -88,11 +88,11 @@ struct TenantBook {
     account: Account,
     /// Bytes charged for each [`Purpose`].
     charges: [usize; 4],
-    shelves: BTreeMap<u64, ShelfBook>,
+    partitions: BTreeMap<u64, PartitionBook>,
     garbage: Garbage,
     pins: Arc<Pins>,
-    leverage: Arc<Mutex<Leverage>>,
-    /// The blocks on its shelves.
+    normaliser: Arc<Mutex<PriorityNormaliser>>,
+    /// The blocks on its partitions.
     blocks: usize,
 }
 
@@ -110,28 +110,28 @@ pub enum Purpose {
 /// The limit that stands in a request's way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
-    Shelf(ShelfId),
+    Partition(PartitionId),
     Tenant(TenantId),
     Pool,
 }
 
 impl Level {
-    /// A shelf whose requests are under this limit. `None` for the pool.
-    pub fn shelf(self) -> Option<ShelfId> {
+    /// A partition whose requests are under this limit. `None` for the pool.
+    pub fn partition(self) -> Option<PartitionId> {
         match self {
-            Self::Shelf(id) => Some(id),
-            Self::Tenant(tenant) => Some(ShelfId { tenant, number: 0 }),
+            Self::Partition(id) => Some(id),
+            Self::Tenant(tenant) => Some(PartitionId { tenant, number: 0 }),
             Self::Pool => None,
         }
     }
 
     /// Whether any of a tenant's memory can be under this limit.
     fn meets(self, tenant: TenantId) -> bool {
-        self.shelf().is_none_or(|id| id.tenant == tenant)
+        self.partition().is_none_or(|id| id.tenant == tenant)
     }
 
-    fn contains(self, shelf: ShelfId) -> bool {
-        [Self::Pool, Self::Tenant(shelf.tenant), Self::Shelf(shelf)].contains(&self)
+    fn contains(self, partition: PartitionId) -> bool {
+        [Self::Pool, Self::Tenant(partition.tenant), Self::Partition(partition)].contains(&self)
     }
 }
 
@@ -139,7 +139,7 @@ impl Level {
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
     /// `None` asks for room in the pool alone.
-    pub shelf: Option<ShelfId>,
+    pub partition: Option<PartitionId>,
     /// What the last attempt needed.
     pub bytes: usize,
     pub access: Access,
@@ -151,8 +151,8 @@ pub struct Request {
 }
 
 impl Request {
-    pub fn new(shelf: Option<ShelfId>, bytes: usize) -> Self {
-        Self { shelf, bytes, access: Access::None, gathers: false, escrow: 0, freed: 0 }
+    pub fn new(partition: Option<PartitionId>, bytes: usize) -> Self {
+        Self { partition, bytes, access: Access::None, gathers: false, escrow: 0, freed: 0 }
     }
 }
 
@@ -170,8 +170,8 @@ impl From<Error> for Refusal {
 }
 
 pub struct Books {
-    index: Arc<Index<BlockNotes>>,
-    scopes: Arc<Scopes>,
+    index: Arc<Index<BlockMeta>>,
+    generations: Arc<Generations>,
     pub budget: usize,
     /// The budget that the user set. The one in force may be lower, once the container steers it.
     ceiling: usize,
@@ -181,13 +181,13 @@ pub struct Books {
     charged_beyond_minimums: usize,
     escrow: usize,
     ghost_bytes: Arc<AtomicUsize>,
-    study_bytes: Arc<AtomicUsize>,
+    sampler_bytes: Arc<AtomicUsize>,
     /// Of the lists of listener calls that are owed.
     pub parcel_bytes: Arc<AtomicUsize>,
     /// Includes removed tenants until they are charged nothing.
     tenants: BTreeMap<TenantId, TenantBook>,
     open_tenants: usize,
-    open_shelves: usize,
+    open_partitions: usize,
     unreserved: Arc<AtomicUsize>,
     /// By block id.
     blocks: Vec<Option<BlockBook>>,
@@ -197,10 +197,10 @@ pub struct Books {
     expiring: BTreeSet<(u64, BlockId)>,
     /// The last reading of the pool's clock, which washes go by.
     pub washing_time: u64,
-    /// Sealed blocks by the scopes and groups whose drop would show in them.
-    owners: BTreeSet<(Stamp, BlockId)>,
+    /// Sealed blocks by the generations and groups whose drop would show in them.
+    owners: BTreeSet<(UniqueId, BlockId)>,
     /// Those that were pinned at the last look.
-    retired: Vec<Retired<BlockNotes>>,
+    retired: Vec<Retired<BlockMeta>>,
     pub limbo: Limbo,
     pub graves: Graves,
     reserve: Arc<Reserve>,
@@ -208,19 +208,19 @@ pub struct Books {
     most_spare_bytes: usize,
     page: usize,
     huge_page: usize,
-    /// Numbers tenants, shelves, blocks and surveys.
+    /// Numbers tenants, partitions, blocks and rankings.
     serial: u64,
-    dial: Arc<Dial>,
+    clock: Arc<LogicalClock>,
     /// What has been stored so far.
     turnovers: f64,
     timetable: Timetable,
     shortlists: BTreeMap<(Level, Resort), Shortlist>,
     /// Where a thread is making one.
-    surveys: Vec<Level>,
+    rankings: Vec<Level>,
     pub work: Work,
     pub notices: Notices,
-    /// Shelves that the background washer should get room ready for, and how much.
-    pub wanted: BTreeMap<ShelfId, usize>,
+    /// Partitions that the background washer should get room ready for, and how much.
+    pub wanted: BTreeMap<PartitionId, usize>,
     /// Those that have yet to meet a lowered limit, and what their rescues may fill meanwhile.
     overdue: BTreeMap<Level, usize>,
     pub index_wants_resize: bool,
@@ -240,13 +240,13 @@ pub struct Books {
 impl Books {
     pub fn new(
         budget: usize,
-        index: Arc<Index<BlockNotes>>,
-        scopes: Arc<Scopes>,
+        index: Arc<Index<BlockMeta>>,
+        generations: Arc<Generations>,
         reserve: Arc<Reserve>,
     ) -> Self {
         Self {
             index,
-            scopes,
+            generations,
             budget,
             ceiling: budget,
             is_steered: false,
@@ -255,11 +255,11 @@ impl Books {
             charged_beyond_minimums: 0,
             escrow: 0,
             ghost_bytes: Arc::default(),
-            study_bytes: Arc::default(),
+            sampler_bytes: Arc::default(),
             parcel_bytes: Arc::default(),
             tenants: BTreeMap::new(),
             open_tenants: 0,
-            open_shelves: 0,
+            open_partitions: 0,
             unreserved: Arc::default(),
             blocks: Vec::new(),
             block_count: 0,
@@ -275,11 +275,11 @@ impl Books {
             page: page_size(),
             huge_page: huge_page_size(),
             serial: 0,
-            dial: Arc::default(),
+            clock: Arc::default(),
             turnovers: 0.0,
             timetable: Timetable::default(),
             shortlists: BTreeMap::new(),
-            surveys: Vec::new(),
+            rankings: Vec::new(),
             work: Work::default(),
             notices: Notices::default(),
             wanted: BTreeMap::new(),
@@ -302,21 +302,23 @@ impl Books {
         self.serial
     }
 
-    fn shelf(&self, id: ShelfId) -> Option<&ShelfBook> {
-        self.tenants.get(&id.tenant)?.shelves.get(&id.number)
+    fn partition(&self, id: PartitionId) -> Option<&PartitionBook> {
+        self.tenants.get(&id.tenant)?.partitions.get(&id.number)
     }
 
-    /// A shelf's book is kept for as long as anything is charged to it.
-    fn charged_shelf(&mut self, id: ShelfId) -> &mut ShelfBook {
+    /// A partition's book is kept for as long as anything is charged to it.
+    fn charged_partition(&mut self, id: PartitionId) -> &mut PartitionBook {
         let tenant = self.tenants.get_mut(&id.tenant);
-        tenant.and_then(|tenant| tenant.shelves.get_mut(&id.number)).expect("a shelf with charges")
+        tenant
+            .and_then(|tenant| tenant.partitions.get_mut(&id.number))
+            .expect("a partition with charges")
     }
 
-    /// Changes the accounts of a shelf, its tenant and the pool alike.
-    fn post(&mut self, id: ShelfId, change: impl Fn(&mut Account)) {
+    /// Changes the accounts of a partition, its tenant and the pool alike.
+    fn post(&mut self, id: PartitionId, change: impl Fn(&mut Account)) {
         let entries = self.pool.entries;
         change(&mut self.pool);
-        change(&mut self.charged_shelf(id).account);
+        change(&mut self.charged_partition(id).account);
         self.tenants.entry(id.tenant).and_modify(|tenant| change(&mut tenant.account));
         if self.pool.entries != entries {
             self.tell_index();
@@ -346,18 +348,18 @@ impl Books {
         (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
             + self.limbo.bytes
             + self.parcel_bytes.load(Relaxed)
-            + self.study_bytes.load(Relaxed)
-            + self.scopes.groups.unpaid_bytes()
+            + self.sampler_bytes.load(Relaxed)
+            + self.generations.groups.unpaid_bytes()
             // These pages outlast a cut of the budget, and must not take all that is left of it.
-            + self.scopes.counters.bytes().min(self.budget / 4)
+            + self.generations.counters.bytes().min(self.budget / 4)
     }
 
     fn used(&self) -> usize {
         self.pool.bytes + self.unassigned()
     }
 
-    fn levels(shelf: Option<ShelfId>) -> impl Iterator<Item = Level> {
-        let own = shelf.map(|id| [Level::Shelf(id), Level::Tenant(id.tenant)]);
+    fn levels(partition: Option<PartitionId>) -> impl Iterator<Item = Level> {
+        let own = partition.map(|id| [Level::Partition(id), Level::Tenant(id.tenant)]);
         own.into_iter().flatten().chain([Level::Pool])
     }
 
@@ -368,9 +370,9 @@ impl Books {
         match level {
             Level::Pool => Some((Account { bytes: self.used(), ..self.pool }, self.budget)),
             Level::Tenant(id) => tenant(id).map(|(book, limit)| (book.account, limit)),
-            Level::Shelf(id) => {
+            Level::Partition(id) => {
                 let (book, limit) = tenant(id.tenant)?;
-                book.shelves.get(&id.number).map(|book| (book.account, book.bounds.limit(limit)))
+                book.partitions.get(&id.number).map(|book| (book.account, book.bounds.limit(limit)))
             }
         }
     }
@@ -383,12 +385,12 @@ impl Books {
 
     /// The room under each level's limit, which is negative where that is exceeded.
     fn room(&self, request: &Request) -> impl Iterator<Item = (Level, i64)> {
-        let levels =
-            Self::levels(request.shelf).filter_map(|level| Some((level, self.standing(level)?)));
+        let levels = Self::levels(request.partition)
+            .filter_map(|level| Some((level, self.standing(level)?)));
         let (access, is_rescue) = (request.access, matches!(request.access, Access::Rescue { .. }));
         levels.filter_map(move |(level, (account, limit))| {
             let outer = match level {
-                Level::Shelf(id) => self.standing(Level::Tenant(id.tenant))?.1,
+                Level::Partition(id) => self.standing(Level::Tenant(id.tenant))?.1,
                 Level::Tenant(_) => self.budget,
                 Level::Pool => usize::MAX,
             };
@@ -419,12 +421,17 @@ impl Books {
         self.room(request).map(|(_, room)| room.max(0) as usize).min().unwrap_or(0)
     }
 
-    /// Checks that the caller may now charge `bytes` to the shelf.
-    fn grant(&mut self, id: ShelfId, bytes: usize, request: &mut Request) -> Result<(), Refusal> {
+    /// Checks that the caller may now charge `bytes` to the partition.
+    fn grant(
+        &mut self,
+        id: PartitionId,
+        bytes: usize,
+        request: &mut Request,
+    ) -> Result<(), Refusal> {
         self.release_escrow(request);
         self.settle_groups(id, 0);
         request.bytes = bytes;
-        if self.shelf(id).is_none_or(|shelf| shelf.is_closed) {
+        if self.partition(id).is_none_or(|partition| partition.is_closed) {
             return Err(Error::Removed.into());
         }
         if self.shortage(request).is_none() {
@@ -445,7 +452,7 @@ impl Books {
     }
 
     pub fn release_escrow(&mut self, request: &mut Request) {
-        if let Some(id) = request.shelf {
+        if let Some(id) = request.partition {
             let escrow = std::mem::take(&mut request.escrow);
             self.escrow -= escrow;
             self.refund(id, Purpose::Escrow, escrow);
@@ -453,8 +460,8 @@ impl Books {
     }
 
     /// Refuses a request that no amount of washing would satisfy, before it has evicted anything.
-    fn check_possible(&self, id: ShelfId, size: usize) -> Result<(), Error> {
-        let limit = self.standing(Level::Shelf(id)).map_or(0, |(_, limit)| limit);
+    fn check_possible(&self, id: PartitionId, size: usize) -> Result<(), Error> {
+        let limit = self.standing(Level::Partition(id)).map_or(0, |(_, limit)| limit);
         if size > limit {
             return Err(Error::TooLarge { size, limit });
         }
@@ -482,7 +489,7 @@ impl Books {
 
     pub fn charge(
         &mut self,
-        id: ShelfId,
+        id: PartitionId,
         purpose: Purpose,
         bytes: usize,
         request: &mut Request,
@@ -497,7 +504,7 @@ impl Books {
     }
 
     /// A charge cannot be washed, so it must not borrow what another tenant's minimum covers.
-    fn check_commitment(&self, id: ShelfId, size: usize) -> Result<(), Error> {
+    fn check_commitment(&self, id: PartitionId, size: usize) -> Result<(), Error> {
         let Some(tenant) = self.tenants.get(&id.tenant) else { return Ok(()) };
         let within_minimum =
             tenant.quota.min().saturating_sub(tenant.charges[Purpose::Engine as usize]);
@@ -522,13 +529,13 @@ impl Books {
         self.charged_beyond_minimums += beyond(tenant);
     }
 
-    fn add_charge(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
+    fn add_charge(&mut self, id: PartitionId, purpose: Purpose, bytes: usize) {
         let weight = if matches!(purpose, Purpose::Objects) { bytes } else { 0 };
         self.post(id, |it| (it.bytes, it.weight) = (it.bytes + bytes, it.weight + weight));
         self.amend(id.tenant, |tenant| tenant.charges[purpose as usize] += bytes);
     }
 
-    pub fn refund(&mut self, id: ShelfId, purpose: Purpose, bytes: usize) {
+    pub fn refund(&mut self, id: PartitionId, purpose: Purpose, bytes: usize) {
         if bytes > 0 {
             let weight = if matches!(purpose, Purpose::Objects) { bytes } else { 0 };
             self.post(id, |it| (it.bytes, it.weight) = (it.bytes - bytes, it.weight - weight));
@@ -547,8 +554,8 @@ impl Books {
             || !self.notices.posted.is_empty()
     }
 
-    /// The room to get ready for a shelf that has just been charged `charge` for a block.
-    pub fn ready_room(&self, id: ShelfId, charge: usize) -> usize {
+    /// The room to get ready for a partition that has just been charged `charge` for a block.
+    pub fn ready_room(&self, id: PartitionId, charge: usize) -> usize {
         policy::ready_room(self.outlook(id).limit, charge)
     }
 
@@ -556,7 +563,7 @@ impl Books {
     /// gathered there.
     pub fn others_are_busy(&self, level: Level) -> bool {
         let (account, _) = self.standing(level).unwrap_or_default();
-        let gathered = match level.shelf() {
+        let gathered = match level.partition() {
             Some(id) => {
                 self.tenants.get(&id.tenant).map_or(0, |it| it.charges[Purpose::Escrow as usize])
             }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{Books, Purpose};
 use crate::arena::Hazards;
 use crate::policy::Quota;
-use crate::shelf::{Source, TenantId};
+use crate::store::{CacheMeta, TenantId};
 
 /// See [`WasherStats`](crate::WasherStats).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,7 +38,7 @@ pub struct TenantReport {
 }
 
 impl TenantReport {
-    pub fn pinned_by(&self, cache: &Arc<Source>) -> usize {
+    pub fn pinned_by(&self, cache: &Arc<CacheMeta>) -> usize {
         self.pinned_by_cache.get(&Arc::as_ptr(cache).addr()).copied().unwrap_or(0)
     }
 }
@@ -48,7 +48,7 @@ impl Books {
         // Spares beyond those that are allowed are on their way out, unless the system refuses them.
         let most = if self.reserve.is_refused() { usize::MAX } else { self.most_spare_bytes };
         let bytes = self.used() - self.escrow + self.reserve.spare_bytes().min(most);
-        let bytes = bytes + self.scopes.counters.bytes().saturating_sub(self.budget / 4);
+        let bytes = bytes + self.generations.counters.bytes().saturating_sub(self.budget / 4);
         PoolReport { budget: self.budget, bytes, index_bytes: self.index.bytes(), work: self.work }
     }
 
@@ -67,19 +67,22 @@ impl Books {
 
         let mut suspects: Vec<_> = self.index.arena().announced(hazards).collect();
         if tenant.pins.bytes.load(Relaxed) > 0 {
-            suspects.extend(tenant.shelves.values().flat_map(|shelf| shelf.blocks_from(0)));
+            suspects
+                .extend(tenant.partitions.values().flat_map(|partition| partition.blocks_from(0)));
             suspects.extend(self.retired.iter().map(|block| block.id()));
             suspects.sort_unstable();
             suspects.dedup();
         }
         let books = suspects.into_iter().filter_map(|block| self.find_block(block));
         for book in books.filter(|book| {
-            book.shelf.tenant == id && self.index.arena().is_pinned(&book.block, hazards)
+            book.partition.tenant == id && self.index.arena().is_pinned(&book.block, hazards)
         }) {
             report.pinned_bytes += book.block.capacity();
-            for scope in &book.block.notes().roster().scopes {
-                *report.pinned_by_cache.entry(Arc::as_ptr(scope.source()).addr()).or_default() +=
-                    book.block.capacity();
+            for generation in &book.block.meta().manifest().generations {
+                *report
+                    .pinned_by_cache
+                    .entry(Arc::as_ptr(generation.cache_meta()).addr())
+                    .or_default() += book.block.capacity();
             }
         }
         report

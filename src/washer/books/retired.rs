@@ -10,12 +10,12 @@ use super::{Books, Level};
 use crate::arena::{BLOCK_SIZE, Block, Hazards, Retired};
 use crate::os::Pages;
 use crate::policy::{self, BLOCK_RECORD_BYTES};
-use crate::shelf::{BlockNotes, TenantId};
+use crate::store::{BlockMeta, TenantId};
 
 /// Blocks that no tenant is charged for any more.
 #[derive(Default)]
 pub struct Limbo {
-    blocks: Vec<Retired<BlockNotes>>,
+    blocks: Vec<Retired<BlockMeta>>,
     /// Of all, with those that a thread has taken to free.
     pub bytes: usize,
     /// Of those that have yet to be tried.
@@ -25,7 +25,7 @@ pub struct Limbo {
     /// Why the last fence failed, if it did.
     pub refusal: Option<Arc<io::Error>>,
     /// Freed in the middle of a wash, and still to be dropped.
-    pub undropped: Vec<Arc<Block<BlockNotes>>>,
+    pub undropped: Vec<Arc<Block<BlockMeta>>>,
 }
 
 impl Limbo {
@@ -49,13 +49,13 @@ impl Limbo {
 
 /// Blocks in the hands of a thread that frees them, and what they came to at first.
 pub struct Batch {
-    pub blocks: Vec<Retired<BlockNotes>>,
+    pub blocks: Vec<Retired<BlockMeta>>,
     bytes: usize,
     count: usize,
 }
 
-fn bytes_of(blocks: &[Retired<BlockNotes>]) -> usize {
-    blocks.iter().map(|block| block.notes().resident_bytes() + BLOCK_RECORD_BYTES).sum()
+fn bytes_of(blocks: &[Retired<BlockMeta>]) -> usize {
+    blocks.iter().map(|block| block.meta().resident_bytes() + BLOCK_RECORD_BYTES).sum()
 }
 
 /// The listener calls that washes owe.
@@ -97,11 +97,11 @@ impl Notices {
 
 impl Books {
     /// For a block whose last entry has been unlinked, and that was looked at for pins afterwards.
-    pub(super) fn retire(&mut self, retired: Retired<BlockNotes>, is_pinned: bool) {
-        let BlockBook { shelf, charge, .. } = *self.block(retired.id());
+    pub(super) fn retire(&mut self, retired: Retired<BlockMeta>, is_pinned: bool) {
+        let BlockBook { partition, charge, .. } = *self.block(retired.id());
         if is_pinned {
             self.block_mut(retired.id()).state = State::Retired { is_stuck: false };
-            self.post(shelf, |account| account.retired += charge);
+            self.post(partition, |account| account.retired += charge);
             self.retired.push(retired);
         } else {
             self.release(retired);
@@ -116,23 +116,23 @@ impl Books {
         let (hazards, arena) = (Hazards::read(), self.index.arena());
         let unpinned = self.retired.extract_if(.., |block| !arena.is_pinned(block, &hazards));
         for retired in unpinned.collect::<Vec<_>>() {
-            let BlockBook { shelf, charge, .. } = *self.block(retired.id());
-            self.post(shelf, |account| account.retired -= charge);
+            let BlockBook { partition, charge, .. } = *self.block(retired.id());
+            self.post(partition, |account| account.retired -= charge);
             self.release(retired);
         }
     }
 
-    fn release(&mut self, retired: Retired<BlockNotes>) {
-        let (shelf, bytes) =
-            (self.block(retired.id()).shelf, bytes_of(std::slice::from_ref(&retired)));
+    fn release(&mut self, retired: Retired<BlockMeta>) {
+        let (partition, bytes) =
+            (self.block(retired.id()).partition, bytes_of(std::slice::from_ref(&retired)));
         self.recharge(retired.id(), 0, 0);
         self.blocks[retired.id().index()] = None;
         (self.limbo.bytes, self.limbo.waiting) =
             (self.limbo.bytes + bytes, self.limbo.waiting + bytes);
         self.limbo.blocks.push(retired);
-        self.fit_ghosts(shelf, false);
-        self.settle_groups(shelf, 0);
-        self.forget_if_empty(shelf);
+        self.fit_ghosts(partition, false);
+        self.settle_groups(partition, 0);
+        self.forget_if_empty(partition);
         self.forget_met_limits();
     }
 
@@ -158,7 +158,7 @@ impl Books {
 
     fn retired_at(&self, level: Level) -> impl Iterator<Item = &BlockBook> {
         let books = self.retired.iter().map(|block| self.block(block.id()));
-        books.filter(move |book| level.contains(book.shelf))
+        books.filter(move |book| level.contains(book.partition))
     }
 
     /// The retired bytes at `level` that are still counted on, and how many blocks are not.
@@ -194,11 +194,11 @@ impl Books {
         // While the index is resized, each of its two tables can have a huge page barely in use.
         let is_resizing = self.index_wants_resize && self.table_pages() == Pages::Huge;
         let slack = if is_resizing { 2 * self.huge_page } else { 0 };
-        let (counters, used) = (self.scopes.counters.bytes(), self.used());
+        let (counters, used) = (self.generations.counters.bytes(), self.used());
         let free = self.budget.saturating_sub(used);
         let unused = free.saturating_sub(self.reserve.spare_bytes()).max(free / 64);
         let allowed = policy::most_counter_bytes(self.budget, counters, unused);
-        self.scopes.counters.allow(allowed);
+        self.generations.counters.allow(allowed);
         let room = (self.budget + self.escrow + counters).saturating_sub(used + slack + allowed);
         self.most_spare_bytes = room.min(policy::most_spare_bytes(self.budget));
         // Blocks that are being freed become spares a moment before they cease to be counted.

@@ -1,19 +1,21 @@
-//! Opening, changing and closing the books of tenants and shelves.
+//! Opening, changing and closing the books of tenants and partitions.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::shelves::ShelfBook;
+use super::partitions::PartitionBook;
 use super::{Account, Books, Garbage, Level, Request, TenantBook};
 use crate::Error;
 use crate::arena::BlockId;
 use crate::policy::{self, Access, Bounds, Quota, Standing};
-use crate::shelf::{Pins, Shelf, ShelfId, TenantId};
+use crate::store::{Partition, PartitionId, Pins, TenantId};
 
 impl TenantBook {
     pub(super) fn floors(&self) -> usize {
-        self.shelves.values().fold(0, |sum, shelf| sum.saturating_add(shelf.bounds.floor))
+        self.partitions
+            .values()
+            .fold(0, |sum, partition| sum.saturating_add(partition.bounds.floor))
     }
 }
 
@@ -26,50 +28,54 @@ fn check_floors(floors: usize, max: usize) -> Result<(), Error> {
 }
 
 impl Books {
-    /// Returns the tenant's common shelf.
-    pub fn add_tenant(&mut self, quota: Quota) -> Result<Arc<Shelf>, Error> {
+    /// Returns the tenant's common partition.
+    pub fn add_tenant(&mut self, quota: Quota) -> Result<Arc<Partition>, Error> {
         check_minimums(self.minimums.saturating_add(quota.min()), self.ceiling)?;
         let tenant = TenantId(self.next_serial());
         let book = TenantBook {
             quota: Quota::new(0, 0),
             account: Account::default(),
             charges: [0; 4],
-            shelves: BTreeMap::new(),
+            partitions: BTreeMap::new(),
             garbage: Garbage::new(),
             pins: Arc::new(Pins::new(&self.unreserved)),
-            leverage: Arc::default(),
+            normaliser: Arc::default(),
             blocks: 0,
         };
         self.tenants.insert(tenant, book);
         self.open_tenants += 1;
         self.store_quota(tenant, quota);
-        Ok(self.open_shelf(ShelfId { tenant, number: 0 }, Bounds::NONE))
+        Ok(self.open_partition(PartitionId { tenant, number: 0 }, Bounds::NONE))
     }
 
-    pub fn add_shelf(&mut self, tenant: TenantId, bounds: Bounds) -> Result<Arc<Shelf>, Error> {
+    pub fn add_partition(
+        &mut self,
+        tenant: TenantId,
+        bounds: Bounds,
+    ) -> Result<Arc<Partition>, Error> {
         let book = self.open_tenant(tenant)?;
         check_floors(book.floors().saturating_add(bounds.floor), book.quota.max())?;
         let number = self.next_serial();
-        Ok(self.open_shelf(ShelfId { tenant, number }, bounds))
+        Ok(self.open_partition(PartitionId { tenant, number }, bounds))
     }
 
-    fn open_shelf(&mut self, id: ShelfId, bounds: Bounds) -> Arc<Shelf> {
+    fn open_partition(&mut self, id: PartitionId, bounds: Bounds) -> Arc<Partition> {
         let tenant = self.tenants.get_mut(&id.tenant).expect("the caller has just seen it");
-        let shelf = Arc::new(Shelf::new(
+        let partition = Arc::new(Partition::new(
             id,
             Arc::clone(&tenant.pins),
-            Arc::clone(&tenant.leverage),
-            Arc::clone(&self.dial),
+            Arc::clone(&tenant.normaliser),
+            Arc::clone(&self.clock),
         ));
-        tenant.shelves.insert(id.number, ShelfBook::new(Arc::clone(&shelf), bounds));
-        self.open_shelves += 1;
-        shelf
+        tenant.partitions.insert(id.number, PartitionBook::new(Arc::clone(&partition), bounds));
+        self.open_partitions += 1;
+        partition
     }
 
     fn open_tenant(&self, tenant: TenantId) -> Result<&TenantBook, Error> {
-        let common = self.shelf(ShelfId { tenant, number: 0 });
+        let common = self.partition(PartitionId { tenant, number: 0 });
         common
-            .filter(|shelf| !shelf.is_closed)
+            .filter(|partition| !partition.is_closed)
             .map(|_| &self.tenants[&tenant])
             .ok_or(Error::Removed)
     }
@@ -92,9 +98,10 @@ impl Books {
 
     /// Lets the rescues under each limit within `changed` go on as before, until it is met.
     fn note_lower_limits(&mut self, changed: Level) {
-        let shelves = self.tenants.values().flat_map(|tenant| tenant.shelves.values());
-        let levels =
-            shelves.filter(|it| changed.contains(it.id)).flat_map(|it| Self::levels(Some(it.id)));
+        let partitions = self.tenants.values().flat_map(|tenant| tenant.partitions.values());
+        let levels = partitions
+            .filter(|it| changed.contains(it.id))
+            .flat_map(|it| Self::levels(Some(it.id)));
         let levels: Vec<_> = levels.chain([Level::Pool]).collect();
         self.overdue.extend(levels.into_iter().map(|level| (level, usize::MAX)));
         self.overdue_levels();
@@ -103,7 +110,7 @@ impl Books {
     /// Those that lack their headroom under a lowered limit, innermost first. It forgets the others.
     pub fn overdue_levels(&mut self) -> Vec<Level> {
         let narrowed = |(&level, &bound): (&Level, &usize)| {
-            let request = Request { access: Access::Quarter, ..Request::new(level.shelf(), 0) };
+            let request = Request { access: Access::Quarter, ..Request::new(level.partition(), 0) };
             self.room(&request).find(|&(short, room)| short == level && room < 0)?;
             let (account, _) = self.standing(level)?;
             Some((level, bound.min(account.bytes + self.headroom(&account, account.bytes))))
@@ -123,7 +130,7 @@ impl Books {
     }
 
     /// Keeps what a writer takes during a cut from coming out of the rescues' room.
-    pub(super) fn raise_overdue_bounds(&mut self, id: ShelfId, bytes: usize) {
+    pub(super) fn raise_overdue_bounds(&mut self, id: PartitionId, bytes: usize) {
         for level in Self::levels(Some(id)) {
             self.overdue.entry(level).and_modify(|bound| *bound += bytes);
         }
@@ -164,7 +171,7 @@ impl Books {
     pub fn set_budget(&mut self, budget: usize) -> Result<(), Error> {
         check_minimums(self.minimums, budget)?;
         // The models' tables were sized for the old budget.
-        let is_deep_cut = self.study_bytes.load(Relaxed) > budget / 32;
+        let is_deep_cut = self.sampler_bytes.load(Relaxed) > budget / 32;
         self.dismiss_the_idlest(if is_deep_cut { 0 } else { policy::most_models(budget) }, |_| {
             true
         });
@@ -179,23 +186,23 @@ impl Books {
         self.unreserved.store((self.budget - self.minimums) / self.open_tenants.max(1), Relaxed);
     }
 
-    /// Refuses the shelf all further room, and writes its blocks off. Closing the common shelf
+    /// Refuses the partition all further room, and writes its blocks off. Closing the common partition
     /// closes the tenant. Returns the blocks that are still open, for the caller to seal.
-    pub fn close_shelf(&mut self, id: ShelfId) -> Vec<BlockId> {
-        if self.shelf(id).is_none_or(|shelf| shelf.is_closed) {
+    pub fn close_partition(&mut self, id: PartitionId) -> Vec<BlockId> {
+        if self.partition(id).is_none_or(|partition| partition.is_closed) {
             return Vec::new();
         }
-        let shelf = self.charged_shelf(id);
-        (shelf.is_closed, shelf.bounds.floor) = (true, 0);
-        let blocks: Vec<_> = shelf.blocks_from(0).collect();
-        self.open_shelves -= 1;
+        let partition = self.charged_partition(id);
+        (partition.is_closed, partition.bounds.floor) = (true, 0);
+        let blocks: Vec<_> = partition.blocks_from(0).collect();
+        self.open_partitions -= 1;
         self.wanted.remove(&id);
         if id.number == 0 {
             self.open_tenants -= 1;
             self.store_quota(id.tenant, Quota::new(0, self.tenants[&id.tenant].quota.max()));
         }
         for &block in &blocks {
-            self.block(block).block.notes().reset_dead(0);
+            self.block(block).block.meta().reset_dead(0);
             self.regrade(block);
         }
         self.settle_groups(id, 0);
@@ -203,13 +210,16 @@ impl Books {
         blocks
     }
 
-    pub(super) fn forget_if_empty(&mut self, id: ShelfId) {
-        if self.shelf(id).is_some_and(|shelf| shelf.is_closed && shelf.account.bytes == 0) {
-            // Stale handles may keep the shelf itself alive.
+    pub(super) fn forget_if_empty(&mut self, id: PartitionId) {
+        if self
+            .partition(id)
+            .is_some_and(|partition| partition.is_closed && partition.account.bytes == 0)
+        {
+            // Stale handles may keep the partition itself alive.
             self.set_ghosts(id, None);
-            self.shortlists.retain(|(level, _), _| level.shelf() != Some(id));
-            self.tenants.entry(id.tenant).and_modify(|it| drop(it.shelves.remove(&id.number)));
-            if self.tenants[&id.tenant].shelves.is_empty() {
+            self.shortlists.retain(|(level, _), _| level.partition() != Some(id));
+            self.tenants.entry(id.tenant).and_modify(|it| drop(it.partitions.remove(&id.number)));
+            if self.tenants[&id.tenant].partitions.is_empty() {
                 self.tenants.remove(&id.tenant);
             }
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::blocks::State;
 use super::{Account, Books, Garbage};
 use crate::policy::{BLOCK_RECORD_BYTES, ENTRY_SHARE, Grade};
-use crate::shelf::{Live, Scope, Stamp};
+use crate::store::{Generation, Live, UniqueId};
 
 fn sum(accounts: impl Iterator<Item = Account>) -> Account {
     accounts.fold(Account::default(), |sum, account| Account {
@@ -36,13 +36,16 @@ impl Books {
         );
         assert_eq!(self.garbage, self.graded(|_| true));
         for (&id, tenant) in &self.tenants {
-            assert_eq!(tenant.account, sum(tenant.shelves.values().map(|shelf| shelf.account)));
+            assert_eq!(
+                tenant.account,
+                sum(tenant.partitions.values().map(|partition| partition.account))
+            );
             assert_eq!(
                 tenant.blocks,
-                tenant.shelves.values().map(|shelf| shelf.blocks.len()).sum()
+                tenant.partitions.values().map(|partition| partition.blocks.len()).sum()
             );
             assert_eq!(tenant.garbage, self.graded(|tenant| tenant == id));
-            let blocks = self.blocks.iter().flatten().filter(|book| book.shelf.tenant == id);
+            let blocks = self.blocks.iter().flatten().filter(|book| book.partition.tenant == id);
             let in_blocks: usize = blocks.map(|book| book.charge).sum();
             assert_eq!(tenant.account.in_blocks, in_blocks);
             assert_eq!(tenant.account.bytes, in_blocks + tenant.charges.iter().sum::<usize>());
@@ -56,21 +59,24 @@ impl Books {
             .blocks
             .iter()
             .flatten()
-            .filter(|book| book.grade > Grade::LIVE && of(book.shelf.tenant));
+            .filter(|book| book.grade > Grade::LIVE && of(book.partition.tenant));
         graded.map(|book| (book.grade, Reverse(book.serial), book.block.id())).collect()
     }
 
-    /// Every block is retired, or else on its shelf and in each list that its book says.
+    /// Every block is retired, or else on its partition and in each list that its book says.
     fn validate_blocks(&self) {
         let (mut shelved, mut owners, mut expiring) = (0, BTreeSet::new(), BTreeSet::new());
-        for shelf in self.tenants.values().flat_map(|tenant| tenant.shelves.values()) {
-            for block in shelf.blocks_from(0) {
+        for partition in self.tenants.values().flat_map(|tenant| tenant.partitions.values()) {
+            for block in partition.blocks_from(0) {
                 let book = self.block(block);
-                assert!(book.shelf == shelf.id && self.index.arena().holds(&book.block));
+                assert!(book.partition == partition.id && self.index.arena().holds(&book.block));
                 assert!(book.charge >= BLOCK_RECORD_BYTES + book.entries * ENTRY_SHARE);
-                assert_eq!(shelf.open.contains(&block), !matches!(book.state, State::Sealed(_)));
-                if !shelf.open.contains(&block) {
-                    owners.extend(book.block.notes().roster().owners().map(|it| (it, block)));
+                assert_eq!(
+                    partition.open.contains(&block),
+                    !matches!(book.state, State::Sealed(_))
+                );
+                if !partition.open.contains(&block) {
+                    owners.extend(book.block.meta().manifest().owners().map(|it| (it, block)));
                 }
                 expiring.extend((book.due < u64::MAX).then_some((book.due, block)));
                 shelved += 1;
@@ -84,13 +90,15 @@ impl Books {
         );
     }
 
-    /// Every link leads into a shelved block that owns the entry's scope, and each scope has
+    /// Every link leads into a shelved block that owns the entry's generation, and each generation has
     /// counted exactly its links.
     fn validate_links(&self) {
-        let mut scopes: HashMap<_, (Arc<Scope>, Live)> = HashMap::new();
+        let mut generations: HashMap<_, (Arc<Generation>, Live)> = HashMap::new();
         for book in self.blocks.iter().flatten() {
-            for scope in &book.block.notes().roster().scopes {
-                scopes.entry(scope.id()).or_insert_with(|| (Arc::clone(scope), Live::default()));
+            for generation in &book.block.meta().manifest().generations {
+                generations
+                    .entry(generation.id())
+                    .or_insert_with(|| (Arc::clone(generation), Live::default()));
             }
         }
         let (mut cursor, mut weights) = (Default::default(), vec![0; self.blocks.len()]);
@@ -101,22 +109,30 @@ impl Books {
                     !matches!(book.state, State::Retired { .. }),
                     "a link into a retired block"
                 );
-                assert!(book.block.notes().roster().find(entry.scope()).is_ok());
+                assert!(book.block.meta().manifest().find(entry.generation()).is_ok());
                 assert!(entry.deadline().is_none_or(|it| it == u64::MAX || book.due < u64::MAX));
                 assert_eq!(entry.object().is_some(), entry.weight() > 0);
                 weights[pinned.block().id().index()] += entry.weight();
-                let (scope, live) = scopes.get_mut(&entry.scope()).expect("it is in a roster");
-                if !scope.has_dropped(entry.group().map(Stamp)) {
-                    *live = live.plus(Live::entry(entry.footprint()));
+                let (generation, live) =
+                    generations.get_mut(&entry.generation()).expect("it is in a manifest");
+                if !generation.has_dropped(entry.group().map(UniqueId)) {
+                    *live = live.plus(Live::entry(entry.charged_size()));
                 }
             }
         }
         for book in self.blocks.iter().flatten() {
-            assert_eq!(book.footprint() - book.charge, weights[book.block.id().index()]);
+            assert_eq!(book.charged_size() - book.charge, weights[book.block.id().index()]);
         }
         assert!(weights.iter().sum::<usize>() + self.pool.dying <= self.pool.weight);
-        for (scope, linked) in scopes.values().filter(|(scope, _)| !scope.has_dropped(None)) {
-            assert_eq!(scope.live(), *linked, "the count of {:?}", scope.source().name);
+        for (generation, linked) in
+            generations.values().filter(|(generation, _)| !generation.has_dropped(None))
+        {
+            assert_eq!(
+                generation.live(),
+                *linked,
+                "the count of {:?}",
+                generation.cache_meta().name
+            );
         }
     }
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::blocks::State;
+use super::partitions::PartitionBook;
 use super::sample::{Sample, Sampled, Shortlist};
-use super::shelves::ShelfBook;
 use super::{Books, Level, Request, TenantBook};
-use crate::arena::{BlockId, Deed, Hazards};
-use crate::policy::{self, Access, Effort, Holding, Pinning, Prospect, Resort, Sight, Survey};
-use crate::shelf::{BlockNotes, Shelf, ShelfId, TenantId};
+use crate::arena::{BlockId, BlockOwner, Hazards};
+use crate::policy::{self, Access, Candidate, Effort, Holding, Pinning, Ranking, Resort, Sight};
+use crate::store::{BlockMeta, Partition, PartitionId, TenantId};
 
 /// What a wash does with the entries that are still alive.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,8 +23,8 @@ pub enum Plan {
 
 /// A block that is out of the books' hands until it is checked in again.
 pub struct Victim {
-    pub deed: Deed<BlockNotes>,
-    pub shelf: Arc<Shelf>,
+    pub owner: BlockOwner<BlockMeta>,
+    pub partition: Arc<Partition>,
     pub plan: Plan,
     pub is_pinned: bool,
     pub usual_size: f32,
@@ -35,11 +35,11 @@ pub struct Victim {
 pub enum Choice {
     Wash(Victim),
     /// The block to wash is still open.
-    Seal(Arc<Shelf>, BlockId),
+    Seal(Arc<Partition>, BlockId),
     /// The washes under way need the room that this one would rescue into.
     Wait,
-    /// Blocks have to be ranked first, and the result given to [`Books::end_survey`].
-    Survey(Box<Sample>, (Level, Resort)),
+    /// Blocks have to be ranked first, and the result given to [`Books::end_ranking`].
+    Ranking(Box<Sample>, (Level, Resort)),
 }
 
 /// Who is short of room, and what that lets it take.
@@ -57,7 +57,7 @@ impl Books {
     pub fn choose(
         &mut self,
         (level, deficit): (Level, usize),
-        asking: Option<ShelfId>,
+        asking: Option<PartitionId>,
         effort: &Effort,
         hazards: &Hazards,
     ) -> Result<Choice, Sight> {
@@ -95,7 +95,7 @@ impl Books {
             }
             need.resort = resort;
             let (wanted, is_surveyed) =
-                (deficit as f32 / account.bytes.max(1) as f32, self.surveys.contains(&level));
+                (deficit as f32 / account.bytes.max(1) as f32, self.rankings.contains(&level));
             let list = self.shortlists.remove(&(level, resort));
             let is_all_pinned = list.as_ref().is_some_and(|it| it.blocks.is_empty());
             if let Some((block, mut list)) = list.and_then(|it| self.next_on(it, need, hazards)) {
@@ -111,8 +111,8 @@ impl Books {
             if is_surveyed {
                 return Err(Sight::Busy);
             }
-            if !is_all_pinned && let Some(survey) = self.begin_survey(need, wanted, pinning) {
-                return Ok(survey);
+            if !is_all_pinned && let Some(ranking) = self.begin_ranking(need, wanted, pinning) {
+                return Ok(ranking);
             }
             if self.is_being_written(need, hazards) {
                 return Err(Sight::Busy);
@@ -121,15 +121,15 @@ impl Books {
         Err(Sight::Nothing)
     }
 
-    fn begin_survey(&mut self, need: Need, wanted: f32, pinning: Pinning) -> Option<Choice> {
+    fn begin_ranking(&mut self, need: Need, wanted: f32, pinning: Pinning) -> Option<Choice> {
         let sample = Box::new(self.sample(need, wanted, pinning)?);
-        self.surveys.push(need.level);
-        Some(Choice::Survey(sample, (need.level, need.resort)))
+        self.rankings.push(need.level);
+        Some(Choice::Ranking(sample, (need.level, need.resort)))
     }
 
     /// The caller then chooses again, in the same turn of the lock.
-    pub fn end_survey(&mut self, of: (Level, Resort), shortlist: Shortlist) {
-        self.surveys.retain(|&level| level != of.0);
+    pub fn end_ranking(&mut self, of: (Level, Resort), shortlist: Shortlist) {
+        self.rankings.retain(|&level| level != of.0);
         if self.standing(of.0).is_some() {
             self.shortlists.insert(of, shortlist);
         }
@@ -140,7 +140,7 @@ impl Books {
         mut list: Shortlist,
         need: Need,
         hazards: &Hazards,
-    ) -> Option<(Prospect<BlockId>, Shortlist)> {
+    ) -> Option<(Candidate<BlockId>, Shortlist)> {
         let (ticks, line) = (self.ticks_of(need.level), list.line);
         let is_new = list
             .ticks
@@ -151,14 +151,16 @@ impl Books {
             else {
                 continue;
             };
-            let tenant = &self.tenants[&book.shelf.tenant];
-            let shelf = &tenant.shelves[&book.shelf.number];
-            if shelf.most_freed_by(book) > self.most(need, tenant, shelf) || !book.is_washable() {
+            let tenant = &self.tenants[&book.partition.tenant];
+            let partition = &tenant.partitions[&book.partition.number];
+            if partition.most_freed_by(book) > self.most(need, tenant, partition)
+                || !book.is_washable()
+            {
                 continue;
             }
             let look_again = || {
-                let block = Prospect {
-                    profile: shelf.shelf.profile(&book.block, need.usual_size, &mut None),
+                let block = Candidate {
+                    profile: partition.partition.profile(&book.block, need.usual_size, &mut None),
                     ..listed
                 };
                 (block.is_still_as_cold_as(&listed, line) && !self.is_pinned(listed.block, hazards))
@@ -173,15 +175,16 @@ impl Books {
 
     fn evict(
         &mut self,
-        it: Prospect<BlockId>,
+        it: Candidate<BlockId>,
         line: f32,
         need: Need,
         effort: &Effort,
         hazards: &Hazards,
     ) -> Choice {
-        let (is_pinned, shelf) = (self.is_pinned(it.block, hazards), self.block(it.block).shelf);
+        let (is_pinned, partition) =
+            (self.is_pinned(it.block, hazards), self.block(it.block).partition);
         let cut = it.profile.cut(line / it.scale, effort.least_yield(is_pinned));
-        self.fit_ghosts(shelf, it.profile.has_any_worth());
+        self.fit_ghosts(partition, it.profile.has_any_worth());
         self.take(
             it.block,
             (Plan::Evict { cut }, it.profile.share_from(cut)),
@@ -198,20 +201,20 @@ impl Books {
         is_pinned: bool,
         usual_size: f32,
     ) -> Choice {
-        let shelf = Arc::clone(&self.charged_shelf(self.block(block).shelf).shelf);
+        let partition = Arc::clone(&self.charged_partition(self.block(block).partition).partition);
         let rescuing = (self.block(block).charge as f32 * kept) as usize;
         let access = Access::Rescue { capacity: rescuing, is_pinned: false };
-        let request = Request { access, ..Request::new(Some(shelf.id), 0) };
+        let request = Request { access, ..Request::new(Some(partition.id), 0) };
         let is_taken = |(level, room)| {
             let others = self.standing(level).map_or(0, |(account, _)| account.rescuing);
             others > 0 && room < (others + rescuing) as i64
         };
         match self.block(block).state {
-            State::Open { .. } => Choice::Seal(shelf, block),
+            State::Open { .. } => Choice::Seal(partition, block),
             _ if rescuing > 0 && self.room(&request).any(is_taken) => Choice::Wait,
             _ => Choice::Wash(Victim {
-                deed: self.check_out(block, rescuing),
-                shelf,
+                owner: self.check_out(block, rescuing),
+                partition,
                 plan,
                 is_pinned,
                 usual_size,
@@ -220,24 +223,29 @@ impl Books {
         }
     }
 
-    /// The shelves that `need` may take from, each with the largest block that it can give up.
-    fn givers(&self, need: Need) -> impl Iterator<Item = (&ShelfBook, usize)> {
-        let own = need.level.shelf().map(|id| id.tenant);
+    /// The partitions that `need` may take from, each with the largest block that it can give up.
+    fn givers(&self, need: Need) -> impl Iterator<Item = (&PartitionBook, usize)> {
+        let own = need.level.partition().map(|id| id.tenant);
         let tenants =
             self.tenants.range(own.unwrap_or_default()..=own.unwrap_or(TenantId(u64::MAX)));
-        let shelves = tenants.flat_map(|(_, it)| it.shelves.values().map(move |shelf| (it, shelf)));
-        let givers = shelves.map(move |(tenant, shelf)| (shelf, self.most(need, tenant, shelf)));
-        givers.filter(move |&(shelf, most)| most > 0 && need.level.contains(shelf.id))
+        let partitions = tenants
+            .flat_map(|(_, it)| it.partitions.values().map(move |partition| (it, partition)));
+        let givers = partitions
+            .map(move |(tenant, partition)| (partition, self.most(need, tenant, partition)));
+        givers.filter(move |&(partition, most)| most > 0 && need.level.contains(partition.id))
     }
 
-    fn most(&self, need: Need, tenant: &TenantBook, shelf: &ShelfBook) -> usize {
+    fn most(&self, need: Need, tenant: &TenantBook, partition: &PartitionBook) -> usize {
         let in_pool = need.level == Level::Pool;
         let writer = need.asking.filter(|&(_, is_writer)| is_writer && in_pool).map(|(id, _)| id);
-        let is_a_neighbours = in_pool && need.asking.is_some_and(|(id, _)| id != shelf.id.tenant);
-        let (minimum, floor) = (tenant.quota.min(), shelf.bounds.floor);
+        let is_a_neighbours =
+            in_pool && need.asking.is_some_and(|(id, _)| id != partition.id.tenant);
+        let (minimum, floor) = (tenant.quota.min(), partition.bounds.floor);
         let is_last = need.resort.breaks_a_minimum() && in_pool;
         // Washing more of it would free nothing, while its listeners are late.
-        if need.asking != Some((shelf.id.tenant, true)) && self.notices.is_late(shelf.id.tenant) {
+        if need.asking != Some((partition.id.tenant, true))
+            && self.notices.is_late(partition.id.tenant)
+        {
             return 0;
         }
         need.resort.most(Holding {
@@ -246,11 +254,11 @@ impl Books {
             } else {
                 usize::MAX
             },
-            above_floor: shelf.account.staying().saturating_sub(floor),
+            above_floor: partition.account.staying().saturating_sub(floor),
             floor_holds: floor > 0
-                && need.level != Level::Shelf(shelf.id)
+                && need.level != Level::Partition(partition.id)
                 && (!is_a_neighbours || tenant.floors() <= minimum),
-            is_the_writers: writer == Some(shelf.id.tenant),
+            is_the_writers: writer == Some(partition.id.tenant),
             writer_is_below_minimum: is_last
                 && writer
                     .and_then(|id| self.tenants.get(&id))
@@ -267,44 +275,44 @@ impl Books {
     /// The blocks that `need` may take, or an even sample of them. `None` if there are none.
     fn sample(&mut self, need: Need, wanted: f32, pinning: Pinning) -> Option<Sample> {
         let (start, givers) = (self.next_serial(), self.givers(need).collect::<Vec<_>>());
-        let all: usize = givers.iter().map(|(shelf, _)| shelf.blocks.len()).sum();
-        let size = Survey::<BlockId>::size(givers.len()).min(all);
+        let all: usize = givers.iter().map(|(partition, _)| partition.blocks.len()).sum();
+        let size = Ranking::<BlockId>::size(givers.len()).min(all);
         let (mut sample, mut owed) =
             (Vec::with_capacity(size), policy::scramble(start) as usize % all.max(1));
-        let eligible = |&(shelf, most): &(&'_ ShelfBook, usize), block: BlockId| {
-            shelf.most_freed_by(self.block(block)) <= most && self.block(block).is_washable()
+        let eligible = |&(partition, most): &(&'_ PartitionBook, usize), block: BlockId| {
+            partition.most_freed_by(self.block(block)) <= most && self.block(block).is_washable()
         };
-        for giver @ (shelf, _) in &givers {
-            owed += shelf.blocks.len() * size;
+        for giver @ (partition, _) in &givers {
+            owed += partition.blocks.len() * size;
             let count = owed / all.max(1);
             owed -= count * all;
-            let blocks = shelf.blocks_from(start).take(count * size);
+            let blocks = partition.blocks_from(start).take(count * size);
             sample.extend(blocks.filter(|&it| eligible(giver, it)).take(count));
         }
         if sample.is_empty() && size < all {
-            let first = |giver: &(&ShelfBook, usize)| {
+            let first = |giver: &(&PartitionBook, usize)| {
                 giver.0.blocks_from(start).find(|&it| eligible(giver, it))
             };
             sample.extend(givers.iter().filter_map(first).take(size));
         }
-        let (mut blocks, mut shelves) = (Vec::with_capacity(sample.len()), Vec::new());
+        let (mut blocks, mut partitions) = (Vec::with_capacity(sample.len()), Vec::new());
         let mut last = None;
         for block in sample {
-            let id = self.block(block).shelf;
+            let id = self.block(block).partition;
             if matches!(self.block(block).state, State::Open { .. }) {
                 self.count_stored(block);
             }
             if last.is_none_or(|(last, _)| last != id) {
                 let tenant = &self.tenants[&id.tenant];
-                let shelf = &tenant.shelves[&id.number];
-                shelves.push((Arc::clone(&shelf.shelf), tenant.blocks));
-                last = Some((id, shelf.turnovers));
+                let partition = &tenant.partitions[&id.number];
+                partitions.push((Arc::clone(&partition.partition), tenant.blocks));
+                last = Some((id, partition.turnovers));
             }
             let (book, now) = (self.block(block), self.turnovers + last.map_or(0.0, |it| it.1));
             blocks.push(Sampled {
                 block: Arc::clone(&book.block),
-                shelf: shelves.len() - 1,
-                bytes: book.footprint(),
+                partition: partitions.len() - 1,
+                bytes: book.charged_size(),
                 age: (now - book.last_stored) as f32,
                 serial: book.serial,
             });
@@ -312,7 +320,7 @@ impl Books {
         let (is_of_pool, usual_size) = (need.level == Level::Pool, need.usual_size);
         (!blocks.is_empty()).then_some(Sample {
             blocks,
-            shelves,
+            partitions,
             population: all,
             is_of_pool,
             usual_size,
@@ -323,7 +331,7 @@ impl Books {
 
     /// Whether a block was passed over only because an insert was writing to it.
     fn is_being_written(&self, need: Need, hazards: &Hazards) -> bool {
-        let blocks = self.givers(need).flat_map(|(shelf, _)| shelf.blocks_from(0));
+        let blocks = self.givers(need).flat_map(|(partition, _)| partition.blocks_from(0));
         blocks.into_iter().any(|block| {
             let book = self.block(block);
             matches!(book.state, State::Sealed(_))
@@ -333,7 +341,7 @@ impl Books {
     }
 
     fn ticks_of(&self, level: Level) -> u64 {
-        let shelf = level.shelf().and_then(|id| self.shelf(id));
-        shelf.map_or(self.dial.ticks(), |it| it.shelf.dials.ticks()) as u64
+        let partition = level.partition().and_then(|id| self.partition(id));
+        partition.map_or(self.clock.ticks(), |it| it.partition.clock.ticks()) as u64
     }
 }

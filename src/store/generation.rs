@@ -1,38 +1,38 @@
-//! Scopes: a cache's entries between two clears.
+//! Generations: a cache's entries between two clears.
 //!
-//! A scope's id is part of its entries' keys. Every block owns the scopes of its entries, so an id
+//! A generation's id is part of its entries' keys. Every block owns the generations of its entries, so an id
 //! is not used again while any entry has it.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::cache_meta::CacheMeta;
 use super::counters::{Counters, Row};
 use super::group::Groups;
-use super::ids::{Ids, Stamp};
+use super::ids::{Ids, UniqueId};
 use super::listener::Cause;
-use super::source::Source;
 use crate::Error;
-use crate::arena::{Entry, ScopeId};
+use crate::arena::{Entry, GenerationId};
 use crate::sync::{Mutex, lock};
 
-/// The scopes of one pool.
-pub struct Scopes {
+/// The generations of one pool.
+pub struct Generations {
     ids: Mutex<Ids>,
     pub groups: Groups,
     pub counters: Arc<Counters>,
 }
 
-impl Scopes {
+impl Generations {
     pub fn new() -> io::Result<Self> {
         Ok(Self { ids: Mutex::default(), groups: Groups::new()?, counters: Arc::default() })
     }
 
-    pub fn open(self: &Arc<Self>, source: &Arc<Source>) -> Result<Arc<Scope>, Error> {
-        Ok(Arc::new(Scope {
+    pub fn open(self: &Arc<Self>, cache_meta: &Arc<CacheMeta>) -> Result<Arc<Generation>, Error> {
+        Ok(Arc::new(Generation {
             live: self.counters.row().map_err(Error::mapping)?,
-            stamp: lock(&self.ids).take()?,
-            source: Arc::clone(source),
+            uid: lock(&self.ids).take()?,
+            cache_meta: Arc::clone(cache_meta),
             is_dropped: false.into(),
             has_named_groups: false.into(),
             owner: Arc::clone(self),
@@ -43,7 +43,7 @@ impl Scopes {
     /// `now` is given the deadline, if there is one.
     #[inline]
     pub fn lapse(&self, entry: Entry<'_>, now: impl FnOnce(u64) -> u64) -> Option<Cause> {
-        if entry.group().is_some_and(|group| self.groups.has_ended(Stamp(group))) {
+        if entry.group().is_some_and(|group| self.groups.has_ended(UniqueId(group))) {
             Some(Cause::Dropped)
         } else {
             entry.expire(now).then_some(Cause::Expired)
@@ -51,7 +51,7 @@ impl Scopes {
     }
 }
 
-/// How much of a scope is linked in the index. The two wrap, because an entry's departure may be
+/// How much of a generation is linked in the index. The two wrap, because an entry's departure may be
 /// counted before its arrival.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Live {
@@ -79,42 +79,42 @@ impl Live {
     }
 }
 
-pub struct Scope {
-    stamp: Stamp,
-    source: Arc<Source>,
+pub struct Generation {
+    uid: UniqueId,
+    cache_meta: Arc<CacheMeta>,
     /// Of its entries, those in dropped groups apart.
     live: Row,
     is_dropped: AtomicBool,
     pub(super) has_named_groups: AtomicBool,
-    pub owner: Arc<Scopes>,
+    pub owner: Arc<Generations>,
 }
 
-impl Scope {
+impl Generation {
     #[inline(always)]
-    pub fn stamp(&self) -> Stamp {
-        self.stamp
+    pub fn uid(&self) -> UniqueId {
+        self.uid
     }
 
     #[inline(always)]
-    pub fn id(&self) -> ScopeId {
-        self.stamp.id()
+    pub fn id(&self) -> GenerationId {
+        self.uid.id()
     }
 
     #[inline(always)]
-    pub fn source(&self) -> &Arc<Source> {
-        &self.source
+    pub fn cache_meta(&self) -> &Arc<CacheMeta> {
+        &self.cache_meta
     }
 
     /// Whether it has been dropped, or else this group of it.
     #[inline]
-    pub fn has_dropped(&self, group: Option<Stamp>) -> bool {
+    pub fn has_dropped(&self, group: Option<UniqueId>) -> bool {
         self.is_dropped.load(Relaxed) || group.is_some_and(|it| self.owner.groups.has_ended(it))
     }
 
     /// What a block has to be written off for, if [`Self::has_dropped`].
     #[inline]
-    pub fn dropped_owner(&self, group: Option<Stamp>) -> Option<Stamp> {
-        self.has_dropped(group).then(|| group.unwrap_or(self.stamp))
+    pub fn dropped_owner(&self, group: Option<UniqueId>) -> Option<UniqueId> {
+        self.has_dropped(group).then(|| group.unwrap_or(self.uid))
     }
 
     /// Why one of its entries may no longer be served, if there is a reason.
@@ -144,8 +144,8 @@ impl Scope {
     }
 }
 
-impl Drop for Scope {
+impl Drop for Generation {
     fn drop(&mut self) {
-        lock(&self.owner.ids).give_back(self.stamp);
+        lock(&self.owner.ids).give_back(self.uid);
     }
 }

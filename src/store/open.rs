@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::block_meta::{BlockMeta, Probe};
+use super::generation::Generation;
 use super::group::Hold;
-use super::ids::Stamp;
-use super::notes::{BlockNotes, Probe};
-use super::scope::Scope;
-use crate::arena::{Arena, Block, Layout, ScopeId, Space, Tail};
+use super::ids::UniqueId;
+use crate::arena::{Appender, Arena, Block, GenerationId, Layout, Space};
 use crate::policy::{self, MAX_PACKED, MOST_SHARES, Mark, PROBES, SHARES_PER_RECORD};
 
 /// An entry that needs room.
 #[derive(Clone, Copy)]
-pub struct Arrival<'a> {
-    pub scope: &'a Arc<Scope>,
+pub struct NewEntry<'a> {
+    pub generation: &'a Arc<Generation>,
     /// A writer's hold on its group. A rescue needs none.
     pub group: Option<&'a Hold>,
     pub layout: &'a Layout,
@@ -21,7 +21,7 @@ pub struct Arrival<'a> {
     pub is_rescue: bool,
 }
 
-impl Arrival<'_> {
+impl NewEntry<'_> {
     /// A rescued object has been paid for already.
     #[inline(always)]
     pub fn owed_weight(&self) -> usize {
@@ -31,12 +31,12 @@ impl Arrival<'_> {
     /// Whether its group has yet to be paid for.
     #[inline(always)]
     pub fn owes_fee(&self) -> bool {
-        self.group.is_some_and(|hold| !self.scope.is_paid(hold))
+        self.group.is_some_and(|hold| !self.generation.is_paid(hold))
     }
 }
 
 pub struct Open {
-    pub tail: Tail<BlockNotes>,
+    pub appender: Appender<BlockMeta>,
     /// Entry shares that are paid for but not yet used.
     pub allowance: u32,
     pub shares_used: u32,
@@ -45,11 +45,11 @@ pub struct Open {
     pub groups_begun: u32,
     /// The same for the weight of objects.
     pub weight_allowance: u32,
-    /// What its entries' footprints may add up to, and how much of that is weight so far.
-    pub span: u32,
+    /// What its entries' charged sizes may add up to, and how much of that is weight so far.
+    pub weight_limit: u32,
     weight: u32,
-    /// Scopes that are in the block's roster, which spares most inserts its lock.
-    recent: [ScopeId; 4],
+    /// Generations that are in the block's manifest, which spares most inserts its lock.
+    recent: [GenerationId; 4],
     /// How many probe points have been passed, and where the next one is.
     probes: (u32, u32),
     seed: u32,
@@ -57,7 +57,7 @@ pub struct Open {
 
 /// What the books have to know of a block that takes no more entries.
 pub struct Closed {
-    pub block: Arc<Block<BlockNotes>>,
+    pub block: Arc<Block<BlockMeta>>,
     pub entries: usize,
     pub allowance: usize,
     pub group_allowance: usize,
@@ -65,17 +65,22 @@ pub struct Closed {
 }
 
 impl Open {
-    pub fn new(tail: Tail<BlockNotes>, span: usize, allowance: usize, serial: u64) -> Self {
+    pub fn new(
+        appender: Appender<BlockMeta>,
+        weight_limit: usize,
+        allowance: usize,
+        serial: u64,
+    ) -> Self {
         Self {
-            tail,
+            appender,
             allowance: allowance as u32,
             shares_used: 0,
             group_allowance: 0,
             groups_begun: 0,
             weight_allowance: 0,
-            span: span as u32,
+            weight_limit: weight_limit as u32,
             weight: 0,
-            recent: [ScopeId::from_bits(0); _],
+            recent: [GenerationId::from_bits(0); _],
             probes: (0, 0),
             seed: serial as u32,
         }
@@ -83,17 +88,18 @@ impl Open {
 
     /// Returns the block's unused pages, so the books are not locked.
     pub fn close(self) -> Closed {
-        let Self { tail, allowance, group_allowance, weight_allowance, .. } = self;
-        let (block, filled, entries) = (Arc::clone(tail.block()), tail.bytes(), tail.entries());
+        let Self { appender, allowance, group_allowance, weight_allowance, .. } = self;
+        let (block, filled, entries) =
+            (Arc::clone(appender.block()), appender.bytes(), appender.entries());
         let unused = block.capacity() - filled;
-        let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| tail.trim());
-        let (trimmed, notes) = (trimmed.unwrap_or(0), block.notes());
+        let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| appender.trim());
+        let (trimmed, meta) = (trimmed.unwrap_or(0), block.meta());
         // Any block can end in a gap as large as an entry, so only a larger one is worth compacting.
         let gap = Some(unused - trimmed).filter(|&gap| gap > MAX_PACKED).unwrap_or(0);
-        notes.trimmed.store(trimmed, Relaxed);
-        notes.extent.store(filled + gap, Relaxed);
-        notes.add_dead(gap, 0);
-        notes.count_dropped();
+        meta.trimmed.store(trimmed, Relaxed);
+        meta.extent.store(filled + gap, Relaxed);
+        meta.add_dead(gap, 0);
+        meta.count_dropped();
         Closed {
             block,
             entries,
@@ -103,30 +109,31 @@ impl Open {
         }
     }
 
-    /// The footprints of its entries.
+    /// The charged sizes of its entries.
     #[inline(always)]
     fn filled(&self) -> usize {
-        self.tail.bytes() + self.weight as usize
+        self.appender.bytes() + self.weight as usize
     }
 
     #[inline(always)]
-    pub fn unspanned(&self) -> usize {
-        self.span as usize - self.filled()
+    pub fn weight_left(&self) -> usize {
+        self.weight_limit as usize - self.filled()
     }
 
     #[inline(always)]
     pub fn has_room_for(&self, layout: &Layout) -> bool {
-        layout.size() <= self.tail.room() && layout.footprint() <= self.unspanned().min(MAX_PACKED)
+        layout.size() <= self.appender.room()
+            && layout.charged_size() <= self.weight_left().min(MAX_PACKED)
     }
 
-    /// Whether a visit to the books would let this entry in.
+    /// Whether a table guard to the books would let this entry in.
     pub fn can_be_topped_up_for(&self, layout: &Layout) -> bool {
         self.has_room_for(layout)
-            && !policy::has_most_shares(self.tail.block().capacity(), self.shares_used as usize)
+            && !policy::has_most_shares(self.appender.block().capacity(), self.shares_used as usize)
     }
 
     #[inline(always)]
-    pub fn is_paid_up_for(&self, entry: &Arrival<'_>) -> bool {
+    pub fn is_paid_up_for(&self, entry: &NewEntry<'_>) -> bool {
         self.has_shares()
             && (self.group_allowance > 0 || !entry.owes_fee())
             && self.weight_allowance as usize >= entry.owed_weight()
@@ -140,38 +147,39 @@ impl Open {
     #[inline(always)]
     pub fn append<'a>(
         &mut self,
-        arena: &'a Arena<BlockNotes>,
-        entry: Arrival<'_>,
-    ) -> Space<'a, BlockNotes> {
-        let (size, stored) = (entry.layout.footprint(), &self.tail.block().notes().stored);
+        arena: &'a Arena<BlockMeta>,
+        entry: NewEntry<'_>,
+    ) -> Space<'a, BlockMeta> {
+        let (size, stored) = (entry.layout.charged_size(), &self.appender.block().meta().stored);
         if !entry.is_rescue {
             stored.store(stored.load(Relaxed) + size, Relaxed);
         }
         self.spend(1);
-        if entry.group.is_some_and(|hold| entry.scope.takes_fee(hold)) {
+        if entry.group.is_some_and(|hold| entry.generation.takes_fee(hold)) {
             self.group_allowance -= 1;
             self.groups_begun += 1;
         }
-        if !self.recent.contains(&entry.scope.id()) {
-            self.enrol(entry.scope);
+        if !self.recent.contains(&entry.generation.id()) {
+            self.register(entry.generation);
         }
         let is_probed = self.filled() + size > self.probes.1 as usize;
         if is_probed {
-            self.probe(entry.scope.id(), *entry.layout, entry.mark);
+            self.probe(entry.generation.id(), *entry.layout, entry.mark);
         }
         if entry.layout.weight() > 0 {
             self.weigh(&entry);
         }
-        self.tail.append(arena, entry.layout, entry.mark.with_probe(is_probed).to_bits())
+        self.appender.append(arena, entry.layout, entry.mark.with_probe(is_probed).to_bits())
     }
 
     #[inline]
-    fn weigh(&mut self, entry: &Arrival<'_>) {
-        let notes = self.tail.block().notes();
+    fn weigh(&mut self, entry: &NewEntry<'_>) {
+        let meta = self.appender.block().meta();
         self.weight += entry.layout.weight() as u32;
         self.weight_allowance -= entry.owed_weight() as u32;
-        notes.weight.fetch_add(entry.layout.weight(), Relaxed);
-        if entry.layout.group().is_some_and(|group| notes.roster().groups.insert(Stamp(group))) {
+        meta.weight.fetch_add(entry.layout.weight(), Relaxed);
+        if entry.layout.group().is_some_and(|group| meta.manifest().groups.insert(UniqueId(group)))
+        {
             self.spend(SHARES_PER_RECORD);
         }
     }
@@ -183,34 +191,35 @@ impl Open {
     }
 
     #[inline(never)]
-    fn enrol(&mut self, scope: &Arc<Scope>) {
+    fn register(&mut self, generation: &Arc<Generation>) {
         self.recent.rotate_right(1);
-        self.recent[0] = scope.id();
-        let mut roster = self.tail.block().notes().roster();
-        if let Err(at) = roster.find(scope.id()) {
-            roster.scopes.insert(at, Arc::clone(scope));
-            drop(roster);
+        self.recent[0] = generation.id();
+        let mut manifest = self.appender.block().meta().manifest();
+        if let Err(at) = manifest.find(generation.id()) {
+            manifest.generations.insert(at, Arc::clone(generation));
+            drop(manifest);
             self.spend(SHARES_PER_RECORD);
         }
     }
 
     /// Makes the next entry a probe.
     #[inline(never)]
-    fn probe(&mut self, scope: ScopeId, layout: Layout, mark: Mark) {
-        let (block, first) = (self.tail.block(), self.probes.0 as usize);
-        let point =
-            |number| (number, policy::probe_point(number, self.span as usize, self.seed.into()));
+    fn probe(&mut self, generation: GenerationId, layout: Layout, mark: Mark) {
+        let (block, first) = (self.appender.block(), self.probes.0 as usize);
+        let point = |number| {
+            (number, policy::probe_point(number, self.weight_limit as usize, self.seed.into()))
+        };
         let next = (first..PROBES)
             .map(point)
-            .find(|&(_, point)| point >= self.filled() + layout.footprint());
+            .find(|&(_, point)| point >= self.filled() + layout.charged_size());
         let (number, point) = next.unwrap_or((PROBES, u32::MAX as usize));
         self.probes = (number as u32, point as u32);
         let probe = Probe {
-            scope,
-            size: layout.footprint() as u32,
-            group: layout.group().map_or(Stamp::NONE, Stamp),
+            generation,
+            size: layout.charged_size() as u32,
+            group: layout.group().map_or(UniqueId::NONE, UniqueId),
         };
-        block.notes().add_probe(probe, self.tail.next_address(), number - first, mark);
+        block.meta().add_probe(probe, self.appender.next_address(), number - first, mark);
         if layout.group().is_some() && layout.weight() == 0 {
             self.spend(SHARES_PER_RECORD);
         }

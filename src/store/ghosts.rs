@@ -1,4 +1,4 @@
-//! A shelf's memory of evicted keys.
+//! A partition's memory of evicted keys.
 //!
 //! Everything here is advice. Threads race on it without locks, and at worst lose a record.
 
@@ -38,7 +38,7 @@ impl Deref for Sets {
     }
 }
 
-/// Ghosts of about the last shelf-full of evicted keys, in sets that keep their newest.
+/// Ghosts of about the last partition-full of evicted keys, in sets that keep their newest.
 pub struct Ghosts {
     sets: Sets,
     /// Dropped after the sets, so that they are counted for as long as they are resident.
@@ -68,7 +68,7 @@ impl Ghosts {
         if bytes < LEAST_PAGES * page { bytes } else { bytes.next_multiple_of(page) }
     }
 
-    /// A table of the `counted` bytes. `None` if there is no memory, and a shelf then does without.
+    /// A table of the `counted` bytes. `None` if there is no memory, and a partition then does without.
     pub fn new(counted: Arc<Counted>, pages: Pages) -> Option<Self> {
         let len = counted.1 / size_of::<Set>();
         let sets = if counted.1 < LEAST_PAGES * page_size() {

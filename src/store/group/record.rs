@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! name    the user's number
-//! link    has no name 1 | scope 31 | next id in its chain 32
+//! link    has no name 1 | generation 31 | next id in its chain 32
 //! state   serial 32 | references 32
 //! tally   entries 25 | words 37 | paid 1 | dropped 1
 //! ```
@@ -10,13 +10,13 @@
 //! A record is used again once it has no reference. A writer reads the name first and takes its
 //! reference afterwards, by an exchange that fails if the serial has changed in between.
 
-use crate::arena::ScopeId;
-use crate::shelf::ids::Stamp;
-use crate::shelf::scope::Live;
+use crate::arena::GenerationId;
+use crate::store::generation::Live;
+use crate::store::ids::UniqueId;
 use crate::sync::{AtomicU64, Ordering};
 
-/// A scope, and the user's number for the group. Without one it is the scope's default group.
-pub type Key = (ScopeId, Option<u64>);
+/// A generation, and the user's number for the group. Without one it is the generation's default group.
+pub type Key = (GenerationId, Option<u64>);
 
 pub type Words = [AtomicU64; 4];
 
@@ -35,20 +35,20 @@ pub struct Record<'a>(pub &'a Words);
 
 impl Record<'_> {
     /// Makes a record that has no reference that of a new group, with one.
-    pub fn begin(self, stamp: Stamp, (scope, name): Key) {
+    pub fn begin(self, uid: UniqueId, (generation, name): Key) {
         let nameless = if name.is_none() { NAMELESS } else { 0 };
         self.0[NAME].store(name.unwrap_or(0), Ordering::Relaxed);
-        self.0[LINK].store(nameless | u64::from(scope.to_bits()) << 32, Ordering::Relaxed);
+        self.0[LINK].store(nameless | u64::from(generation.to_bits()) << 32, Ordering::Relaxed);
         self.0[TALLY].store(0, Ordering::Relaxed);
         // Release pairs with `hold`: whoever sees this serial sees this name.
-        self.0[STATE].store(u64::from(stamp.serial()) << 32 | 1, Ordering::Release);
+        self.0[STATE].store(u64::from(uid.serial()) << 32 | 1, Ordering::Release);
     }
 
     #[inline(always)]
     pub fn key(self) -> Key {
         let (link, name) =
             (self.0[LINK].load(Ordering::Relaxed), self.0[NAME].load(Ordering::Relaxed));
-        (ScopeId::from_bits(link >> 32), (link & NAMELESS == 0).then_some(name))
+        (GenerationId::from_bits(link >> 32), (link & NAMELESS == 0).then_some(name))
     }
 
     #[inline(always)]
@@ -58,8 +58,8 @@ impl Record<'_> {
 
     /// The caller holds the table's lock.
     pub fn set_next(self, next: usize) {
-        let scope = self.0[LINK].load(Ordering::Relaxed) >> 32;
-        self.0[LINK].store(scope << 32 | next as u64, Ordering::Relaxed);
+        let generation = self.0[LINK].load(Ordering::Relaxed) >> 32;
+        self.0[LINK].store(generation << 32 | next as u64, Ordering::Relaxed);
     }
 
     /// Takes a reference and returns the serial, if it is this group's and still has one.
@@ -97,7 +97,7 @@ impl Record<'_> {
         self.0[STATE].fetch_sub(references, Ordering::AcqRel) as u32 == references as u32
     }
 
-    /// Returns false if the group has been dropped, and so is no longer in its scope's count.
+    /// Returns false if the group has been dropped, and so is no longer in its generation's count.
     #[inline(always)]
     pub fn count(self, change: Live) -> bool {
         // Bytes are a multiple of eight, so halving them leaves the flags alone.
@@ -139,7 +139,7 @@ mod tests {
     fn a_group_of_a_billion_entries_knows_their_number_and_bytes() {
         let words = Words::default();
         let (record, all) = (Record(&words), Live { entries: 1 << 30, bytes: 1000 << 30 });
-        record.begin(Stamp::new(1, 1), (ScopeId::from_bits(1), Some(7)));
+        record.begin(UniqueId::new(1, 1), (GenerationId::from_bits(1), Some(7)));
         words[STATE].fetch_add(all.entries + 5, Ordering::Relaxed);
         assert!(record.takes_fee() && record.count(all) && record.count(Live::entry(16).negated()));
         assert_eq!(record.mark_dropped(), all.plus(Live::entry(16).negated()));

@@ -8,13 +8,13 @@ use std::sync::atomic::AtomicUsize as Statistic;
 
 use super::record::{Key, Record, Words};
 use crate::Error;
-use crate::arena::ScopeId;
+use crate::arena::GenerationId;
 use crate::index::KeyHasher;
 use crate::os::prefetch_to_write;
 use crate::policy::GROUP_BYTES;
-use crate::shelf::ids::{Ids, Stamp};
-use crate::shelf::scope::Live;
-use crate::shelf::segments::Segments;
+use crate::store::generation::Live;
+use crate::store::ids::{Ids, UniqueId};
+use crate::store::segments::Segments;
 use crate::sync::{AtomicU32, AtomicUsize, FIRST_SEGMENT, Mutex, Ordering::Relaxed, lock};
 
 /// The table grows and shrinks by so many records.
@@ -58,17 +58,17 @@ impl Groups {
 
     /// True also once a group has had no entry for a moment.
     #[inline(always)]
-    pub fn has_ended(&self, stamp: Stamp) -> bool {
-        self.serials.get(stamp.index()).is_none_or(|it| it.load(Relaxed) != stamp.serial())
+    pub fn has_ended(&self, uid: UniqueId) -> bool {
+        self.serials.get(uid.index()).is_none_or(|it| it.load(Relaxed) != uid.serial())
     }
 
     /// Says false of all but the first 65,535 groups, so that a lookup's quick way has no call in it.
     #[inline(always)]
-    pub fn is_plainly_alive(&self, stamp: Stamp) -> bool {
+    pub fn is_plainly_alive(&self, uid: UniqueId) -> bool {
         self.serials
             .first_segment()
-            .get(stamp.index())
-            .is_some_and(|it| it.load(Relaxed) == stamp.serial())
+            .get(uid.index())
+            .is_some_and(|it| it.load(Relaxed) == uid.serial())
     }
 
     /// What the table takes beyond what its groups are charged.
@@ -79,32 +79,32 @@ impl Groups {
 
     /// The caller has a reference to it.
     #[inline(always)]
-    pub(super) fn record(&self, stamp: Stamp) -> Record<'_> {
-        Record(&self.records[stamp.index()])
+    pub(super) fn record(&self, uid: UniqueId) -> Record<'_> {
+        Record(&self.records[uid.index()])
     }
 
     /// Takes a reference to the group, which is made if there is none.
     #[inline]
-    pub(super) fn hold(&self, key: Key) -> Result<Stamp, Error> {
+    pub(super) fn hold(&self, key: Key) -> Result<UniqueId, Error> {
         self.find(key, LONGEST_WALK).map_or_else(|| self.begin(key), Ok)
     }
 
-    /// The names of all groups that `scope` has had throughout this call, and perhaps others.
-    pub(super) fn names_in(&self, scope: ScopeId) -> Vec<u64> {
+    /// The names of all groups that `generation` has had throughout this call, and perhaps others.
+    pub(super) fn names_in(&self, generation: GenerationId) -> Vec<u64> {
         let highest = lock(&self.ids).highest();
         let in_use = (1..=highest).filter(|&at| self.serials[at].load(Relaxed) != 0);
         let keys = in_use.map(|at| Record(&self.records[at]).key());
-        keys.filter_map(|(owner, name)| name.filter(|_| owner == scope)).collect()
+        keys.filter_map(|(owner, name)| name.filter(|_| owner == generation)).collect()
     }
 
     #[inline(always)]
-    fn find(&self, key: Key, longest_walk: usize) -> Option<Stamp> {
+    fn find(&self, key: Key, longest_walk: usize) -> Option<UniqueId> {
         let mut index = self.heads.get(self.bucket_of(key))?.load(Relaxed) as usize;
         for _ in 0..longest_walk {
             let words = self.records.get(index).filter(|_| index != 0)?;
             prefetch_to_write(words);
             match Record(words).hold(key) {
-                Some(serial) => return Some(Stamp::new(index, serial)),
+                Some(serial) => return Some(UniqueId::new(index, serial)),
                 None => index = Record(words).next(),
             }
         }
@@ -112,41 +112,41 @@ impl Groups {
     }
 
     #[inline(never)]
-    fn begin(&self, key: Key) -> Result<Stamp, Error> {
+    fn begin(&self, key: Key) -> Result<UniqueId, Error> {
         let mut ids = lock(&self.ids);
-        if let Some(stamp) = self.find(key, usize::MAX) {
-            return Ok(stamp);
+        if let Some(uid) = self.find(key, usize::MAX) {
+            return Ok(uid);
         }
-        let stamp = ids.take()?;
-        if stamp.index() >= self.len.load(Relaxed) {
-            let grown = self.grow((stamp.index() + 1).next_multiple_of(STEP));
-            grown.map_err(Error::mapping).inspect_err(|_| ids.give_back(stamp))?;
+        let uid = ids.take()?;
+        if uid.index() >= self.len.load(Relaxed) {
+            let grown = self.grow((uid.index() + 1).next_multiple_of(STEP));
+            grown.map_err(Error::mapping).inspect_err(|_| ids.give_back(uid))?;
         }
-        self.serials[stamp.index()].store(stamp.serial(), Relaxed);
-        self.record(stamp).begin(stamp, key);
-        self.chain(stamp.index());
+        self.serials[uid.index()].store(uid.serial(), Relaxed);
+        self.record(uid).begin(uid, key);
+        self.chain(uid.index());
         self.live.fetch_add(1, Relaxed);
-        Ok(stamp)
+        Ok(uid)
     }
 
     /// Takes a reference to the group, drops it, and returns what it held.
-    pub(super) fn hold_and_drop(&self, key: Key) -> Option<(Stamp, Live)> {
+    pub(super) fn hold_and_drop(&self, key: Key) -> Option<(UniqueId, Live)> {
         // Under the lock, so that a second caller cannot return before it has taken effect.
         let _ids = lock(&self.ids);
-        let stamp = self.find(key, usize::MAX)?;
-        self.withdraw(stamp);
-        Some((stamp, self.record(stamp).mark_dropped()))
+        let uid = self.find(key, usize::MAX)?;
+        self.withdraw(uid);
+        Some((uid, self.record(uid).mark_dropped()))
     }
 
     /// For a group that has lost its last reference. Returns whether it had been paid for.
     #[inline(never)]
-    pub(super) fn end(&self, stamp: Stamp) -> bool {
-        let (mut ids, record) = (lock(&self.ids), self.record(stamp));
+    pub(super) fn end(&self, uid: UniqueId) -> bool {
+        let (mut ids, record) = (lock(&self.ids), self.record(uid));
         let is_paid = record.is_paid();
         if !record.is_dropped() {
-            self.withdraw(stamp);
+            self.withdraw(uid);
         }
-        ids.give_back(stamp);
+        ids.give_back(uid);
         self.live.fetch_sub(1, Relaxed);
         let enough = (ids.highest() + 1).next_multiple_of(STEP) + STEP;
         if self.len.load(Relaxed) >= enough + 4 * STEP {
@@ -156,9 +156,11 @@ impl Groups {
     }
 
     #[inline(always)]
-    fn bucket_of(&self, (scope, name): Key) -> usize {
-        let (hash, buckets) =
-            (self.hasher.hash(scope, &name.unwrap_or(0).to_le_bytes()), self.buckets.load(Relaxed));
+    fn bucket_of(&self, (generation, name): Key) -> usize {
+        let (hash, buckets) = (
+            self.hasher.hash(generation, &name.unwrap_or(0).to_le_bytes()),
+            self.buckets.load(Relaxed),
+        );
         let all = buckets.next_power_of_two();
         let bucket = hash as usize & (all - 1);
         if bucket < buckets { bucket } else { bucket - all / 2 }
@@ -172,9 +174,9 @@ impl Groups {
     }
 
     /// Takes a group from readers and from its name.
-    fn withdraw(&self, stamp: Stamp) {
-        self.serials[stamp.index()].store(0, Relaxed);
-        self.rechain(self.bucket_of(self.record(stamp).key()), stamp.index());
+    fn withdraw(&self, uid: UniqueId) {
+        self.serials[uid.index()].store(0, Relaxed);
+        self.rechain(self.bucket_of(self.record(uid).key()), uid.index());
     }
 
     /// Puts the records of a bucket, but for the one at `except`, where they now belong.
@@ -219,20 +221,19 @@ mod tests {
 
     #[test]
     fn names_keep_their_groups_while_the_table_grows_and_shrinks() {
-        let (groups, scope) = (Groups::new().unwrap(), ScopeId::from_bits(1));
-        let hold_all =
-            |count| Vec::from_iter((0..count).map(|it| groups.hold((scope, Some(it))).unwrap()));
-        let stamps = hold_all(200_000);
-        assert!(groups.unpaid_bytes() == 0 && hold_all(100) == stamps[..100]);
-        for &stamp in &stamps[100..] {
-            assert!(
-                groups.record(stamp).let_go(1) && !groups.end(stamp) && groups.has_ended(stamp)
-            );
+        let (groups, generation) = (Groups::new().unwrap(), GenerationId::from_bits(1));
+        let hold_all = |count| {
+            Vec::from_iter((0..count).map(|it| groups.hold((generation, Some(it))).unwrap()))
+        };
+        let uids = hold_all(200_000);
+        assert!(groups.unpaid_bytes() == 0 && hold_all(100) == uids[..100]);
+        for &uid in &uids[100..] {
+            assert!(groups.record(uid).let_go(1) && !groups.end(uid) && groups.has_ended(uid));
         }
         assert!(groups.unpaid_bytes() < 6 * STEP * BYTES_PER_RECORD);
         let again = hold_all(20_000);
-        assert!(again[..100] == stamps[..100] && again[100] != stamps[100]);
-        assert!(again.iter().all(|&stamp| !groups.has_ended(stamp)));
-        assert_ne!(groups.hold((ScopeId::from_bits(2), Some(0))).unwrap(), stamps[0]);
+        assert!(again[..100] == uids[..100] && again[100] != uids[100]);
+        assert!(again.iter().all(|&uid| !groups.has_ended(uid)));
+        assert_ne!(groups.hold((GenerationId::from_bits(2), Some(0))).unwrap(), uids[0]);
     }
 }

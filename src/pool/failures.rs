@@ -16,20 +16,20 @@ const MOST_KEYS: usize = 4096;
 const MOST_CALLS: usize = 1 << 18;
 
 #[derive(Default)]
-pub struct Setbacks {
+pub struct FailureCounts {
     /// Spares claims the lock while nothing fails. A flight's own lock orders it for its waiters.
     has_any: AtomicBool,
     /// With the calls since the last failure.
-    by_hash: Mutex<(HashMap<u64, Setback, RandomState>, usize)>,
+    by_hash: Mutex<(HashMap<u64, FailureCount, RandomState>, usize)>,
 }
 
 #[derive(Default)]
-struct Setback {
+struct FailureCount {
     failures: u32,
     returning: usize,
 }
 
-impl Setbacks {
+impl FailureCounts {
     /// A caller waits for no more loads than this, if they fail. Until then one caller takes over
     /// each time, since a passing fault must not cause a stampede.
     pub const MOST: u32 = 3;
@@ -41,9 +41,9 @@ impl Setbacks {
             if by_hash.len() == MOST_KEYS {
                 by_hash.clear();
             }
-            let setback = by_hash.entry(hash).or_default();
-            setback.failures = setback.failures.max(failures.min(Self::MOST));
-            setback.returning += waiters;
+            let count = by_hash.entry(hash).or_default();
+            count.failures = count.failures.max(failures.min(Self::MOST));
+            count.returning += waiters;
             self.has_any.store(true, Relaxed);
         }
     }
@@ -66,9 +66,9 @@ impl Setbacks {
         if *calls > MOST_CALLS {
             by_hash.clear();
         }
-        let Setback { failures, returning } = by_hash.remove(&hash).unwrap_or_default();
+        let FailureCount { failures, returning } = by_hash.remove(&hash).unwrap_or_default();
         if returning > callers {
-            by_hash.insert(hash, Setback { failures, returning: returning - callers });
+            by_hash.insert(hash, FailureCount { failures, returning: returning - callers });
         }
         self.has_any.store(!by_hash.is_empty(), Relaxed);
         failures

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use super::Shelf;
+use super::Partition;
 use super::listener::Listener;
-use super::study::Study;
-use crate::policy::{Appraiser, Lifetime, Tick};
+use super::sampler::Sampler;
+use crate::policy::{Lifetime, Scorer, Tick};
 
-/// Shared by all scopes of one cache. It refers to nothing in the pool, so blocks can own it.
-pub struct Source {
+/// Shared by all generations of one cache. It refers to nothing in the pool, so blocks can own it.
+pub struct CacheMeta {
     pub name: Box<str>,
     pub priority: AtomicU32,
     pub lifetime: Lifetime,
     pub listener: Option<Listener>,
-    pub study: Arc<Study>,
-    /// Its shelf's.
+    pub sampler: Arc<Sampler>,
+    /// Its partition's.
     pub ended_groups: Arc<AtomicUsize>,
     pub evictions: AtomicU64,
     pub expiries: AtomicU64,
@@ -23,21 +23,21 @@ pub struct Source {
     pub listener_panics: AtomicU64,
 }
 
-impl Source {
+impl CacheMeta {
     pub fn new(
         name: &str,
         priority: u32,
         lifetime: Lifetime,
         listener: Option<Listener>,
-        shelf: &Shelf,
+        partition: &Partition,
     ) -> Self {
         Self {
             name: name.into(),
             priority: AtomicU32::new(priority),
             lifetime,
             listener,
-            study: Arc::default(),
-            ended_groups: Arc::clone(&shelf.ended_groups),
+            sampler: Arc::default(),
+            ended_groups: Arc::clone(&partition.ended_groups),
             evictions: AtomicU64::new(0),
             expiries: AtomicU64::new(0),
             rescued_bytes: AtomicU64::new(0),
@@ -45,9 +45,9 @@ impl Source {
         }
     }
 
-    pub fn appraiser(&self, now: Tick, usual_size: f32) -> Appraiser {
+    pub fn scorer(&self, now: Tick, usual_size: f32) -> Scorer {
         let priority = self.priority.load(Relaxed) as f32;
-        let (forecast, pulse) = self.study.forecast(now);
-        Appraiser { forecast, pulse, priority, now, usual_size }
+        let (forecast, pulse) = self.sampler.forecast(now);
+        Scorer { forecast, pulse, priority, now, usual_size }
     }
 }

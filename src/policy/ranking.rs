@@ -1,6 +1,6 @@
 //! Ranking blocks by the worth of a few entries in each.
 
-use super::Octaves;
+use super::LogPriority;
 use super::worth::HELD;
 
 /// The points in a block whose entries speak for it.
@@ -42,7 +42,7 @@ fn above(step: usize) -> f32 {
 pub struct Profile {
     worths: [f32; PROBES],
     len: usize,
-    pub octaves: Octaves,
+    pub log_priority: LogPriority,
 }
 
 impl Profile {
@@ -50,7 +50,7 @@ impl Profile {
     pub fn add(&mut self, worth: f32, weight: f32, points: usize) {
         self.worths[self.len..][..points].fill(worth);
         self.len += points;
-        self.octaves.add(points as f32, weight);
+        self.log_priority.add(points as f32, weight);
     }
 
     fn worths(&self) -> &[f32] {
@@ -83,11 +83,11 @@ impl Profile {
 
 /// A block that could be washed.
 #[derive(Clone, Copy, Debug)]
-pub struct Prospect<Id> {
+pub struct Candidate<Id> {
     pub block: Id,
     pub bytes: f32,
     pub profile: Profile,
-    /// Turns its worths into those of the survey.
+    /// Turns its worths into those of the ranking.
     pub scale: f32,
     /// The turnovers since a writer last stored an entry in it.
     pub age: f32,
@@ -95,11 +95,11 @@ pub struct Prospect<Id> {
     pub serial: u64,
 }
 
-impl<Id> Prospect<Id> {
+impl<Id> Candidate<Id> {
     /// The same, under another name.
-    pub fn of<Other>(&self, block: Other) -> Prospect<Other> {
+    pub fn of<Other>(&self, block: Other) -> Candidate<Other> {
         let Self { bytes, profile, scale, age, serial, .. } = *self;
-        Prospect { block, bytes, profile, scale, age, serial }
+        Candidate { block, bytes, profile, scale, age, serial }
     }
 
     fn coldness(&self, line: f32) -> f32 {
@@ -114,36 +114,36 @@ impl<Id> Prospect<Id> {
 
 /// Takes out fresh blocks, the last filled first, as far as they lie mostly within `share` of all
 /// bytes.
-fn spare_the_freshest<Id>(prospects: &mut Vec<Prospect<Id>>, share: f32) {
-    let mut room = share * prospects.iter().map(|block| block.bytes).sum::<f32>();
-    let mut fresh: Vec<_> = prospects.extract_if(.., |block| block.age < FRESH_FOR).collect();
+fn spare_the_freshest<Id>(candidates: &mut Vec<Candidate<Id>>, share: f32) {
+    let mut room = share * candidates.iter().map(|block| block.bytes).sum::<f32>();
+    let mut fresh: Vec<_> = candidates.extract_if(.., |block| block.age < FRESH_FOR).collect();
     fresh.sort_by(|a, b| a.age.total_cmp(&b.age));
-    let fits = |block: &Prospect<Id>| {
+    let fits = |block: &Candidate<Id>| {
         room -= block.bytes;
         room + block.bytes / 2.0 > 0.0
     };
-    prospects.extend(fresh.into_iter().skip_while(fits));
+    candidates.extend(fresh.into_iter().skip_while(fits));
 }
 
 /// Blocks from the coldest to the hottest.
-pub struct Survey<Id> {
-    pub ranking: Vec<Prospect<Id>>,
+pub struct Ranking<Id> {
+    pub ranking: Vec<Candidate<Id>>,
     /// Entries that are worth less are cold.
     pub line: f32,
 }
 
-impl<Id> Survey<Id> {
-    /// How many blocks to look at, among so many shelves.
-    pub fn size(shelves: usize) -> usize {
-        (shelves / 4).max(256)
+impl<Id> Ranking<Id> {
+    /// How many blocks to look at, among so many partitions.
+    pub fn size(partitions: usize) -> usize {
+        (partitions / 4).max(256)
     }
 
     /// `wanted` is the share of all their bytes that has to be freed.
-    pub fn new(mut prospects: Vec<Prospect<Id>>, wanted: f32) -> Self {
-        spare_the_freshest(&mut prospects, FRESH_SHARE * (1.0 - wanted));
+    pub fn new(mut candidates: Vec<Candidate<Id>>, wanted: f32) -> Self {
+        spare_the_freshest(&mut candidates, FRESH_SHARE * (1.0 - wanted));
         let (mut bytes_by_step, mut lowest) = ([0.0; 1 << (31 - STEP_SHIFT)], usize::MAX);
         let mut evictable = 0.0;
-        for Prospect { bytes, profile, scale, .. } in &prospects {
+        for Candidate { bytes, profile, scale, .. } in &candidates {
             evictable += bytes * (1.0 - profile.share_from(HELD));
             for step in profile.worths().iter().map(|worth| step(worth * scale)) {
                 bytes_by_step[step] += bytes / profile.worths().len() as f32;
@@ -156,14 +156,14 @@ impl<Id> Survey<Id> {
             cold <= 0.0
         };
         let line = (lowest..bytes_by_step.len()).find(is_last).map_or(f32::MAX, above);
-        prospects.sort_by_cached_key(|block| {
+        candidates.sort_by_cached_key(|block| {
             (std::cmp::Reverse(block.coldness(line).to_bits()), block.serial)
         });
-        Self { ranking: prospects, line }
+        Self { ranking: candidates, line }
     }
 
     /// The blocks that are about as good to wash as the first.
-    pub fn coldest(&self) -> &[Prospect<Id>] {
+    pub fn coldest(&self) -> &[Candidate<Id>] {
         &self.ranking[..(self.ranking.len() / 4).max(4).min(self.ranking.len())]
     }
 
@@ -177,14 +177,14 @@ impl<Id> Survey<Id> {
 mod tests {
     use super::*;
 
-    /// The blocks that a survey ranks, of those with these sizes and ages.
+    /// The blocks that a ranking ranks, of those with these sizes and ages.
     fn ranked(blocks: &[(f32, f32)], wanted: f32) -> Vec<u64> {
-        let prospect = |(serial, &(bytes, age))| {
+        let candidate = |(serial, &(bytes, age))| {
             let profile = Profile::default();
-            Prospect { block: serial, bytes, profile, scale: 1.0, age, serial }
+            Candidate { block: serial, bytes, profile, scale: 1.0, age, serial }
         };
-        let survey = Survey::new((0..).zip(blocks).map(prospect).collect(), wanted);
-        survey.ranking.iter().map(|it| it.block).collect()
+        let ranking = Ranking::new((0..).zip(blocks).map(candidate).collect(), wanted);
+        ranking.ranking.iter().map(|it| it.block).collect()
     }
 
     #[test]

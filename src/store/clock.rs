@@ -23,13 +23,13 @@ impl Figure {
 /// It is written often, so it has a cache line to itself.
 #[derive(Default)]
 #[repr(align(64))]
-pub struct Dial {
+pub struct LogicalClock {
     ticks: Figure,
     credit: Figure,
     turnovers_per_byte: Figure,
 }
 
-impl Dial {
+impl LogicalClock {
     pub fn set_pace(&self, turnovers_per_byte: f64) {
         self.turnovers_per_byte.set(turnovers_per_byte);
     }
@@ -49,22 +49,22 @@ impl Dial {
     }
 }
 
-/// A shelf's time is the pool's and its own together.
-pub struct Dials {
+/// A partition's time is the pool's and its own together.
+pub struct PartitionClock {
     /// Their sum at the last refresh, in one word for every hit to compare with.
     now: AtomicU32,
-    pub pool: Arc<Dial>,
-    pub own: Box<Dial>,
+    pub pool: Arc<LogicalClock>,
+    pub own: Box<LogicalClock>,
 }
 
-impl Dials {
-    pub fn new(pool: Arc<Dial>) -> Self {
-        let dials = Self { now: AtomicU32::new(0), pool, own: Box::default() };
-        dials.refresh();
-        dials
+impl PartitionClock {
+    pub fn new(pool: Arc<LogicalClock>) -> Self {
+        let clock = Self { now: AtomicU32::new(0), pool, own: Box::default() };
+        clock.refresh();
+        clock
     }
 
-    /// The books keep this up with what is stored. It can lag behind other shelves' hits.
+    /// The books keep this up with what is stored. It can lag behind other partitions' hits.
     #[inline(always)]
     pub fn now(&self) -> Tick {
         Tick::from_bits(self.now.load(Relaxed))

@@ -3,17 +3,17 @@
 use std::ptr::NonNull;
 
 use super::layout::Header;
-use super::{Address, Arena, Block, Entry, Expiry, Layout, Notes, Pin, Pinned};
+use super::{Address, Arena, Block, Entry, Expiry, Layout, Pin, PinHooks, Pinned};
 use crate::sync::Ordering;
 
 /// Room for an entry. It still holds whatever was there before, so it cannot be read or linked.
-pub struct Space<'a, N>(Draft<'a, N>);
+pub struct Space<'a, N>(PendingEntry<'a, N>);
 
 impl<'a, N> Space<'a, N> {
     /// # Safety
     ///
     /// `block` is in `arena`, the `layout.size()` bytes at `offset` are the caller's to give away,
-    /// and the block does not settle until this draft has ended.
+    /// and the block does not settle until this pending entry has ended.
     #[inline(always)]
     pub(super) unsafe fn new(
         arena: &'a Arena<N>,
@@ -27,12 +27,12 @@ impl<'a, N> Space<'a, N> {
         shared.witness.write(offset);
         // SAFETY: the caller gave us these bytes, and every entry's size is a multiple of a word.
         let header = unsafe { layout.write_prefix(shared.start().wrapping_add(offset), mark) };
-        Self(Draft { arena, block, offset, header })
+        Self(PendingEntry { arena, block, offset, header })
     }
 
     /// The lengths are those of the layout.
     #[inline(always)]
-    pub fn fill(mut self, key: &[u8], value: &[u8]) -> Draft<'a, N> {
+    pub fn fill(mut self, key: &[u8], value: &[u8]) -> PendingEntry<'a, N> {
         let parts = self.0.parts_mut();
         copy_key(parts.0, key);
         parts.1.copy_from_slice(value);
@@ -40,7 +40,7 @@ impl<'a, N> Space<'a, N> {
     }
 
     /// Leaves the value all zeroes, so that its writer sees nothing of an earlier entry.
-    pub fn zero(mut self, key: &[u8]) -> Draft<'a, N> {
+    pub fn zero(mut self, key: &[u8]) -> PendingEntry<'a, N> {
         let parts = self.0.parts_mut();
         copy_key(parts.0, key);
         parts.1.fill(0);
@@ -60,25 +60,25 @@ fn copy_key(to: &mut [u8], from: &[u8]) {
     }
 }
 
-/// A complete entry. Its block cannot be washed while the draft exists.
-pub struct Draft<'a, N> {
+/// A complete entry. Its block cannot be washed while the pending entry exists.
+pub struct PendingEntry<'a, N> {
     arena: &'a Arena<N>,
-    /// Not a reference, because the block may be freed as soon as `drop` has counted the draft.
+    /// Not a reference, because the block may be freed as soon as `drop` has counted the pending entry.
     block: NonNull<Block<N>>,
     offset: usize,
     /// As it was written, which spares the writer reading it back.
     header: Header,
 }
 
-// SAFETY: a draft is a shared reference to its block plus an exclusive one to plain bytes.
-unsafe impl<N: Send + Sync> Send for Draft<'_, N> {}
+// SAFETY: a pending entry is a shared reference to its block plus an exclusive one to plain bytes.
+unsafe impl<N: Send + Sync> Send for PendingEntry<'_, N> {}
 // SAFETY: as above.
-unsafe impl<N: Send + Sync> Sync for Draft<'_, N> {}
+unsafe impl<N: Send + Sync> Sync for PendingEntry<'_, N> {}
 
-impl<'a, N> Draft<'a, N> {
+impl<'a, N> PendingEntry<'a, N> {
     #[inline(always)]
     pub fn block(&self) -> &Block<N> {
-        // SAFETY: the arena keeps a block until it is retired, which waits for this draft.
+        // SAFETY: the arena keeps a block until it is retired, which waits for this pending entry.
         unsafe { self.block.as_ref() }
     }
 
@@ -121,31 +121,31 @@ impl<'a, N> Draft<'a, N> {
     fn parts_mut(&mut self) -> (&mut [u8], &mut [u8]) {
         self.block().witness.write(self.offset);
         let (key, value) = self.entry().parts();
-        // SAFETY: the two lie apart, inside the room that this draft alone may reach. Linking and
-        // pinning both consume the draft.
+        // SAFETY: the two lie apart, inside the room that this pending entry alone may reach. Linking and
+        // pinning both consume the pending entry.
         unsafe { (&mut *key, &mut *value) }
     }
 }
 
-impl<'a, N: Notes> Draft<'a, N> {
-    /// A counted pin on the block, which tells the washer not to wait for this draft.
+impl<'a, N: PinHooks> PendingEntry<'a, N> {
+    /// A counted pin on the block, which tells the washer not to wait for this pending entry.
     pub fn pin_block(&self) -> Pin<'a, N> {
-        // SAFETY: the pointer came from the arena, and the draft keeps the block from retiring.
+        // SAFETY: the pointer came from the arena, and the pending entry keeps the block from retiring.
         unsafe { Pin::counted(self.block) }
     }
 
-    /// Ends the draft and keeps the entry readable.
+    /// Ends the pending entry and keeps the entry readable.
     pub fn into_pinned(self) -> Pinned<'a, N> {
         // SAFETY: the entry is complete, lies in the pinned block, and loses its only writer.
         unsafe { Pinned::new(self.pin_block(), self.start()) }
     }
 }
 
-impl<N> Drop for Draft<'_, N> {
+impl<N> Drop for PendingEntry<'_, N> {
     #[inline]
     fn drop(&mut self) {
         // Release pairs with `Block::settled`: the entry's bytes, and its link if it got one,
         // come before any sweep.
-        self.block().drafts_ended.fetch_add(1, Ordering::Release);
+        self.block().entries_finished.fetch_add(1, Ordering::Release);
     }
 }

@@ -1,91 +1,91 @@
-//! Shelves and scopes: all that a lookup or an insert touches without the washer's lock.
+//! Partitions and generations: all that a lookup or an insert touches without the washer's lock.
 //!
-//! A shelf is a set of blocks with a limit and a clock. Each tenant has a common one, which its
+//! A partition is a set of blocks with a limit and a clock. Each tenant has a common one, which its
 //! caches share, and one more for each cache that has a floor or a cap. This layer records what
 //! happens to entries. It neither decides what to keep nor frees anything.
 
 #![forbid(unsafe_code)]
 
+mod block_meta;
+mod cache_meta;
+mod clock;
 mod counters;
-mod dial;
+mod generation;
 mod ghosts;
 mod graveyard;
 mod group;
 mod ids;
 mod listener;
-mod notes;
 mod open;
 mod pins;
-mod scope;
+mod sampler;
 mod segments;
-mod source;
-mod study;
 
 use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, OnceLock};
 
+pub use block_meta::BlockMeta;
+pub use cache_meta::CacheMeta;
+pub use clock::LogicalClock;
 pub use counters::Row;
-pub use dial::Dial;
+pub use generation::{Generation, Generations, Live};
 pub use ghosts::{Counted, Ghosts};
 pub use graveyard::Burial;
-pub use group::{Group, Hold, Outflow};
-pub use ids::Stamp;
+pub use group::{Group, GroupDepartures, Hold};
+pub use ids::UniqueId;
 pub use listener::{Cause, Departure, Farewells, Listener, Nesting, listener_depth};
-pub use notes::BlockNotes;
-pub use open::{Arrival, Closed, Open};
+pub use open::{Closed, NewEntry, Open};
 pub use pins::Pins;
-pub use scope::{Live, Scope, Scopes};
-pub use source::Source;
-pub use study::Study;
+pub use sampler::Sampler;
 
-use self::dial::Dials;
+use self::clock::PartitionClock;
 use self::ghosts::History;
 use self::graveyard::Graveyard;
 use crate::arena::{Block, Layout};
 use crate::os::{prefetch, prefetch_to_write};
-use crate::policy::{Appraiser, Ghost, Leverage, Profile, Stream, Tempo};
+use crate::policy::{ClockRate, Ghost, PriorityNormaliser, Profile, Scorer, Stream};
 use crate::sync::{Mutex, MutexGuard, lock};
 
 /// Never used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TenantId(pub u64);
 
-/// Never used twice. A tenant's common shelf is its number zero.
+/// Never used twice. A tenant's common partition is its number zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ShelfId {
+pub struct PartitionId {
     pub tenant: TenantId,
     pub number: u64,
 }
 
 #[derive(Default)]
 #[repr(C, align(128))]
-struct Desk {
+struct LaneSlot {
     /// The addresses of the open block's record and of its next entry, only ever to prefetch.
     hints: [AtomicUsize; 2],
     open: Mutex<Option<Open>>,
 }
 
 /// A locked lane of one stream.
-pub struct Seat<'a> {
+pub struct LaneGuard<'a> {
     pub lane: usize,
     pub open: MutexGuard<'a, Option<Open>>,
     hints: &'a [AtomicUsize; 2],
 }
 
-impl Drop for Seat<'_> {
+impl Drop for LaneGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(open) = &*self.open {
-            self.hints[0].store(Arc::as_ptr(open.tail.block()).addr(), Relaxed);
-            self.hints[1].store(open.tail.next_address(), Relaxed);
+            self.hints[0].store(Arc::as_ptr(open.appender.block()).addr(), Relaxed);
+            self.hints[1].store(open.appender.next_address(), Relaxed);
         }
     }
 }
 
 /// An open block for each stream. Writers that get in each other's way spread over several lanes.
-type Lane = [Desk; Stream::COUNT];
+type Lane = [LaneSlot; Stream::COUNT];
 
 const OBJECT_LANES: usize = 64;
 
@@ -95,15 +95,15 @@ static MOST_LANES: LazyLock<usize> =
 thread_local!(static PREFERRED_LANE: Cell<usize> = const { Cell::new(0) });
 
 #[repr(C)]
-pub struct Shelf {
-    pub dials: Dials,
+pub struct Partition {
+    pub clock: PartitionClock,
     pub history: History,
-    pub id: ShelfId,
+    pub id: PartitionId,
     /// Groups that have ended since the books last refunded any.
     pub ended_groups: Arc<AtomicUsize>,
     /// Its tenant's.
-    pub leverage: Arc<Mutex<Leverage>>,
-    tempo: Mutex<Tempo>,
+    pub normaliser: Arc<Mutex<PriorityNormaliser>>,
+    clock_rate: Mutex<ClockRate>,
     pins: Arc<Pins>,
     lanes_in_use: AtomicUsize,
     first_lane: Lane,
@@ -114,20 +114,20 @@ pub struct Shelf {
     pub graveyard: Graveyard,
 }
 
-impl Shelf {
+impl Partition {
     pub fn new(
-        id: ShelfId,
+        id: PartitionId,
         pins: Arc<Pins>,
-        leverage: Arc<Mutex<Leverage>>,
-        pool: Arc<Dial>,
+        normaliser: Arc<Mutex<PriorityNormaliser>>,
+        pool: Arc<LogicalClock>,
     ) -> Self {
         Self {
-            dials: Dials::new(pool),
+            clock: PartitionClock::new(pool),
             id,
             ended_groups: Arc::default(),
             history: History::default(),
-            leverage,
-            tempo: Mutex::default(),
+            normaliser,
+            clock_rate: Mutex::default(),
             pins,
             lanes_in_use: AtomicUsize::new(1),
             first_lane: Lane::default(),
@@ -145,18 +145,20 @@ impl Shelf {
         &self.pins
     }
 
-    pub fn tempo(&self) -> f32 {
-        lock(&self.tempo).read(self.dials.own.ticks(), self.dials.pool.ticks())
+    pub fn clock_rate(&self) -> f32 {
+        lock(&self.clock_rate).read(self.clock.own.ticks(), self.clock.pool.ticks())
     }
 
     /// What one of its blocks is worth now.
     pub fn profile(
         &self,
-        block: &Block<BlockNotes>,
+        block: &Block<BlockMeta>,
         usual_size: f32,
-        last: &mut Option<(Stamp, Appraiser)>,
+        last: &mut Option<(UniqueId, Scorer)>,
     ) -> Profile {
-        block.notes().profile(last, |scope| scope.source().appraiser(self.dials.now(), usual_size))
+        block.meta().profile(last, |generation| {
+            generation.cache_meta().scorer(self.clock.now(), usual_size)
+        })
     }
 
     /// Starts loading what an insert reads first.
@@ -183,15 +185,15 @@ impl Shelf {
     /// Starts loading what the insert of a new key goes on to.
     #[inline(always)]
     pub fn prefetch_lane(&self) {
-        let desk = self.desk(self.own_lane(), Stream::New);
+        let slot = self.slot(self.own_lane(), Stream::New);
         let lines = |start: usize, len: usize| {
             (0..len)
                 .step_by(64)
                 .for_each(|at| prefetch_to_write(ptr::without_provenance::<u8>(start + at)));
         };
-        lines(ptr::from_ref(desk).addr(), size_of::<Desk>());
-        lines(desk.hints[0].load(Relaxed), size_of::<Block<BlockNotes>>());
-        lines(desk.hints[1].load(Relaxed), 256);
+        lines(ptr::from_ref(slot).addr(), size_of::<LaneSlot>());
+        lines(slot.hints[0].load(Relaxed), size_of::<Block<BlockMeta>>());
+        lines(slot.hints[1].load(Relaxed), 256);
     }
 
     #[inline(always)]
@@ -202,26 +204,26 @@ impl Shelf {
 
     /// Locks this thread's lane for `stream` and such entries.
     #[inline(always)]
-    pub fn own_seat(&self, stream: Stream, layout: &Layout) -> Seat<'_> {
+    pub fn lock_own_lane(&self, stream: Stream, layout: &Layout) -> LaneGuard<'_> {
         let lane = self.own_lane() + if layout.weight() > 0 { OBJECT_LANES } else { 0 };
-        let desk = self.desk(lane, stream);
-        if let Ok(open) = desk.open.try_lock() {
-            return Seat { lane, open, hints: &desk.hints };
+        let slot = self.slot(lane, stream);
+        if let Ok(open) = slot.open.try_lock() {
+            return LaneGuard { lane, open, hints: &slot.hints };
         }
         // The washer writes its rescues there, and is no reason to leave a lane.
         if stream != Stream::Promising && self.lanes_in_use.load(Relaxed) > 1 {
             PREFERRED_LANE.set(lane % OBJECT_LANES + 1);
         }
-        self.seat(lane, stream)
+        self.lane_guard(lane, stream)
     }
 
-    pub fn seat(&self, lane: usize, stream: Stream) -> Seat<'_> {
-        let desk = self.desk(lane, stream);
-        Seat { lane, open: lock(&desk.open), hints: &desk.hints }
+    pub fn lane_guard(&self, lane: usize, stream: Stream) -> LaneGuard<'_> {
+        let slot = self.slot(lane, stream);
+        LaneGuard { lane, open: lock(&slot.open), hints: &slot.hints }
     }
 
     #[inline]
-    fn desk(&self, lane: usize, stream: Stream) -> &Desk {
+    fn slot(&self, lane: usize, stream: Stream) -> &LaneSlot {
         let lane = if lane == 0 { &self.first_lane } else { self.later_lane(lane) };
         &lane[stream as usize]
     }

@@ -12,7 +12,7 @@ use super::flight::{Flight, FullKey, Outcome, Role};
 use super::raw::{Options, RawCache};
 use crate::LoadError;
 use crate::policy::Hint;
-use crate::shelf::listener_depth;
+use crate::store::listener_depth;
 
 /// The outcome of a load that found nothing.
 struct Nothing;
@@ -20,7 +20,7 @@ struct Nothing;
 /// What a caller does next, after a miss.
 pub enum Turn<'a, T> {
     Hit(T),
-    Lead(Duty<'a>),
+    Lead(Leader<'a>),
     Wait(Waiting),
 }
 
@@ -33,35 +33,40 @@ impl<'a, T> Turn<'a, T> {
         (mut full_key, is_same): (Option<FullKey>, impl FnOnce(&Flight) -> bool),
         look_again: impl FnOnce(&Flight) -> Option<T>,
     ) -> Self {
-        let role = cache.with_group(options.group, |scope, group| {
-            let group = group.map(|it| it.into_owned(scope));
-            Ok(cache.flights.join((scope, group), cache.key(scope, key), &mut full_key, failures))
+        let role = cache.with_group(options.group, |generation, group| {
+            let group = group.map(|it| it.into_owned(generation));
+            Ok(cache.flights.join(
+                (generation, group),
+                cache.key(generation, key),
+                &mut full_key,
+                failures,
+            ))
         });
         let Options { hint, time_to_live, .. } = options;
-        let duty = |flight| Duty { cache, flight, hint, time_to_live, stage: Stage::Running };
+        let leader = |flight| Leader { cache, flight, hint, time_to_live, stage: Stage::Running };
         match role {
             Ok(Role::Waiter(flight)) => {
                 let waiting = Waiting { flight, place: None };
                 // The load that a listener would wait for may be the very one that is calling it.
                 if listener_depth() > 0 || !is_same(&waiting.flight) {
-                    return Self::Lead(duty(None));
+                    return Self::Lead(leader(None));
                 }
                 cache.events.waits.fetch_add(1, Relaxed);
                 Self::Wait(waiting)
             }
             Ok(Role::Leader(flight)) => {
-                let mut duty = duty(Some(flight));
+                let mut leader = leader(Some(flight));
                 // An earlier load or an insert may have ended between the miss and the join.
-                match duty.flight.as_deref().and_then(look_again) {
+                match leader.flight.as_deref().and_then(look_again) {
                     Some(value) => {
-                        duty.end(|| None);
+                        leader.end(|| None);
                         Self::Hit(value)
                     }
-                    None => Self::Lead(duty),
+                    None => Self::Lead(leader),
                 }
             }
             // A removed cache keeps nothing, but still fails no read.
-            Ok(Role::Loner) | Err(_) => Self::Lead(duty(None)),
+            Ok(Role::Loner) | Err(_) => Self::Lead(leader(None)),
         }
     }
 }
@@ -78,7 +83,7 @@ pub enum Stage {
 }
 
 /// The duty to load a key.
-pub struct Duty<'a> {
+pub struct Leader<'a> {
     pub cache: &'a RawCache,
     /// `None` for a load that will not be cached or shared.
     pub flight: Option<Arc<Flight>>,
@@ -87,7 +92,7 @@ pub struct Duty<'a> {
     pub stage: Stage,
 }
 
-impl<'a> Duty<'a> {
+impl<'a> Leader<'a> {
     pub fn alone(cache: &'a RawCache) -> Self {
         Self { cache, flight: None, hint: Hint::Normal, time_to_live: None, stage: Stage::Running }
     }
@@ -128,7 +133,7 @@ impl<'a> Duty<'a> {
     }
 }
 
-impl Drop for Duty<'_> {
+impl Drop for Leader<'_> {
     fn drop(&mut self) {
         if self.stage == Stage::Over {
             return;
@@ -189,7 +194,7 @@ impl Drop for Waiting {
 /// How a caller's waiting ended.
 pub enum Arrival<'a, T> {
     Value(T),
-    Duty(Duty<'a>),
+    Leader(Leader<'a>),
 }
 
 /// One key of either kind of cache.
@@ -219,7 +224,7 @@ pub trait Loadable<'a, V> {
         loop {
             let found = match self.after_miss(failures).unless_recursive()? {
                 Turn::Hit(value) => Some(Some(value)),
-                Turn::Lead(duty) => return Ok(Arrival::Duty(duty)),
+                Turn::Lead(leader) => return Ok(Arrival::Leader(leader)),
                 Turn::Wait(waiting) => {
                     let left = deadline.map(|it| it.saturating_duration_since(Instant::now()));
                     let outcome = waiting.wait(left).ok_or(LoadError::TimedOut)?;
@@ -252,7 +257,7 @@ pub async fn arrive_async<'a, V, L: Loadable<'a, V>, T, E>(
     loop {
         let found = match key.after_miss(failures).unless_recursive()? {
             Turn::Hit(value) => Some(Some(value)),
-            Turn::Lead(duty) => return Ok(Arrival::Duty(duty)),
+            Turn::Lead(leader) => return Ok(Arrival::Leader(leader)),
             Turn::Wait(mut waiting) => {
                 let outcome = (&mut waiting).await;
                 failures = waiting.flight.failures.load(Relaxed);

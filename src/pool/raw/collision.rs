@@ -13,16 +13,16 @@ use crate::sync::{AtomicU64, Ordering};
 /// Hashes share these words, so a collision slows this part of a cache down, for good.
 const STRIPES: usize = 32;
 
-pub struct Crowds {
+pub struct CollisionChains {
     pub hasher: RandomState,
     words: [AtomicU64; STRIPES],
 }
 
 /// One reading of a word: `turns 40 | last slot 24`. Zero while no hash of the stripe is crowded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Crowd(u64);
+pub struct ChainState(u64);
 
-impl Crowd {
+impl ChainState {
     const TURN: u64 = 1 << 24;
 
     #[inline(always)]
@@ -31,7 +31,7 @@ impl Crowd {
     }
 }
 
-impl Crowds {
+impl CollisionChains {
     pub fn new(is_repeatable: bool) -> Self {
         let hasher =
             if is_repeatable { RandomState::with_seeds(5, 6, 7, 8) } else { RandomState::new() };
@@ -44,27 +44,27 @@ impl Crowds {
     }
 
     #[inline(always)]
-    pub fn read(&self, hash: u64) -> Crowd {
+    pub fn read(&self, hash: u64) -> ChainState {
         // Acquire pairs with `exchange`: the lock of the last turn is seen to have been taken.
-        Crowd(self.word(hash).load(Ordering::Acquire))
+        ChainState(self.word(hash).load(Ordering::Acquire))
     }
 
     /// Adds a slot, unless there has been a turn since `seen`.
-    pub fn widen(&self, hash: u64, seen: Crowd) {
+    pub fn widen(&self, hash: u64, seen: ChainState) {
         self.exchange(hash, seen, 1);
     }
 
     /// False if the writer has to search again.
     #[inline(always)]
-    pub fn take_turn(&self, hash: u64, seen: Crowd) -> bool {
+    pub fn take_turn(&self, hash: u64, seen: ChainState) -> bool {
         if seen.last_slot() == 0 {
             self.read(hash) == seen
         } else {
-            self.exchange(hash, seen, Crowd::TURN)
+            self.exchange(hash, seen, ChainState::TURN)
         }
     }
 
-    fn exchange(&self, hash: u64, seen: Crowd, step: u64) -> bool {
+    fn exchange(&self, hash: u64, seen: ChainState, step: u64) -> bool {
         let next = seen.0.wrapping_add(step);
         // Release pairs with `read`.
         self.word(hash).compare_exchange(seen.0, next, Ordering::Release, Ordering::Relaxed).is_ok()

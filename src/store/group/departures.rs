@@ -1,29 +1,29 @@
 //! Counting a wash's entries out of their groups in batches, since writers share the records.
 
-use crate::shelf::ids::Stamp;
-use crate::shelf::scope::{Live, Scope};
+use crate::store::generation::{Generation, Live};
+use crate::store::ids::UniqueId;
 
 /// Groups whose entries are summed first. Ids are dense, so that many seldom collide.
 const SUMS: usize = 256;
 /// Records that are fetched together.
 const BATCH: usize = 32;
 
-type Sum<'a> = (&'a Scope, Stamp, Live);
+type Sum<'a> = (&'a Generation, UniqueId, Live);
 
 /// What is left is counted when it is dropped.
 #[derive(Default)]
-pub struct Outflow<'a> {
+pub struct GroupDepartures<'a> {
     sums: Vec<Option<Sum<'a>>>,
     due: Vec<Sum<'a>>,
 }
 
-impl<'a> Outflow<'a> {
+impl<'a> GroupDepartures<'a> {
     #[inline]
-    pub fn add(&mut self, scope: &'a Scope, group: Stamp, unlinked: Live) {
+    pub fn add(&mut self, generation: &'a Generation, group: UniqueId, unlinked: Live) {
         self.sums.resize(SUMS, None);
         let sum = match &mut self.sums[group.index() % SUMS] {
-            Some((_, stamp, sum)) if *stamp == group => return *sum = sum.plus(unlinked),
-            place => place.replace((scope, group, unlinked)),
+            Some((_, uid, sum)) if *uid == group => return *sum = sum.plus(unlinked),
+            place => place.replace((generation, group, unlinked)),
         };
         sum.into_iter().for_each(|sum| self.send(sum));
     }
@@ -39,11 +39,11 @@ impl<'a> Outflow<'a> {
     fn flush(&mut self) {
         self.due
             .drain(..)
-            .for_each(|(scope, group, unlinked)| _ = scope.count_out(group, unlinked));
+            .for_each(|(generation, group, unlinked)| _ = generation.count_out(group, unlinked));
     }
 }
 
-impl Drop for Outflow<'_> {
+impl Drop for GroupDepartures<'_> {
     fn drop(&mut self) {
         std::mem::take(&mut self.sums).into_iter().flatten().for_each(|sum| self.send(sum));
         self.flush();

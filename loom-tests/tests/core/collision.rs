@@ -18,11 +18,11 @@ impl Hash for Key {
     fn hash<H: Hasher>(&self, _: &mut H) {}
 }
 
-/// A cache with the other key in the first slot. If it `is_crowded`, it has a vacant second one.
-fn cache(is_crowded: bool) -> ObjectCache<Key, u8> {
+/// A cache with the other key in the first slot. If it `has_collision`, it has a vacant second one.
+fn cache(has_collision: bool) -> ObjectCache<Key, u8> {
     let cache = tenant().object_cache("cache", |_, _| LEN).unwrap();
     cache.insert(Key::Theirs, OLD).unwrap();
-    if is_crowded {
+    if has_collision {
         cache.remove(&Key::Ours);
     }
     cache
@@ -66,7 +66,7 @@ fn writers_of_one_key_do_not_take_two_slots() {
 }
 
 #[test]
-fn writer_notices_that_its_hash_has_become_crowded() {
+fn writer_notices_the_first_collision_of_its_hash() {
     model(1, || {
         let cache = cache(false);
         let insert_and_vacate = || {
@@ -80,9 +80,9 @@ fn writer_notices_that_its_hash_has_become_crowded() {
 
 #[test]
 fn load_does_not_outlive_a_remove_in_another_slot() {
-    for is_crowded in [false, true] {
+    for has_collision in [false, true] {
         model(1, move || {
-            let (cache, source) = (cache(is_crowded), AtomicU8::new(OLD));
+            let (cache, source) = (cache(has_collision), AtomicU8::new(OLD));
             let change_and_remove = || {
                 source.store(NEW, Relaxed);
                 cache.remove(&Key::Ours);

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::notes::BlockNotes;
-use super::source::Source;
+use super::block_meta::BlockMeta;
+use super::cache_meta::CacheMeta;
 use crate::arena::{Borrowed, Contents, Departed, Entry, Pinned};
 use crate::event::event;
 
@@ -94,22 +94,17 @@ impl Drop for Nesting {
 
 /// The calls that are owed for entries of one block, which stays pinned until they are made.
 pub struct Farewells {
-    entries: Departed<BlockNotes>,
+    entries: Departed<BlockMeta>,
     /// One for each entry, if it is a block of objects.
     objects: Vec<Borrowed>,
 }
 
 impl Farewells {
-    pub fn beside(entry: &Pinned<'_, BlockNotes>) -> Self {
+    pub fn beside(entry: &Pinned<'_, BlockMeta>) -> Self {
         Self { entries: Departed::beside(entry), objects: Vec::new() }
     }
 
-    pub fn push(
-        &mut self,
-        entry: &Pinned<'_, BlockNotes>,
-        object: Option<&Borrowed>,
-        cause: Cause,
-    ) {
+    pub fn push(&mut self, entry: &Pinned<'_, BlockMeta>, object: Option<&Borrowed>, cause: Cause) {
         self.entries.push(entry, cause as u8);
         self.objects.extend(object.map(|object| Borrowed::from(object.share())));
     }
@@ -120,13 +115,15 @@ impl Farewells {
 
     /// The caller holds no lock.
     pub fn deliver(self) {
-        let scopes = self.entries.block().notes().roster().scopes.clone();
+        let generations = self.entries.block().meta().manifest().generations.clone();
         let mut objects = self.objects.into_iter();
         for (entry, cause) in self.entries.entries() {
-            let at = scopes.partition_point(|it| it.id().to_bits() < entry.scope().to_bits());
-            let (source, cause) = (scopes[at].source(), Cause::ALL[usize::from(cause)]);
+            let at =
+                generations.partition_point(|it| it.id().to_bits() < entry.generation().to_bits());
+            let (cache_meta, cause) =
+                (generations[at].cache_meta(), Cause::ALL[usize::from(cause)]);
             let object = objects.next();
-            source.call_listener(Departure::of(entry, object.as_ref()), cause);
+            cache_meta.call_listener(Departure::of(entry, object.as_ref()), cause);
             // Ours may be its last handle.
             if let Some(object) = object {
                 let _nesting = Nesting::enter();
@@ -142,10 +139,10 @@ impl<'a> Departure<'a> {
     }
 }
 
-impl Source {
+impl CacheMeta {
     /// Tells the listener, if there is one. The caller holds no lock.
     #[inline]
-    pub fn notify(&self, entry: &Pinned<'_, BlockNotes>, object: Option<&Borrowed>, cause: Cause) {
+    pub fn notify(&self, entry: &Pinned<'_, BlockMeta>, object: Option<&Borrowed>, cause: Cause) {
         let postpone = |waiting: &RefCell<VecDeque<_>>| {
             let mut farewells = Farewells::beside(entry);
             farewells.push(entry, object, cause);

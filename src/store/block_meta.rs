@@ -4,46 +4,47 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use super::ids::Stamp;
+use super::generation::Generation;
+use super::ids::UniqueId;
 use super::pins::Pins;
-use super::scope::Scope;
-use crate::arena::{Entry, Notes, ScopeId};
-use crate::policy::{Appraiser, Grade, Mark, PROBES, Profile};
+use crate::arena::{Entry, GenerationId, PinHooks};
+use crate::policy::{Grade, Mark, PROBES, Profile, Scorer};
 use crate::sync::{Mutex, MutexGuard, lock};
 
 /// What does not change about an entry that speaks for its block.
 pub struct Probe {
-    pub scope: ScopeId,
+    pub generation: GenerationId,
     pub size: u32,
-    /// [`Stamp::NONE`] if it is in no group.
-    pub group: Stamp,
+    /// [`UniqueId::NONE`] if it is in no group.
+    pub group: UniqueId,
 }
 
 #[derive(Default)]
-pub struct Roster {
-    /// Owns the scopes of the block's entries, which keeps their ids from being used again. By id.
-    pub scopes: Vec<Arc<Scope>>,
+pub struct Manifest {
+    /// Owns the generations of the block's entries, which keeps their ids from being used again. By id.
+    pub generations: Vec<Arc<Generation>>,
     probes: Vec<Probe>,
     /// All the groups of its objects, which have to be dropped whether or not the room is needed.
-    pub groups: BTreeSet<Stamp>,
+    pub groups: BTreeSet<UniqueId>,
 }
 
-impl Roster {
-    pub fn find(&self, id: ScopeId) -> Result<usize, usize> {
-        self.scopes.binary_search_by_key(&id.to_bits(), |scope| scope.id().to_bits())
+impl Manifest {
+    pub fn find(&self, id: GenerationId) -> Result<usize, usize> {
+        self.generations.binary_search_by_key(&id.to_bits(), |generation| generation.id().to_bits())
     }
 
     /// For a block of objects.
-    pub fn has(&self, owner: Stamp) -> bool {
-        self.groups.contains(&owner) || self.scopes.iter().any(|scope| scope.stamp() == owner)
+    pub fn has(&self, owner: UniqueId) -> bool {
+        self.groups.contains(&owner)
+            || self.generations.iter().any(|generation| generation.uid() == owner)
     }
 
-    /// The scopes and groups whose drop it has to hear of.
-    pub fn owners(&self) -> impl Iterator<Item = Stamp> {
-        let groups = self.probes.iter().map(|it| it.group).filter(|&it| it != Stamp::NONE);
-        self.scopes
+    /// The generations and groups whose drop it has to hear of.
+    pub fn owners(&self) -> impl Iterator<Item = UniqueId> {
+        let groups = self.probes.iter().map(|it| it.group).filter(|&it| it != UniqueId::NONE);
+        self.generations
             .iter()
-            .map(|scope| scope.stamp())
+            .map(|generation| generation.uid())
             .chain(groups)
             .chain(self.groups.iter().copied())
     }
@@ -76,7 +77,7 @@ impl Reading {
 }
 
 /// The byte counts are estimates that steer washing. No guarantee rests on them.
-pub struct BlockNotes {
+pub struct BlockMeta {
     capacity: usize,
     /// What writers, as opposed to washes, have appended.
     pub stored: AtomicUsize,
@@ -86,17 +87,17 @@ pub struct BlockNotes {
     pub trimmed: AtomicUsize,
     /// Of the objects that it links.
     pub weight: AtomicUsize,
-    /// Of entries that are unlinked, and of those in dropped scopes and groups.
+    /// Of entries that are unlinked, and of those in dropped generations and groups.
     dead: AtomicUsize,
     dropped: AtomicUsize,
     /// No entry was linked with an earlier one.
     earliest_deadline: AtomicU64,
     readings: [AtomicU64; PROBES],
     pins: Arc<Pins>,
-    roster: Mutex<Roster>,
+    manifest: Mutex<Manifest>,
 }
 
-impl Notes for BlockNotes {
+impl PinHooks for BlockMeta {
     fn pinned(&self) {
         self.pins.bytes.fetch_add(self.capacity, Relaxed);
     }
@@ -106,7 +107,7 @@ impl Notes for BlockNotes {
     }
 }
 
-impl BlockNotes {
+impl BlockMeta {
     pub fn new(capacity: usize, pins: &Arc<Pins>) -> Self {
         Self {
             capacity,
@@ -119,7 +120,7 @@ impl BlockNotes {
             earliest_deadline: AtomicU64::new(u64::MAX),
             readings: Default::default(),
             pins: Arc::clone(pins),
-            roster: Mutex::default(),
+            manifest: Mutex::default(),
         }
     }
 
@@ -134,19 +135,19 @@ impl BlockNotes {
         deadline < earliest.load(Relaxed) && deadline < earliest.fetch_min(deadline, Relaxed)
     }
 
-    pub fn roster(&self) -> MutexGuard<'_, Roster> {
-        lock(&self.roster)
+    pub fn manifest(&self) -> MutexGuard<'_, Manifest> {
+        lock(&self.manifest)
     }
 
     /// For the entry at `position`, which lies under so many `points`.
     pub fn add_probe(&self, probe: Probe, position: usize, points: usize, mark: Mark) {
         let reading = Reading((position as u64) << 32 | (points as u64) << Reading::POINTS_SHIFT);
-        let mut roster = self.roster();
-        self.readings[roster.probes.len()].store(reading.with(Some(mark)).0, Relaxed);
-        roster.probes.push(probe);
+        let mut manifest = self.manifest();
+        self.readings[manifest.probes.len()].store(reading.with(Some(mark)).0, Relaxed);
+        manifest.probes.push(probe);
     }
 
-    /// Tells surveys of an entry's new mark, or with `None` that it is unlinked.
+    /// Tells rankings of an entry's new mark, or with `None` that it is unlinked.
     #[inline(always)]
     pub fn note(&self, entry: Entry<'_>, mark: Option<Mark>) {
         if Mark::from_bits(entry.mark()).is_probed() {
@@ -161,42 +162,43 @@ impl BlockNotes {
         let _ = word.map(|word| word.try_update(Relaxed, Relaxed, if_alive));
     }
 
-    /// Shows `visit` each probe's scope, size and points, its mark unless it is unlinked, and
+    /// Shows `guard` each probe's generation, size and points, its mark unless it is unlinked, and
     /// whether it has been dropped.
-    fn read_probes(&self, mut visit: impl FnMut(&Scope, usize, usize, Option<Mark>, bool)) {
-        let roster = self.roster();
+    fn read_probes(&self, mut guard: impl FnMut(&Generation, usize, usize, Option<Mark>, bool)) {
+        let manifest = self.manifest();
         let mut at = 0;
-        for (probe, word) in roster.probes.iter().zip(&self.readings) {
-            if roster.scopes[at].id() != probe.scope {
-                at = roster.find(probe.scope).expect("it was enrolled first");
+        for (probe, word) in manifest.probes.iter().zip(&self.readings) {
+            if manifest.generations[at].id() != probe.generation {
+                at = manifest.find(probe.generation).expect("it was enrolled first");
             }
-            let scope = &roster.scopes[at];
-            let is_dropped = scope.has_dropped(Some(probe.group).filter(|&it| it != Stamp::NONE));
+            let generation = &manifest.generations[at];
+            let is_dropped =
+                generation.has_dropped(Some(probe.group).filter(|&it| it != UniqueId::NONE));
             let reading = Reading(word.load(Relaxed));
-            visit(scope, probe.size as usize, reading.points(), reading.mark(), is_dropped);
+            guard(generation, probe.size as usize, reading.points(), reading.mark(), is_dropped);
         }
     }
 
     /// Starts loading what [`Self::profile`] reads first.
     pub fn prefetch(&self) {
         self.readings.iter().step_by(7).for_each(|word| crate::os::prefetch(word));
-        crate::os::prefetch_to_write(&self.roster);
+        crate::os::prefetch_to_write(&self.manifest);
     }
 
-    /// `last` carries an appraiser over from one call to the next.
+    /// `last` carries an scorer over from one call to the next.
     pub fn profile(
         &self,
-        last: &mut Option<(Stamp, Appraiser)>,
-        appraiser_of: impl Fn(&Scope) -> Appraiser,
+        last: &mut Option<(UniqueId, Scorer)>,
+        scorer_of: impl Fn(&Generation) -> Scorer,
     ) -> Profile {
         let mut profile = Profile::default();
-        self.read_probes(|scope, size, points, mark, is_dropped| {
+        self.read_probes(|generation, size, points, mark, is_dropped| {
             let Some(mark) = mark.filter(|_| !is_dropped) else {
                 return profile.add(0.0, 1.0, points);
             };
-            last.take_if(|(id, _)| *id != scope.stamp());
-            let (_, appraiser) = last.get_or_insert_with(|| (scope.stamp(), appraiser_of(scope)));
-            profile.add(appraiser.worth(mark, size), appraiser.weight(mark), points);
+            last.take_if(|(id, _)| *id != generation.uid());
+            let (_, scorer) = last.get_or_insert_with(|| (generation.uid(), scorer_of(generation)));
+            profile.add(scorer.worth(mark, size), scorer.weight(mark), points);
         });
         profile
     }
@@ -209,7 +211,7 @@ impl BlockNotes {
             *(if is_dropped { &mut dropped } else { &mut alive }) += mark.map_or(0, |_| points);
         });
         let is_abandoned = alive == 0 && dropped > 0
-            || self.roster().scopes.iter().all(|scope| scope.has_dropped(None));
+            || self.manifest().generations.iter().all(|generation| generation.has_dropped(None));
         let extent = self.extent.load(Relaxed);
         self.dropped
             .store(if is_abandoned { extent } else { extent / all.max(1) * dropped }, Relaxed);

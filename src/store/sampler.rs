@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arc_swap::ArcSwapOption;
 
-use super::dial::Dials;
+use super::clock::PartitionClock;
 use super::ghosts::Counted;
 use crate::policy::{
-    self, Activity, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, Tick, Watch,
+    self, Activity, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, SampledKey, Tick,
 };
 use crate::sync::{Mutex, lock};
 
@@ -20,60 +20,60 @@ const USES_SHIFT: u32 = 40;
 
 /// What is known of one cache's traffic.
 #[derive(Default)]
-pub struct Study {
+pub struct Sampler {
     /// The share of keys that are watched, in 2^32nds. It is zero while there is no learner.
     share: AtomicU32,
     /// The tick of the last store or use.
     last_seen: AtomicU32,
     learner: ArcSwapOption<Learner>,
     pub activity: Mutex<Activity>,
-    /// The room that it is meant to have for watches. Zero if it is to have no learner.
-    watch_bytes: AtomicUsize,
+    /// The room that it is meant to have for sampled keys. Zero if it is to have no learner.
+    key_bytes: AtomicUsize,
     /// Held while the learner is made to match that.
     changing: Mutex<()>,
 }
 
 struct Learner {
-    watches: Box<[[AtomicU64; WAYS]]>,
-    /// The evidence of the watches that have ended since the last lesson.
+    keys: Box<[[AtomicU64; WAYS]]>,
+    /// The evidence of the sampled keys that have ended since the last update.
     news: Box<[[AtomicU64; BINS]; CLASSES]>,
-    /// Watches that had to make way for others since then.
+    /// Sampled keys that had to make way for others since then.
     displaced: AtomicUsize,
-    /// Watches that began with a use, and took over from none.
+    /// Sampled keys that began with a use, and took over from none.
     firsts: AtomicUsize,
-    last_lesson: AtomicU32,
-    /// The model, and the ticks and turnovers at the last lesson and when it began.
+    last_update: AtomicU32,
+    /// The model, and the ticks and turnovers at the last update and when it began.
     model: Mutex<(Model, [(f64, f64); 2])>,
     forecast: Mutex<Option<Arc<Forecast>>>,
     curve: Mutex<Curve>,
     _counted: Counted,
 }
 
-impl Study {
+impl Sampler {
     /// Says that a key has a new mark, because it was used or else only overwritten.
     #[inline(always)]
     pub fn see(&self, hash: u64, mark: Mark, is_use: bool) {
-        let (watch, tick) = (Watch::new(hash, mark), mark.tick().to_bits());
+        let (key, tick) = (SampledKey::new(hash, mark), mark.tick().to_bits());
         if self.last_seen.load(Relaxed) != tick {
             self.last_seen.store(tick, Relaxed);
         }
-        if watch.is_within(self.share.load(Relaxed)) {
-            self.begin(watch, hash, is_use);
+        if key.is_within(self.share.load(Relaxed)) {
+            self.begin(key, hash, is_use);
         }
     }
 
     #[inline(never)]
-    fn begin(&self, watch: Watch, hash: u64, is_use: bool) {
+    fn begin(&self, key: SampledKey, hash: u64, is_use: bool) {
         let Some(learner) = &*self.learner.load() else { return };
-        // With a choice of two sets, hardly any watch has to make way, and lose its key's next use.
+        // With a choice of two sets, hardly any sampled key has to make way, and lose its key's next use.
         let sets = [hash as u32, (hash >> 32) as u32]
-            .map(|it| &learner.watches[it as usize % learner.watches.len()]);
+            .map(|it| &learner.keys[it as usize % learner.keys.len()]);
         let mut ways = sets.into_iter().flatten();
         if let Some((way, old)) = ways.find_map(|way| {
-            Some((way, Watch(way.load(Relaxed)))).filter(|it| it.1.has_key_of(watch))
+            Some((way, SampledKey(way.load(Relaxed)))).filter(|it| it.1.has_key_of(key))
         }) {
-            learner.count(old.mark(), watch.mark().tick(), is_use);
-            return way.store(watch.0, Relaxed);
+            learner.count(old.mark(), key.mark().tick(), is_use);
+            return way.store(key.0, Relaxed);
         }
         learner.firsts.fetch_add(usize::from(is_use), Relaxed);
         let is_free = |way: &&AtomicU64| way.load(Relaxed) == 0;
@@ -81,7 +81,7 @@ impl Study {
         let set = sets[usize::from(free[1] > free[0])];
         let way = set.iter().find(is_free);
         way.unwrap_or_else(|| &set[learner.displaced.fetch_add(1, Relaxed) % WAYS])
-            .store(watch.0, Relaxed);
+            .store(key.0, Relaxed);
     }
 
     /// Has the calling thread allocate now what its later hits may need.
@@ -107,53 +107,53 @@ impl Study {
         lock(&self.learner.load_full()?.curve).estimate(entries, counts)
     }
 
-    pub fn is_enrolled(&self) -> bool {
-        self.watch_bytes.load(Relaxed) > 0
+    pub fn has_model(&self) -> bool {
+        self.key_bytes.load(Relaxed) > 0
     }
 
     /// Takes effect at the next [`Self::settle`].
-    pub fn set_watch_bytes(&self, bytes: usize) {
-        self.watch_bytes.store(bytes, Relaxed);
+    pub fn set_key_bytes(&self, bytes: usize) {
+        self.key_bytes.store(bytes, Relaxed);
     }
 
     /// Starts or stops learning, in memory that is counted in `total`.
-    pub fn settle(&self, start: Option<(&Dials, f64, &Arc<AtomicUsize>)>) {
+    pub fn settle(&self, start: Option<(&PartitionClock, f64, &Arc<AtomicUsize>)>) {
         let _changing = lock(&self.changing);
-        match (self.watch_bytes.load(Relaxed), start) {
+        match (self.key_bytes.load(Relaxed), start) {
             (0, _) => {
                 self.share.store(0, Relaxed);
                 self.learner.store(None);
             }
-            (bytes, Some((dials, turnovers, total))) => {
-                self.enrol(bytes, (dials, turnovers), total)
+            (bytes, Some((clock, turnovers, total))) => {
+                self.register(bytes, (clock, turnovers), total)
             }
             (_, None) => {}
         }
     }
 
-    fn enrol(&self, watch_bytes: usize, now: (&Dials, f64), total: &Arc<AtomicUsize>) {
+    fn register(&self, key_bytes: usize, now: (&PartitionClock, f64), total: &Arc<AtomicUsize>) {
         let tables = size_of::<Forecast>() + BINS * CLASSES * (8 + size_of::<Evidence>());
         let start = (now.0.ticks(), now.1);
         self.learner.store(Some(Arc::new(Learner {
-            watches: (0..watch_bytes / (8 * WAYS)).map(|_| Default::default()).collect(),
+            keys: (0..key_bytes / (8 * WAYS)).map(|_| Default::default()).collect(),
             news: Box::new([const { [const { AtomicU64::new(0) }; BINS] }; CLASSES]),
             displaced: AtomicUsize::new(0),
             firsts: AtomicUsize::new(0),
             curve: Mutex::default(),
-            last_lesson: AtomicU32::new(now.0.now().to_bits()),
+            last_update: AtomicU32::new(now.0.now().to_bits()),
             model: Mutex::new((Model::default(), [start; 2])),
             forecast: Mutex::default(),
-            _counted: Counted::new(total, size_of::<Learner>() + tables + watch_bytes),
+            _counted: Counted::new(total, size_of::<Learner>() + tables + key_bytes),
         })));
         self.share.store(u32::MAX, Relaxed);
     }
 
-    /// Brings the forecast up to date, now that the cache's shelf has seen so many `turnovers`.
-    pub fn learn(&self, dials: &Dials, turnovers: f64) {
+    /// Brings the forecast up to date, now that the cache's partition has seen so many `turnovers`.
+    pub fn learn(&self, clock: &PartitionClock, turnovers: f64) {
         let Some(learner) = self.learner.load_full() else { return };
         let Ok(mut model) = learner.model.try_lock() else { return };
         let (model, [last, first]) = &mut *model;
-        let (now, ticks) = (dials.now(), dials.ticks());
+        let (now, ticks) = (clock.now(), clock.ticks());
         let horizon = policy::horizon(ticks - first.0, turnovers - first.1);
         let take =
             |count: &AtomicU64| if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) };
@@ -161,9 +161,9 @@ impl Study {
         let (share, mut waiting) = (self.share.load(Relaxed), 0);
         let cell = |count: u64| Cell { waiting: 0, uses: (count >> USES_SHIFT) as u32 };
         let mut cells = news.map(|row| row.map(cell));
-        for way in learner.watches.iter().flatten() {
-            match Watch(way.load(Relaxed)) {
-                Watch(0) => {}
+        for way in learner.keys.iter().flatten() {
+            match SampledKey(way.load(Relaxed)) {
+                SampledKey(0) => {}
                 it if it.is_within(share) && it.mark().age(now) <= horizon => {
                     learner
                         .observe(it.mark(), now, false, |(class, bin), it| news[class][bin] += it);
@@ -175,7 +175,7 @@ impl Study {
                 _ => way.store(0, Relaxed),
             }
         }
-        learner.last_lesson.store(now.to_bits(), Relaxed);
+        learner.last_update.store(now.to_bits(), Relaxed);
         model.learn((turnovers - last.1) as f32, (ticks - last.0) as f32, |class, bin| Evidence {
             uses: (news[class][bin] >> USES_SHIFT) as f32,
             ticks: (news[class][bin] % (1 << USES_SHIFT)) as f32,
@@ -188,7 +188,7 @@ impl Study {
         let scale = f64::from(u32::MAX) / f64::from(share.max(1));
         lock(&learner.curve).add(followed, &cells, learner.firsts.swap(0, Relaxed), scale);
         let wanted = waiting + learner.displaced.swap(0, Relaxed);
-        let next = policy::next_share(share, wanted, learner.watches.len() * WAYS);
+        let next = policy::next_share(share, wanted, learner.keys.len() * WAYS);
         // Unless it has been dismissed meanwhile.
         let _ = self.share.try_update(Relaxed, Relaxed, |share| (share > 0).then_some(next));
     }
@@ -201,7 +201,7 @@ impl Learner {
         });
     }
 
-    /// Shows `add` what a watch has shown since the last lesson.
+    /// Shows `add` what a sampled key has shown since the last update.
     #[inline(always)]
     fn observe(
         &self,
@@ -211,7 +211,7 @@ impl Learner {
         mut add: impl FnMut((usize, usize), u64),
     ) {
         let (Some(class), age) = (mark.class(), mark.age(now)) else { return };
-        let from = age.saturating_sub(now.since(Tick::new(self.last_lesson.load(Relaxed))));
+        let from = age.saturating_sub(now.since(Tick::new(self.last_update.load(Relaxed))));
         for (bin, uses, ticks) in policy::evidence(from, age, is_use) {
             add((class, bin), u64::from(uses) << USES_SHIFT | u64::from(ticks));
         }

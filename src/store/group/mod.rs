@@ -1,10 +1,10 @@
 //! Groups: sets of a cache's entries that can be dropped in one step.
 //!
-//! An entry carries its group's stamp, and may be served while the pool's table still has that
-//! stamp. So a group costs one record, however many blocks its entries are spread over. The record
+//! An entry carries its group's unique id, and may be served while the pool's table still has that
+//! unique id. So a group costs one record, however many blocks its entries are spread over. The record
 //! lasts while any entry or writer refers to it.
 
-mod outflow;
+mod departures;
 mod record;
 mod table;
 
@@ -12,67 +12,67 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-pub use outflow::Outflow;
+pub use departures::GroupDepartures;
 pub use table::Groups;
 
-use super::ids::Stamp;
-use super::scope::{Live, Scope};
+use super::generation::{Generation, Live};
+use super::ids::UniqueId;
 use crate::Error;
 
 /// A writer's reference to a group, which passes to the entry that it links.
 pub struct Hold {
-    pub stamp: Stamp,
+    pub uid: UniqueId,
     /// Only the writer uses this.
     is_held: AtomicBool,
 }
 
 /// Ends its [`Hold`] when dropped.
-pub struct Group<S: Deref<Target = Scope> = Arc<Scope>> {
-    scope: S,
+pub struct Group<S: Deref<Target = Generation> = Arc<Generation>> {
+    generation: S,
     pub hold: Hold,
 }
 
-impl Group<&Scope> {
-    /// For a writer that outlives its borrow of `scope`.
-    pub fn into_owned(self, scope: &Arc<Scope>) -> Group {
+impl Group<&Generation> {
+    /// For a writer that outlives its borrow of `generation`.
+    pub fn into_owned(self, generation: &Arc<Generation>) -> Group {
         let is_held = self.hold.is_held.swap(false, Relaxed).into();
-        Group { scope: Arc::clone(scope), hold: Hold { stamp: self.hold.stamp, is_held } }
+        Group { generation: Arc::clone(generation), hold: Hold { uid: self.hold.uid, is_held } }
     }
 }
 
-impl<S: Deref<Target = Scope>> Drop for Group<S> {
+impl<S: Deref<Target = Generation>> Drop for Group<S> {
     #[inline]
     fn drop(&mut self) {
         if *self.hold.is_held.get_mut() {
-            self.scope.let_go(self.hold.stamp, 1);
+            self.generation.let_go(self.hold.uid, 1);
         }
     }
 }
 
-impl Scope {
+impl Generation {
     /// The group of this name, or else the default group. It is made if it has no entry yet.
     #[inline]
     pub fn group(&self, name: Option<u64>) -> Result<Group<&Self>, Error> {
         if name.is_some() && !self.has_named_groups.load(Relaxed) {
             self.has_named_groups.store(true, Relaxed);
         }
-        let stamp = self.owner.groups.hold((self.id(), name))?;
-        Ok(Group { scope: self, hold: Hold { stamp, is_held: true.into() } })
+        let uid = self.owner.groups.hold((self.id(), name))?;
+        Ok(Group { generation: self, hold: Hold { uid, is_held: true.into() } })
     }
 
     /// Another reference to the group that `hold` still has.
     pub fn share(&self, hold: &Hold) -> Group<&Self> {
         assert!(hold.is_held.load(Relaxed), "it has passed to an entry");
-        self.owner.groups.record(hold.stamp).hold_again();
-        Group { scope: self, hold: Hold { stamp: hold.stamp, is_held: true.into() } }
+        self.owner.groups.record(hold.uid).hold_again();
+        Group { generation: self, hold: Hold { uid: hold.uid, is_held: true.into() } }
     }
 
-    /// Drops the group of this name, and returns its stamp. From here on the name starts a new one.
-    pub fn drop_group(&self, name: Option<u64>) -> Option<Stamp> {
-        let (stamp, live) = self.owner.groups.hold_and_drop((self.id(), name))?;
+    /// Drops the group of this name, and returns its unique id. From here on the name starts a new one.
+    pub fn drop_group(&self, name: Option<u64>) -> Option<UniqueId> {
+        let (uid, live) = self.owner.groups.hold_and_drop((self.id(), name))?;
         self.count(live.negated());
-        self.let_go(stamp, 1);
-        Some(stamp)
+        self.let_go(uid, 1);
+        Some(uid)
     }
 
     /// If any of its groups ever had a name, this looks at all the pool's.
@@ -85,13 +85,13 @@ impl Scope {
 
     #[inline]
     pub fn is_paid(&self, hold: &Hold) -> bool {
-        self.owner.groups.record(hold.stamp).is_paid()
+        self.owner.groups.record(hold.uid).is_paid()
     }
 
     /// Whether the caller is the one to pay for the group's record.
     #[inline]
     pub fn takes_fee(&self, hold: &Hold) -> bool {
-        self.owner.groups.record(hold.stamp).takes_fee()
+        self.owner.groups.record(hold.uid).takes_fee()
     }
 
     /// Counts an entry before it is linked. The hold is then the entry's, until [`Self::count_out`].
@@ -99,14 +99,14 @@ impl Scope {
     pub fn count_in(&self, hold: &Hold, entry: Live) {
         assert!(hold.is_held.load(Relaxed), "a hold is for one entry");
         hold.is_held.store(false, Relaxed);
-        if self.owner.groups.record(hold.stamp).count(entry) {
+        if self.owner.groups.record(hold.uid).count(entry) {
             self.count(entry);
         }
     }
 
     /// Counts entries of a group as unlinked. Returns false if it has been dropped.
     #[inline]
-    pub fn count_out(&self, group: Stamp, unlinked: Live) -> bool {
+    pub fn count_out(&self, group: UniqueId, unlinked: Live) -> bool {
         let is_counted = self.owner.groups.record(group).count(unlinked.negated());
         if is_counted {
             self.count(unlinked.negated());
@@ -116,10 +116,10 @@ impl Scope {
     }
 
     #[inline]
-    fn let_go(&self, group: Stamp, references: u64) {
+    fn let_go(&self, group: UniqueId, references: u64) {
         let groups = &self.owner.groups;
         if groups.record(group).let_go(references) && groups.end(group) {
-            self.source().ended_groups.fetch_add(1, Relaxed);
+            self.cache_meta().ended_groups.fetch_add(1, Relaxed);
         }
     }
 }
