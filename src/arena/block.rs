@@ -215,7 +215,7 @@ impl<N> Drop for Appender<N> {
 pub struct BlockOwner<N>(Arc<Block<N>>);
 
 impl<N> BlockOwner<N> {
-    /// Gives the owner back if the block is unsealed or has a pending entry.
+    /// Gives itself back if the block is unsealed or has a pending entry.
     pub fn settle(self) -> Result<Settled<N>, Self> {
         match self.0.settled() {
             Some(seal) => Ok(Settled { owner: self, bytes: seal.bytes }),

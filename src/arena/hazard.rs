@@ -30,7 +30,7 @@ type Slot = AtomicPtr<()>;
 
 #[repr(C, align(128))]
 struct Record {
-    /// Protects the index table during a table guard, and is not [`idle`] exactly then.
+    /// Protects the index table while a guard lives, and is not [`idle`] exactly then.
     table: Slot,
     /// Dense, starting at zero.
     number: usize,

@@ -265,7 +265,7 @@ fn move_stride(old: &Table, new: &Table, stride: usize) {
     let mut all_placed = true;
     for (fingerprint, slot) in locked.iter().flat_map(|bucket| bucket.used_slots()) {
         if (from..to).contains(&fingerprint.rank()) {
-            // Below the load limit, with random hashes, the appender never fills. If it did, the entry
+            // Below the load limit, with random hashes, the tail never fills. If it did, the entry
             // would merely be lost, as if evicted.
             all_placed &= Home::lock(new, fingerprint.rank()).add(fingerprint, slot);
         }

@@ -12,7 +12,7 @@ use crate::arena::{
 };
 use crate::os::prefetch_to_write;
 
-/// Entries whose buckets are fetched together, and that share one table guard to the index.
+/// Entries whose buckets are fetched together, and that share one guard on the table.
 const BATCH: usize = 32;
 
 /// An entry that was linked a moment ago. It stays linked unless it is evicted or moved.

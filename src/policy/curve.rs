@@ -1,4 +1,4 @@
-//! Estimating what a cache would miss at other sizes, from the keys that its model sampled keys.
+//! Estimating what a cache would miss at other sizes, from the keys that its model samples.
 //!
 //! The forecast orders all classes and ages by worth, and the sampled keys say how many keys are in each.
 //! So a use has a **depth**: the number of entries that rank no lower than its key did. A cache of more

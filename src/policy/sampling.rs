@@ -97,7 +97,7 @@ impl SampledKey {
     }
 }
 
-/// The next share of keys to sampled key, if `share` has needed `wanted` places and there are `places`.
+/// The next share of keys to sample, if `share` has needed `wanted` places and there are `places`.
 pub fn next_share(share: u32, wanted: usize, places: usize) -> u32 {
     let change = match wanted as f64 / places as f64 {
         fill @ 0.8.. => 0.72 / fill,

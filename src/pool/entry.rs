@@ -146,8 +146,8 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     ///
     /// ```
     /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
-    /// let table guards = tenant.typed_cache::<str, u64>("table guards")?;
-    /// let count = || table guards.entry("home").compute(|old| Some(old.map_or(1, |old| old + 1)));
+    /// let visits = tenant.typed_cache::<str, u64>("visits")?;
+    /// let count = || visits.entry("home").compute(|old| Some(old.map_or(1, |old| old + 1)));
     /// count()?;
     /// assert_eq!(count()?.as_deref(), Some(&2));
     /// # Ok::<(), blockwash::Error>(())

@@ -241,7 +241,7 @@ impl TenantStats {
         /// The part of [`bytes`](Self::bytes) that is [`Charge`](crate::Charge)s.
         charged_bytes: usize,
         /// What it would have missed with less memory or more. `None` while most of its lookups go to
-        /// caches that are too small or too idle for the washer to sampled key their keys.
+        /// caches that are too small or too idle for the washer to sample their keys.
         miss_curve: Option<MissCurve>,
     }
     figures! {

@@ -162,9 +162,9 @@ impl BlockMeta {
         let _ = word.map(|word| word.try_update(Relaxed, Relaxed, if_alive));
     }
 
-    /// Shows `guard` each probe's generation, size and points, its mark unless it is unlinked, and
+    /// Shows `each` every probe's generation, size and points, its mark unless it is unlinked, and
     /// whether it has been dropped.
-    fn read_probes(&self, mut guard: impl FnMut(&Generation, usize, usize, Option<Mark>, bool)) {
+    fn read_probes(&self, mut each: impl FnMut(&Generation, usize, usize, Option<Mark>, bool)) {
         let manifest = self.manifest();
         let mut at = 0;
         for (probe, word) in manifest.probes.iter().zip(&self.readings) {
@@ -175,7 +175,7 @@ impl BlockMeta {
             let is_dropped =
                 generation.has_dropped(Some(probe.group).filter(|&it| it != UniqueId::NONE));
             let reading = Reading(word.load(Relaxed));
-            guard(generation, probe.size as usize, reading.points(), reading.mark(), is_dropped);
+            each(generation, probe.size as usize, reading.points(), reading.mark(), is_dropped);
         }
     }
 

@@ -126,7 +126,7 @@ impl Open {
             && layout.charged_size() <= self.weight_left().min(MAX_PACKED)
     }
 
-    /// Whether a table guard to the books would let this entry in.
+    /// Whether a further payment would let this entry in.
     pub fn can_be_topped_up_for(&self, layout: &Layout) -> bool {
         self.has_room_for(layout)
             && !policy::has_most_shares(self.appender.block().capacity(), self.shares_used as usize)
