@@ -64,6 +64,29 @@ fn a_load_that_a_write_overtook_serves_no_later_read() {
 }
 
 #[test]
+fn an_unloaded_table_keeps_nothing_and_is_loaded_again_under_the_same_lease() {
+    let cluster = Cluster::new(10);
+    let (node, since) = (cluster.loaded_node(), cluster.row().since());
+    cluster.storage.lock().unwrap().insert(key(0), b"restored".to_vec());
+    node.table.unload();
+    assert_eq!((node.read(0), node.table.stats().entries()), (Err(Miss::NotLeased), 0));
+    node.maintain_when_due().unwrap();
+    assert_eq!((node.read(0).unwrap(), cluster.row().since()), (b"restored".to_vec(), since));
+}
+
+#[test]
+fn unloading_discards_a_load_that_is_under_way() {
+    let cluster = Cluster::new(0);
+    let node = cluster.node();
+    let loaded = node.table.maintain(|_, from| {
+        node.table.unload();
+        node.scan(from)
+    });
+    assert!(matches!(loaded, Err(Error::Expired)));
+    assert_eq!(node.table.cached_timestamps(), None);
+}
+
+#[test]
 fn the_default_limit_is_64_mib_and_the_error_says_so() {
     let cluster = Cluster::new(0);
     let (node, value) = (cluster.node(), vec![7; (1 << 20) - 1]);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blockwash::lease::{InProcessStore, LeasedTable, Miss, Record};
+use blockwash::lease::{self, InProcessStore, LeasedTable, Miss, Record};
 use blockwash::{Error, ManualClock, Quota};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -130,6 +130,23 @@ fn a_scan_ends_at_a_washed_page_and_leaves_no_hole() {
     assert_eq!(last.as_ref().unwrap_err(), &Miss::Washed);
     assert!(!records.is_empty());
     assert!(records.iter().zip(0..).all(|(record, at)| record.as_ref().unwrap().key() == key(at)));
+}
+
+#[test]
+fn a_repair_that_outlasts_the_lease_puts_no_later_rows_into_an_open_scan() {
+    let cluster = Cluster::new(1000);
+    let node = cluster.loaded_node();
+    let mut scan = node.table.scan(b"", None, cluster.now()).unwrap();
+    node.tenant.clear();
+    assert_eq!(node.read(0), Err(Miss::Washed));
+
+    node.sleep_until_due();
+    let repaired = node.table.maintain(|_, from| {
+        cluster.write(b"new");
+        node.scan(from)
+    });
+    assert_eq!(scan.next().unwrap().unwrap_err(), Miss::Washed);
+    assert!(matches!(repaired, Err(lease::Error::Expired)));
 }
 
 #[test]

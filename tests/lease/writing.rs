@@ -4,6 +4,7 @@ use std::future::{pending, ready};
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
+use std::time::Duration;
 
 use blockwash::lease::{Error, Miss, Row, State};
 
@@ -76,6 +77,19 @@ fn a_renewed_write_lease_keeps_readers_in_storage() {
     }
     assert!(writer.link.writes.load(Relaxed) <= 21, "once in half a lease at most");
     assert_eq!(reader.link.writes.load(Relaxed), 0);
+}
+
+#[test]
+fn extending_gives_a_whole_term_before_a_renewal_is_due_but_revives_no_lease() {
+    let cluster = Cluster::new(0);
+    let lease = cluster.node().table.write_lease(|time| cluster.clock.advance(time)).unwrap();
+    cluster.clock.advance(LEASE / 10);
+    lease.renew().unwrap();
+    assert_eq!(lease.timestamps().end, cluster.now() + LEASE * 9 / 10);
+    lease.extend().unwrap();
+    assert_eq!([lease.timestamps().end, cluster.row().until()], [cluster.now() + LEASE; 2]);
+    cluster.clock.advance(LEASE);
+    assert!(matches!(lease.extend(), Err(Error::Expired)));
 }
 
 #[test]
@@ -192,5 +206,22 @@ fn rows_keep_their_format_and_damaged_ones_are_refused() {
     let (short, long) = (bytes[..24].to_vec(), [&bytes[..], &[0]].concat());
     for damaged in [vec![], short, long, with(0, 0), with(0, 4), with(1, 9), with(21, 255)] {
         assert!(matches!(Row::from_bytes(&damaged), Err(Error::InvalidRow)), "{damaged:?}");
+    }
+}
+
+#[test]
+fn rows_of_every_state_open_as_version_0_1_stored_them() {
+    for (hex, state, since, until) in [
+        ("00000000000000000000000000000000000000000000000000", State::None, (0, 0), (0, 0)),
+        ("0100000000000003e80000000700000000000003eb00000007", State::Read, (1000, 7), (1003, 7)),
+        ("0200000000000003eb0000000700000000000003ee00000007", State::Intend, (1003, 7), (1006, 7)),
+        ("0300000000000003eb0000000700000000000003ee00000007", State::Write, (1003, 7), (1006, 7)),
+    ] {
+        let byte = |at: usize| u8::from_str_radix(&hex[2 * at..][..2], 16).unwrap();
+        let bytes: Vec<_> = (0..25).map(byte).collect();
+        let row = Row::from_bytes(&bytes).unwrap();
+        let times = [since, until].map(|(seconds, nanos)| Duration::new(seconds, nanos));
+        assert_eq!((row.state_at(row.since()), [row.since(), row.until()]), (state, times));
+        assert_eq!(row.to_bytes(), bytes);
     }
 }

@@ -159,10 +159,14 @@ impl Keeper {
 
     /// Gives the lease up for a while: without data it would only delay writers.
     pub fn load_failed(&mut self, now: Duration, will_fail_again: bool) {
-        self.ended = self.tenure.take();
+        self.end_tenure();
         let doublings = if will_fail_again { LOAD_DOUBLINGS } else { self.load_failures };
         self.pause(now, doublings);
         self.load_failures = (doublings + 1).min(LOAD_DOUBLINGS);
+    }
+
+    pub fn end_tenure(&mut self) {
+        self.ended = self.tenure.take();
     }
 
     /// Data is kept only under a lease that is still live here and has the same start in the

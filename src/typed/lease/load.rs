@@ -76,6 +76,11 @@ where
             while let Some((key, value)) = self.next_before(end).await? {
                 page.push(key.as_ref(), value.as_ref());
             }
+            // A scan may still be open on this snapshot, and storage may have had a commit since.
+            let now = self.node.clock.now();
+            if !self.node.keeper().holds(self.tenure, now) {
+                return Err(Error::Expired);
+            }
             if !snapshot.store(pages, number, &page.finish(), ceiling) {
                 // The other pages would probably be fetched only to be refused too.
                 break;

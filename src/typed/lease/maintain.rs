@@ -90,7 +90,7 @@ impl<S: Store> Node<S> {
     }
 
     /// Changes what the node holds, and shows readers the result.
-    fn update(&self, change: impl FnOnce(&mut Keeper)) {
+    pub fn update(&self, change: impl FnOnce(&mut Keeper)) {
         let mut keeper = self.keeper();
         change(&mut keeper);
         self.served.store(keeper.served().map(Arc::new));

@@ -207,6 +207,12 @@ impl<S: Store> LeasedTable<S> {
         self.0.keeper().due_in(now)
     }
 
+    /// Drops this node's copy, and any load that is under way, so that maintenance loads the table
+    /// again. It is for a change that no lease announced, such as a failover that lost commits.
+    pub fn unload(&self) {
+        self.0.update(Keeper::end_tenure);
+    }
+
     /// Stops the read lease from being renewed, waits for it to end, and takes the write lease or
     /// joins the writers who have it. It waits by calling `sleep`, usually [`std::thread::sleep`].
     ///

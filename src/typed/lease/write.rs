@@ -110,10 +110,33 @@ impl<S: Store> WriteLease<S> {
         if !self.end().begin_renewal(now, pause) {
             return Ok(());
         }
+        self.extend_within(term / 2).await
+    }
+
+    /// Like [`renew`](Self::renew), but gives the lease a whole term whether or not that is due.
+    ///
+    /// # Errors
+    ///
+    /// As for [`renew`](Self::renew).
+    pub fn extend(&self) -> Result<(), Error> {
+        block_on(self.extend_async())
+    }
+
+    /// Like [`extend`](Self::extend), on any async runtime.
+    ///
+    /// # Errors
+    ///
+    /// As for [`renew`](Self::renew).
+    pub async fn extend_async(&self) -> Result<(), Error> {
+        self.extend_within(Duration::MAX).await
+    }
+
+    /// Extends the stored lease if it has at most `margin` left, and adopts it either way.
+    async fn extend_within(&self, margin: Duration) -> Result<(), Error> {
+        let (node, term) = (&self.node, self.node.settings.write_lease);
         let is_mine =
             |row: Row, now| row.state_at(now) == State::Write && row.since() == self.since;
-        let extend =
-            |row: Row, now| row.extended(now, term, term / 2).filter(|_| is_mine(row, now));
+        let extend = |row: Row, now| row.extended(now, term, margin).filter(|_| is_mine(row, now));
         let row = node.try_once(extend).await?;
         if !is_mine(row, node.clock.now()) {
             return Err(Error::Expired);
