@@ -7,12 +7,14 @@ use std::time::Duration;
 use blockwash::Tenant;
 use blockwash::lease::{LeasedTable, LeasedTableBuilder};
 
+use crate::catalog::Relation;
 use crate::connection::Connection;
-use crate::loader::{Loader, Relation};
-use crate::server_time::TimedRow;
+use crate::loader::Loader;
+use crate::setup::Setup;
 use crate::table::Shared;
-use crate::upkeep::{Report, Upkeep};
-use crate::{Database, Error, LeaseStore, Table};
+use crate::timed_row::TimedRow;
+use crate::upkeep::{Report, Upkeep, Work};
+use crate::{Database, Error, Table};
 
 type Inner<'t> = LeasedTableBuilder<'t, Arc<TimedRow>>;
 
@@ -37,6 +39,8 @@ pub struct TableBuilder<'t> {
     database: Database,
     name: String,
     columns: [String; 2],
+    read_lease: Duration,
+    has_triggers: bool,
     patience: Duration,
     report: Report,
     /// The leased table's own builder can be made only once the server has answered.
@@ -50,6 +54,8 @@ impl<'t> TableBuilder<'t> {
             database: database.clone(),
             name: name.to_owned(),
             columns: ["key", "value"].map(String::from),
+            read_lease: Duration::from_secs(3),
+            has_triggers: true,
             patience: Duration::MAX,
             report: Box::new(drop),
             settings: Vec::new(),
@@ -64,8 +70,9 @@ impl<'t> TableBuilder<'t> {
     }
 
     /// See [`LeasedTableBuilder::read_lease`]. The default is 3 s.
-    pub fn read_lease(self, term: Duration) -> Self {
-        self.with(move |table| table.read_lease(term))
+    pub fn read_lease(mut self, term: Duration) -> Self {
+        self.read_lease = term;
+        self
     }
 
     /// See [`LeasedTableBuilder::write_lease`]. The default is 3 s.
@@ -83,6 +90,14 @@ impl<'t> TableBuilder<'t> {
         self.with(move |table| table.priority(priority))
     }
 
+    /// Whether this node installs the triggers that make a writer without a guard wait, and caches
+    /// nothing unless they are there. The default is true. Without them every writer has to take a
+    /// guard, or this node serves the old rows until one does.
+    pub fn triggers(mut self, is_on: bool) -> Self {
+        self.has_triggers = is_on;
+        self
+    }
+
     /// Limits how long [`Table::write_guard`] sleeps, as [`LeasedTable::wait_at_most`] does. By
     /// default there is no limit.
     pub fn wait_at_most(mut self, limit: Duration) -> Self {
@@ -98,26 +113,38 @@ impl<'t> TableBuilder<'t> {
     }
 
     /// Adds the table to its tenant, and makes the first attempt to load it. It makes the table
-    /// `blockwash_leases` in the same schema, if that is missing.
+    /// `blockwash_leases` in the same schema, and the [triggers](Self::triggers), if they are missing.
     ///
     /// # Errors
     ///
-    /// [`Error::Postgres`] if there is no such table or column, [`Error::NotBytea`], or a failure
-    /// of the server, the tenant or a setting. A failed load goes to [`on_error`](Self::on_error).
+    /// [`Error::Postgres`] if there is no such table or column, [`Error::NotBytea`],
+    /// [`Error::RowSecurity`], [`Error::NotInstalled`] if it cannot make the leases, or a failure of
+    /// the server, the tenant or a setting. A failed load goes to [`on_error`](Self::on_error), as
+    /// does a failure to install the triggers.
     pub fn create(self) -> Result<Table, Error> {
-        let Self { tenant, database, name, columns, patience, report, settings } = self;
-        let (row, loader) = pollster::block_on(async {
+        let Self { tenant, database, name, read_lease, patience, .. } = self;
+        let (row, setup, loader) = pollster::block_on(async {
             let connection = Connection::new(&database);
             let relation = Relation::find(&connection, &name).await?;
-            let loader = Loader::new(&connection, &relation, &columns).await?;
+            let loader = Loader::new(&connection, &relation, &self.columns).await?;
             // Beside the table, nodes find the same lease whatever their search paths are.
-            let store = LeaseStore::open(connection, &relation.schema).await?;
-            let row = TimedRow::open(&database, store, relation.name).await?;
-            Ok::<_, Error>((Arc::new(row), loader))
+            let setup = Setup { relation: relation.clone(), has_triggers: self.has_triggers };
+            setup.prepare_leases(&connection).await?;
+            let row = TimedRow::open(&database, relation, read_lease).await?;
+            Ok::<_, Error>((Arc::new(row), setup, loader))
         })?;
         let builder = LeasedTable::builder(tenant, &name, Arc::clone(&row), Arc::clone(&row));
-        let records = settings.into_iter().fold(builder, |builder, set| set(builder)).create()?;
-        let _upkeep = Upkeep::start(records.clone(), database.clone(), loader, report)?;
+        let builder = self.settings.into_iter().fold(builder, |builder, set| set(builder));
+        let records = builder.read_lease(read_lease).create()?;
+        let work = Work {
+            records: records.clone(),
+            row: Arc::clone(&row),
+            database: database.clone(),
+            setup,
+            loader,
+            report: self.report,
+        };
+        let _upkeep = Upkeep::start(work)?;
         Ok(Table(Arc::new(Shared { records, row, database, patience, _upkeep })))
     }
 

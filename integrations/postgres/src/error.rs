@@ -5,6 +5,8 @@ use std::io;
 use blockwash::lease;
 use tokio_postgres::error::SqlState;
 
+pub type Cause = Box<dyn std::error::Error + Send + Sync>;
+
 /// Why a table could not be opened, loaded or written. None of these makes a read wrong.
 ///
 /// ```
@@ -46,6 +48,48 @@ pub enum Error {
         key: Vec<u8>,
     },
 
+    /// Row-level security would hide rows from this role, and their keys would read as absent.
+    #[error(
+        "the table is not cached, because row-level security may hide rows from this role: {cause}"
+    )]
+    #[non_exhaustive]
+    RowSecurity {
+        /// The server's words, which name the table that has the policy.
+        cause: String,
+    },
+
+    /// The triggers or the table of leases are missing, and this node could not make them. It caches
+    /// nothing until they are there.
+    #[error(
+        "the table is not cached, because its triggers or leases could not be installed{}. \
+         Have the owner of the tables run this:\n{sql}",
+        in_brackets(cause.as_ref())
+    )]
+    #[non_exhaustive]
+    NotInstalled {
+        /// The statements that make whatever is missing.
+        sql: String,
+        /// Why they failed here.
+        #[source]
+        cause: Option<tokio_postgres::Error>,
+    },
+
+    /// The rows come from something whose changes fire no trigger: a foreign table, a materialized
+    /// view, a sequence, or a function that may read tables which the catalog does not list.
+    #[error(
+        "the table is not cached, because no trigger can see changes through {object}: \
+         turn `triggers` off, and give every writer a guard"
+    )]
+    #[non_exhaustive]
+    NoTriggerPossible {
+        /// Its kind and name.
+        object: String,
+    },
+
+    /// The [callback](crate::DatabaseBuilder::credentials) failed or panicked.
+    #[error("could not get credentials for the server")]
+    Credentials(#[source] Cause),
+
     /// The table is too large or has a key twice, or a lease could not be had or renewed.
     #[error(transparent)]
     Lease(lease::Error),
@@ -60,16 +104,30 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn is_serialization_failure(&self) -> bool {
-        let code = Some(&SqlState::T_R_SERIALIZATION_FAILURE);
-        matches!(self, Self::Postgres(error) if error.code() == code)
+    /// The server's code, if it is the server that refused.
+    pub(crate) fn code(&self) -> Option<&SqlState> {
+        if let Self::Postgres(error) = self { error.code() } else { None }
     }
+
+    pub(crate) fn is_serialization_failure(&self) -> bool {
+        self.code() == Some(&SqlState::T_R_SERIALIZATION_FAILURE)
+    }
+
+    /// Another transaction was in the way, and the statement has had no effect.
+    pub(crate) fn is_conflict(&self) -> bool {
+        self.is_serialization_failure() || self.code() == Some(&SqlState::LOCK_NOT_AVAILABLE)
+    }
+}
+
+fn in_brackets(cause: Option<&tokio_postgres::Error>) -> String {
+    let refusal = cause.and_then(tokio_postgres::Error::as_db_error);
+    refusal.map(|refusal| format!(" ({})", refusal.message())).unwrap_or_default()
 }
 
 impl From<lease::Error> for Error {
     /// Takes this crate's own errors out again, so that each has one place to be matched.
     fn from(error: lease::Error) -> Self {
-        let own = |cause: Box<dyn std::error::Error + Send + Sync>, wrap: fn(_) -> _| {
+        let own = |cause: Cause, wrap: fn(_) -> _| {
             cause.downcast().map_or_else(|other| Self::Lease(wrap(other)), |own| *own)
         };
         match error {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use blockwash::lease::WriteLease;
 
 use crate::Error;
-use crate::server_time::TimedRow;
+use crate::timed_row::TimedRow;
 
 /// The right to commit changes to one table. From [`Table::write_guard`](crate::Table::write_guard).
 ///

@@ -1,8 +1,8 @@
 //! A small PostgreSQL table, cached whole on many nodes in a [`blockwash`] pool.
 //!
 //! A [`Table`] answers reads from memory while its node holds a read lease. A writer waits for that
-//! lease to end, and commits through a [`WriteGuard`]. A read that begins after such a commit sees
-//! it, on every node.
+//! lease to end, and commits through a [`WriteGuard`]. A trigger makes any other writer wait when it
+//! commits. A read that begins after a commit sees it, on every node.
 //!
 //! ```
 //! use blockwash_postgres::{Database, Table};
@@ -23,18 +23,25 @@
 //! The crate's README has the argument, and what it assumes.
 
 mod builder;
+mod catalog;
 mod connection;
 mod database;
 mod error;
 mod guard;
+mod hosts;
+mod knowledge;
+mod lease_row;
 mod loader;
 mod quote;
 mod runtime;
-mod server_time;
+mod script;
+mod setup;
 mod store;
 mod table;
+mod timed_row;
 mod upkeep;
 mod uptime;
+mod writer;
 
 pub use builder::TableBuilder;
 pub use database::{Database, DatabaseBuilder};

@@ -1,9 +1,11 @@
 //! Reads a table in batches, in the order of its keys' bytes.
 //!
-//! Each batch has a snapshot of its own. They agree because nobody commits under a read lease.
+//! Each batch has a snapshot of its own. They agree because nobody commits while this node is
+//! registered as a reader.
 
 use tokio_postgres::types::Type;
 
+use crate::catalog::Relation;
 use crate::connection::{Connection, Parameter};
 use crate::{Error, quote};
 
@@ -12,24 +14,6 @@ const BATCH_ROWS: u32 = 2000;
 const BATCH_BYTES: u32 = 1 << 20;
 
 pub type Batch = Vec<(Vec<u8>, Vec<u8>)>;
-
-/// A table or a view, by the names that the catalog has for it.
-pub struct Relation {
-    pub schema: String,
-    pub name: String,
-}
-
-impl Relation {
-    /// Finds `name` as a statement would.
-    pub async fn find(connection: &Connection, name: &str) -> Result<Self, Error> {
-        let sql =
-            "SELECT nspname, relname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
-                   WHERE pg_class.oid = $1::regclass";
-        let rows = connection.query(sql, vec![name.into()]).await?.rows;
-        let found = rows.first().ok_or(blockwash::Error::invalid_setting("`name`", "a table's"))?;
-        Ok(Self { schema: found.try_get(0)?, name: found.try_get(1)? })
-    }
-}
 
 pub struct Loader {
     sql: String,
@@ -41,13 +25,13 @@ impl Loader {
         relation: &Relation,
         columns: &[String; 2],
     ) -> Result<Self, Error> {
-        let table = [&relation.schema, &relation.name].map(|it| quote::identifier(it)).join(".");
+        let table = relation.beside(&relation.name);
         let [key, value] = columns.each_ref().map(|it| quote::identifier(it));
 
         // Text would refuse a cursor's trailing zero, and sort by its collation.
         let types =
             format!("SELECT t.{key}, t.{value} FROM (SELECT) one LEFT JOIN {table} t ON false");
-        let reply = connection.query(&types, Vec::new()).await?;
+        let reply = connection.query(&types, Vec::new()).await.map_err(refusal)?;
         if let Some(column) = reply.rows[0].columns().iter().find(|it| *it.type_() != Type::BYTEA) {
             let (column, found) = (column.name().to_owned(), column.type_().name().to_owned());
             return Err(Error::NotBytea { column, found });
@@ -67,11 +51,22 @@ impl Loader {
 
     /// The next records, from the key `from` on.
     pub async fn batch(&self, connection: &Connection, from: Vec<u8>) -> Result<Batch, Error> {
-        let reply = connection.query(&self.sql, vec![Parameter::Bytes(from)]).await?;
+        let reply =
+            connection.query(&self.sql, vec![Parameter::Bytes(from)]).await.map_err(refusal)?;
         let record = |row: &tokio_postgres::Row| match (row.try_get(0)?, row.try_get(1)?) {
             (key, Some(value)) => Ok((key, value)),
             (key, None) => Err(Error::NullValue { key }),
         };
         reply.rows.iter().map(record).collect()
+    }
+}
+
+/// With `row_security` off, the server fails a query that a policy would filter. The code is that of
+/// any missing right, and the message may be in any language.
+fn refusal(error: Error) -> Error {
+    let Error::Postgres(cause) = &error else { return error };
+    match cause.as_db_error().filter(|it| it.routine() == Some("check_enable_rls")) {
+        Some(refusal) => Error::RowSecurity { cause: refusal.message().to_owned() },
+        None => error,
     }
 }

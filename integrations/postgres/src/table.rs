@@ -4,19 +4,20 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blockwash::lease::{self, LeasedTable, Miss, Record};
+use blockwash::lease::{LeasedTable, Miss, Record};
 use blockwash::{CacheStats, Tenant};
 
-use crate::server_time::TimedRow;
+use crate::timed_row::TimedRow;
 use crate::upkeep::Upkeep;
-use crate::{Database, Error, TableBuilder, WriteGuard};
+use crate::{Database, Error, TableBuilder, WriteGuard, writer};
 
 pub type Records = LeasedTable<Arc<TimedRow>>;
 
 /// One node's copy of a table or a view, ordered by the bytes of its keys.
 ///
 /// It has a thread that keeps it loaded, and a connection for its lease. It is cheap to clone.
-/// Dropping the last clone ends both, which waits for any call of the server that is under way.
+/// Dropping the last clone ends both. That waits for any call of the server that is under way, and
+/// for one more, which tells writers that they need not wait for this node.
 ///
 /// ```
 /// use blockwash_postgres::{Database, Table};
@@ -97,23 +98,7 @@ impl Table {
     ///
     /// As for [`write_guard`](Self::write_guard).
     pub async fn write_guard_async(&self) -> Result<WriteGuard, Error> {
-        let Shared { records, row, database, patience, .. } = &*self.0;
-        let mut left = *patience;
-        let sleep = |time| {
-            left = left.saturating_sub(time);
-            database.0.runtime.sleep(time)
-        };
-        let lease = records.wait_at_most(*patience).write_lease_async(sleep).await?;
-        let since = lease.timestamps().start;
-        // This node's idea of the server's time may be ahead. Readers stop by the real one.
-        loop {
-            let early = since.saturating_sub(row.ask_time().await?);
-            if early.is_zero() {
-                return Ok(WriteGuard::new(lease, row.fence(since)));
-            }
-            left = left.checked_sub(early).ok_or(lease::Error::TimedOut)?;
-            database.0.runtime.sleep(early).await;
-        }
+        writer::guard(&self.0).await
     }
 
     /// See [`LeasedTable::priority`].

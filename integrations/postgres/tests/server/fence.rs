@@ -7,7 +7,9 @@ use blockwash_postgres::{Database, Error, Table, WriteGuard};
 use postgres::{Client, IsolationLevel, NoTls, Transaction};
 use tokio_postgres::error::SqlState;
 
-use crate::fixture::{LEASE, LONG, PATIENCE, Schema, eventually, next_rate, node, rate, tenant};
+use crate::fixture::{
+    LEASE, LONG, PATIENCE, Schema, database, eventually, next_rate, node, rate, tenant,
+};
 
 const UPDATE: &str = "UPDATE rates SET value = 'new'";
 const LEVELS: [IsolationLevel; 3] =
@@ -104,6 +106,41 @@ fn a_renewed_guard_outlasts_its_first_term() {
 }
 
 #[test]
+fn a_guard_can_be_renewed_after_its_transaction_has_truncated_and_altered_the_table() {
+    let schema = Schema::new();
+    let table = schema.node_with(|table| table.write_lease(3 * LEASE));
+    let (guard, mut client) = (table.write_guard().unwrap(), schema.client());
+    let mut transaction = client.transaction().unwrap();
+    let migration =
+        "TRUNCATE rates; INSERT INTO rates VALUES ('EUR', 'new'); ALTER TABLE rates ADD note text";
+    transaction.batch_execute(migration).unwrap();
+    for _ in 0..40 {
+        std::thread::sleep(LEASE / 10);
+        guard.renew().unwrap();
+    }
+    guard.commit(transaction).unwrap();
+    assert_eq!(next_rate(&table), "new");
+}
+
+#[test]
+fn serializable_writers_of_different_rows_do_not_abort_each_other() {
+    let schema = Schema::new();
+    let guard = schema.node_with(|table| table.write_lease(LONG)).write_guard().unwrap();
+    let mut clients = [schema.client(), schema.client()];
+    let transactions = clients.each_mut().map(|client| {
+        let mut transaction =
+            client.build_transaction().isolation_level(LEVELS[2]).start().unwrap();
+        transaction
+            .batch_execute("INSERT INTO rates VALUES (int4send(pg_backend_pid()), '')")
+            .unwrap();
+        transaction.batch_execute("SET CONSTRAINTS ALL IMMEDIATE").unwrap();
+        transaction
+    });
+    transactions.into_iter().for_each(|transaction| guard.commit(transaction).unwrap());
+    assert_eq!(schema.number("SELECT count(*) FROM rates"), 3);
+}
+
+#[test]
 fn nodes_share_a_lease_however_they_spell_the_table() {
     let (schema, tenant) = (Schema::new(), tenant());
     let reader = schema.node_with(|table| table.read_lease(LONG));
@@ -117,17 +154,13 @@ fn nodes_share_a_lease_however_they_spell_the_table() {
 }
 
 #[test]
-fn a_role_needs_no_right_to_create_once_the_leases_exist() {
+fn a_role_needs_no_right_to_create_once_the_leases_and_triggers_exist() {
     let schema = Schema::new();
-    schema.database().lease_store(&schema.name).unwrap();
-    schema.run(&format!(
-        "DROP ROLE IF EXISTS {0}; CREATE ROLE {0}; GRANT USAGE ON SCHEMA {0} TO {0};
-         GRANT SELECT ON rates TO {0}; GRANT SELECT, INSERT, UPDATE ON blockwash_leases TO {0}",
-        schema.name
-    ));
-    let url = format!("{} options='-csearch_path={1} -crole={1}'", schema.url, schema.name);
-    let database = Database::builder(url.parse().unwrap()).timeout(PATIENCE).connect().unwrap();
-    let table = node(&database, |table| table.write_lease(LONG));
+    next_rate(&schema.node());
+    let url = schema.role_with(
+        "GRANT SELECT ON rates TO ROLE; GRANT SELECT, INSERT, UPDATE ON blockwash_leases TO ROLE",
+    );
+    let table = node(&database(&url), |table| table.write_lease(LONG));
     assert_eq!(next_rate(&table), "old");
     let mut client = Client::connect(&url, NoTls).unwrap();
     table.write_guard().unwrap().commit(client.transaction().unwrap()).unwrap();

@@ -3,13 +3,14 @@
 use std::any::Any;
 use std::process::{self, Command};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver};
 use std::sync::{PoisonError, RwLock};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use blockwash::lease::Miss;
 use blockwash::{Pool, Quota, Tenant};
-use blockwash_postgres::{Database, DatabaseBuilder, Table, TableBuilder};
+use blockwash_postgres::{Database, DatabaseBuilder, Error, Table, TableBuilder};
 use postgres::{Client, NoTls};
 
 pub const LEASE: Duration = Duration::from_secs(1);
@@ -37,10 +38,18 @@ impl Schema {
         Self::with_turn(Box::new(SERVER.write().unwrap_or_else(PoisonError::into_inner)))
     }
 
-    fn with_turn(_turn: Box<dyn Any>) -> Self {
+    /// On another server than the one that the tests share.
+    pub fn on(server: &str) -> Self {
+        Self::create(server, Box::new(()))
+    }
+
+    fn with_turn(turn: Box<dyn Any>) -> Self {
+        Self::create(&variable("BLOCKWASH_POSTGRES"), turn)
+    }
+
+    fn create(server: &str, _turn: Box<dyn Any>) -> Self {
         static SERIAL: AtomicU32 = AtomicU32::new(0);
         let name = format!("test_{}_{}", process::id(), SERIAL.fetch_add(1, Relaxed));
-        let server = variable("BLOCKWASH_POSTGRES");
         let url =
             format!("{server} application_name={name} options=-csearch_path={name},pg_catalog");
         let schema = Self { name, url, _turn };
@@ -82,6 +91,29 @@ impl Schema {
         node(&self.database(), set)
     }
 
+    /// Makes a role with the schema's name, runs `grants` with that name for `ROLE`, and returns the
+    /// way in as that role.
+    pub fn role_with(&self, grants: &str) -> String {
+        let role = &self.name;
+        self.run(&format!(
+            "DROP ROLE IF EXISTS {role}; CREATE ROLE {role} LOGIN PASSWORD 'first';
+             GRANT USAGE ON SCHEMA {role} TO {role}; {}",
+            grants.replace("ROLE", role)
+        ));
+        format!("{} user={role} password=first", self.url)
+    }
+
+    /// Takes a guard, and commits `sql` under it. A busy machine may cost it a lease.
+    pub fn run_guarded(&self, table: &Table, sql: &str) {
+        let mut client = self.client();
+        eventually(|| {
+            let guard = table.write_guard().ok()?;
+            let mut transaction = client.transaction().unwrap();
+            transaction.batch_execute(sql).unwrap();
+            guard.commit(transaction).ok()
+        });
+    }
+
     /// Whether any of this test's statements is waiting for a lock.
     pub fn has_blocked_statement(&self) -> bool {
         0 < self.number(
@@ -94,9 +126,10 @@ impl Schema {
     pub fn before_each_swap(&self, line: &str) {
         self.database().lease_store(&self.name).unwrap();
         self.run(&format!(
-            "CREATE FUNCTION hook() RETURNS trigger LANGUAGE plpgsql
+            "CREATE FUNCTION hook() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT
                  AS $$ BEGIN {line}; RETURN NULL; END $$;
-             CREATE TRIGGER hook BEFORE INSERT OR UPDATE ON blockwash_leases EXECUTE FUNCTION hook()"
+             CREATE TRIGGER hook BEFORE INSERT OR UPDATE OF lease ON blockwash_leases
+                 EXECUTE FUNCTION hook()"
         ));
     }
 
@@ -115,7 +148,7 @@ impl Schema {
     }
 }
 
-fn variable(name: &str) -> String {
+pub fn variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| {
         panic!("these tests need a PostgreSQL server, and {name} is not set: run .ci/postgres")
     })
@@ -129,6 +162,27 @@ pub fn node(database: &Database, set: impl FnOnce(TableBuilder) -> TableBuilder)
     let tenant = tenant();
     let table = Table::builder(&tenant, database, "rates").read_lease(LEASE).write_lease(LEASE);
     set(table).create().unwrap()
+}
+
+pub fn database(url: &str) -> Database {
+    Database::builder(url.parse().unwrap()).timeout(PATIENCE).connect().unwrap()
+}
+
+/// A node, and the errors that it reports.
+pub fn reporting_node(
+    database: &Database,
+    set: impl FnOnce(TableBuilder) -> TableBuilder,
+) -> (Table, Receiver<Error>) {
+    let (errors, reported) = mpsc::channel();
+    (node(database, |table| set(table).on_error(move |error| _ = errors.send(error))), reported)
+}
+
+/// The first values that are served from memory, in the order of their keys.
+pub fn next_values(table: &Table) -> String {
+    let scan = || -> Result<Vec<_>, Miss> {
+        table.scan(b"", None)?.map(|it| Ok(it?.value().escape_ascii().to_string())).collect()
+    };
+    eventually(|| scan().ok()).join(" ")
 }
 
 /// The rate of the euro, from memory.

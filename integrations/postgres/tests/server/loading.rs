@@ -1,12 +1,15 @@
 //! What is read from the table, and what is refused.
 
-use std::sync::mpsc;
+use std::time::Instant;
 
 use blockwash::lease::{self, Miss};
-use blockwash_postgres::{Error, Table};
+use blockwash_postgres::{Database, Error, Table};
 use tokio_postgres::error::SqlState;
 
-use crate::fixture::{LONG, PATIENCE, Schema, eventually, next_rate, tenant};
+use crate::fixture::{
+    LEASE, LONG, PATIENCE, Schema, database, eventually, next_rate, reporting_node, tenant,
+};
+use crate::relay::Relay;
 
 fn assert_cached_whole(schema: &Schema) {
     let table = schema.node_with(|table| table.read_lease(LONG));
@@ -20,9 +23,8 @@ fn assert_cached_whole(schema: &Schema) {
 
 /// Why the first load failed.
 fn load_error(schema: &Schema, size_limit: usize) -> Error {
-    let (errors, reported) = mpsc::channel();
-    let report = move |error| _ = errors.send(error);
-    let table = schema.node_with(|it| it.read_lease(LONG).size_limit(size_limit).on_error(report));
+    let (table, reported) =
+        reporting_node(&schema.database(), |it| it.read_lease(LONG).size_limit(size_limit));
     assert_eq!(table.get(b"EUR").unwrap_err(), Miss::NotLeased);
     reported.recv_timeout(PATIENCE).unwrap()
 }
@@ -136,4 +138,92 @@ fn dropping_a_table_frees_its_name_and_its_connections() {
     let connections = "SELECT count(*) FROM pg_stat_activity
                        WHERE application_name = current_setting('application_name')";
     eventually(|| (schema.number(connections) == 1).then_some(()));
+}
+
+const POLICY: &str =
+    "ALTER TABLE rates ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON rates USING (key = 'GBP')";
+const ALL_RIGHTS: &str = "GRANT ALL ON SCHEMA ROLE TO ROLE; GRANT ALL ON rates TO ROLE";
+
+#[test]
+fn row_level_security_is_refused_with_its_cause_unless_the_role_bypasses_it() {
+    let (schema, tenant) = (Schema::new(), tenant());
+    let url = schema.role_with(&format!(
+        "{ALL_RIGHTS}; {POLICY}; CREATE VIEW filtered AS TABLE rates; ALTER VIEW filtered OWNER TO ROLE"
+    ));
+    // A view is filtered as its owner is, whoever reads it.
+    for (url, name) in [(&url, "rates"), (&schema.url, "filtered")] {
+        let refusal = Table::new(&tenant, &database(url), name).unwrap_err();
+        assert!(matches!(refusal, Error::RowSecurity { .. }), "{refusal:?}");
+        assert!(refusal.to_string().contains(r#"policy for table "rates""#), "{refusal}");
+    }
+    assert_eq!(next_rate(&schema.node()), "old");
+}
+
+#[test]
+fn a_policy_that_comes_later_ends_caching_and_makes_no_key_absent() {
+    let schema = Schema::new();
+    let (table, reported) = reporting_node(&database(&schema.role_with(ALL_RIGHTS)), |it| it);
+    assert_eq!(next_rate(&table), "old");
+    schema.run(POLICY);
+    eventually(|| {
+        assert!(!matches!(table.get(b"EUR"), Ok(None)));
+        reported.try_iter().find(|error| matches!(error, Error::RowSecurity { .. }))
+    });
+    assert_eq!(table.get(b"EUR").unwrap_err(), Miss::NotLeased);
+}
+
+#[test]
+fn the_readmes_view_of_450_000_rows_is_loaded_through_its_index() {
+    let (schema, tenant) = (Schema::new(), tenant());
+    let readme = include_str!("../../README.md").split_once("## Other column types").unwrap().1;
+    let recipe = readme.split_once("```sql").unwrap().1.split_once("```").unwrap().0;
+    schema.run(&format!(
+        r"DROP TABLE rates; CREATE TABLE rates (code text, rate numeric);
+          INSERT INTO rates SELECT 'code' || n, n FROM generate_series(1, 449999) n;
+          INSERT INTO rates VALUES ('€\x41\101', 0); {recipe}"
+    ));
+    let (database, start) = (schema.database(), Instant::now());
+    let table =
+        Table::builder(&tenant, &database, "cached_rates").read_lease(LONG).create().unwrap();
+    println!("loaded in {:?}", start.elapsed());
+    assert_eq!(table.scan(b"", None).unwrap().flatten().count(), 450_000);
+    assert_eq!(table.get(b"code7").unwrap().unwrap().value(), br#"{"code":"code7","rate":7}"#);
+    assert!(table.get(r"€\x41\101".as_bytes()).unwrap().is_some());
+
+    // The loader's figures arrive when its connection has closed.
+    let count = |column| {
+        schema.number(&format!(
+            "SELECT {column} FROM pg_stat_user_tables WHERE relid = 'rates'::regclass"
+        ))
+    };
+    eventually(|| (count("idx_scan") >= 450_000 / 2000).then_some(()));
+    assert!(count("seq_tup_read") <= 450_000, "only building the index reads the whole table");
+}
+
+#[test]
+fn a_scan_has_rows_of_one_moment_though_a_repair_is_overtaken_by_a_commit() {
+    let (schema, tenant) = (Schema::new(), tenant());
+    schema.run(
+        "DELETE FROM rates;
+         INSERT INTO rates SELECT int4send(n), repeat('o', 100)::bytea FROM generate_series(1, 1000) n",
+    );
+    // By its own clock the reader's lease never ends, so only the server can tell it of the commit.
+    let (relay, clock) = (Relay::new(&schema), blockwash::ManualClock::new());
+    let database = Database::builder(relay.config()).timeout(PATIENCE).clock(clock.clone());
+    let (errors, reported) = std::sync::mpsc::channel();
+    let table = Table::builder(&tenant, &database.connect().unwrap(), "rates").read_lease(LEASE);
+    let table = table.on_error(move |error| _ = errors.send(error)).create().unwrap();
+    let scan = table.scan(b"", None).unwrap();
+
+    // Each repair opens a connection.
+    relay.hold_new_connections(true);
+    tenant.clear();
+    assert_eq!(table.get(&1_i32.to_be_bytes()).unwrap_err(), Miss::Washed);
+    clock.advance(LEASE * 3 / 10);
+    eventually(|| relay.is_holding().then_some(()));
+    schema.run("UPDATE rates SET value = repeat('n', 100)::bytea");
+    relay.hold_new_connections(false);
+
+    assert!(matches!(reported.recv_timeout(PATIENCE), Ok(Error::Lease(lease::Error::Expired))));
+    assert_eq!(scan.map(Result::err).collect::<Vec<_>>(), [Some(Miss::Washed)]);
 }

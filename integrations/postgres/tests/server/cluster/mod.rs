@@ -8,10 +8,12 @@ use std::thread::sleep;
 use std::time::Instant;
 
 use self::history::{Event, Source, stale};
+use self::node::UNGUARDED;
 use self::processes::Cluster;
 use crate::fixture::{LEASE, Schema, eventually};
 
-const NODE_TEST: &str = "cluster::no_read_is_stale_under_stalls_skew_a_kill_and_a_restart";
+const NODE_TEST: &str =
+    "cluster::no_read_is_stale_under_stalls_clock_steps_unguarded_writers_and_crashes";
 const RATES: [f64; 4] = [1.0, 0.992, 1.1, 1.0];
 
 /// Counts attempts to swap on the server, lost ones too.
@@ -46,7 +48,7 @@ fn outlive_the_write_lease(cluster: &mut Cluster) -> Event {
 }
 
 #[test]
-fn no_read_is_stale_under_stalls_skew_a_kill_and_a_restart() {
+fn no_read_is_stale_under_stalls_clock_steps_unguarded_writers_and_crashes() {
     node::run_if_asked();
     let schema = Schema::alone();
     schema.set_server_clock("-1 hour");
@@ -72,6 +74,23 @@ fn no_read_is_stale_under_stalls_skew_a_kill_and_a_restart() {
     sleep(2 * LEASE);
     let fenced = cluster.resume(1);
     cluster.wait_until_cached();
+
+    // Writers without a guard: one alone, and then two beside one that has a guard.
+    cluster.write(1, UNGUARDED);
+    cluster.wait_until_cached();
+    for (node, order) in [(0, UNGUARDED), (2, "nowhere"), (3, UNGUARDED)] {
+        cluster.tell(node, order);
+    }
+    assert_eq!([0, 3].map(|node| cluster.answer(node)), [Event::Committed; 2]);
+    assert_ne!(cluster.answer(2), Event::Failed);
+    cluster.wait_until_cached();
+
+    // The server's clock leaps past the read lease before each kind of write, and then goes back.
+    for (clock, order) in [("-30 min", "nowhere"), ("0 s", UNGUARDED), ("-2 s", "nowhere")] {
+        schema.set_server_clock(clock);
+        cluster.write(0, order);
+        cluster.wait_until_cached();
+    }
 
     // It dies holding the write lease, and the lock on the row.
     cluster.write(3, "after the fence");
@@ -109,7 +128,7 @@ fn no_read_is_stale_under_stalls_skew_a_kill_and_a_restart() {
 }
 
 #[test]
-fn without_the_fence_the_same_check_finds_stale_reads() {
+fn without_the_fence_and_the_triggers_the_same_check_finds_stale_reads() {
     let schema = Schema::new();
     let mut cluster = Cluster::start(&schema, false, &RATES[..2]);
     // On a busy machine the read lease may lapse just then, which hides the fault.
@@ -117,6 +136,6 @@ fn without_the_fence_the_same_check_finds_stale_reads() {
         assert_eq!(outlive_the_write_lease(&mut cluster), Event::Committed);
         Some(stale(&cluster.history)).filter(|stale| !stale.is_empty())
     });
-    println!("{} stale reads without the fence", stale.len());
+    println!("{} stale reads without the fence and the triggers", stale.len());
     assert!(stale.iter().all(|read| read.source == Source::Memory));
 }

@@ -15,6 +15,8 @@ use super::history::{Event, Sighting, Source, true_time};
 use crate::fixture::{PATIENCE, node};
 
 pub const KEYS: u32 = 300;
+/// The order to write as `psql` would. Any other names the place where a guarded write stalls.
+pub const UNGUARDED: &str = "without a guard";
 /// The clock's rate, the word `fenced` or another, and the way to the server.
 pub const VARIABLE: &str = "BLOCKWASH_TEST_NODE";
 
@@ -36,7 +38,7 @@ pub fn run_if_asked() {
     let [rate, fence, url] = settings.splitn(3, ' ').collect::<Vec<_>>()[..] else { panic!() };
     let clock = Skewed { start: Instant::now(), rate: rate.parse().unwrap() };
     let database = Database::builder(url.parse().unwrap()).timeout(PATIENCE).clock(clock);
-    let table = &node(&database.connect().unwrap(), |table| table);
+    let table = &node(&database.connect().unwrap(), |table| table.triggers(fence == "fenced"));
     thread::scope(|scope| {
         scope.spawn(|| read(table, url));
         let mut orders = stdin().lines();
@@ -60,24 +62,25 @@ fn write(
     orders: &mut Lines<StdinLock>,
 ) -> Result<(), Error> {
     let mut client = Client::connect(url, NoTls)?;
-    let guard = table.write_guard()?;
+    let guard = (stall != UNGUARDED).then(|| table.write_guard()).transpose()?;
+    let guard = guard.filter(|_| is_fenced);
     let mut transaction = client.transaction()?;
     // It keeps writers from deadlocking over the rows, and lets readers pass.
     transaction.batch_execute("LOCK rates IN EXCLUSIVE MODE")?;
     let update =
         "UPDATE rates SET value = (encode(value, 'escape')::int + 1)::text::bytea RETURNING value";
     let version = decode(transaction.query(update, &[])?[0].get(0));
-    if is_fenced && stall == "after the fence" {
+    if let Some(guard) = guard.as_ref().filter(|_| stall == "after the fence") {
         transaction.batch_execute(guard.fence_sql()).or(Err(Error::LeaseLost))?;
     }
-    if stall != "nowhere" {
+    if stall.ends_with("the fence") {
         Event::Stalled.send();
         orders.next();
     }
     let began = true_time();
-    match is_fenced && stall != "after the fence" {
-        true => guard.commit(transaction)?,
-        false => transaction.commit()?,
+    match guard.filter(|_| stall != "after the fence") {
+        Some(guard) => guard.commit(transaction)?,
+        None => transaction.commit()?,
     }
     Event::Saw(Sighting { version, began, ended: true_time(), source: Source::Commit }).send();
     Ok(())
@@ -105,7 +108,8 @@ fn from_memory(table: &Table, key: &[u8], is_scan: bool) -> Result<u32, Miss> {
     let versions = table.scan(b"", None)?.map(|record| Ok(decode(record?.value())));
     let versions = versions.collect::<Result<Vec<_>, Miss>>()?;
     assert_eq!(versions.len(), KEYS as usize);
-    Ok(versions.into_iter().min().unwrap())
+    assert!(versions.iter().all(|&version| version == versions[0]), "a scan has mixed versions");
+    Ok(versions[0])
 }
 
 /// `None` while the server is down.

@@ -1,0 +1,116 @@
+//! The statements that make whatever a [`Survey`] found missing.
+
+use crate::catalog::{Firing, Relation, Source, Survey};
+use crate::lease_row::DRAINED;
+use crate::{quote, store};
+
+/// Each function's name, its arguments and result, and its body.
+pub const FUNCTIONS: [(&str, &str, &str); 3] = [
+    ("blockwash_row_changed", "() RETURNS trigger", include_str!("../sql/row_changed.sql")),
+    (
+        "blockwash_definition_changed",
+        "(text) RETURNS void",
+        include_str!("../sql/definition_changed.sql"),
+    ),
+    ("blockwash_wait", "() RETURNS trigger", include_str!("../sql/wait.sql")),
+];
+
+/// Who is to run a script. Only a table's owner can make a trigger fire in a replica's session.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Runner {
+    Node,
+    Owner,
+}
+
+/// The table of leases, which guards need even where nothing is cached.
+pub fn leases(relation: &Relation, survey: &Survey) -> Vec<String> {
+    let (leases, role) = (relation.beside("blockwash_leases"), quote::identifier(&survey.role));
+    if !survey.has_leases {
+        let grant = format!("GRANT SELECT, INSERT, UPDATE ON {leases} TO {role}");
+        vec![store::create_table(&leases), grant]
+    } else if !survey.has_readers {
+        vec![store::add_readers(&leases)]
+    } else {
+        Vec::new()
+    }
+}
+
+pub fn triggers(relation: &Relation, survey: &Survey, runner: Runner) -> Vec<String> {
+    let mut script = functions(relation, survey);
+    script.extend(commit_trigger(relation, survey));
+    script.extend(survey.tables.iter().flat_map(|table| table_triggers(relation, table, runner)));
+    script
+}
+
+/// They run with their owner's rights, so that a writer needs none on the leases. Without
+/// sequential scans they take no lock that would make serializable writers conflict.
+fn functions(relation: &Relation, survey: &Survey) -> Vec<String> {
+    let missing =
+        FUNCTIONS.iter().filter(|(name, ..)| !survey.functions.iter().any(|it| it == name));
+    let create = |(name, signature, body): &(&str, &str, &str)| {
+        let schema = quote::identifier(&relation.schema);
+        let body = body.replace("{drained}", DRAINED).replace("{schema}", &schema);
+        format!(
+            "CREATE FUNCTION {schema}.{name}{signature} LANGUAGE plpgsql SECURITY DEFINER\n\
+             SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS {}",
+            quote::body(&body)
+        )
+    };
+    missing.map(create).collect()
+}
+
+/// The wait has to be at the commit: earlier, its lock would keep a guard from being renewed. Only a
+/// row trigger can be deferred. On the user's table it would miss `TRUNCATE`, and would make
+/// `ALTER TABLE` fail after any write in the same transaction. So it is on a table of its own.
+fn commit_trigger(relation: &Relation, survey: &Survey) -> Vec<String> {
+    let (writes, mut script) = (relation.beside("blockwash_writes"), Vec::new());
+    if !survey.has_writes {
+        script.push(format!(
+            "CREATE UNLOGGED TABLE {writes} (xact bigint, name text, PRIMARY KEY (xact, name))"
+        ));
+    }
+    if survey.commit_trigger.is_none() {
+        script.push(format!(
+            "CREATE CONSTRAINT TRIGGER blockwash_wait AFTER INSERT ON {writes}\n\
+             INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION {}()",
+            relation.beside("blockwash_wait")
+        ));
+    }
+    if survey.commit_trigger != Some(Firing::Always) {
+        script.push(format!("ALTER TABLE {writes} ENABLE ALWAYS TRIGGER blockwash_wait"));
+    }
+    script
+}
+
+/// A trigger for each statement would miss rows that come through a parent table, or from logical
+/// replication.
+fn table_triggers(relation: &Relation, source: &Source, runner: Runner) -> Vec<String> {
+    let (table, mut script) = (&source.name, Vec::new());
+    let (function, argument) = (relation.beside(FUNCTIONS[0].0), quote::literal(&relation.name));
+    let kinds = [("INSERT OR UPDATE OR DELETE", "ROW"), ("TRUNCATE", "STATEMENT")];
+    for (trigger, (events, level)) in source.triggers.iter().zip(kinds) {
+        let name = quote::identifier(&trigger.name);
+        let may_alter = source.is_owned || runner == Runner::Owner;
+        let needs_enabling = match trigger.firing {
+            None if level == "ROW" && source.inherits_row_trigger => false,
+            None => {
+                script.push(format!(
+                    "CREATE TRIGGER {name} AFTER {events} ON {table}\n\
+                     FOR EACH {level} EXECUTE FUNCTION {function}({argument})"
+                ));
+                may_alter
+            }
+            Some(Firing::Always) => false,
+            Some(Firing::UnlessReplica) => may_alter,
+            Some(Firing::Disabled) => true,
+        };
+        if needs_enabling {
+            script.push(format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {name}"));
+        }
+    }
+    script
+}
+
+pub fn text(script: &[String]) -> String {
+    script.iter().map(|statement| format!("{statement};\n")).collect()
+}
