@@ -26,11 +26,15 @@ BEGIN
                 SELECT c.class, inhparent FROM pg_inherits
                 WHERE c.class = 'pg_class'::regclass AND inhrelid = c.oid
                 UNION ALL
+                SELECT 'pg_type'::regclass::oid, reltype FROM pg_class
+                WHERE c.class = 'pg_class'::regclass AND oid = c.oid
+                UNION ALL
                 SELECT CASE WHEN r.oid IS NULL THEN classid ELSE 'pg_class'::regclass::oid END,
                        coalesce(ev_class, objid)
                 FROM pg_depend LEFT JOIN pg_rewrite r ON classid = r.tableoid AND objid = r.oid
                 WHERE refclassid = c.class AND refobjid = c.oid
-                    AND (ev_type = '1' OR classid IN ('pg_proc'::regclass, 'pg_operator'::regclass))
+                    AND (ev_type = '1' OR classid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
+                        OR c.class = 'pg_type'::regclass AND classid IN (c.class, 'pg_class'::regclass))
             ) dependent
         )
         SELECT array_agg(nspname), array_agg(relname), array_agg(tgname)
@@ -69,7 +73,8 @@ $$;
 
 CREATE EVENT TRIGGER blockwash_changed ON ddl_command_end
 WHEN TAG IN ('CREATE TABLE', 'CREATE TABLE AS', 'SELECT INTO', 'ALTER TABLE', 'CREATE FOREIGN TABLE',
-             'ALTER FOREIGN TABLE', 'CREATE VIEW', 'ALTER VIEW', 'CREATE FUNCTION', 'ALTER FUNCTION')
+             'ALTER FOREIGN TABLE', 'CREATE VIEW', 'ALTER VIEW', 'CREATE FUNCTION', 'ALTER FUNCTION',
+             'ALTER TYPE')
 EXECUTE FUNCTION blockwash_ddl.find_cached_tables();
 CREATE EVENT TRIGGER blockwash_dropped ON sql_drop
 EXECUTE FUNCTION blockwash_ddl.find_cached_tables();

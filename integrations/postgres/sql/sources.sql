@@ -1,4 +1,4 @@
--- The relation $1.$2, and every relation, function and operator that its rows are made from.
+-- The relation $1.$2, and every relation, function, operator and type that its rows are made from.
 WITH RECURSIVE sources (class, oid) AS (
     SELECT c.tableoid, c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE n.nspname = $1 AND c.relname = $2
@@ -12,9 +12,13 @@ WITH RECURSIVE sources (class, oid) AS (
         WHERE s.class = 'pg_class'::regclass AND ev_class = s.oid AND ev_type = '1'
         UNION ALL
         SELECT refclassid, refobjid FROM pg_depend
-        WHERE s.class <> 'pg_class'::regclass AND classid = s.class AND objid = s.oid
+        WHERE classid = s.class AND objid = s.oid
+            AND (s.class IN ('pg_proc'::regclass, 'pg_operator'::regclass) OR refclassid = 'pg_type'::regclass)
+        UNION ALL
+        SELECT s.class, atttypid FROM pg_type t JOIN pg_attribute ON attrelid = typrelid
+        WHERE s.class = 'pg_type'::regclass AND t.oid = s.oid AND attnum > 0
     ) used (class, oid)
-    WHERE used.class IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_operator'::regclass)
+    WHERE used.class = ANY ('{pg_class, pg_proc, pg_operator, pg_type}'::regclass[])
 ),
 relations AS (
     SELECT c.*, c.xmin AS version FROM pg_class c
@@ -23,6 +27,10 @@ relations AS (
 functions AS (
     SELECT p.*, p.xmin AS version FROM pg_proc p
     WHERE oid = ANY (ARRAY(SELECT oid FROM sources WHERE class = 'pg_proc'::regclass))
+),
+types AS (
+    SELECT oid, typrelid FROM pg_type
+    WHERE oid = ANY (ARRAY(SELECT oid FROM sources WHERE class = 'pg_type'::regclass))
 ),
 home AS (SELECT oid FROM pg_namespace WHERE nspname = $1),
 -- This relation's triggers, on whichever tables. They are known by their function and argument.
@@ -46,7 +54,10 @@ fingerprint AS (
             WHERE tgrelid = ANY (ARRAY(SELECT oid FROM relations))
         UNION ALL SELECT concat(oid, ':', xmin) FROM pg_rewrite
             WHERE ev_class = ANY (ARRAY(SELECT oid FROM relations))
+        UNION ALL SELECT concat(oid, ':', xmin) FROM pg_enum
+            WHERE enumtypid = ANY (ARRAY(SELECT oid FROM types))
         UNION ALL SELECT concat(attrelid, '.', attnum, ':', xmin) FROM pg_attribute
-            WHERE attrelid = ANY (ARRAY(SELECT oid FROM relations)) AND attnum > 0
+            WHERE attrelid = ANY (ARRAY(SELECT oid FROM relations UNION ALL SELECT typrelid FROM types))
+                AND attnum > 0
     ) parts (part)
 )

@@ -75,6 +75,29 @@ fn a_new_definition_behind_a_view_is_seen_by_the_next_read() {
 }
 
 #[test]
+fn a_new_label_or_field_name_in_a_columns_type_is_seen_by_the_next_read() {
+    let schema = Schema::new();
+    schema.run(
+        "CREATE TYPE trend AS ENUM ('up'); CREATE DOMAIN trends AS trend[];
+         CREATE TYPE outlook AS (near trends);
+         ALTER TABLE rates RENAME TO base; ALTER TABLE base ADD outlook outlook DEFAULT '({up})';
+         CREATE VIEW rates AS
+             SELECT key, translate(to_json(outlook)::text, '\"', '')::bytea AS value FROM base",
+    );
+    let changes = [
+        ("ALTER TYPE trend RENAME VALUE 'up' TO 'rising'", "{near:[rising]}"),
+        ("ALTER TYPE outlook RENAME ATTRIBUTE near TO soon", "{soon:[rising]}"),
+    ];
+    let (table, mut client) = (schema.node(), schema.client());
+    assert_each_is_seen(&mut client, &table, &changes);
+
+    // Where no event trigger fires, the node finds the change by itself.
+    let quietly = "SET blockwash.installing = on; ALTER TYPE trend RENAME VALUE 'rising' TO 'up'";
+    client.batch_execute(quietly).unwrap();
+    eventually(|| (next_values(&table) == "{soon:[up]}").then_some(()));
+}
+
+#[test]
 fn definitions_that_change_no_cached_row_wait_for_nobody() {
     let schema = Schema::new();
     let table = schema.node_with(|table| table.read_lease(LONG));
