@@ -39,7 +39,9 @@ fn hosts_that_are_all_silent_time_out() {
 #[test]
 fn a_refused_password_is_reported_rather_than_a_later_hosts_absence() {
     let schema = Schema::new();
-    let url = format!("{} password=wrong host=/nonexistent", schema.role_with(""));
+    // No server has its socket in that folder.
+    let absent = env!("CARGO_TARGET_TMPDIR");
+    let url = format!("{} password=wrong host='{absent}'", schema.role_with(""));
     match Database::builder(url.parse().unwrap()).timeout(PATIENCE).connect() {
         Err(Error::Postgres(error)) => assert_eq!(error.code(), Some(&SqlState::INVALID_PASSWORD)),
         other => panic!("{other:?}"),

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::thread;
 use std::time::Instant;
 
+use blockwash::lease::Miss;
 use blockwash_postgres::Table;
 use postgres::{Client, NoTls};
 use tokio_postgres::error::SqlState;
@@ -141,6 +142,37 @@ fn a_session_that_would_not_wait_so_long_is_told_of_the_guard() {
         (rate(&table).unwrap(), schema.number("SELECT count(*) FROM rates")),
         ("old".into(), 1)
     );
+}
+
+#[test]
+fn a_session_that_gives_up_behind_another_writer_is_told_of_the_guard() {
+    let schema = Schema::new();
+    let table = schema.node();
+    next_rate(&table);
+    let mut first = schema.client();
+    first.batch_execute("BEGIN; DELETE FROM rates; SET CONSTRAINTS ALL IMMEDIATE").unwrap();
+    let second = "SET lock_timeout = '10ms'; INSERT INTO rates VALUES ('GBP', 'new')";
+    let refusal = schema.client().batch_execute(second).unwrap_err();
+    assert_eq!(refusal.code(), Some(&SqlState::LOCK_NOT_AVAILABLE));
+    assert!(refusal.as_db_error().unwrap().message().contains("write guard"));
+
+    // Having waited for the readers does nothing for others unless it commits.
+    first.batch_execute("ROLLBACK").unwrap();
+    assert_each_is_seen(&mut first, &table, &[("UPDATE rates SET value = 'new'", "new")]);
+}
+
+#[test]
+fn a_node_that_comes_while_a_commit_is_under_way_loads_after_it() {
+    let schema = Schema::new();
+    next_rate(&schema.node());
+    let mut client = schema.client();
+    let up_to_the_commit = "BEGIN; UPDATE rates SET value = 'new'; SET CONSTRAINTS ALL IMMEDIATE";
+    client.batch_execute(up_to_the_commit).unwrap();
+    let database = schema.database_builder().timeout(3 * LEASE).connect().unwrap();
+    let table = node(&database, |table| table);
+    assert_eq!(rate(&table), Err(Miss::NotLeased));
+    client.batch_execute("COMMIT").unwrap();
+    assert_eq!(next_rate(&table), "new");
 }
 
 #[test]
