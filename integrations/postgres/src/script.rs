@@ -95,8 +95,9 @@ fn table_triggers(relation: &Relation, source: &Source, runner: Runner) -> Vec<S
             None if level == "ROW" && source.inherits_row_trigger => false,
             None => {
                 script.push(format!(
-                    "CREATE TRIGGER {name} AFTER {events} ON {table}\n\
-                     FOR EACH {level} EXECUTE FUNCTION {function}({argument})"
+                    "CREATE TRIGGER {name} AFTER {events} ON {table} FOR EACH {level}\n\
+                     WHEN ({is_first})\nEXECUTE FUNCTION {function}({argument})",
+                    is_first = is_first_change(relation, &trigger.name)
                 ));
                 may_alter
             }
@@ -109,6 +110,18 @@ fn table_triggers(relation: &Relation, source: &Source, runner: Runner) -> Vec<S
         }
     }
     script
+}
+
+/// True once in each transaction. A call of the function for every row would make a bulk write take
+/// three times as long, and cost it its guard. A rollback to a savepoint undoes the mark together
+/// with the call.
+fn is_first_change(relation: &Relation, trigger: &str) -> String {
+    let setting = quote::literal(&format!("blockwash.{trigger}"));
+    let mark = quote::literal(&relation.beside(&relation.name));
+    format!(
+        "CASE WHEN pg_catalog.current_setting({setting}, true) = {mark} THEN false\n    \
+         ELSE pg_catalog.set_config({setting}, {mark}, true) IS NOT NULL END"
+    )
 }
 
 pub fn text(script: &[String]) -> String {

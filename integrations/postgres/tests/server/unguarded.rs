@@ -52,8 +52,28 @@ fn no_setting_of_the_writers_session_gets_it_past_the_wait() {
             "BEGIN; SAVEPOINT s; DELETE FROM rates; ROLLBACK TO s; UPDATE rates SET value = 'c'; COMMIT",
             "c",
         ),
+        (
+            "BEGIN; SET CONSTRAINTS ALL DEFERRED; UPDATE rates SET value = 'd';
+             SAVEPOINT s; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO s; RESET ALL; COMMIT",
+            "d",
+        ),
     ];
     assert_each_is_seen(&mut schema.client(), &schema.node(), &changes);
+}
+
+#[test]
+fn a_transaction_of_many_rows_calls_the_trigger_once() {
+    let schema = Schema::new();
+    let (table, mut client) = (schema.node(), schema.client());
+    next_rate(&table);
+    let bulk = "SET track_functions = pl; BEGIN;
+        INSERT INTO rates SELECT int4send(n), '' FROM generate_series(1, 1000) n;
+        UPDATE rates SET value = 'new'";
+    client.batch_execute(bulk).unwrap();
+    let calls = "SELECT pg_stat_get_xact_function_calls('blockwash_row_changed'::regproc)";
+    assert_eq!(client.query_one(calls, &[]).unwrap().get::<_, i64>(0), 1);
+    client.batch_execute("COMMIT").unwrap();
+    assert_eq!(next_rate(&table), "new");
 }
 
 #[test]
@@ -101,6 +121,22 @@ fn writes_through_a_parent_and_straight_to_a_partition_are_seen() {
         ("UPDATE all_rates SET value = 'a'", "a"),
         ("SET session_replication_role = replica; UPDATE euro SET value = 'b'", "b"),
         ("TRUNCATE euro", ""),
+    ];
+    assert_each_is_seen(&mut schema.client(), &schema.node(), &changes);
+}
+
+#[test]
+fn a_row_that_moves_between_partitions_is_seen() {
+    let schema = Schema::new();
+    schema.run(&format!(
+        "{PARTITIONED}; CREATE TABLE others PARTITION OF rates DEFAULT;
+         CREATE TABLE outside PARTITION OF all_rates DEFAULT;
+         ALTER TABLE all_rates ADD PRIMARY KEY (key); CREATE TABLE uses (key bytea REFERENCES all_rates)"
+    ));
+    let changes = [
+        ("UPDATE rates SET key = 'GBP', value = 'a'", "a"),
+        ("UPDATE all_rates SET key = 'ZAR'", ""),
+        ("UPDATE all_rates SET key = 'EUR'", "a"),
     ];
     assert_each_is_seen(&mut schema.client(), &schema.node(), &changes);
 }
