@@ -177,6 +177,10 @@ impl Error {
         Self::InvalidSetting { setting, expected }
     }
 
+    pub(crate) fn fence(cause: Arc<io::Error>) -> Self {
+        Self::System { action: "free any block, because membarrier was refused", cause }
+    }
+
     pub(crate) fn mapping(cause: io::Error) -> Self {
         Self::System { action: "map memory", cause: Arc::new(cause) }
     }

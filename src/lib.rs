@@ -29,9 +29,9 @@
 //! 2. **The budget is real.** Blocks, objects, index, history and bookkeeping all count.
 //! 3. **Quotas hold.** No tenant exceeds its maximum, and no other tenant's traffic takes one below
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
-//!    A changed limit takes full effect once the pins and [`Charge`]s in its way have ended, and
-//!    lent room that [`ObjectHandle`]s hold comes back only with them. A tenant can fall one block
-//!    short of its minimum after a cut of the budget, or if that block keeps another from its own.
+//!    What a neighbour holds in its way moves to that one's [`outside_bytes`](TenantStats::outside_bytes).
+//!    A lowered limit takes full effect once the pins and [`Charge`]s in its way have ended. Memory moves
+//!    a block at a time, so a tenant can fall one block short of its minimum.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
 //!    nothing. On a hot key it writes to no shared cache line, but for its entry's mark once in a
 //!    long while, and for a counter if the pool has no room to give the thread its own.
@@ -45,6 +45,7 @@
 //! | store integers, text or `Pod` structs | [`Tenant::typed_cache`], [`Data`] |
 //! | keep any Rust value, decoded | [`Tenant::object_cache`] |
 //! | load each missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
+//! | write without blocking an executor | [`Entry::insert_async`], [`Entry::without_waiting`] |
 //! | read or decompress straight into the pool | [`Entry::get_or_fill`], [`Entry::reserve`] |
 //! | update a value atomically | [`Entry::compute`], [`Entry::replace_if`], [`Entry::remove_if`] |
 //! | look up many keys, or fetch many in one request | [`Cache::get_many`], [`Entry::claim`] |
@@ -88,9 +89,15 @@ mod arena;
 
 mod index;
 
+mod budget;
+
 mod policy;
 
+mod notify;
+
 mod store;
+
+mod reclaim;
 
 mod washer;
 
@@ -103,18 +110,22 @@ mod clock;
 mod epoch;
 mod error;
 mod event;
+mod profile;
 mod sync;
 
+pub use budget::Quota;
 pub use clock::{Clock, ManualClock};
 pub use error::{Error, LoadError};
-pub use policy::{Hint, Quota};
+pub use notify::Cause;
+pub use policy::Hint;
 pub use pool::{
     AsKey, Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, MissCurve,
     ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Pool, PoolBuilder,
     PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats, WeakCache,
     WeakObjectCache,
 };
-pub use store::Cause;
+#[cfg(blockwash_profile)]
+pub use profile::time_under_locks;
 pub use typed::{lease, lsm, query, region};
 
 /// Has the snippets in the manual compiled and run.

@@ -65,6 +65,44 @@ fn resident_memory_stays_within_three_percent_of_the_budget_as_entry_sizes_swing
 }
 
 #[test]
+fn caches_that_are_cleared_or_replaced_often_leave_nothing_uncounted() {
+    in_own_process(|| {
+        let (before, pool) = (resident_bytes(), Pool::new(32 * MIB).unwrap());
+        let (rows, value) = (rows(&pool, "acme", UNLIMITED), [0; 100]);
+        let open = || rows.tenant().typed_cache::<u64, [u8]>("scratch").unwrap();
+        for key in 0..150_000 {
+            rows.insert(&key, &value).unwrap();
+            open().insert(&key, &value[..8]).unwrap();
+            if key < 100_000 {
+                open().clear()
+            } else {
+                _ = rows.tenant().remove_cache("scratch")
+            }
+            assert!(key % 10_000 > 0 || resident_bytes() - before <= 33 * MIB, "{}", pool.stats());
+        }
+    });
+}
+
+#[test]
+fn a_deep_cut_takes_back_the_counters_of_many_threads_and_keeps_their_counts() {
+    let pool = Pool::new(1024 * MIB).unwrap();
+    let tenant = pool.add_tenant("acme", UNLIMITED).unwrap();
+    let caches = Vec::from_iter((0..2048).map(|it| tenant.typed_cache(&it.to_string()).unwrap()));
+    let all = std::sync::Barrier::new(150);
+    let read = || {
+        caches.iter().step_by(64).for_each(|cache: &Rows| _ = read_through(cache, [0; 50], 8));
+        all.wait();
+    };
+    thread::scope(|scope| (0..150).for_each(|_| _ = scope.spawn(read)));
+    let before = pool.stats();
+    assert!(before.bytes() > 6 * MIB, "{}", before.bytes());
+    pool.set_budget(4 * MIB).unwrap();
+    let after = pool.stats();
+    assert!(after.bytes() <= 4 * MIB, "{}", after.bytes());
+    assert_eq!(after.tenants()[0].hits() + after.tenants()[0].misses(), 150 * 32 * 50);
+}
+
+#[test]
 fn a_pool_takes_memory_only_as_it_fills() {
     in_own_process(|| {
         let before = resident_bytes();

@@ -5,7 +5,11 @@ mod workload;
 mod tenancy {
     mod caches;
     mod charges;
+    mod holding;
     mod lifecycle;
     mod listeners;
+    mod minimums;
     mod sharing;
+    mod simulation;
+    mod tasks;
 }

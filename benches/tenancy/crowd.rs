@@ -1,7 +1,7 @@
 //! A thousand small tenants of eight caches each, beside one large tenant.
 
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use blockwash::{Cache, Pool, Quota};
 use rand::rngs::SmallRng;
@@ -23,17 +23,25 @@ enum Order {
     Scattered,
 }
 
+/// Zero unless the library was built with `RUSTFLAGS="--cfg blockwash_profile"`.
+fn time_under_locks() -> Duration {
+    #[cfg(blockwash_profile)]
+    return blockwash::time_under_locks();
+    #[cfg(not(blockwash_profile))]
+    Duration::ZERO
+}
+
 struct Crowd {
     pool: Pool,
     caches: Vec<Cache<u64, [u8]>>,
 }
 
 impl Crowd {
-    fn new(tenants: usize) -> anyhow::Result<Self> {
+    fn new(tenants: usize, minimum: usize) -> anyhow::Result<Self> {
         let (pool, mut caches) = (Pool::new(BUDGET)?, Vec::new());
         for tenant in 0..tenants {
             let tenant =
-                pool.add_tenant(&format!("tenant {tenant}"), Quota::new(64 << 10, BUDGET))?;
+                pool.add_tenant(&format!("tenant {tenant}"), Quota::new(minimum, BUDGET))?;
             for cache in 0..CACHES {
                 caches.push(tenant.typed_cache(&format!("cache {cache}"))?);
             }
@@ -42,9 +50,9 @@ impl Crowd {
     }
 
     /// Millions of inserts of new keys a second, and the percentage of the writers' time for which
-    /// the pool-wide lock was held. Each call needs another `round`.
+    /// a lock that tenants share was held. Each call needs another `round`.
     fn write(&self, order: Order, round: u64) -> (f64, f64) {
-        let (threads, locked) = (threads() as u64, self.pool.time_under_lock());
+        let (threads, locked) = (threads() as u64, time_under_locks());
         let burst = if matches!(order, Order::Bursts) { 20 } else { 1 };
         let (bursts, start) = (scaled(700_000) / burst, Instant::now());
         thread::scope(|scope| {
@@ -58,14 +66,15 @@ impl Crowd {
                 });
             }
         });
-        let (time, locked) = (start.elapsed(), self.pool.time_under_lock() - locked);
+        let (time, locked) = (start.elapsed(), time_under_locks() - locked);
         let rate = (threads as usize * bursts * burst) as f64 / time.as_secs_f64() / 1e6;
         (rate, 100.0 * locked.div_duration_f64(time) / threads as f64)
     }
 }
 
 pub fn run() -> anyhow::Result<()> {
-    let (one, many) = (Crowd::new(1)?, Crowd::new(scaled(1000))?);
+    let tenants = scaled(1000);
+    let (one, many) = (Crowd::new(1, 64 << 10)?, Crowd::new(tenants, 64 << 10)?);
     let entries = || many.caches.iter().flat_map(|cache| (0..20).map(move |key| (cache, key)));
     entries().try_for_each(|(cache, key)| cache.insert(&key, &VALUE))?;
     let kept = entries().filter(|(cache, key)| cache.contains(key)).count();
@@ -80,18 +89,32 @@ pub fn run() -> anyhow::Result<()> {
         BUDGET >> 20
     );
 
-    let mut round = 0..;
-    let mut both = |order| [&one, &many].map(|crowd| crowd.write(order, round.next().unwrap()));
-    // Fills both pools, so that every timed insert evicts.
-    both(Order::Bursts);
     for order in [Order::Bursts, Order::Scattered] {
-        let mut rates: Vec<_> = (0..ROUNDS).map(|_| both(order)).collect();
-        rates.sort_by(|a, b| (a[1].0 / a[0].0).total_cmp(&(b[1].0 / b[0].0)));
-        let [(one, one_locked), (many, many_locked)] = rates[rates.len() / 2];
+        let [(one, one_locked), (many, many_locked)] = compare([&one, &many], order);
         println!("  {order:?}: {many:.2} M inserts/s, {:.2} x one tenant's {one:.2}", many / one);
-        println!(
-            "    under the pool-wide lock: {many_locked:.1}% of the time, and {one_locked:.1}% with one"
-        );
+        if cfg!(blockwash_profile) {
+            println!(
+                "    under shared locks: {many_locked:.2}% of the time, and {one_locked:.2}% with one"
+            );
+        }
     }
+    drop((one, many));
+
+    let [half, all] = [2, 1].map(|part| Crowd::new(tenants, BUDGET / tenants / part));
+    let [(half, _), (all, _)] = compare([&half?, &all?], Order::Bursts);
+    println!(
+        "  An insert costs {:.2} x as much if minimums fill the budget as if they fill half",
+        half / all
+    );
     Ok(())
+}
+
+/// The two take turns. Returns their figures from the round with the median ratio.
+fn compare(crowds: [&Crowd; 2], order: Order) -> [(f64, f64); 2] {
+    let round = |round| crowds.map(|crowd| crowd.write(order, 2 * round + order as u64));
+    // Fills both pools, so that every timed insert evicts.
+    round(0);
+    let mut rates: Vec<_> = (1..=ROUNDS).map(round).collect();
+    rates.sort_by(|a, b| (a[1].0 / a[0].0).total_cmp(&(b[1].0 / b[0].0)));
+    rates[rates.len() / 2]
 }

@@ -6,6 +6,7 @@
 //!
 //! `cargo run --release --example soak -- --help`
 
+mod delays;
 mod engine;
 mod faults;
 mod host;
@@ -92,16 +93,17 @@ impl Worker {
 
 fn main() -> Result<()> {
     let Options { seconds, threads, tenants, seed } = Options::parse();
-    resident::stop_malloc_from_hoarding()?;
     faults::exit_on_real_panics();
     let host = Arc::new(Host::new(tenants as usize)?);
-    let gate = Arc::new(Barrier::new(threads as usize + 2));
+    let gate = Arc::new(Barrier::new(threads as usize + 3));
     let seed = |thread: u64| seed.rotate_left(32) ^ thread;
     let mut workers = vec![Worker::start(&host, &gate, seed(0), Host::administer)];
+    workers.push(Worker::start(&host, &gate, 0, |_, _| delays::spin()));
     workers
         .extend((1..=threads).map(|thread| Worker::start(&host, &gate, seed(thread), Host::serve)));
     gate.wait();
-    let mut peaks = Peaks::above(resident::bytes()?.saturating_sub(host.pool_bytes()));
+    let own = resident::bytes()?.saturating_sub(host.pool_bytes());
+    let mut peaks = Peaks::above(own);
     gate.wait();
 
     // This thread stays out of the pool, so that no deadlock there can keep it from reporting.
@@ -109,18 +111,19 @@ fn main() -> Result<()> {
     for period in 1..=PERIODS {
         let mut peak = resident::bytes()?;
         while start.elapsed() < Duration::from_secs(seconds) * period / PERIODS {
-            thread::sleep(Duration::from_millis(20));
+            thread::sleep(Duration::from_millis(100));
             peak = peak.max(resident::bytes()?);
             workers.iter_mut().try_for_each(Worker::check_progress)?;
         }
         peaks.push(peak);
         println!(
-            "{:5} s {:11} values checked {:8} panics {:5} tenants {:7.1} MiB resident at most",
+            "{:5} s {:11} values checked {:8} panics {:5} tenants {:7.1} MiB at most, {:7.1} in the process",
             start.elapsed().as_secs(),
             versions::checked(),
             faults::injected(),
             host.tenants_so_far(),
             peak as f64 / MIB as f64,
+            resident::process_bytes()?.saturating_sub(own) as f64 / MIB as f64,
         );
     }
 
@@ -131,6 +134,12 @@ fn main() -> Result<()> {
             worker.check_progress()?;
         }
     }
+    let (insert, scheduler) = (delays::INSERT.get(), delays::SCHEDULER.get());
+    println!(
+        "slowest insert: {} ms; the scheduler's own worst delay: {} ms",
+        insert.as_millis(),
+        scheduler.as_millis()
+    );
     peaks.check(host.budget)?;
     host.close()?;
     println!("passed");

@@ -1,7 +1,9 @@
-//! The process's resident memory, and whether it stays flat and within the budget.
+//! What the pool has mapped and what is alive on the heap, and whether that stays flat and within the
+//! budget. Freed heap that the allocator keeps is not the pool's, and is only reported.
 
-use std::env;
-use std::process::Command;
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::fs::read_to_string;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Context, Result, ensure};
 
@@ -9,36 +11,59 @@ use crate::host::MIB;
 
 /// How much the peak may rise, and may exceed the budget, in percent of the budget.
 const TOLERANCE: usize = 3;
-/// In a smaller budget, the soak's own buffers alone are more than that.
-const CHECKED_FROM: usize = 448 * MIB;
 
-/// glibc keeps up to 240 KiB of freed buffers for each thread, and large ones for each arena. Those
-/// would be the soak's own values, so it starts itself again with both turned off.
-pub fn stop_malloc_from_hoarding() -> Result<()> {
-    const VARIABLE: &str = "GLIBC_TUNABLES";
-    if env::var_os(VARIABLE).is_some() {
-        return Ok(());
+static LIVE_HEAP: AtomicUsize = AtomicUsize::new(0);
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: both calls go to `System` unchanged, and counting neither allocates nor panics.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        LIVE_HEAP.fetch_add(layout.size(), Relaxed);
+        // SAFETY: the caller's promises are those that `System` asks for.
+        unsafe { System.alloc(layout) }
     }
-    let settings = "glibc.malloc.tcache_count=0:glibc.malloc.mmap_threshold=131072";
-    let mut again = Command::new(env::current_exe()?);
-    again.args(env::args_os().skip(1)).env(VARIABLE, settings);
-    #[cfg(unix)]
-    return Err(std::os::unix::process::CommandExt::exec(&mut again).into());
-    #[cfg(not(unix))]
-    anyhow::bail!("the soak needs Linux");
+
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        LIVE_HEAP.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: `memory` came from `System`, with this layout.
+        unsafe { System.dealloc(memory, layout) }
+    }
 }
 
 /// Makes as much of this thread's stack resident as a request takes.
 #[inline(never)]
 pub fn touch_stack() {
-    std::hint::black_box(&mut [1u8; 56 << 10]);
+    std::hint::black_box(&mut [1u8; 200 << 10]);
 }
 
-/// Leaves out the program's own code, which is paged in as it runs.
+fn kibibytes(text: &str) -> Result<usize> {
+    Ok(text.trim_end_matches("kB").trim().parse::<usize>()? << 10)
+}
+
+/// All that is resident but the program's own code, which is paged in as it runs.
+pub fn process_bytes() -> Result<usize> {
+    let status = read_to_string("/proc/self/status").context("the soak needs Linux")?;
+    kibibytes(status.lines().find_map(|line| line.strip_prefix("RssAnon:")).context("no RssAnon")?)
+}
+
+/// The resident part of the pool's mappings, and the live heap. Thread stacks may be among those, since
+/// the pool's are known by their advice on huge pages.
 pub fn bytes() -> Result<usize> {
-    let status = std::fs::read_to_string("/proc/self/status").context("the soak needs Linux")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"));
-    Ok(line.context("no RssAnon")?.trim_end_matches("kB").trim().parse::<usize>()? << 10)
+    let (mut others, mut last) = (0, 0);
+    for line in read_to_string("/proc/self/smaps").context("the soak needs Linux")?.lines() {
+        if let Some(size) = line.strip_prefix("Anonymous:") {
+            last = kibibytes(size)?;
+        } else if let Some(flags) = line.strip_prefix("VmFlags:") {
+            others +=
+                if flags.split(' ').any(|flag| flag == "hg" || flag == "nh") { 0 } else { last };
+        }
+    }
+    // Blocks move between mappings during that walk, so theirs are read at one moment.
+    Ok(process_bytes()?.saturating_sub(others) + LIVE_HEAP.load(Relaxed))
 }
 
 /// The most that was resident in each period.
@@ -72,10 +97,7 @@ impl Peaks {
             most as f64 / budget as f64,
             self.own / MIB
         );
-        ensure!(
-            budget < CHECKED_FROM || most <= budget + budget * TOLERANCE / 100,
-            "resident memory has exceeded the budget"
-        );
+        ensure!(most <= budget + budget * TOLERANCE / 100, "memory has exceeded the budget");
         ensure!(early.min(late) >= budget * 9 / 10, "the pool did not fill: run for longer");
         ensure!(late <= early + budget * TOLERANCE / 100, "resident memory has grown");
         Ok(())

@@ -10,6 +10,8 @@
 
 #[path = "../../src/arena/mod.rs"]
 pub mod arena;
+#[path = "../../src/budget/mod.rs"]
+pub mod budget;
 #[path = "../../src/clock.rs"]
 mod clock;
 #[path = "../../src/error.rs"]
@@ -18,6 +20,8 @@ mod error;
 mod event;
 #[path = "../../src/index/mod.rs"]
 pub mod index;
+#[path = "../../src/notify/mod.rs"]
+pub mod notify;
 #[path = "../../src/os/mod.rs"]
 pub mod os;
 #[path = "../../src/policy/mod.rs"]
@@ -25,6 +29,10 @@ mod policy;
 #[allow(dead_code, reason = "the typed caches, which use the rest, are left out")]
 #[path = "../../src/pool/mod.rs"]
 mod pool;
+#[path = "../../src/profile.rs"]
+mod profile;
+#[path = "../../src/reclaim/mod.rs"]
+mod reclaim;
 #[path = "../../src/store/mod.rs"]
 pub mod store;
 #[path = "../../src/washer/mod.rs"]
@@ -34,9 +42,10 @@ mod explore;
 mod quarantine;
 pub mod sync;
 
+pub use budget::Quota;
 pub use clock::*;
 pub use error::*;
 pub use explore::{model, race};
-pub use policy::{Hint, Lifetime, Quota};
+pub use notify::Cause;
+pub use policy::{Hint, Lifetime};
 pub use pool::*;
-pub use store::Cause;

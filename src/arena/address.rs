@@ -8,8 +8,6 @@ pub struct BlockId(pub(super) u32);
 
 impl BlockId {
     const BITS: u32 = 20;
-    /// Orders before all others.
-    pub const FIRST: Self = Self(0);
 
     #[inline(always)]
     pub fn index(self) -> usize {

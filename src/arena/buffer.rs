@@ -1,9 +1,12 @@
 //! Aligned bytes on the heap, for a value that is not in any block.
 
+use super::ChargeGuard;
+
 pub struct Buffer {
     /// Starts with padding up to the alignment.
     storage: Vec<u8>,
     start: usize,
+    _charge: Option<ChargeGuard>,
 }
 
 impl Buffer {
@@ -26,7 +29,12 @@ impl Buffer {
     fn padded(mut storage: Vec<u8>, align: usize) -> Self {
         let start = storage.as_ptr().addr().wrapping_neg() % align;
         storage.resize(start, 0);
-        Self { storage, start }
+        Self { storage, start, _charge: None }
+    }
+
+    /// Has `charge` dropped with it.
+    pub fn charged(self, charge: ChargeGuard) -> Self {
+        Self { _charge: Some(charge), ..self }
     }
 
     pub fn bytes(&self) -> &[u8] {

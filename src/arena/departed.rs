@@ -1,12 +1,11 @@
-//! Entries of one block that have been unlinked, kept readable for any thread.
+//! Entries of one block that are to be unlinked, kept readable for any thread.
 
-use super::layout::WORD;
 use super::{Block, Entry, Pin, PinHooks, Pinned};
 
 /// It takes one pin, and four bytes for each entry.
 pub struct Departed<N: PinHooks> {
     pin: Pin<'static, N>,
-    /// Offsets in the block, each with a tag in its low bits.
+    /// Offsets in the block.
     entries: Vec<u32>,
 }
 
@@ -20,23 +19,22 @@ impl<N: PinHooks> Departed<N> {
         self.pin.block().expect("an entry is in a block")
     }
 
-    /// `tag` is below eight.
-    pub fn push(&mut self, entry: &Pinned<'_, N>, tag: u8) {
-        assert!(std::ptr::eq(entry.block(), self.block()) && usize::from(tag) < WORD);
+    pub fn push(&mut self, entry: &Pinned<'_, N>) {
+        assert!(std::ptr::eq(entry.block(), self.block()));
         let offset = entry.entry().position() - self.block().start().addr();
-        self.entries.push(offset as u32 | u32::from(tag));
+        self.entries.push(offset as u32);
     }
 
     pub fn heap_bytes(&self) -> usize {
         self.entries.capacity() * size_of::<u32>()
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = (Entry<'_>, u8)> {
-        self.entries.iter().map(|&bits| {
-            let (offset, tag) = (bits as usize / WORD * WORD, bits as usize % WORD);
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.entries.iter().map(|&offset| {
+            let offset = offset as usize;
             self.block().witness.read(offset);
             // SAFETY: `push` saw a complete entry there, and our pin has kept it in place since.
-            (unsafe { Entry::at(self.block().start().wrapping_add(offset)) }, tag as u8)
+            unsafe { Entry::at(self.block().start().wrapping_add(offset)) }
         })
     }
 }

@@ -13,7 +13,8 @@ use std::ptr::{self, NonNull};
 use std::{iter, mem};
 
 use crate::sync::{
-    AtomicBool, AtomicPtr, BLOCK_HAZARDS, LightFence, Ordering, global, heavy_fence, prepare_fences,
+    AtomicBool, AtomicPtr, AtomicU32, BLOCK_HAZARDS, LightFence, Ordering, global, heavy_fence,
+    prepare_fences,
 };
 
 /// The value of a slot that protects nothing.
@@ -33,10 +34,14 @@ struct Record {
     /// Protects the index table while a guard lives, and is not [`idle`] exactly then.
     table: Slot,
     /// Dense, starting at zero.
-    number: usize,
+    number: u32,
+    /// That, and [`NO_NUMBER`] for each call of [`while_numbers_are_unused`] that is under way.
+    usable_number: AtomicU32,
     /// The last is given up before the next is asked for, so one is always free.
     blocks: [Slot; BLOCK_HAZARDS],
     taken: AtomicBool,
+    /// Whether its thread is in [`with_thread_number`].
+    uses_number: AtomicBool,
     fence: LightFence,
     older: Option<&'static Record>,
 }
@@ -77,11 +82,14 @@ impl Record {
         }
         loop {
             let older = Self::newest();
+            let number = older.map_or(0, |older| older.number + 1);
             let record = Box::into_raw(Box::new(Self {
                 table: Slot::new(idle(prepare_fences())),
-                number: older.map_or(0, |older| older.number + 1),
+                number,
+                usable_number: AtomicU32::new(number),
                 blocks: std::array::from_fn(|_| Slot::new(FREE)),
                 taken: AtomicBool::new(true),
+                uses_number: AtomicBool::new(false),
                 fence: prepare_fences(),
                 older,
             }));
@@ -96,6 +104,13 @@ impl Record {
         }
     }
 
+    /// For its thread, after a light fence.
+    #[inline(always)]
+    fn usable_number(&self) -> usize {
+        // Acquire pairs with the end of `while_numbers_are_unused`.
+        self.usable_number.load(Ordering::Acquire) as usize
+    }
+
     fn give_back(&self) {
         // Release pairs with `take`.
         self.taken.store(false, Ordering::Release);
@@ -108,11 +123,47 @@ fn is_free(slot: &Slot) -> bool {
     slot.load(Ordering::Acquire) == FREE
 }
 
+/// No thread's number is so high.
+const NO_NUMBER: u32 = 1 << 22;
+
 /// A small number that no other living thread has. `None` before the thread's first table guard and
 /// while it ends.
 #[inline(always)]
 pub fn thread_number() -> Option<usize> {
-    MINE.with(Cell::get).map(|record| record.number)
+    MINE.with(Cell::get).map(|record| record.number as usize)
+}
+
+/// Runs `work` on what belongs to the thread's number. That is at least 2^22 if it has none to use now.
+#[inline(always)]
+pub fn with_thread_number<T>(work: impl FnOnce(usize) -> T) -> T {
+    let record = MINE.with(Cell::get);
+    let outcome = work(record.map_or(NO_NUMBER as usize, |record| {
+        // Release pairs with `while_numbers_are_unused`, for the work of earlier calls.
+        record.uses_number.store(true, Ordering::Release);
+        record.fence.pass();
+        record.usable_number()
+    }));
+    // Release pairs with `while_numbers_are_unused`.
+    record.inspect(|record| record.uses_number.store(false, Ordering::Release));
+    outcome
+}
+
+/// Takes every thread's number away while `work` runs. That is told, by number, whether the thread has
+/// finished with it, so that what belongs to the number can be changed.
+pub fn while_numbers_are_unused(work: impl FnOnce(&[bool])) -> std::io::Result<()> {
+    let records = Vec::from_iter(Record::all());
+    records
+        .iter()
+        .for_each(|record| _ = record.usable_number.fetch_add(NO_NUMBER, Ordering::Relaxed));
+    // Acquire pairs with `with_thread_number`.
+    let is_done =
+        |it: &&Record| !it.uses_number.load(Ordering::Acquire) && it.blocks.iter().all(is_free);
+    let outcome = heavy_fence().map(|()| work(&Vec::from_iter(records.iter().rev().map(is_done))));
+    // Release pairs with `usable_number`.
+    records
+        .iter()
+        .for_each(|record| _ = record.usable_number.fetch_sub(NO_NUMBER, Ordering::Release));
+    outcome
 }
 
 /// One operation on an index, during which the table that it began with is not freed.
@@ -177,10 +228,11 @@ impl TableGuard {
         (record, !adopted)
     }
 
-    /// What [`thread_number`] returns, for a table guard from [`Self::try_begin`].
+    /// What [`with_thread_number`] gives, for a table guard from [`Self::try_begin`] that has pinned a
+    /// block. It can be used for as long as that pin lasts.
     #[inline(always)]
     pub fn thread(&self) -> usize {
-        self.record.number
+        self.record.usable_number()
     }
 
     #[inline(always)]

@@ -27,7 +27,9 @@ pub use block::{Appender, Block, BlockOwner, PinHooks, Retired, Settled};
 pub use buffer::Buffer;
 pub use departed::Departed;
 pub use entry::{Contents, Entry};
-pub use hazard::{Hazards, TableGuard, thread_number};
+pub use hazard::{
+    Hazards, TableGuard, thread_number, while_numbers_are_unused, with_thread_number,
+};
 pub use layout::{Expiry, GenerationId, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE};
 pub use object::{Borrowed, ChargeGuard, Object, Part};
 pub use pending::{PendingEntry, Space};
@@ -37,6 +39,7 @@ pub use unlinked::{Link, Unlinked, Unread};
 
 use self::hazard::Hazard;
 use crate::os::{Extent, Pages};
+use crate::profile::timed;
 use crate::sync::{
     AtomicPtr, MAX_BLOCKS, Mutex, Ordering, Witness, ZeroedArray, lock, prepare_fences,
 };
@@ -86,12 +89,13 @@ impl<N> Arena<N> {
 
     /// Makes a block of `extent`. The caller keeps fewer than [`MAX_BLOCKS`] at a time.
     pub fn open(&self, extent: Extent, meta: N) -> (BlockOwner<N>, Appender<N>) {
-        let mut ids = lock(&self.ids);
+        let mut ids = timed(lock(&self.ids));
         let id = ids.freed.pop().unwrap_or_else(|| {
             ids.highest += 1;
             assert!((ids.highest as usize) < MAX_BLOCKS, "too many blocks");
             BlockId(ids.highest)
         });
+        drop(ids);
         let (owner, appender) = Block::open(id, extent, meta);
         let place = self.place(id);
         place.start.store(owner.start(), Ordering::Relaxed);
@@ -107,7 +111,7 @@ impl<N> Arena<N> {
         let free = |retired: Retired<N>| {
             let (id, block) = (retired.id(), self.pointer_to(&retired));
             self.place(id).block.store(ptr::null_mut(), Ordering::Relaxed);
-            lock(&self.ids).freed.push(id);
+            timed(lock(&self.ids)).freed.push(id);
             // SAFETY: the place's share of the block moves to the caller. The block was
             // unreachable before the heavy fence, so a reader that has not announced it yet will
             // find its slot changed and leave it alone.

@@ -27,7 +27,7 @@ pub type ChargeGuard = Box<dyn Any + Send + Sync>;
 
 pub(super) struct Head {
     count: AtomicUsize,
-    /// Null, or from `Box::into_raw`. Only the link's owner sets it.
+    /// Null, or from `Box::into_raw`. It is set by the owner of a share.
     charge: AtomicPtr<ChargeGuard>,
     kind: &'static Kind,
     witness: Witness,
@@ -144,6 +144,14 @@ impl Object {
             std::process::abort();
         }
         Self(head)
+    }
+
+    /// Has `charge` dropped right after an object that will never be linked.
+    pub fn abandon(self, charge: ChargeGuard) {
+        let charge = Box::into_raw(Box::new(charge));
+        // SAFETY: we own a share. Giving it up below orders the word before the object's end, and a
+        // charge that it replaced would only be leaked.
+        unsafe { self.0.as_ref() }.charge.store(charge, Ordering::Relaxed);
     }
 
     /// Turns this count into the link, which an object has only once.

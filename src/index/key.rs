@@ -137,7 +137,7 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
         let control = bucket.control();
         let Some(position) = control.slots_tagged(fingerprint.tag()).next() else {
             let is_absent = !control.has_displaced() && table.is_whole();
-            return if is_absent { FastLookup::Absent(guard.thread()) } else { FastLookup::Unsure };
+            return if is_absent { FastLookup::Absent } else { FastLookup::Unsure };
         };
         let slot = bucket.slot(position);
         if slot == Slot::EMPTY {
@@ -242,13 +242,13 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
     }
 }
 
-/// The outcome of [`Key::fast_lookup`], with the number of the calling thread, which it has at hand.
+/// The outcome of [`Key::fast_lookup`].
 pub enum FastLookup<'a, N: PinHooks> {
-    /// With the entry's mark.
+    /// With the entry's mark, and [the thread's number](TableGuard::thread).
     Found(Pinned<'a, N>, u32, usize),
     /// An entry with the key's tag, which may be another key's.
     Likely(Pinned<'a, N>),
-    Absent(usize),
+    Absent,
     Unsure,
 }
 

@@ -15,6 +15,7 @@ use super::home::Home;
 use super::table::Table;
 use crate::arena::Hazards;
 use crate::os::Pages;
+use crate::profile::timed;
 use crate::sync::{MIN_BUCKETS, MutexGuard, Ordering, lock};
 
 /// Shares of the slots in use, in percent.
@@ -147,7 +148,7 @@ impl<N> Index<N> {
     /// Says how many entries there can be at most until the next call, and which pages suit new
     /// tables. Returns whether [`Self::resize`] has work to do.
     pub fn expect(&self, entries: usize, pages: Pages) -> bool {
-        let mut plan = lock(&self.plan);
+        let mut plan = timed(lock(&self.plan));
         (plan.expected, plan.pages) = (entries, pages);
         plan.homes.1.is_some() || plan.better_size().is_some()
     }
@@ -167,7 +168,7 @@ impl<N> Index<N> {
 
     /// Returns once the expected entries are sure to fit.
     pub fn make_room(&self) -> io::Result<()> {
-        while lock(&self.plan).is_over_limit() {
+        while timed(lock(&self.plan)).is_over_limit() {
             self.advance(lock(&self.tables), DISCARD_EVERY)?;
         }
         Ok(())
@@ -212,7 +213,7 @@ impl<N> Index<N> {
     }
 
     fn begin(&self, current: &Table) -> io::Result<Option<OwnedTable>> {
-        // The washer takes the plan's lock under its own, so it is not held while memory is mapped.
+        // Writers take the plan's lock, so it is not held while memory is mapped.
         let wanted =
             Some(lock(&self.plan)).and_then(|plan| Some((plan.better_size()?, plan.pages)));
         let Some((homes, pages)) = wanted else { return Ok(None) };

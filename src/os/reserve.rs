@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::ranges::{Place, Ranges};
 use super::{Mapping, Pages, huge_page_size, page_size};
+use crate::profile::{Timed, timed};
 
 /// The first region of each kind. Later ones are as large as all before them.
 const FIRST_REGION: usize = 4 << 20;
@@ -48,8 +49,8 @@ struct Kind {
 }
 
 impl Reserve {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    fn state(&self) -> Timed<MutexGuard<'_, State>> {
+        timed(self.state.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// Makes no system call. `None` if it takes [`Self::grow`]. `len` is whole pages of that kind.

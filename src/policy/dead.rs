@@ -14,6 +14,14 @@ impl Grade {
     /// It is compacted even if no room is needed.
     pub const SPARSE: Self = Self(7);
 
+    /// It has expired entries, or nothing alive.
+    pub const DEAD: Self = Self(8);
+
+    /// What its tenant is drawn by, so that one with a much deader block nearly always comes first.
+    pub fn weight(self) -> usize {
+        1 << (2 * self.0)
+    }
+
     /// The most of such a block that is alive, from 0 to 1.
     pub fn live_share(self) -> f32 {
         let dead = self.0.checked_sub(1).map_or(0, |grade| Self::STEPS[usize::from(grade)]);

@@ -60,8 +60,6 @@ enum Usage {
 const LEVELS: [u32; 5] = [1, 2, 3, 5, 8];
 const MOST_USES: u32 = 8;
 const GAPS: usize = 6;
-/// Nothing reports the end of a handle, so a held object is looked at again after so many ticks.
-const HELD_FOR: u32 = 16;
 
 /// Entries of one class are expected to behave alike. These three make the first level.
 pub(super) const NEW: usize = 0;
@@ -90,8 +88,7 @@ impl Mark {
     /// the hottest entries from the rest while the clock stands still.
     pub const SAMPLED_HITS: u64 = 128;
     const GAP_SHIFT: u32 = 3;
-    /// Two values that no gap has.
-    const HELD: u32 = 0b110;
+    /// A value that no gap has.
     const NO_GAP: u32 = 0b111;
     const PROBED: u32 = 1 << 6;
     const TICK_SHIFT: u32 = 7;
@@ -115,7 +112,6 @@ impl Mark {
             (true, 1) => Usage::Unread(Hint::Scan),
             (true, _) => Usage::Unread(Hint::Prewarm),
             _ if gap == Self::NO_GAP => Usage::ReadAtOnce,
-            _ if gap == Self::HELD => Usage::Reused { uses: count + 1, gap: 0 },
             _ => Usage::Reused { uses: count + 1, gap },
         }
     }
@@ -162,27 +158,10 @@ impl Mark {
         next.with_probe(self.is_probed())
     }
 
-    /// For an object that a wash has found to have handles.
-    pub fn held(self, now: Tick) -> Self {
-        Self::new(Usage::Reused { uses: self.uses().max(1), gap: Self::HELD }, now)
-            .with_probe(self.is_probed())
-    }
-
-    /// Whether its object had handles so recently that it is still believed to.
-    #[inline(always)]
-    pub fn is_held(self, now: Tick) -> bool {
-        self.has_held_gap() && self.age(now) < HELD_FOR
-    }
-
-    #[inline(always)]
-    fn has_held_gap(self) -> bool {
-        self.0 >> Self::GAP_SHIFT & 7 == Self::HELD
-    }
-
     /// As its entry is linked. A new value takes over the uses of its key, but is not one itself.
     #[inline(always)]
     pub fn linked(self, replaced: Option<Self>, now: Tick) -> Self {
-        let usage = replaced.filter(|old| old.is_reused() && !old.has_held_gap()).unwrap_or(self);
+        let usage = replaced.filter(|old| old.is_reused()).unwrap_or(self);
         let usage = usage.0 & (Self::UNREAD | (Self::PROBED - 1));
         Self(usage | self.0 & Self::PROBED | now.to_bits() << Self::TICK_SHIFT)
     }

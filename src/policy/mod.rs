@@ -1,37 +1,34 @@
 //! Every decision about what to keep, as plain functions of plain data.
 //!
-//! Nothing here locks or reads a clock. An entry carries a [`Mark`]. A [`Model`] learns from watched
-//! keys what each mark is worth, a [`Ranking`] ranks blocks by that, and an [`Effort`] says how far
-//! one request for room goes. DESIGN.md has a worked example.
+//! Nothing here locks or reads a clock. An entry carries a [`Mark`], and a [`Model`] learns from sampled
+//! keys what each mark is worth. A [`Retry`] says which [`Step`] a request for room takes next, a [`Tier`]
+//! which blocks that step may take, a [`Ranking`] which of those goes, and a [`Plan`] what becomes of
+//! each of its entries. DESIGN.md has a diagram and a worked example.
 
 #![forbid(unsafe_code)]
 
 mod curve;
 mod dead;
-mod effort;
-mod governor;
 mod lifetime;
 mod mark;
 mod model;
-mod quota;
 mod ranking;
+mod retry;
 mod sampling;
-mod shield;
-mod sizing;
+mod tier;
 mod time;
+mod verdict;
 mod worth;
 
 pub use curve::{Cell, Curve};
 pub use dead::{Grade, Purge};
-pub use effort::{Access, Asker, Effort, Next, Pinning, Sight};
-pub use governor::{Governor, Standing};
 pub use lifetime::Lifetime;
 pub use mark::{CLASSES, Ghost, Hint, Mark, Stream};
 pub use model::{BINS, Evidence, Forecast, Model, bin, evidence, pulse_without_model};
-pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget, pin_limit};
-pub use ranking::{Candidate, PROBES, Profile, Ranking, probe_point, scramble};
+pub use ranking::{Candidate, PROBES, Profile, Ranking, SAMPLE_SIZE, probe_point, scramble};
+pub use retry::{Caller, Coming, Goal, PATIENCE, Retry, Shortage, Step, Wait};
 pub use sampling::*;
-pub use shield::{Holding, Resort};
-pub use sizing::*;
+pub use tier::{Claim, Holder, Tier};
 pub use time::*;
+pub use verdict::{Plan, RECHECK_TICKS, Verdict};
 pub use worth::{LogPriority, PriorityNormaliser, Scorer};

@@ -1,10 +1,11 @@
 //! Ranking blocks by the worth of a few entries in each.
 
 use super::LogPriority;
-use super::worth::HELD;
 
 /// The points in a block whose entries speak for it.
 pub const PROBES: usize = 16;
+/// The most blocks to rank at once.
+pub const SAMPLE_SIZE: usize = 256;
 /// The least share of bytes that counts as cold. Less would be more exact, and copy more.
 const COLD_SHARE: f32 = 0.2;
 /// A block is fresh until so many turnovers after a writer last stored an entry in it.
@@ -62,22 +63,23 @@ impl Profile {
         self.worths().iter().any(|&worth| worth > 0.0)
     }
 
-    /// How much of it lies how far below `line`, from 0 to 1.
-    fn coldness(&self, line: f32) -> f32 {
-        let depths = self.worths().iter().map(|worth| (1.0 - worth / line).max(0.0));
+    /// How much of it lies how far below `threshold`, from 0 to 1.
+    fn coldness(&self, threshold: f32) -> f32 {
+        let depths = self.worths().iter().map(|worth| (1.0 - worth / threshold).max(0.0));
         depths.sum::<f32>() / self.worths().len() as f32
     }
 
-    /// How much of it is worth at least `cut`, from 0 to 1.
-    pub fn share_from(&self, cut: f32) -> f32 {
-        self.worths().iter().filter(|&&it| it >= cut).count() as f32 / self.worths().len() as f32
+    /// How much of it is worth at least `least`, from 0 to 1.
+    pub fn share_from(&self, least: f32) -> f32 {
+        self.worths().iter().filter(|&&it| it >= least).count() as f32 / self.worths().len() as f32
     }
 
-    /// The least worth to rescue: `line`, or more if that would not free `share` of the block.
-    pub fn cut(mut self, line: f32, share: f32) -> f32 {
+    /// The least worth to rescue: `threshold`, or more if that would not free `share` of the block.
+    pub fn least_to_rescue(mut self, threshold: f32, share: f32) -> f32 {
         let len = self.worths().len();
         let last = ((share * len as f32).ceil() as usize).clamp(1, len) - 1;
-        line.max(above(step(*self.worths[..len].select_nth_unstable_by(last, f32::total_cmp).1)))
+        threshold
+            .max(above(step(*self.worths[..len].select_nth_unstable_by(last, f32::total_cmp).1)))
     }
 }
 
@@ -96,19 +98,13 @@ pub struct Candidate<Id> {
 }
 
 impl<Id> Candidate<Id> {
-    /// The same, under another name.
-    pub fn of<Other>(&self, block: Other) -> Candidate<Other> {
-        let Self { bytes, profile, scale, age, serial, .. } = *self;
-        Candidate { block, bytes, profile, scale, age, serial }
+    fn coldness(&self, threshold: f32) -> f32 {
+        self.profile.coldness(threshold / self.scale)
     }
 
-    fn coldness(&self, line: f32) -> f32 {
-        self.profile.coldness(line / self.scale)
-    }
-
-    /// Whether the hits since an `earlier` look leave it about as good to wash.
-    pub fn is_still_as_cold_as(&self, earlier: &Self, line: f32) -> bool {
-        self.coldness(line) >= 0.75 * earlier.coldness(line)
+    /// Whether the hits that a later `profile` shows leave it about as good to wash.
+    pub fn is_about_as_cold_with(&self, profile: &Profile, threshold: f32) -> bool {
+        profile.coldness(threshold / self.scale) >= 0.75 * self.coldness(threshold)
     }
 }
 
@@ -127,49 +123,56 @@ fn spare_the_freshest<Id>(candidates: &mut Vec<Candidate<Id>>, share: f32) {
 
 /// Blocks from the coldest to the hottest.
 pub struct Ranking<Id> {
-    pub ranking: Vec<Candidate<Id>>,
+    blocks: Vec<Candidate<Id>>,
     /// Entries that are worth less are cold.
-    pub line: f32,
+    pub threshold: f32,
 }
 
 impl<Id> Ranking<Id> {
-    /// How many blocks to look at, among so many partitions.
-    pub fn size(partitions: usize) -> usize {
-        (partitions / 4).max(256)
-    }
-
     /// `wanted` is the share of all their bytes that has to be freed.
     pub fn new(mut candidates: Vec<Candidate<Id>>, wanted: f32) -> Self {
         spare_the_freshest(&mut candidates, FRESH_SHARE * (1.0 - wanted));
         let (mut bytes_by_step, mut lowest) = ([0.0; 1 << (31 - STEP_SHIFT)], usize::MAX);
-        let mut evictable = 0.0;
+        let mut all = 0.0;
         for Candidate { bytes, profile, scale, .. } in &candidates {
-            evictable += bytes * (1.0 - profile.share_from(HELD));
+            all += bytes;
             for step in profile.worths().iter().map(|worth| step(worth * scale)) {
                 bytes_by_step[step] += bytes / profile.worths().len() as f32;
                 lowest = lowest.min(step);
             }
         }
-        let mut cold = wanted.clamp(COLD_SHARE, 0.9) * evictable;
+        let mut cold = wanted.clamp(COLD_SHARE, 0.9) * all;
         let is_last = |&step: &usize| {
             cold -= bytes_by_step[step];
             cold <= 0.0
         };
-        let line = (lowest..bytes_by_step.len()).find(is_last).map_or(f32::MAX, above);
+        let threshold = (lowest..bytes_by_step.len()).find(is_last).map_or(f32::MAX, above);
         candidates.sort_by_cached_key(|block| {
-            (std::cmp::Reverse(block.coldness(line).to_bits()), block.serial)
+            (std::cmp::Reverse(block.coldness(threshold).to_bits()), block.serial)
         });
-        Self { ranking: candidates, line }
+        Self { blocks: candidates, threshold }
     }
 
-    /// The blocks that are about as good to wash as the first.
-    pub fn coldest(&self) -> &[Candidate<Id>] {
-        &self.ranking[..(self.ranking.len() / 4).max(4).min(self.ranking.len())]
-    }
-
-    /// How many to wash before looking again, if it stands for a `population` of blocks.
-    pub fn shortlist_len(&self, population: usize) -> usize {
-        population.div_ceil(64).clamp(1, self.coldest().len().max(1))
+    /// The blocks to wash before looking again, the first to go first, if it stands for a `population`.
+    ///
+    /// A pinned block is passed over for any that is about as cold. If there is none, one that
+    /// `may_unlink` allows goes all the same, so that it gets no new pins. Failing that, a warmer one does.
+    pub fn into_victims(
+        self,
+        population: usize,
+        is_pinned: impl Fn(&Id) -> bool,
+        may_unlink: impl Fn(&Id) -> bool,
+    ) -> Vec<Candidate<Id>> {
+        let (mut blocks, len) = (self.blocks, population.div_ceil(64).max(1));
+        let coldest = (blocks.len() / 4).max(4).min(blocks.len());
+        let mut victims: Vec<_> =
+            blocks.extract_if(..coldest, |it| !is_pinned(&it.block)).take(len).collect();
+        if victims.is_empty() {
+            victims.extend(
+                blocks.into_iter().find(|it| may_unlink(&it.block) || !is_pinned(&it.block)),
+            );
+        }
+        victims
     }
 }
 
@@ -184,7 +187,24 @@ mod tests {
             Candidate { block: serial, bytes, profile, scale: 1.0, age, serial }
         };
         let ranking = Ranking::new((0..).zip(blocks).map(candidate).collect(), wanted);
-        ranking.ranking.iter().map(|it| it.block).collect()
+        ranking.blocks.iter().map(|it| it.block).collect()
+    }
+
+    #[test]
+    fn a_pinned_block_goes_only_if_none_about_as_cold_is_free_and_it_may_be_unlinked() {
+        let victims = |pinned: u64, may_unlink| {
+            let candidate = |serial| {
+                let mut profile = Profile::default();
+                profile.add(1.0 + serial as f32, 1.0, PROBES);
+                Candidate { block: serial, bytes: 1.0, profile, scale: 1.0, age: 1.0, serial }
+            };
+            let ranking = Ranking::new((0..16).map(candidate).collect(), 0.0);
+            let victims = ranking.into_victims(128, |&it| it < pinned, |_| may_unlink);
+            Vec::from_iter(victims.iter().map(|it| it.block))
+        };
+        assert_eq!([victims(0, true), victims(2, true)], [[0, 1], [2, 3]]);
+        assert_eq!([victims(6, true), victims(6, false)], [[0], [6]]);
+        assert_eq!(victims(16, false), []);
     }
 
     #[test]

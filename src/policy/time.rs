@@ -75,7 +75,7 @@ impl Traffic {
 
 /// The turnovers that each byte adds to a partition's own clock, if it can count on `capacity` bytes.
 pub fn own_turnovers_per_byte(capacity: usize, budget: usize) -> f64 {
-    (1.0 / capacity.max(super::MIN_BLOCK) as f64 - 1.0 / budget as f64).max(0.0)
+    (1.0 / capacity.max(crate::budget::MIN_BLOCK) as f64 - 1.0 / budget as f64).max(0.0)
 }
 
 /// A partition's ticks for each of the pool's, of late. It makes worth comparable between partitions.

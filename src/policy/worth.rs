@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::model::bin;
-use super::{ENTRY_SHARE, Forecast, Mark, Tick};
+use super::{Forecast, Mark, Tick};
+use crate::budget::ENTRY_SHARE;
 
 /// No entry counts as more than this many times the usual size. A miss on a large entry costs more,
 /// and one that is hot must not give way to small ones that are hardly used.
@@ -12,9 +13,6 @@ const LARGEST: f32 = 16.0;
 const YOUTH: u32 = 8;
 /// The most that priority adds to entries of a kind that has not been seen to be read.
 const UNPROVEN_PRIORITY: f32 = 3.0;
-
-/// The worth of an object that has handles, and so cannot be evicted.
-pub(super) const HELD: f32 = 1e20;
 
 /// Prices the entries of one cache at one moment.
 pub struct Scorer {
@@ -37,9 +35,6 @@ impl Scorer {
     #[inline]
     pub fn worth(&self, mark: Mark, size: usize) -> f32 {
         let Some(class) = mark.class() else { return 0.0 };
-        if mark.is_held(self.now) {
-            return HELD;
-        }
         let age = mark.age(self.now);
         let largest = if mark.is_unread() && age < YOUTH { 1.0 } else { LARGEST };
         let size = ((size + ENTRY_SHARE) as f32).min(largest * self.usual_size);

@@ -80,7 +80,7 @@ impl<'a, K: Data + ?Sized, I: Iterator<Item: AsKey<K>>> Batch<'a, K, I> {
     fn refill(&mut self) {
         for place in &mut self.window {
             *place = self.keys.next().map(|key| {
-                let digest = self.cache.digest(key.as_key().as_bytes());
+                let digest = self.cache.reads().digest(key.as_key().as_bytes());
                 (key, digest)
             });
         }
@@ -100,7 +100,7 @@ impl<'a, K: Data + ?Sized, I: Iterator<Item: AsKey<K>>> Iterator for Batch<'a, K
         }
         let (key, digest) = self.window[self.next % WINDOW].as_ref()?;
         self.next += 1;
-        Some(self.cache.get(key.as_key().as_bytes(), *digest, Hint::Normal))
+        Some(self.cache.reads().get(key.as_key().as_bytes(), *digest, Hint::Normal))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

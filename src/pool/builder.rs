@@ -9,8 +9,9 @@ use super::data::Data;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::arena::MAX_ALIGN;
-use crate::policy::{Bounds, Lifetime};
-use crate::store::{Cause, Departure, Listener};
+use crate::budget::Bounds;
+use crate::notify::{Cause, Departure, Listener};
+use crate::policy::Lifetime;
 
 /// Makes a cache with settings, from [`Tenant::cache_builder`].
 ///
@@ -39,7 +40,7 @@ pub(super) struct Settings {
     pub priority: u32,
     pub lifetime: Lifetime,
     pub bounds: Bounds,
-    pub listener: Option<Listener>,
+    pub listener: Option<Box<Listener>>,
     pub remove_on_drop: bool,
 }
 
@@ -64,6 +65,7 @@ pub(super) struct Types {
     names: [&'static str; 2],
     aligns: [usize; 2],
     pub are_objects: bool,
+    pub have_destructors: bool,
 }
 
 impl Types {
@@ -73,6 +75,7 @@ impl Types {
             names: [type_name::<K>(), type_name::<V>()],
             aligns: [K::ALIGN, V::ALIGN],
             are_objects: false,
+            have_destructors: false,
         }
     }
 
@@ -82,6 +85,7 @@ impl Types {
             names: [type_name::<K>(), type_name::<V>()],
             aligns: [1; 2],
             are_objects: true,
+            have_destructors: std::mem::needs_drop::<(K, V)>(),
         }
     }
 
@@ -174,9 +178,9 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     /// Calls `listener` once for each entry that leaves the cache, other than with the pool itself.
     ///
     /// It runs under no lock: on one of the tenant's own writers, on a thread that the pool keeps for
-    /// listeners, or in a call that asks for washing. So a slow one delays only its own tenant. In a
-    /// pool without a background thread it runs on whichever thread washes. Calls that would nest
-    /// more than four deep wait until the outermost has returned.
+    /// listeners, or in a call that asks for washing. So a slow one delays only its own tenant, and the
+    /// return of what that has borrowed. Calls that would nest more than four deep wait until the
+    /// outermost has returned.
     ///
     /// Expired, dropped and cleared entries are reported when their block is washed, and at the latest
     /// by the next write or load of their key. A panic in it is
@@ -184,7 +188,7 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
     /// refused when room is short. Give it a [`WeakCache`](crate::WeakCache), since any other
     /// handle on a cache, a tenant or the pool would keep the pool alive.
     pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
-        self.settings.listener = Some(Box::new(move |entry, cause| {
+        self.settings.listener = Some(Listener::new(move |entry, cause| {
             if let Departure::Bytes(entry) = entry
                 && let (Some(key), Some(value)) =
                     (K::from_bytes(entry.key), V::from_bytes(entry.value))

@@ -68,7 +68,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
 
     /// Whether the key has a value. Adds no heat, and counts as neither hit nor miss.
     pub fn contains(&self, key: &K) -> bool {
-        self.core.raw.find(key.as_bytes()).is_some()
+        self.core.raw.reads().find(key.as_bytes()).is_some()
     }
 
     /// Copies `value` into the pool as the key's value. If there is no room, this call washes.
@@ -80,18 +80,18 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     #[inline]
     pub fn insert(&self, key: &K, value: &V) -> Result<(), Error> {
         self.core.partition.prefetch_first();
-        self.core.raw.store_plainly(key.as_bytes(), value.as_bytes())
+        self.core.raw.writes().store_plainly(key.as_bytes(), value.as_bytes())
     }
 
     /// Leaves the key without a value, and returns whether it had one. A load of the key that is
     /// under way will not be cached.
     pub fn remove(&self, key: &K) -> bool {
-        self.core.raw.remove(key.as_bytes()).is_some()
+        self.core.raw.writes().remove(key.as_bytes()).is_some()
     }
 
     /// Like [`remove`](Self::remove), but returns the value.
     pub fn take(&self, key: &K) -> Option<Ref<'_, V>> {
-        self.core.raw.remove(key.as_bytes()).and_then(Ref::new)
+        self.core.raw.writes().remove(key.as_bytes()).and_then(Ref::new)
     }
 
     /// The key's value, from the cache or else from `loader`.
@@ -183,7 +183,7 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     /// A key that has a value throughout comes up exactly once. This walks the index of the whole
     /// pool, so it takes as long for a small cache as for a large one.
     pub fn iter(&self) -> impl Iterator<Item = (Ref<'_, K>, Ref<'_, V>)> {
-        let entries = self.core.raw.entries();
+        let entries = self.core.raw.reads().entries();
         entries.filter_map(|found| found.hold_key(K::from_bytes).map(Ref).zip(Ref::new(found)))
     }
 }

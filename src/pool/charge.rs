@@ -4,8 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use crate::Error;
-use crate::store::{Partition, PartitionId};
-use crate::washer::Washer;
+use crate::washer::{Charged, Washer};
 
 /// So many bytes of the engine's own memory, counted against a tenant's quota and the pool's
 /// budget until this is dropped. From [`Tenant::charge`](crate::Tenant::charge).
@@ -24,58 +23,38 @@ use crate::washer::Washer;
 #[must_use = "dropping a charge ends it"]
 pub struct Charge {
     washer: Weak<Washer>,
-    partition: PartitionId,
-    purpose: Purpose,
-    bytes: usize,
+    charged: Charged,
 }
 
-pub(super) use crate::washer::Purpose;
-
 impl Charge {
-    pub(super) fn new(
-        washer: &Arc<Washer>,
-        partition: &Arc<Partition>,
-        purpose: Purpose,
-        bytes: usize,
-    ) -> Result<Self, Error> {
-        washer.charge(partition.id, purpose, bytes)?;
-        Ok(Self { washer: Arc::downgrade(washer), partition: partition.id, purpose, bytes })
+    pub(super) fn new(washer: &Arc<Washer>, charged: Charged) -> Self {
+        Self { washer: Arc::downgrade(washer), charged }
     }
 
     /// The bytes charged.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.charged.bytes()
     }
 
-    /// Changes the bytes charged. Each call takes a pool-wide lock, so grow in steps of many
+    /// Changes the bytes charged. Each call takes its tenant's lock, so grow in steps of many
     /// kilobytes. Shrinking cannot fail.
     ///
     /// # Errors
     ///
     /// As for [`Tenant::charge`](crate::Tenant::charge). The charge is then unchanged.
     pub fn resize(&mut self, bytes: usize) -> Result<(), Error> {
-        match self.washer.upgrade() {
-            Some(washer) if bytes > self.bytes => {
-                washer.charge(self.partition, self.purpose, bytes - self.bytes)?
+        match bytes.checked_sub(self.bytes()).filter(|&more| more > 0) {
+            Some(more) => self.charged.grow(self.washer.upgrade().as_deref(), more),
+            None => {
+                self.charged.shrink(self.bytes() - bytes);
+                Ok(())
             }
-            Some(washer) => washer.refund(self.partition, self.purpose, self.bytes - bytes),
-            None => {}
         }
-        self.bytes = bytes;
-        Ok(())
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.washer
-            .upgrade()
-            .inspect(|washer| washer.refund(self.partition, self.purpose, self.bytes));
     }
 }
 
 impl fmt::Debug for Charge {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Charge").field("bytes", &self.bytes).finish_non_exhaustive()
+        formatter.debug_struct("Charge").field("bytes", &self.bytes()).finish_non_exhaustive()
     }
 }

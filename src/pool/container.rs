@@ -5,71 +5,21 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, TryLockError};
 use std::time::{Duration, Instant};
 
-use super::PoolBuilder;
 use crate::Error;
+use crate::budget::Governor;
 use crate::event::event;
 use crate::os::{MemoryLevel, MemoryReader};
-use crate::policy::Governor;
-use crate::store::listener_depth;
-use crate::washer::{Timer, Washer};
+use crate::policy::Caller;
+use crate::washer::{PoolReport, Timer, Washer};
 
 /// Between the background thread's readings. It is real time, since the process can run out of
 /// memory while a user's clock stands still.
 const INTERVAL: Duration = Duration::from_secs(1);
 
-impl PoolBuilder {
-    /// Makes the budget `percent` of the container's memory limit, or of the machine's memory if
-    /// there is no limit. The budget given to [`Pool::builder`](super::Pool::builder) becomes a
-    /// ceiling.
-    ///
-    /// The budget is lowered at once when a full pool would take usage above 90% of the limit, and
-    /// is raised slowly while there is room below 85%. It is never below the sum of the tenants'
-    /// minimums or [`Pool::MIN_BUDGET`](super::Pool::MIN_BUDGET).
-    ///
-    /// The limit and the usage are read in [`build`](Self::build), by the background thread every
-    /// second, and by [`Pool::wash`](super::Pool::wash), which a pool without that thread has to
-    /// call. While they cannot be read the budget stays as it is. On systems other than Linux that
-    /// is the ceiling, so choose one that would do as a fixed budget.
-    ///
-    /// `build` fails with [`Error::InvalidSetting`] unless `percent` is from 1 to 100.
-    ///
-    /// ```
-    /// use blockwash::Pool;
-    ///
-    /// // Half of the container's memory, and at most 8 GiB.
-    /// let pool = Pool::builder(8 << 30).follow_container(50).build()?;
-    /// assert!((Pool::MIN_BUDGET..=8 << 30).contains(&pool.budget()));
-    /// # Ok::<(), blockwash::Error>(())
-    /// ```
-    pub fn follow_container(mut self, percent: u8) -> Self {
-        self.container.percent = Some(percent);
-        self
-    }
-
-    /// The folder under which [`follow_container`](Self::follow_container) looks for `proc` and
-    /// for the cgroup mounts. The default is `/`. With another, a test can play the kernel.
-    ///
-    /// ```
-    /// use std::fs;
-    ///
-    /// let root = tempfile::tempdir()?;
-    /// fs::create_dir(root.path().join("proc"))?;
-    /// fs::write(root.path().join("proc/meminfo"), "MemTotal: 1048576 kB\nMemAvailable: 900000 kB")?;
-    ///
-    /// let builder = blockwash::Pool::builder(1 << 30).follow_container(25);
-    /// assert_eq!(builder.container_root(root.path()).build()?.budget(), 256 << 20);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn container_root(mut self, root: impl Into<PathBuf>) -> Self {
-        self.container.root = Some(root.into());
-        self
-    }
-}
-
 #[derive(Debug, Default)]
 pub struct Settings {
-    percent: Option<u8>,
-    root: Option<PathBuf>,
+    pub percent: Option<u8>,
+    pub root: Option<PathBuf>,
 }
 
 impl Settings {
@@ -85,7 +35,7 @@ impl Settings {
             now: Duration::ZERO,
             is_failing: false,
         })));
-        follower.step(washer);
+        follower.step(washer, Caller::Operator);
         Ok(Some(follower))
     }
 }
@@ -97,8 +47,8 @@ pub struct Follower(Arc<Mutex<State>>);
 impl Follower {
     /// The step of a [`Pool::wash`](super::Pool::wash). A listener cannot wash enough to make a cut.
     pub fn wash(&self, washer: &Washer) {
-        if listener_depth() == 0 {
-            self.step(washer);
+        if washer.depth() == 0 {
+            self.step(washer, Caller::Operator);
         }
     }
 
@@ -109,7 +59,7 @@ impl Follower {
             let now = Instant::now();
             if now >= due {
                 due = now + INTERVAL;
-                self.step(washer);
+                self.step(washer, Caller::Background);
             }
             due
         })
@@ -117,10 +67,10 @@ impl Follower {
 
     /// Does nothing while another step is under way: a reading from the middle of a cut would call
     /// for the same cut again.
-    fn step(&self, washer: &Washer) {
+    fn step(&self, washer: &Washer, caller: Caller) {
         match self.0.try_lock() {
-            Ok(mut state) => state.step(washer),
-            Err(TryLockError::Poisoned(state)) => state.into_inner().step(washer),
+            Ok(mut state) => state.step(washer, caller),
+            Err(TryLockError::Poisoned(state)) => state.into_inner().step(washer, caller),
             Err(TryLockError::WouldBlock) => {}
         }
     }
@@ -136,16 +86,17 @@ struct State {
 }
 
 impl State {
-    fn step(&mut self, washer: &Washer) {
+    fn step(&mut self, washer: &Washer, caller: Caller) {
         self.now = catch_unwind(AssertUnwindSafe(|| washer.time.reading())).unwrap_or(self.now);
         let Some(levels) = self.read() else { return };
-        let (old, new) = washer.steer_budget(|pool| self.governor.decide(&levels, pool, self.now));
+        let (old, new) =
+            washer.steer_budget(caller, |pool| self.governor.decide(&levels, pool, self.now));
         if new > old {
             event!(DEBUG, "budget raised to follow the container", budget = new);
         } else if new < old {
             // If this reading fails, the next step reports it.
             if let Ok(after) = self.reader.read() {
-                self.governor.observe(&after, washer.report().bytes);
+                self.governor.observe(&after, PoolReport::new(washer).bytes);
             }
             let tightest = levels.iter().min_by_key(|it| it.limit.saturating_sub(it.usage));
             let (limit, usage) = tightest.map_or((0, 0), |it| (it.limit, it.usage));

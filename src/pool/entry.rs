@@ -61,6 +61,15 @@ macro_rules! options {
             self
         }
 
+        /// For a write that is made inside a poll, and cannot be awaited. It never sleeps, and leaves the
+        /// listeners and destructors of evicted entries to the pool's threads. Where
+        /// [`insert_async`](Self::insert_async) would await room, it is refused.
+        #[inline]
+        pub fn without_waiting(mut self) -> Self {
+            self.options.is_task = true;
+            self
+        }
+
         /// Limits how long [`get_or_load`](Self::get_or_load) and the other blocking loaders
         /// wait for other callers' loads. An async caller gives up by dropping its future.
         #[inline]
@@ -83,25 +92,41 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// See [`Cache::get`](crate::Cache::get).
     #[inline(always)]
     pub fn get(&self) -> Option<Ref<'a, V>> {
-        self.cache.get(self.key, self.cache.digest(self.key), self.options.hint).and_then(Ref::view)
+        self.cache
+            .reads()
+            .get(self.key, self.cache.reads().digest(self.key), self.options.hint)
+            .and_then(Ref::view)
     }
 
     /// Like [`get`](Self::get), but a value that `accept` refuses is a miss, and gains no heat.
     #[inline]
     pub fn get_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Ref<'a, V>> {
         let accept = |bytes: &[u8]| V::from_bytes(bytes).is_some_and(accept);
-        self.cache.get_if(self.key, self.options.hint, accept).and_then(Ref::view)
+        self.cache.reads().get_if(self.key, self.options.hint, accept).and_then(Ref::view)
     }
 
     /// The key's value. Adds no heat, and counts as neither hit nor miss.
     pub fn peek(&self) -> Option<Ref<'a, V>> {
-        self.cache.find(self.key).and_then(Ref::new)
+        self.cache.reads().find(self.key).and_then(Ref::new)
     }
 
     /// See [`Cache::insert`](crate::Cache::insert).
     #[inline]
     pub fn insert(self, value: &V) -> Result<(), Error> {
-        self.cache.store(self.key, value.as_bytes(), self.options, Condition::Always).map(drop)
+        self.cache
+            .writes()
+            .store(self.key, value.as_bytes(), self.options, Condition::Always)
+            .map(drop)
+    }
+
+    /// Like [`insert`](Self::insert), but it never blocks its executor: it awaits room that is on its
+    /// way, and leaves the listeners and destructors of evicted entries to the pool's threads.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    pub async fn insert_async(self, value: &V) -> Result<(), Error> {
+        self.cache.writes().store_async(self.key, value.as_bytes(), self.options).await
     }
 
     /// Inserts unless the key has a value, and returns whether it did. Of concurrent callers, one
@@ -111,10 +136,10 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     ///
     /// As for [`insert`](Self::insert), but a refusal removes nothing.
     pub fn insert_if_absent(self, value: &V) -> Result<bool, Error> {
-        if self.cache.find(self.key).is_some() {
+        if self.cache.reads().find(self.key).is_some() {
             return Ok(false);
         }
-        self.cache.store(self.key, value.as_bytes(), self.options, Condition::Absent)
+        self.cache.writes().store(self.key, value.as_bytes(), self.options, Condition::Absent)
     }
 
     /// Inserts, and returns the stored value whatever other threads do to the key.
@@ -125,12 +150,13 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     pub fn insert_and_get(self, value: &V) -> Result<Ref<'a, V>, Error> {
         let bytes = value.as_bytes();
         let (_, stored) =
-            self.cache.store_and_pin(self.key, bytes, self.options, Condition::Always)?;
-        Self::stored_or_copy(stored, bytes)
+            self.cache.writes().store_and_pin(self.key, bytes, self.options, Condition::Always)?;
+        self.stored_or_copy(stored, bytes)
     }
 
-    fn stored_or_copy(stored: Option<Found<'a>>, bytes: &[u8]) -> Result<Ref<'a, V>, Error> {
-        let value = stored.map_or_else(|| Ref::copy_of(bytes), Ref::new);
+    fn stored_or_copy(&self, stored: Option<Found<'a>>, bytes: &[u8]) -> Result<Ref<'a, V>, Error> {
+        let value = stored
+            .map_or_else(|| Ref::copy_of(bytes, self.cache.count_outside(bytes.len())), Ref::new);
         value.ok_or_else(|| invalid_value::<V>(bytes.len()))
     }
 
@@ -156,21 +182,21 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
         self,
         mut update: impl FnMut(Option<&V>) -> Option<T>,
     ) -> Result<Option<Ref<'a, V>>, Error> {
-        let mut old = self.cache.find(self.key);
-        self.cache.count_lookup(old.as_ref(), self.options.hint);
+        let mut old = self.cache.reads().find(self.key);
+        self.cache.reads().count_lookup(old.as_ref(), self.options.hint);
         loop {
             let unchanged = old.as_ref().map_or(Condition::Absent, Condition::on);
             if let Some(new) = update(old.as_ref().and_then(Self::value_in)) {
                 let bytes = new.borrow().as_bytes();
                 if let (true, stored) =
-                    self.cache.store_and_pin(self.key, bytes, self.options, unchanged)?
+                    self.cache.writes().store_and_pin(self.key, bytes, self.options, unchanged)?
                 {
-                    return Self::stored_or_copy(stored, bytes).map(Some);
+                    return self.stored_or_copy(stored, bytes).map(Some);
                 }
-            } else if self.cache.remove_if(self.key, unchanged)?.is_some() {
+            } else if self.cache.writes().remove_if(self.key, self.options, unchanged)?.is_some() {
                 return Ok(None);
             }
-            old = self.cache.find(self.key);
+            old = self.cache.reads().find(self.key);
         }
     }
 
@@ -182,7 +208,12 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// As for [`insert`](Self::insert).
     pub fn replace_if(self, value: &V, mut accept: impl FnMut(&V) -> bool) -> Result<bool, Error> {
         while let Some(old) = self.find_if(&mut accept) {
-            if self.cache.store(self.key, value.as_bytes(), self.options, Condition::on(&old))? {
+            if self.cache.writes().store(
+                self.key,
+                value.as_bytes(),
+                self.options,
+                Condition::on(&old),
+            )? {
                 return Ok(true);
             }
         }
@@ -193,7 +224,10 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// `accept` is called again if the key has changed meanwhile.
     pub fn remove_if(self, mut accept: impl FnMut(&V) -> bool) -> bool {
         while let Some(old) = self.find_if(&mut accept) {
-            if matches!(self.cache.remove_if(self.key, Condition::on(&old)), Ok(Some(_))) {
+            if matches!(
+                self.cache.writes().remove_if(self.key, self.options, Condition::on(&old)),
+                Ok(Some(_))
+            ) {
                 return true;
             }
         }
@@ -201,7 +235,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     }
 
     fn find_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Found<'a>> {
-        self.cache.find(self.key).filter(|found| Self::value_in(found).is_some_and(accept))
+        self.cache.reads().find(self.key).filter(|found| Self::value_in(found).is_some_and(accept))
     }
 
     fn value_in<'f>(found: &'f Found<'_>) -> Option<&'f V> {

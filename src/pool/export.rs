@@ -105,6 +105,7 @@ impl PoolStats {
             tenant.gauge("min_bytes", stats.quota().min());
             tenant.gauge("max_bytes", stats.quota().max().min(self.budget()));
             tenant.gauge("charged_bytes", stats.charged_bytes());
+            tenant.gauge("outside_bytes", stats.outside_bytes());
             let curve = stats.miss_curve();
             tenant.miss_curve(curve.map(|it| [it.at_half(), it.at_twice(), it.at_four_times()]));
             for stats in stats.caches() {
@@ -123,7 +124,7 @@ impl PoolStats {
             let own: &[_] = if names.2.is_some() {
                 &["priority"]
             } else {
-                &["min_bytes", "max_bytes", "charged_bytes"]
+                &["min_bytes", "max_bytes", "charged_bytes", "outside_bytes"]
             };
             let gauges = ["bytes", "entries", "pinned_bytes"].iter().chain(own);
             gauges.for_each(|figure| series(&names).gauge(figure, 0));

@@ -1,9 +1,12 @@
 //! The two ways to hold a value: borrowed from its cache, or owned.
 
+use std::sync::Arc;
+
 use super::data::Data;
 use super::raw::Value;
 use super::traits::like_its_value;
-use crate::arena::{Buffer, Held, Pinned};
+use crate::arena::{Buffer, ChargeGuard, Held, Pinned};
+use crate::budget::Pins;
 use crate::store::BlockMeta;
 
 /// A value, read in place and borrowed from its cache.
@@ -35,31 +38,33 @@ impl<'a, V: Data + ?Sized> Ref<'a, V> {
     }
 
     /// A copy of a value's bytes outside the pool.
-    pub(super) fn copy_of(bytes: &[u8]) -> Option<Self> {
-        Held::from_buffer(Buffer::copy_of(bytes, V::ALIGN), V::from_bytes).map(Self)
+    pub(super) fn copy_of(bytes: &[u8], charge: ChargeGuard) -> Option<Self> {
+        Held::from_buffer(Buffer::copy_of(bytes, V::ALIGN).charged(charge), V::from_bytes).map(Self)
     }
 
     /// An owned handle on the same value.
     ///
     /// It pins the value's block, unless its tenant would then have more than
-    /// [its share](crate::Tenant::pin_limit) pinned. In that case it is a copy on the heap.
+    /// [its limit](crate::Tenant::pin_limit) pinned. In that case it is a copy on the heap, which counts
+    /// among the tenant's [`outside_bytes`](crate::TenantStats::outside_bytes).
     pub fn to_handle(&self) -> Handle<V> {
-        let (held, is_over_limit) = self.share();
-        let copy = is_over_limit.then(|| Ref::copy_of(held.as_bytes())).flatten();
+        let held = self.0.share();
+        let copy = exceeded_pins(&held).and_then(|pins| {
+            let bytes = held.as_bytes();
+            Ref::copy_of(bytes, Box::new(pins.count_outside(bytes.len())))
+        });
         Handle(copy.map_or(held, |copy| copy.0))
     }
 
     /// Like [`to_handle`](Self::to_handle), but `None` in place of a copy.
     pub fn try_to_handle(&self) -> Option<Handle<V>> {
-        let (held, is_over_limit) = self.share();
-        (!is_over_limit).then_some(Handle(held))
+        Some(self.0.share()).filter(|held| exceeded_pins(held).is_none()).map(Handle)
     }
+}
 
-    fn share(&self) -> (Held<'static, BlockMeta, V>, bool) {
-        let held = self.0.share();
-        let is_over_limit = held.block().is_some_and(|block| block.meta().tenant_pins_too_much());
-        (held, is_over_limit)
-    }
+/// The pins of the tenant whose block `held` pins, if they are over their limit.
+fn exceeded_pins<'h, V: ?Sized>(held: &'h Held<'_, BlockMeta, V>) -> Option<&'h Arc<Pins>> {
+    Some(held.block()?.meta().pins()).filter(|pins| pins.bytes() > pins.limit())
 }
 
 like_its_value!(Ref<'_, V>, ?Sized);

@@ -9,10 +9,10 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use super::flight::{Flight, FullKey, Outcome, Role};
-use super::raw::{Options, RawCache};
-use crate::LoadError;
+use super::raw::{Options, RawCache, Task, listening, retry_as_task};
+use crate::notify::is_in_callback;
 use crate::policy::Hint;
-use crate::store::listener_depth;
+use crate::{Error, LoadError};
 
 /// The outcome of a load that found nothing.
 struct Nothing;
@@ -33,22 +33,23 @@ impl<'a, T> Turn<'a, T> {
         (mut full_key, is_same): (Option<FullKey>, impl FnOnce(&Flight) -> bool),
         look_again: impl FnOnce(&Flight) -> Option<T>,
     ) -> Self {
-        let role = cache.with_group(options.group, |generation, group| {
+        let role = cache.writes().with_group(options.group, |generation, group| {
             let group = group.map(|it| it.into_owned(generation));
             Ok(cache.flights.join(
                 (generation, group),
-                cache.key(generation, key),
+                cache.writes().key(generation, key),
                 &mut full_key,
                 failures,
             ))
         });
-        let Options { hint, time_to_live, .. } = options;
-        let leader = |flight| Leader { cache, flight, hint, time_to_live, stage: Stage::Running };
+        let Options { hint, time_to_live, is_task, .. } = options;
+        let leader =
+            |flight| Leader { cache, flight, hint, time_to_live, is_task, stage: Stage::Running };
         match role {
             Ok(Role::Waiter(flight)) => {
                 let waiting = Waiting { flight, place: None };
                 // The load that a listener would wait for may be the very one that is calling it.
-                if listener_depth() > 0 || !is_same(&waiting.flight) {
+                if is_in_callback() || !is_same(&waiting.flight) {
                     return Self::Lead(leader(None));
                 }
                 cache.events.waits.fetch_add(1, Relaxed);
@@ -71,7 +72,7 @@ impl<'a, T> Turn<'a, T> {
     }
 }
 
-/// How far a load is, which says what dropping its duty means.
+/// How far a load is, which says what dropping its leader means.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     /// The loader has failed.
@@ -82,29 +83,81 @@ pub enum Stage {
     Over,
 }
 
-/// The duty to load a key.
+/// The caller that has to load a key.
 pub struct Leader<'a> {
     pub cache: &'a RawCache,
     /// `None` for a load that will not be cached or shared.
     pub flight: Option<Arc<Flight>>,
     hint: Hint,
     time_to_live: Option<u64>,
+    is_task: bool,
     pub stage: Stage,
 }
 
 impl<'a> Leader<'a> {
     pub fn alone(cache: &'a RawCache) -> Self {
-        Self { cache, flight: None, hint: Hint::Normal, time_to_live: None, stage: Stage::Running }
+        Self {
+            cache,
+            flight: None,
+            hint: Hint::Normal,
+            time_to_live: None,
+            is_task: false,
+            stage: Stage::Running,
+        }
     }
 
     /// The flight has the group.
     pub fn options(&self) -> Options {
-        Options { group: None, hint: self.hint, time_to_live: self.time_to_live }
+        Options {
+            group: None,
+            hint: self.hint,
+            time_to_live: self.time_to_live,
+            is_task: self.is_task,
+        }
     }
 
     /// The flight, if the value is to be cached.
     pub fn caching_flight(&self) -> Option<&Arc<Flight>> {
-        self.flight.as_ref().filter(|_| !self.cache.keeps_nothing(self.options()))
+        self.flight.as_ref().filter(|_| !self.cache.writes().keeps_nothing(self.options()))
+    }
+
+    /// Has the listener told of the key's last entry, if that has lapsed.
+    pub fn report_lapsed(&self) -> bool {
+        let report = |it: &Arc<Flight>| {
+            listening::report_lapsed(self.cache, &it.generation, &it.key, self.is_task)
+        };
+        self.flight.as_ref().is_some_and(report)
+    }
+
+    /// Returns once the listener has heard of the key's last entry, so that it undoes nothing that the
+    /// loader does.
+    fn prepare(self) -> Self {
+        self.report_lapsed();
+        self.flight
+            .iter()
+            .filter(|_| !self.is_task)
+            .for_each(|it| listening::await_eviction(self.cache, &it.generation, &it.key));
+        self
+    }
+
+    async fn prepare_async(mut self) -> Self {
+        (self.is_task, self.stage) = (true, Stage::Cancellable);
+        if let Some(flight) = &self.flight {
+            listening::await_eviction_async(self.cache, &flight.key, self.report_lapsed()).await;
+        }
+        self.stage = Stage::Running;
+        self
+    }
+
+    /// Makes the attempts of an async write of the value. Dropping the result cancels the load.
+    pub async fn store_async<T>(
+        &mut self,
+        mut attempt: impl FnMut(&Self, Task<'_, '_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        (self.is_task, self.stage) = (true, Stage::Cancellable);
+        let stored = retry_as_task(self.cache, |task| attempt(self, task)).await;
+        self.stage = Stage::Running;
+        stored
     }
 
     /// Polls `loader`. Dropping the result cancels the load.
@@ -121,8 +174,9 @@ impl<'a> Leader<'a> {
         self.end(|| Some(Arc::new(share())));
     }
 
-    pub fn land_nothing(self) {
+    pub fn land_nothing<T>(self) -> Option<T> {
         self.land(|| Nothing);
+        None
     }
 
     fn end(&mut self, outcome: impl FnOnce() -> Outcome) {
@@ -224,7 +278,7 @@ pub trait Loadable<'a, V> {
         loop {
             let found = match self.after_miss(failures).unless_recursive()? {
                 Turn::Hit(value) => Some(Some(value)),
-                Turn::Lead(leader) => return Ok(Arrival::Leader(leader)),
+                Turn::Lead(leader) => return Ok(Arrival::Leader(leader.prepare())),
                 Turn::Wait(waiting) => {
                     let left = deadline.map(|it| it.saturating_duration_since(Instant::now()));
                     let outcome = waiting.wait(left).ok_or(LoadError::TimedOut)?;
@@ -255,9 +309,10 @@ pub async fn arrive_async<'a, V, L: Loadable<'a, V>, T, E>(
     }
     let mut failures = 0;
     loop {
-        let found = match key.after_miss(failures).unless_recursive()? {
+        let turn = key.after_miss(failures).unless_recursive()?;
+        let found = match turn {
             Turn::Hit(value) => Some(Some(value)),
-            Turn::Lead(leader) => return Ok(Arrival::Leader(leader)),
+            Turn::Lead(leader) => return Ok(Arrival::Leader(leader.prepare_async().await)),
             Turn::Wait(mut waiting) => {
                 let outcome = (&mut waiting).await;
                 failures = waiting.flight.failures.load(Relaxed);

@@ -10,7 +10,7 @@ use super::data::Data;
 use super::flight::Outcome;
 use super::handle::Ref;
 use super::leader::{Leader, Stage, Turn, Waiting};
-use super::raw::Condition;
+use super::raw::{Condition, Found, Task, is_pending};
 use super::reservation::Reservation;
 use crate::Error;
 use crate::arena::Held;
@@ -57,7 +57,10 @@ impl<'a, V: Data + ?Sized> Claim<'a, V> {
     pub(super) fn new(turn: Turn<'a, Ref<'a, V>>) -> Self {
         match turn {
             Turn::Hit(value) => Self::Hit(value),
-            Turn::Lead(leader) => Self::Load(Load::new(leader)),
+            Turn::Lead(leader) => {
+                leader.report_lapsed();
+                Self::Load(Load::new(leader))
+            }
             Turn::Wait(waiting) => Self::Wait(Wait { waiting, value: PhantomData }),
         }
     }
@@ -96,21 +99,26 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
     ///
     /// [`Error::InvalidValue`] if `V`'s implementation of [`Data`] rejects its own bytes.
     pub fn finish(self, value: &V) -> Result<Ref<'a, V>, Error> {
-        let (cache, bytes) = (self.leader.cache, value.as_bytes());
-        let cached = self.leader.caching_flight().and_then(|flight| {
-            let (key, policy_hash) = cache.prepare_in(&flight.generation, &flight.key);
-            let condition = Condition::Undisturbed(flight);
-            let room = cache.allocate(
-                flight.target(),
-                (key, policy_hash),
-                (bytes.len(), None),
-                self.leader.options(),
-            );
-            let space = room.inspect_err(|_| cache.refuse(&flight.key, condition)).ok()?;
-            let pending = space.fill(&flight.key, bytes);
-            cache.link::<true>(flight.target(), key, pending, self.leader.options(), condition).1
-        });
-        let value = cached.map_or_else(|| Ref::copy_of(bytes), Ref::new);
+        let bytes = value.as_bytes();
+        let cached = store(&self.leader, bytes, None);
+        self.land_bytes(cached.ok().flatten(), bytes)
+    }
+
+    /// Like [`finish`](Self::finish), by the rules of [`Entry::insert_async`](crate::Entry::insert_async).
+    /// Dropping the future cancels the load.
+    ///
+    /// # Errors
+    ///
+    /// As for [`finish`](Self::finish).
+    pub async fn finish_async(mut self, value: &V) -> Result<Ref<'a, V>, Error> {
+        let bytes = value.as_bytes();
+        let cached = self.leader.store_async(|leader, task| store(leader, bytes, task)).await;
+        self.land_bytes(cached.ok().flatten(), bytes)
+    }
+
+    fn land_bytes(self, cached: Option<Found<'a>>, bytes: &[u8]) -> Result<Ref<'a, V>, Error> {
+        let copy = || Ref::copy_of(bytes, self.leader.cache.count_outside(bytes.len()));
+        let value = cached.map_or_else(copy, Ref::new);
         Ok(self.land(value.ok_or_else(|| invalid_value::<V>(bytes.len()))?))
     }
 
@@ -124,6 +132,15 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
         Reservation::for_load(self, len)
     }
 
+    /// Like [`reserve`](Self::reserve), by the rules of [`Entry::insert_async`](crate::Entry::insert_async).
+    ///
+    /// # Errors
+    ///
+    /// As for [`reserve`](Self::reserve).
+    pub async fn reserve_async(self, len: usize) -> Result<Reservation<'a, V>, Error> {
+        Reservation::for_load_async(self, len).await
+    }
+
     /// Passes the duty to one of the waiters, and counts as no failure.
     pub fn cancel(mut self) {
         self.leader.stage = Stage::Cancellable;
@@ -133,6 +150,36 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
         self.leader.land(|| value.0.share());
         value
     }
+}
+
+/// Returns the new entry, linked or not, unless the value is not to be cached.
+fn store<'a>(
+    leader: &Leader<'a>,
+    bytes: &[u8],
+    mut task: Task<'_, '_>,
+) -> Result<Option<Found<'a>>, Error> {
+    let (cache, options, Some(flight)) = (leader.cache, leader.options(), leader.caching_flight())
+    else {
+        return Ok(None);
+    };
+    let ((key, policy_hash), condition) = (
+        cache.writes().prepare_in(&flight.generation, &flight.key),
+        Condition::Undisturbed(flight),
+    );
+    let space = cache.writes().allocate(
+        flight.target(),
+        (key, policy_hash),
+        (bytes.len(), None),
+        options,
+        task.as_deref_mut(),
+    );
+    if space.is_err() && !is_pending(&task) {
+        cache.writes().refuse(&flight.key, options, condition);
+    }
+    Ok(cache
+        .writes()
+        .link::<true>(flight.target(), key, space?.fill(&flight.key, bytes), options, condition)
+        .1)
 }
 
 pub(super) fn invalid_value<V: ?Sized>(len: usize) -> Error {

@@ -11,8 +11,8 @@ use super::load::{Claim, Load, Wait};
 use super::raw::RawCache;
 use crate::LoadError;
 
-/// The loaders of an entry of either kind. It has a field `patience`, a method `raw`, and a method
-/// `finish` that caches what was loaded.
+/// The loaders of an entry of either kind. It has a field `patience`, a method `raw`, and methods
+/// `finish` and `finish_async` that cache what was loaded.
 macro_rules! loaders {
     ($cache:ident, $value:ty, [$($parameter:tt)*] $loaded:ty) => {
         #[doc = concat!("See [`", stringify!($cache), "::get_or_load`](crate::", stringify!($cache), "::get_or_load).")]
@@ -39,8 +39,8 @@ macro_rules! loaders {
                 Arrival::Value(value) => return Ok(value),
                 Arrival::Leader(leader) => leader,
             };
-            let loaded = leader.run_async(loader).await;
-            self.finish(leader, loaded.map_err(LoadError::Loader)?).ok_or(LoadError::InvalidValue)
+            let loaded = leader.run_async(loader).await.map_err(LoadError::Loader)?;
+            self.finish_async(leader, loaded).await.ok_or(LoadError::InvalidValue)
         }
 
         /// Like [`get_or_load`](Self::get_or_load), with a loader that may find nothing. That is not
@@ -53,8 +53,10 @@ macro_rules! loaders {
             match self.arrive(self.patience, Some)? {
                 Arrival::Value(value) => Ok(value),
                 Arrival::Leader(leader) => {
-                    let loaded = run(leader.flight.as_deref(), loader);
-                    self.finish_optional(leader, loaded)
+                    match run(leader.flight.as_deref(), loader).map_err(LoadError::Loader)? {
+                        Some(loaded) => self.finish(leader, loaded).map(Some).ok_or(LoadError::InvalidValue),
+                        None => Ok(leader.land_nothing()),
+                    }
                 }
             }
         }
@@ -68,20 +70,11 @@ macro_rules! loaders {
                 Arrival::Value(value) => return Ok(value),
                 Arrival::Leader(leader) => leader,
             };
-            let loaded = leader.run_async(loader).await;
-            self.finish_optional(leader, loaded)
-        }
-
-        fn finish_optional<$($parameter)* E>(
-            &self,
-            leader: Leader<'a>,
-            loaded: Result<Option<$loaded>, E>,
-        ) -> Result<Option<$value>, LoadError<E>> {
-            let Some(loaded) = loaded.map_err(LoadError::Loader)? else {
-                leader.land_nothing();
-                return Ok(None);
-            };
-            self.finish(leader, loaded).map(Some).ok_or(LoadError::InvalidValue)
+            let loaded = leader.run_async(loader).await.map_err(LoadError::Loader)?;
+            match loaded {
+                Some(loaded) => self.finish_async(leader, loaded).await.map(Some).ok_or(LoadError::InvalidValue),
+                None => Ok(leader.land_nothing()),
+            }
         }
 
         /// Like [`get_or_load`](Self::get_or_load), with a loader that cannot fail. A caller that
@@ -108,7 +101,7 @@ macro_rules! loaders {
                 Err::<_, LoadError<()>>(_) => Leader::alone(self.raw()),
             };
             let loaded = leader.run_async(loader).await;
-            self.finish(leader, loaded).expect("a `Data` type rejected its own bytes")
+            self.finish_async(leader, loaded).await.expect("a `Data` type rejected its own bytes")
         }
     };
 }
@@ -125,7 +118,9 @@ impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
             (self.cache, self.key, self.options),
             failures,
             (None, |_: &_| true),
-            |flight| self.cache.find_in_order(&flight.generation, self.key).and_then(Ref::new),
+            |flight| {
+                self.cache.writes().find_in_order(&flight.generation, self.key).and_then(Ref::new)
+            },
         )
     }
 
@@ -172,7 +167,8 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
             Arrival::Leader(leader) => leader,
         };
         let flight = leader.flight.clone();
-        let mut room = Load::new(leader).reserve(len).map_err(|_| LoadError::OutOfMemory)?;
+        let mut room =
+            Load::new(leader).reserve_async(len).await.map_err(|_| LoadError::OutOfMemory)?;
         room.set_stage(Stage::Cancellable);
         let filled = run_async(flight.as_deref(), fill(&mut room)).await;
         room.set_stage(Stage::Running);
@@ -187,5 +183,9 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
 
     fn finish(&self, leader: Leader<'a>, loaded: impl Borrow<V>) -> Option<Ref<'a, V>> {
         Load::new(leader).finish(loaded.borrow()).ok()
+    }
+
+    async fn finish_async(&self, leader: Leader<'a>, loaded: impl Borrow<V>) -> Option<Ref<'a, V>> {
+        Load::new(leader).finish_async(loaded.borrow()).await.ok()
     }
 }

@@ -37,7 +37,7 @@ impl Core {
     pub fn new(raw: Arc<RawCache>, tenant: &Tenant, remove_on_drop: bool) -> Self {
         let owned = remove_on_drop.then(|| Arc::clone(&raw));
         let membership = Arc::new(Membership { tenant: tenant.clone(), owned });
-        Self { partition: Arc::clone(&raw.partition), raw, membership }
+        Self { partition: Arc::clone(&raw.owner.partition), raw, membership }
     }
 
     pub fn tenant(&self) -> &Tenant {
@@ -64,7 +64,9 @@ impl WeakCore {
     pub fn upgrade(&self) -> Option<Core> {
         let raw = self.raw.upgrade().filter(|raw| !raw.is_removed())?;
         Some(match self.membership.upgrade() {
-            Some(membership) => Core { partition: Arc::clone(&raw.partition), raw, membership },
+            Some(membership) => {
+                Core { partition: Arc::clone(&raw.owner.partition), raw, membership }
+            }
             // A cache stays in its tenant without any handle.
             None => Core::new(raw, &self.tenant.upgrade()?, false),
         })
@@ -121,7 +123,10 @@ macro_rules! cache_methods {
         /// Its figures at this moment.
         pub fn stats(&self) -> $crate::CacheStats {
             let raw = &self.core.raw;
-            $crate::CacheStats::new(raw, &raw.washer.tenant_report(raw.partition.tenant()))
+            $crate::CacheStats::new(
+                raw,
+                &$crate::washer::TenantReport::new(&raw.washer, &raw.owner.shard),
+            )
         }
     };
 }

@@ -20,6 +20,7 @@ mod load;
 mod loaders;
 mod membership;
 mod object;
+mod pool_builder;
 mod raw;
 mod reservation;
 mod stats;
@@ -46,6 +47,7 @@ pub use entry::Entry;
 pub use handle::{Handle, Ref};
 pub use load::{Claim, Load, Wait};
 pub use object::{ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Refused};
+pub use pool_builder::PoolBuilder;
 pub use reservation::Reservation;
 pub use stats::{CacheStats, PoolStats, TenantStats, WasherStats};
 pub use tenant::Tenant;
@@ -53,10 +55,10 @@ pub use weak::{WeakCache, WeakObjectCache};
 
 use self::flight::Flights;
 use self::tenant::TenantState;
+use crate::Error;
+use crate::budget::{self, Quota};
 use crate::event::event;
-use crate::policy::{self, Quota};
-use crate::washer::{Background, Washer};
-use crate::{Clock, Error};
+use crate::washer::{Threads, Washer};
 
 /// One memory budget, shared by tenants.
 ///
@@ -76,8 +78,8 @@ use crate::{Clock, Error};
 pub struct Pool(Arc<Shared>);
 
 struct Shared {
-    /// Comes first, so that the thread has ended before anything else is dropped.
-    _background: Option<Background>,
+    /// Comes first, so that the threads have ended before anything else is dropped.
+    _threads: Threads,
     washer: Arc<Washer>,
     follower: Option<container::Follower>,
     flights: Arc<Flights>,
@@ -88,9 +90,9 @@ struct Shared {
 
 impl Pool {
     /// The smallest budget: 4 MiB.
-    pub const MIN_BUDGET: usize = policy::MIN_BUDGET;
+    pub const MIN_BUDGET: usize = budget::MIN_BUDGET;
     /// The largest budget: 1 TiB.
-    pub const MAX_BUDGET: usize = policy::MAX_BUDGET;
+    pub const MAX_BUDGET: usize = budget::MAX_BUDGET;
     /// The most bytes of key and value in one entry: 1 GiB.
     pub const MAX_ENTRY_SIZE: usize = crate::arena::MAX_ENTRY_SIZE;
 
@@ -105,13 +107,10 @@ impl Pool {
 
     /// Starts a pool of `budget` bytes that has other settings too.
     pub fn builder(budget: usize) -> PoolBuilder {
-        PoolBuilder { budget, background_washer: true, clock: None, container: Default::default() }
+        PoolBuilder::new(budget)
     }
 
     /// Adds a tenant. It shares nothing with an earlier tenant of that name.
-    ///
-    /// Memory that others have [charged](Tenant::charge) goes towards its minimum only once they
-    /// release it.
     ///
     /// # Errors
     ///
@@ -130,7 +129,7 @@ impl Pool {
             &state,
         );
         if !ours {
-            state.close(self.washer());
+            state.close();
             return Err(duplicate());
         }
         event!(INFO, "tenant added", tenant = name, min = quota.min(), max = quota.max());
@@ -148,7 +147,7 @@ impl Pool {
     /// Handles on its caches miss from then on, and their inserts fail with [`Error::Removed`].
     pub fn remove_tenant(&self, name: &str) -> bool {
         let Some((_, state)) = self.0.tenants.remove(name) else { return false };
-        state.close(self.washer());
+        state.close();
         event!(INFO, "tenant removed", tenant = name);
         true
     }
@@ -174,7 +173,7 @@ impl Pool {
     /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`] or [`Error::MinimumsExceedBudget`].
     /// Nothing changes then.
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
-        self.washer().set_budget(policy::checked_budget(budget)?)?;
+        self.washer().set_budget(budget::checked_budget(budget)?)?;
         event!(INFO, "budget changed", budget = budget);
         Ok(())
     }
@@ -187,10 +186,10 @@ impl Pool {
         if let Some(follower) = &self.0.follower {
             follower.wash(self.washer());
         }
-        self.washer().finish_chores();
+        self.washer().wash_all();
     }
 
-    /// The time on the pool's [`Clock`].
+    /// The time on the pool's [`Clock`](crate::Clock).
     pub fn now(&self) -> Duration {
         self.washer().time.reading()
     }
@@ -200,19 +199,13 @@ impl Pool {
         PoolStats::new(self)
     }
 
-    /// Panics unless the pool's books and its blocks agree. For this project's tests and fuzzers,
+    /// Panics unless the pool's accounts and its blocks agree. For this project's tests and fuzzers,
     /// on a pool that no other thread is using. Any release may change or remove it.
     // Hidden, and not behind a feature: a feature is public too, and tests would then check another
     // build than the one that users get.
     #[doc(hidden)]
     pub fn validate(&self) {
         self.washer().validate();
-    }
-
-    /// An estimate of how long the pool-wide lock has been held, for the benchmarks.
-    #[doc(hidden)]
-    pub fn time_under_lock(&self) -> Duration {
-        self.washer().time_under_lock()
     }
 
     /// In the order of their names.
@@ -234,72 +227,5 @@ impl Pool {
 impl fmt::Debug for Pool {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Pool").field("budget", &self.budget()).finish_non_exhaustive()
-    }
-}
-
-/// Makes a pool with settings, from [`Pool::builder`].
-///
-/// ```
-/// use blockwash::{ManualClock, Pool};
-///
-/// let pool = Pool::builder(64 << 20).background_washer(false).clock(ManualClock::new()).build()?;
-/// assert_eq!(pool.budget(), 64 << 20);
-/// # Ok::<(), blockwash::Error>(())
-/// ```
-#[must_use]
-pub struct PoolBuilder {
-    budget: usize,
-    background_washer: bool,
-    clock: Option<Box<dyn Clock>>,
-    container: container::Settings,
-}
-
-impl PoolBuilder {
-    /// Whether a thread keeps room ready. The default is true.
-    ///
-    /// Without it writers do all the washing, and the same calls from one thread always leave the
-    /// same entries cached.
-    pub fn background_washer(mut self, enabled: bool) -> Self {
-        self.background_washer = enabled;
-        self
-    }
-
-    /// The clock that times to live go by.
-    pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.clock = Some(Box::new(clock));
-        self
-    }
-
-    /// Makes the pool.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::BudgetTooSmall`], [`Error::BudgetTooLarge`], [`Error::InvalidSetting`], or
-    /// [`Error::System`] if address space or the thread is refused.
-    pub fn build(self) -> Result<Pool, Error> {
-        let budget = policy::checked_budget(self.budget)?;
-        let washer = Washer::new(budget, self.clock, self.background_washer);
-        let washer = washer.map_err(Error::mapping)?;
-        let follower = self.container.start(&washer)?;
-        let start = || Background::start(&washer, follower.clone().map(|it| it.timer()));
-        Ok(Pool(Arc::new(Shared {
-            _background: self.background_washer.then(start).transpose()?,
-            washer,
-            follower,
-            flights: Arc::new(Flights::new()),
-            tenants: DashMap::default(),
-            #[cfg(feature = "metrics")]
-            exports: Arc::default(),
-        })))
-    }
-}
-
-impl fmt::Debug for PoolBuilder {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (formatter.debug_struct("PoolBuilder"))
-            .field("budget", &self.budget)
-            .field("background_washer", &self.background_washer)
-            .field("container", &self.container)
-            .finish_non_exhaustive()
     }
 }

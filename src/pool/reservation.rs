@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::data::Data;
 use super::handle::Ref;
-use super::leader::Stage;
+use super::leader::{Leader, Stage};
 use super::load::{Load, invalid_value};
-use super::raw::{Condition, Found, Options, RawCache, Target};
+use super::raw::{Condition, Found, Options, RawCache, Target, Task, is_pending};
 use crate::Error;
 use crate::arena::{Buffer, Held, PendingEntry, Pin};
 use crate::store::{BlockMeta, Generation, Group};
@@ -59,13 +59,14 @@ impl<'a> InPool<'a> {
         target: Target<'_>,
         key: &[u8],
         len: usize,
-        options: Options,
+        (options, task): (Options, Task<'_, '_>),
     ) -> Result<Self, Error> {
-        let space = cache.allocate(
+        let space = cache.writes().allocate(
             target,
-            cache.prepare_in(target.generation, key),
+            cache.writes().prepare_in(target.generation, key),
             (len, None),
             options,
+            task,
         )?;
         let pending = space.zero(key);
         let (generation, _pin) = (Arc::clone(target.generation), pending.pin_block());
@@ -80,22 +81,41 @@ impl<'a> InPool<'a> {
         })
     }
 
+    /// `None` if the value is not to be cached.
+    fn for_load(
+        leader: &Leader<'a>,
+        len: usize,
+        mut task: Task<'_, '_>,
+    ) -> Result<Option<Self>, Error> {
+        let (cache, options, Some(flight)) =
+            (leader.cache, leader.options(), leader.caching_flight())
+        else {
+            return Ok(None);
+        };
+        let room =
+            Self::new(cache, flight.target(), &flight.key, len, (options, task.as_deref_mut()));
+        if room.is_err() && !is_pending(&task) {
+            cache.writes().refuse(&flight.key, options, Condition::Undisturbed(flight));
+        }
+        room.map(Some)
+    }
+
     fn value(&self) -> &[u8] {
         self.pending.as_ref().map_or(&[], |pending| pending.entry().contents().value)
     }
 
     fn publish(mut self, condition: Condition<'_>) -> Option<Found<'a>> {
         let (cache, generation) = (self.cache, &self.generation);
-        let key = cache.key(generation, &self.key);
+        let key = cache.writes().key(generation, &self.key);
         let target = match condition {
             Condition::Undisturbed(flight) => flight.target(),
             _ => Target { generation, group: self.group.as_ref().map(|it| &it.hold) },
         };
         let (_, pinned) =
-            cache.link::<true>(target, key, self.pending.take()?, self.options, condition);
+            cache.writes().link::<true>(target, key, self.pending.take()?, self.options, condition);
         if matches!(condition, Condition::Always) && cache.uid() != generation.uid() {
             // The cache was cleared meanwhile, and may have got another value for the key since.
-            cache.remove(&self.key);
+            cache.writes().remove(&self.key);
         }
         pinned
     }
@@ -104,13 +124,14 @@ impl<'a> InPool<'a> {
 impl Drop for InPool<'_> {
     fn drop(&mut self) {
         if let Some(pending) = &self.pending {
-            self.cache.washer.mark_dead(pending.block(), pending.entry());
+            self.cache.owner.mark_dead(pending.block(), pending.entry());
         }
     }
 }
 
-fn on_heap<V: Data + ?Sized>(len: usize) -> Result<Buffer, Error> {
+fn on_heap<V: Data + ?Sized>(cache: &RawCache, len: usize) -> Result<Buffer, Error> {
     Buffer::zeroed(len, V::ALIGN)
+        .map(|buffer| buffer.charged(cache.count_outside(len)))
         .ok_or_else(|| Error::mapping(std::io::ErrorKind::OutOfMemory.into()))
 }
 
@@ -121,30 +142,44 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         len: usize,
         options: Options,
     ) -> Result<Self, Error> {
-        if cache.keeps_nothing(options) {
-            let buffer = cache.with_generation(|_| on_heap::<V>(len));
-            let buffer = buffer.inspect_err(|_| cache.refuse(key, Condition::Always))?;
+        if cache.writes().keeps_nothing(options) {
+            let buffer = cache.writes().with_generation(|_| on_heap::<V>(cache, len));
+            let buffer =
+                buffer.inspect_err(|_| cache.writes().refuse(key, options, Condition::Always))?;
             return Ok(Self(Room::Void(buffer, cache, key.into())));
         }
         let reserve = |generation: &_, group: Option<Group<&Generation>>| {
             let target = Target { generation, group: group.as_ref().map(|it| &it.hold) };
-            let mut room = InPool::new(cache, target, key, len, options)?;
+            let mut room = InPool::new(cache, target, key, len, (options, None))?;
             room.group = group.map(|it| it.into_owned(generation));
             Ok(room)
         };
-        let room = cache.with_group(options.group, reserve);
-        Ok(Self(Room::Pool(room.inspect_err(|_| cache.refuse(key, Condition::Always))?, None)))
+        let room = cache.writes().with_group(options.group, reserve);
+        Ok(Self(Room::Pool(
+            room.inspect_err(|_| cache.writes().refuse(key, options, Condition::Always))?,
+            None,
+        )))
     }
 
     pub(super) fn for_load(load: Load<'a, V>, len: usize) -> Result<Self, Error> {
-        let cache = load.leader.cache;
-        let room = load.leader.caching_flight().and_then(|flight| {
-            let room = InPool::new(cache, flight.target(), &flight.key, len, load.leader.options());
-            room.inspect_err(|_| cache.refuse(&flight.key, Condition::Undisturbed(flight))).ok()
-        });
+        let room = InPool::for_load(&load.leader, len, None);
+        Self::in_pool_or_on_heap(load, len, room.ok().flatten())
+    }
+
+    pub(super) async fn for_load_async(mut load: Load<'a, V>, len: usize) -> Result<Self, Error> {
+        let room =
+            load.leader.store_async(|leader, task| InPool::for_load(leader, len, task)).await;
+        Self::in_pool_or_on_heap(load, len, room.ok().flatten())
+    }
+
+    fn in_pool_or_on_heap(
+        load: Load<'a, V>,
+        len: usize,
+        room: Option<InPool<'a>>,
+    ) -> Result<Self, Error> {
         Ok(Self(match room {
             Some(room) => Room::Pool(room, Some(load)),
-            None => Room::Heap(on_heap::<V>(len)?, load),
+            None => Room::Heap(on_heap::<V>(load.leader.cache, len)?, load),
         }))
     }
 
@@ -167,7 +202,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
         let value = match self.0 {
             Room::Pool(room, load) if V::from_bytes(room.value()).is_none() => {
                 if load.is_none() {
-                    room.cache.refuse(&room.key, Condition::Always);
+                    room.cache.writes().refuse(&room.key, room.options, Condition::Always);
                 }
                 None
             }
@@ -180,7 +215,7 @@ impl<'a, V: Data + ?Sized> Reservation<'a, V> {
                 Held::from_buffer(buffer, V::from_bytes).map(|value| load.land(Ref(value)))
             }
             Room::Void(buffer, cache, key) => {
-                cache.remove(&key);
+                cache.writes().remove(&key);
                 Held::from_buffer(buffer, V::from_bytes).map(Ref)
             }
         };

@@ -8,8 +8,8 @@ use super::Pool;
 use super::curve::MissCurve;
 use super::raw::RawCache;
 use super::tenant::TenantState;
-use crate::policy::Quota;
-use crate::washer::{TenantReport, Washer, Work};
+use crate::budget::Quota;
+use crate::washer::{PoolReport, TenantReport, Washer, Work};
 
 /// The figures that a cache and a tenant both have.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -197,6 +197,7 @@ pub struct TenantStats {
     #[cfg_attr(feature = "serde", serde(flatten))]
     pub(super) usage: Usage,
     charged_bytes: usize,
+    outside_bytes: usize,
     miss_curve: Option<MissCurve>,
     caches: Vec<CacheStats>,
     #[cfg(feature = "metrics")]
@@ -207,7 +208,7 @@ pub struct TenantStats {
 impl TenantStats {
     pub(super) fn new(tenant: &TenantState, washer: &Washer) -> Self {
         let (report, (raw_caches, departed)) =
-            (washer.tenant_report(tenant.partition.tenant()), tenant.caches());
+            (TenantReport::new(washer, &tenant.owner.shard), tenant.caches());
         let caches: Vec<_> =
             raw_caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
         let sum = caches.iter().fold(departed, |sum, cache| sum.plus(cache.usage));
@@ -216,12 +217,13 @@ impl TenantStats {
             quota: report.quota,
             usage: Usage { bytes: report.bytes, pinned_bytes: report.pinned_bytes, ..sum },
             charged_bytes: report.charged_bytes,
+            outside_bytes: report.outside_bytes,
             miss_curve: MissCurve::new(
                 raw_caches.iter().map(|it| &**it).zip(caches.iter().map(|it| it.usage)),
             ),
             caches,
             #[cfg(feature = "metrics")]
-            serial: Origin(tenant.partition.tenant().0),
+            serial: Origin(tenant.owner.shard.id),
         }
     }
 
@@ -238,8 +240,12 @@ impl TenantStats {
     figures! {
         /// Its minimum and maximum.
         quota: Quota,
-        /// The part of [`bytes`](Self::bytes) that is [`Charge`](crate::Charge)s.
+        /// The sum of its [`Charge`](crate::Charge)s.
         charged_bytes: usize,
+        /// What it holds outside the budget, and so outside [`bytes`](Self::bytes): heap copies past its
+        /// [pin limit](crate::Tenant::pin_limit), values that found no room, and the handles, pins and
+        /// charges that were in the way of another tenant's minimum.
+        outside_bytes: usize,
         /// What it would have missed with less memory or more. `None` while most of its lookups go to
         /// caches that are too small or too idle for the washer to sample their keys.
         miss_curve: Option<MissCurve>,
@@ -316,7 +322,7 @@ pub struct PoolStats {
 impl PoolStats {
     pub(super) fn new(pool: &Pool) -> Self {
         let (tenants, washer) = (pool.tenants(), pool.washer());
-        let report = washer.report();
+        let report = PoolReport::new(washer);
         Self {
             budget: report.budget,
             bytes: report.bytes,

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::stats::{PoolStats, Usage};
 
-const HEADINGS: [&str; 16] = [
+const HEADINGS: [&str; 17] = [
     "tenant / cache",
     "priority",
     "min",
@@ -20,6 +20,7 @@ const HEADINGS: [&str; 16] = [
     "expired",
     "rescued",
     "pinned",
+    "outside",
     "miss % at 0.5, 2, 4 x",
 ];
 
@@ -48,7 +49,12 @@ fn printable(name: &str) -> String {
     name.chars().map(escape).collect()
 }
 
-fn row(start: [String; 4], usage: &Usage, hit_ratio: f64, curve: Option<String>) -> Vec<String> {
+fn row(
+    start: [String; 4],
+    usage: &Usage,
+    hit_ratio: f64,
+    rest: impl IntoIterator<Item = String>,
+) -> Vec<String> {
     let figures = [
         size(usage.bytes),
         usage.entries.to_string(),
@@ -62,7 +68,7 @@ fn row(start: [String; 4], usage: &Usage, hit_ratio: f64, curve: Option<String>)
         Size(usage.rescued_bytes).to_string(),
         size(usage.pinned_bytes),
     ];
-    start.into_iter().chain(figures).chain(curve).collect()
+    start.into_iter().chain(figures).chain(rest).collect()
 }
 
 impl fmt::Display for PoolStats {
@@ -76,7 +82,8 @@ impl fmt::Display for PoolStats {
                     [it.at_half(), it.at_twice(), it.at_four_times()].map(|ratio| 100.0 * ratio);
                 format!("{half:.1}, {twice:.1}, {four:.1}")
             });
-            rows.push(row(start, &tenant.usage, tenant.hit_ratio(), curve));
+            let rest = [size(tenant.outside_bytes())].into_iter().chain(curve);
+            rows.push(row(start, &tenant.usage, tenant.hit_ratio(), rest));
             for cache in tenant.caches() {
                 let name = format!("  {}", printable(cache.name()));
                 let start = [name, cache.priority().to_string(), String::new(), String::new()];

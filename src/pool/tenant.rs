@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use super::builder::{CacheBuilder, Settings, Types};
 use super::cache::Cache;
-use super::charge::{Charge, Purpose};
+use super::charge::Charge;
 use super::data::Data;
 use super::membership::{Core, checked_priority};
 use super::object::{ObjectCache, ObjectCacheBuilder};
@@ -15,15 +15,16 @@ use super::raw::RawCache;
 use super::stats::{TenantStats, Usage};
 use super::{Pool, Shared};
 use crate::Error;
+use crate::arena::ChargeGuard;
+use crate::budget::{Bounds, Purpose, Quota};
 use crate::event::event;
-use crate::policy::{Bounds, Quota};
-use crate::store::{CacheMeta, Partition};
+use crate::store::CacheMeta;
 use crate::sync::{Mutex, lock};
-use crate::washer::Washer;
+use crate::washer::{Charged, Owner, Search, Washer};
 
 /// What the bookkeeping of a tenant, and of a cache, is charged as, besides its name.
 const TENANT_BYTES: usize = 3 << 10;
-const CACHE_BYTES: usize = 1408;
+const CACHE_BYTES: usize = 1024;
 /// What a cache of objects takes besides.
 const OBJECT_CACHE_BYTES: usize = 768;
 
@@ -62,7 +63,7 @@ impl WeakTenant {
 pub(super) struct TenantState {
     pub name: Box<str>,
     /// Where the blocks of all caches without floor or cap are.
-    pub partition: Arc<Partition>,
+    pub owner: Owner,
     caches: Mutex<Caches>,
 }
 
@@ -72,7 +73,7 @@ struct Caches {
     /// The counts of removed caches, so that the tenant's never go down.
     departed: Usage,
     /// `None` once the tenant has been removed.
-    bookkeeping: Option<Charge>,
+    bookkeeping: Option<Charged>,
 }
 
 /// A cache in its tenant. Dropping this ends the cache, so it is never dropped under a lock.
@@ -80,7 +81,7 @@ struct Member {
     cache: Arc<RawCache>,
     types: Types,
     _own_partition: Option<OwnPartition>,
-    _bookkeeping: Charge,
+    _bookkeeping: Arc<ChargeGuard>,
 }
 
 impl Drop for Member {
@@ -89,28 +90,34 @@ impl Drop for Member {
     }
 }
 
-struct OwnPartition(Arc<Washer>, Arc<Partition>);
+struct OwnPartition(Owner);
 
 impl Drop for OwnPartition {
     fn drop(&mut self) {
-        self.0.close_partition(&self.1);
+        self.0.close();
     }
 }
 
 impl TenantState {
     pub fn open(washer: &Arc<Washer>, name: &str, quota: Quota) -> Result<Self, Error> {
-        let partition = washer.add_tenant(quota)?;
-        let bookkeeping =
-            Charge::new(washer, &partition, Purpose::Bookkeeping, TENANT_BYTES + 2 * name.len())
-                .inspect_err(|_| washer.close_partition(&partition))?;
-        let caches = Caches { bookkeeping: Some(bookkeeping), ..Caches::default() };
-        Ok(Self { name: name.into(), partition, caches: Mutex::new(caches) })
+        let owner = washer.add_tenant(quota)?;
+        let bookkeeping = Charged::new(
+            washer,
+            &owner,
+            (Purpose::Bookkeeping, TENANT_BYTES + 2 * name.len()),
+            false,
+        );
+        let caches = Caches {
+            bookkeeping: Some(bookkeeping.inspect_err(|_| owner.close())?),
+            ..Caches::default()
+        };
+        Ok(Self { name: name.into(), owner, caches: Mutex::new(caches) })
     }
 
-    pub fn close(&self, washer: &Washer) {
+    pub fn close(&self) {
         let caches = std::mem::take(&mut *lock(&self.caches));
         drop(caches);
-        washer.close_partition(&self.partition);
+        self.owner.close();
     }
 
     pub fn clear(&self) {
@@ -223,13 +230,32 @@ impl Tenant {
     /// them, until the result is dropped.
     ///
     /// A charge cannot be washed, so unlike entries it cannot borrow another tenant's unused
-    /// minimum.
+    /// minimum, and it leaves the room that washes rescue entries into. If a minimum is raised or added
+    /// later, what is in its way moves to this tenant's [`outside_bytes`](TenantStats::outside_bytes).
     ///
     /// # Errors
     ///
     /// [`Error::TooLarge`], [`Error::NoRoom`] or [`Error::Removed`].
     pub fn charge(&self, bytes: usize) -> Result<Charge, Error> {
-        Charge::new(self.pool.washer(), &self.state.partition, Purpose::Engine, bytes)
+        self.charge_as(bytes, false)
+    }
+
+    /// Like [`charge`](Self::charge), by the rules of [`Entry::insert_async`](crate::Entry::insert_async).
+    ///
+    /// # Errors
+    ///
+    /// As for [`charge`](Self::charge).
+    pub async fn charge_async(&self, bytes: usize) -> Result<Charge, Error> {
+        let washer = self.pool.washer();
+        let attempt = |search: &mut Search<'_>| Charged::with(search, Purpose::Engine, bytes);
+        washer.retry_as_task(&self.state.owner, attempt).await.map(|it| Charge::new(washer, it))
+    }
+
+    /// A task's is made [without waiting](crate::Entry::without_waiting).
+    pub(crate) fn charge_as(&self, bytes: usize, is_task: bool) -> Result<Charge, Error> {
+        let washer = self.pool.washer();
+        Charged::new(washer, &self.state.owner, (Purpose::Engine, bytes), is_task)
+            .map(|it| Charge::new(washer, it))
     }
 
     /// The name that it has in its pool.
@@ -244,7 +270,7 @@ impl Tenant {
 
     /// Its minimum and maximum. Both are zero once it has been removed.
     pub fn quota(&self) -> Quota {
-        self.pool.washer().quota(self.state.partition.tenant())
+        self.state.owner.quota()
     }
 
     /// Changes its minimum and maximum, and washes until it is within them, as far as pins and
@@ -256,17 +282,18 @@ impl Tenant {
     /// [`Error::Removed`]. Nothing changes then.
     pub fn set_quota(&self, quota: Quota) -> Result<(), Error> {
         quota.check()?;
-        self.pool.washer().set_quota(&self.state.partition, quota)?;
+        self.pool.washer().set_quota(&self.state.owner, quota)?;
         event!(INFO, "quota changed", tenant = self.name(), min = quota.min(), max = quota.max());
         Ok(())
     }
 
     /// How many bytes of blocks its [`Handle`](crate::Handle)s may pin before new ones are copies.
     ///
-    /// That is half of its fair share, so handles cannot keep any tenant from its minimum. The share is
-    /// its minimum, plus an equal part of the memory that no minimum covers, and at most its maximum.
+    /// That is half of what it could have without reaching into another tenant's minimum, a charge, or
+    /// room that others' handles have claimed, so that it keeps the other half to replace entries in.
+    /// It is at least half of its minimum and an equal part of the memory that no minimum covers.
     pub fn pin_limit(&self) -> usize {
-        self.state.partition.pins().limit()
+        self.state.owner.partition.pins().limit()
     }
 
     /// Its figures at this moment.
@@ -304,28 +331,31 @@ impl Tenant {
         checked_priority(priority)?;
         types.check()?;
         bounds.check()?;
-        let (washer, common) = (self.pool.washer(), &self.state.partition);
+        let (washer, common) = (self.pool.washer(), &self.state.owner);
         // Charging may wash, and so call listeners. The name is claimed only after that.
         lock(&self.state.caches).check_vacant(&name)?;
         let own_partition = (bounds != Bounds::NONE)
-            .then(|| {
-                washer.add_partition(common, bounds).map(|it| OwnPartition(Arc::clone(washer), it))
-            })
+            .then(|| common.add_partition(bounds).map(OwnPartition))
             .transpose()?;
         let bytes =
             CACHE_BYTES + 2 * name.len() + own_partition.as_ref().map_or(0, |_| TENANT_BYTES);
         let bytes = bytes + if types.are_objects { OBJECT_CACHE_BYTES } else { 0 };
-        let _bookkeeping = Charge::new(washer, common, Purpose::Bookkeeping, bytes)?;
-        let partition = Arc::clone(own_partition.as_ref().map_or(common, |own| &own.1));
-        let cache_meta = CacheMeta::new(&name, priority, lifetime, listener, &partition);
-        let cache = RawCache::new(
-            washer,
-            self.pool.flights(),
-            partition,
-            cache_meta,
-            (types.align(), types.are_objects),
+        let charge = Charged::new(washer, common, (Purpose::Bookkeeping, bytes), false)?;
+        let _bookkeeping = Arc::new(Box::new(charge) as ChargeGuard);
+        let owner = own_partition.as_ref().map_or(common, |own| &own.0).clone();
+        if listener.is_some() || types.have_destructors {
+            owner.shard.note_code();
+        }
+        let cache_meta = CacheMeta::new(
+            &name,
+            priority,
+            lifetime,
+            listener,
+            (&owner.partition.ended_groups, Arc::downgrade(&_bookkeeping)),
         );
-        let cache = Arc::new(cache?);
+        let layout = (types.align(), types.are_objects);
+        let cache =
+            Arc::new(RawCache::new(washer, self.pool.flights(), owner, cache_meta, layout)?);
         let member = Member {
             cache: Arc::clone(&cache),
             types,
@@ -351,6 +381,15 @@ impl Caches {
         }
     }
 }
+
+/// Handles are equal if they are on the same tenant, and not merely on one of the same name.
+impl PartialEq for Tenant {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+}
+
+impl Eq for Tenant {}
 
 impl fmt::Debug for Tenant {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

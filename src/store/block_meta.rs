@@ -1,4 +1,4 @@
-//! What is kept with each block for readers and writers to update without the books' lock.
+//! What is kept with each block for readers and writers to update without the tenant's lock.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::generation::Generation;
 use super::ids::UniqueId;
-use super::pins::Pins;
 use crate::arena::{Entry, GenerationId, PinHooks};
+use crate::budget::{PartitionId, Pins};
 use crate::policy::{Grade, Mark, PROBES, Profile, Scorer};
 use crate::sync::{Mutex, MutexGuard, lock};
 
@@ -33,20 +33,15 @@ impl Manifest {
         self.generations.binary_search_by_key(&id.to_bits(), |generation| generation.id().to_bits())
     }
 
-    /// For a block of objects.
-    pub fn has(&self, owner: UniqueId) -> bool {
-        self.groups.contains(&owner)
-            || self.generations.iter().any(|generation| generation.uid() == owner)
+    /// Whether it is known to have entries of this generation, or objects of this group of it.
+    pub fn has(&self, generation: &Generation, group: Option<UniqueId>) -> bool {
+        group.map_or_else(|| self.find(generation.id()).is_ok(), |it| self.groups.contains(&it))
     }
 
-    /// The generations and groups whose drop it has to hear of.
-    pub fn owners(&self) -> impl Iterator<Item = UniqueId> {
-        let groups = self.probes.iter().map(|it| it.group).filter(|&it| it != UniqueId::NONE);
-        self.generations
-            .iter()
-            .map(|generation| generation.uid())
-            .chain(groups)
-            .chain(self.groups.iter().copied())
+    /// The groups whose drop it has to hear of.
+    pub fn known_groups(&self) -> impl Iterator<Item = UniqueId> {
+        let probed = self.probes.iter().map(|it| it.group).filter(|&it| it != UniqueId::NONE);
+        probed.chain(self.groups.iter().copied())
     }
 }
 
@@ -79,6 +74,9 @@ impl Reading {
 /// The byte counts are estimates that steer washing. No guarantee rests on them.
 pub struct BlockMeta {
     capacity: usize,
+    pub partition: PartitionId,
+    /// Of its record in that partition's list, under the tenant's lock.
+    pub(super) position: AtomicUsize,
     /// What writers, as opposed to washes, have appended.
     pub stored: AtomicUsize,
     /// The capacity until the block is sealed. Then the bytes that compacting could free.
@@ -99,18 +97,20 @@ pub struct BlockMeta {
 
 impl PinHooks for BlockMeta {
     fn pinned(&self) {
-        self.pins.bytes.fetch_add(self.capacity, Relaxed);
+        self.pins.add(self.capacity);
     }
 
     fn unpinned(&self) {
-        self.pins.bytes.fetch_sub(self.capacity, Relaxed);
+        self.pins.subtract(self.capacity);
     }
 }
 
 impl BlockMeta {
-    pub fn new(capacity: usize, pins: &Arc<Pins>) -> Self {
+    pub fn new(capacity: usize, partition: PartitionId, pins: &Arc<Pins>) -> Self {
         Self {
             capacity,
+            partition,
+            position: AtomicUsize::new(0),
             stored: AtomicUsize::new(0),
             extent: AtomicUsize::new(capacity),
             trimmed: AtomicUsize::new(0),
@@ -137,6 +137,11 @@ impl BlockMeta {
 
     pub fn manifest(&self) -> MutexGuard<'_, Manifest> {
         lock(&self.manifest)
+    }
+
+    /// For a block that has been retired, and has no pin.
+    pub fn take_generations(&self) -> Vec<Arc<Generation>> {
+        std::mem::take(&mut *self.manifest()).generations
     }
 
     /// For the entry at `position`, which lies under so many `points`.
@@ -248,7 +253,7 @@ impl BlockMeta {
         )
     }
 
-    pub fn tenant_pins_too_much(&self) -> bool {
-        self.pins.bytes.load(Relaxed) > self.pins.limit()
+    pub fn pins(&self) -> &Arc<Pins> {
+        &self.pins
     }
 }

@@ -18,6 +18,12 @@ impl Figure {
     fn set(&self, value: f64) {
         self.0.store(value.to_bits(), Relaxed);
     }
+
+    fn add(&self, value: f64) {
+        if value > 0.0 {
+            self.0.update(Relaxed, Relaxed, |bits| (f64::from_bits(bits) + value).to_bits());
+        }
+    }
 }
 
 /// It is written often, so it has a cache line to itself.
@@ -27,6 +33,8 @@ pub struct LogicalClock {
     ticks: Figure,
     credit: Figure,
     turnovers_per_byte: Figure,
+    /// What has been stored so far.
+    turnovers: Figure,
 }
 
 impl LogicalClock {
@@ -38,14 +46,18 @@ impl LogicalClock {
         self.ticks.get()
     }
 
-    pub fn turnovers_of(&self, bytes: usize) -> f64 {
+    pub fn turnovers(&self) -> f64 {
+        self.turnovers.get()
+    }
+
+    fn turnovers_of(&self, bytes: usize) -> f64 {
         bytes as f64 * self.turnovers_per_byte.get()
     }
 
     fn pass(&self, traffic: Traffic, bytes: usize) {
         let (passed, credit) = traffic.passage(self.turnovers_of(bytes), self.credit.get());
         self.credit.set(credit);
-        self.ticks.0.update(Relaxed, Relaxed, |bits| (f64::from_bits(bits) + passed).to_bits());
+        self.ticks.add(passed);
     }
 }
 
@@ -64,15 +76,23 @@ impl PartitionClock {
         clock
     }
 
-    /// The books keep this up with what is stored. It can lag behind other partitions' hits.
+    /// The washer keeps this up with what is stored. It can lag behind other partitions' hits.
     #[inline(always)]
     pub fn now(&self) -> Tick {
         Tick::from_bits(self.now.load(Relaxed))
     }
 
     pub fn ticks(&self) -> f64 {
-        // Whole ticks of the pool, so that the sum moves when the books see that one does.
+        // Whole ticks of the pool, so that the sum moves when the washer sees that one does.
         self.pool.ticks().floor() + self.own.ticks()
+    }
+
+    pub fn turnovers(&self) -> f64 {
+        self.pool.turnovers() + self.own.turnovers()
+    }
+
+    pub fn count_stored(&self, bytes: usize) {
+        [&*self.pool, &*self.own].iter().for_each(|it| it.turnovers.add(it.turnovers_of(bytes)));
     }
 
     pub fn refresh(&self) {

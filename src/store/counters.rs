@@ -2,13 +2,14 @@
 //! and needs no atomic read-modify-write.
 //!
 //! Pages grow with threads times caches, so a thread gets one only for rows that are busy, and only
-//! out of room that the pool has offered. Otherwise it adds to the row's shared cells.
+//! out of room that the pool has offered. Otherwise it adds to the row's shared cells, to which
+//! a cut of the budget also moves the pages' counts.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use crate::arena::thread_number;
+use crate::arena::{thread_number, while_numbers_are_unused, with_thread_number};
 use crate::os::{Column, Pages, ZeroedArray, page_size};
 use crate::sync::{Mutex, lock};
 
@@ -28,8 +29,9 @@ struct Sheet {
     /// One for each thread number.
     stripes: Arc<ZeroedArray<Stripe>>,
     stripes_per_page: usize,
-    /// Changed under the lock on the free rows. The sheet goes with its last.
-    rows_in_use: AtomicUsize,
+    shared: [Shared; ROWS],
+    /// The sheet goes with its last row. The lock also keeps pages from being taken back.
+    rows_in_use: Mutex<usize>,
     /// By page: whether it is counted, and so may be written to.
     is_granted: [AtomicBool; STRIPES],
 }
@@ -38,12 +40,40 @@ impl Sheet {
     fn page_bytes(&self) -> usize {
         self.stripes_per_page * size_of::<Stripe>()
     }
+
+    /// Moves the counts of the pages whose threads are all `done` with their numbers to the shared cells.
+    /// Returns the bytes of those pages.
+    fn take_back(&self, done: &[bool]) -> usize {
+        let (_rows, mut bytes) = (lock(&self.rows_in_use), 0);
+        for (page, threads) in done.chunks_exact(self.stripes_per_page).enumerate().take(STRIPES) {
+            if !threads.contains(&false) && self.is_granted[page].swap(false, Relaxed) {
+                let stripes = page * threads.len()..(page + 1) * threads.len();
+                for (cells, shared) in
+                    self.stripes[stripes.clone()].iter().flat_map(|it| it.iter().zip(&self.shared))
+                {
+                    cells
+                        .iter()
+                        .zip(&shared.cells)
+                        .for_each(|(cell, sum)| _ = sum.fetch_add(cell.swap(0, Relaxed), Relaxed));
+                }
+                self.stripes.discard(stripes);
+                bytes += self.page_bytes();
+            }
+        }
+        bytes
+    }
+}
+
+#[derive(Default)]
+struct Sheets {
+    all: Vec<Arc<Sheet>>,
+    free_rows: Vec<(Arc<Sheet>, usize)>,
 }
 
 /// Hands out rows, and takes them back.
 #[derive(Default)]
 pub struct Counters {
-    free: Mutex<Vec<(Arc<Sheet>, usize)>>,
+    sheets: Mutex<Sheets>,
     resident: AtomicUsize,
     /// What `resident` may grow to.
     allowed: AtomicUsize,
@@ -51,23 +81,24 @@ pub struct Counters {
 
 impl Counters {
     pub fn row(self: &Arc<Self>) -> io::Result<Row> {
-        let mut free = lock(&self.free);
+        let Sheets { all, free_rows: free } = &mut *lock(&self.sheets);
         if free.is_empty() {
             let sheet = Arc::new(Sheet {
                 stripes: Arc::new(ZeroedArray::new(STRIPES, Pages::Small)?),
                 stripes_per_page: (page_size() / size_of::<Stripe>()).max(1),
-                rows_in_use: AtomicUsize::new(0),
+                shared: std::array::from_fn(|_| Shared::default()),
+                rows_in_use: Mutex::new(0),
                 is_granted: [const { AtomicBool::new(false) }; STRIPES],
             });
             free.extend((0..ROWS).rev().map(|row| (Arc::clone(&sheet), row)));
+            all.push(sheet);
         }
         let (sheet, number) = free.pop().expect("it was just refilled");
-        sheet.rows_in_use.fetch_add(1, Relaxed);
+        *lock(&sheet.rows_in_use) += 1;
         Ok(Row {
             cells: Column::new(&sheet.stripes, number),
             sheet,
             number,
-            shared: Box::default(),
             owner: Arc::clone(self),
         })
     }
@@ -80,6 +111,20 @@ impl Counters {
     /// Lets threads take pages until they come to `bytes` in all.
     pub fn allow(&self, bytes: usize) {
         self.allowed.store(bytes, Relaxed);
+    }
+
+    /// Takes pages back if they come to more than `bytes`. Threads that are busy get new ones.
+    pub fn shrink_to(&self, bytes: usize) {
+        if self.bytes() > bytes {
+            self.allow(0);
+            // A fence that is refused shows in the next request that needs it.
+            let _ = while_numbers_are_unused(|done| {
+                // Held throughout, since a sheet's last row gives back the pages that it finds.
+                for sheet in &lock(&self.sheets).all {
+                    self.resident.fetch_sub(sheet.take_back(done), Relaxed);
+                }
+            });
+        }
     }
 
     #[cold]
@@ -108,25 +153,35 @@ pub struct Row {
     cells: Column<Cells, ROWS, STRIPES>,
     sheet: Arc<Sheet>,
     number: usize,
-    shared: Box<Shared>,
     owner: Arc<Counters>,
 }
 
 impl Row {
     #[inline(always)]
+    fn shared(&self) -> &Shared {
+        &self.sheet.shared[self.number]
+    }
+
+    #[inline(always)]
     pub fn add(&self, column: usize, amount: u64) -> u64 {
-        self.add_on(thread_number().unwrap_or(STRIPES), column, [amount])
+        with_thread_number(
+            #[inline(always)]
+            |thread| self.add_on(thread, column, [amount]),
+        )
     }
 
     /// Adds to neighbouring columns.
     #[inline(always)]
     pub fn add_from<const COUNT: usize>(&self, column: usize, amounts: [u64; COUNT]) {
-        self.add_on(thread_number().unwrap_or(STRIPES), column, amounts);
+        with_thread_number(
+            #[inline(always)]
+            |thread| self.add_on(thread, column, amounts),
+        );
     }
 
-    /// For a caller that knows its thread's number. Returns what its cell of the first column held.
+    /// Returns what the thread's cell of the first column held.
     #[inline(always)]
-    pub fn add_on<const COUNT: usize>(
+    fn add_on<const COUNT: usize>(
         &self,
         thread: usize,
         column: usize,
@@ -160,11 +215,12 @@ impl Row {
     /// up if that is at least `least`.
     #[inline]
     pub fn catch_up(&self, follower: usize, column: usize, least: u64) -> Option<u64> {
-        let own = thread_number().and_then(|thread| self.own_cells(thread));
-        let cells = own.unwrap_or(&self.shared.cells);
-        let count = cells[column].load(Relaxed);
-        let lead = count.saturating_sub(cells[follower].load(Relaxed));
-        (lead >= least.max(1)).then(|| cells[follower].store(count, Relaxed)).map(|()| lead)
+        with_thread_number(|thread| {
+            let cells = self.own_cells(thread).unwrap_or(&self.shared().cells);
+            let count = cells[column].load(Relaxed);
+            let lead = count.saturating_sub(cells[follower].load(Relaxed));
+            (lead >= least.max(1)).then(|| cells[follower].store(count, Relaxed)).map(|()| lead)
+        })
     }
 
     #[inline(always)]
@@ -180,12 +236,12 @@ impl Row {
         amounts: [u64; COUNT],
     ) -> u64 {
         let cells = self.own_cells(thread).unwrap_or_else(|| {
-            let additions = self.shared.additions.load(Relaxed) + 1;
-            self.shared.additions.store(additions, Relaxed);
+            let additions = self.shared().additions.load(Relaxed) + 1;
+            self.shared().additions.store(additions, Relaxed);
             if additions.is_multiple_of(ASK_EVERY) && thread < STRIPES {
                 self.owner.grant(&self.sheet, thread / self.sheet.stripes_per_page);
             }
-            &self.shared.cells
+            &self.shared().cells
         });
         let before: [u64; COUNT] =
             std::array::from_fn(|at| cells[column + at].fetch_add(amounts[at], Relaxed));
@@ -204,7 +260,8 @@ impl Row {
     }
 
     pub fn sums(&self) -> [u64; WIDTH] {
-        self.threads_cells().chain([&self.shared.cells]).fold([0; WIDTH], |sums, cells| {
+        let _rows = lock(&self.sheet.rows_in_use);
+        self.threads_cells().chain([&self.shared().cells]).fold([0; WIDTH], |sums, cells| {
             std::array::from_fn(|at| sums[at].wrapping_add(cells[at].load(Relaxed)))
         })
     }
@@ -212,11 +269,17 @@ impl Row {
 
 impl Drop for Row {
     fn drop(&mut self) {
-        self.threads_cells().flatten().for_each(|cell| cell.store(0, Relaxed));
-        let mut free = lock(&self.owner.free);
-        free.push((Arc::clone(&self.sheet), self.number));
-        if self.sheet.rows_in_use.fetch_sub(1, Relaxed) == 1 {
-            free.retain(|(sheet, _)| !Arc::ptr_eq(sheet, &self.sheet));
+        let Sheets { all, free_rows } = &mut *lock(&self.owner.sheets);
+        let mut rows_in_use = lock(&self.sheet.rows_in_use);
+        self.threads_cells()
+            .chain([&self.shared().cells])
+            .flatten()
+            .for_each(|cell| cell.store(0, Relaxed));
+        free_rows.push((Arc::clone(&self.sheet), self.number));
+        *rows_in_use -= 1;
+        if *rows_in_use == 0 {
+            free_rows.retain(|(sheet, _)| !Arc::ptr_eq(sheet, &self.sheet));
+            all.retain(|sheet| !Arc::ptr_eq(sheet, &self.sheet));
             let pages = self.sheet.is_granted.iter().filter(|it| it.load(Relaxed)).count();
             self.owner.resident.fetch_sub(pages * self.sheet.page_bytes(), Relaxed);
         }

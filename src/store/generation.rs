@@ -4,16 +4,16 @@
 //! is not used again while any entry has it.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use super::cache_meta::CacheMeta;
 use super::counters::{Counters, Row};
-use super::group::Groups;
+use super::group::{Groups, GroupsOf};
 use super::ids::{Ids, UniqueId};
-use super::listener::Cause;
 use crate::Error;
-use crate::arena::{Entry, GenerationId};
+use crate::arena::{ChargeGuard, Entry, GenerationId};
+use crate::notify::Cause;
 use crate::sync::{Mutex, lock};
 
 /// The generations of one pool.
@@ -35,6 +35,7 @@ impl Generations {
             cache_meta: Arc::clone(cache_meta),
             is_dropped: false.into(),
             has_named_groups: false.into(),
+            charge: OnceLock::new(),
             owner: Arc::clone(self),
         }))
     }
@@ -86,6 +87,8 @@ pub struct Generation {
     live: Row,
     is_dropped: AtomicBool,
     pub(super) has_named_groups: AtomicBool,
+    /// Paid before its first entry, with the pool's serial number at that time.
+    charge: OnceLock<(ChargeGuard, u64)>,
     pub owner: Arc<Generations>,
 }
 
@@ -105,16 +108,41 @@ impl Generation {
         &self.cache_meta
     }
 
+    #[inline(always)]
+    pub fn groups(&self) -> GroupsOf<'_> {
+        GroupsOf(self)
+    }
+
     /// Whether it has been dropped, or else this group of it.
     #[inline]
     pub fn has_dropped(&self, group: Option<UniqueId>) -> bool {
         self.is_dropped.load(Relaxed) || group.is_some_and(|it| self.owner.groups.has_ended(it))
     }
 
-    /// What a block has to be written off for, if [`Self::has_dropped`].
+    #[inline(always)]
+    pub fn is_charged(&self) -> bool {
+        self.charge.get().is_some()
+    }
+
+    /// Of two writers that race to pay, the loser's charge ends here.
+    pub fn keep_charge(&self, charge: impl Send + Sync + 'static, serial: u64) {
+        let _ = self.charge.set((Box::new((charge, self.cache_meta.charge.upgrade())), serial));
+    }
+
+    /// No block that was sealed before this serial number has any of its entries.
+    pub fn first_serial(&self) -> u64 {
+        self.charge.get().map_or(u64::MAX, |it| it.1)
+    }
+
+    /// Counts an entry as unlinked. Returns false if its group had been dropped, and so its bytes have
+    /// been counted as dead already.
     #[inline]
-    pub fn dropped_owner(&self, group: Option<UniqueId>) -> Option<UniqueId> {
-        self.has_dropped(group).then(|| group.unwrap_or(self.uid))
+    pub fn count_unlinked(&self, entry: Entry<'_>) -> bool {
+        let live = Live::entry(entry.charged_size());
+        entry.group().map_or_else(
+            || (self.count(live.negated()), true).1,
+            |group| self.groups().count_out(UniqueId(group), live),
+        )
     }
 
     /// Why one of its entries may no longer be served, if there is a reason.

@@ -4,13 +4,15 @@
 
 use std::ops::Deref;
 use std::ptr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
 
+use crate::budget::Counted;
 use crate::os::{Pages, ZeroedArray, page_size, prefetch, prefetch_to_write};
 use crate::policy::Ghost;
+use crate::sync::{Mutex, lock};
 
 const WAYS: usize = 8;
 
@@ -45,37 +47,22 @@ pub struct Ghosts {
     _counted: Arc<Counted>,
 }
 
-/// Bytes that are part of a total until this is dropped.
-pub struct Counted(Arc<AtomicUsize>, usize);
-
-impl Counted {
-    pub fn new(total: &Arc<AtomicUsize>, bytes: usize) -> Self {
-        total.fetch_add(bytes, Relaxed);
-        Self(Arc::clone(total), bytes)
-    }
-}
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        self.0.fetch_sub(self.1, Relaxed);
-    }
-}
-
 impl Ghosts {
     /// What a table of `len` ghosts takes.
-    pub fn bytes_for(len: usize, page: usize) -> usize {
+    fn bytes_for(len: usize) -> usize {
+        let page = page_size();
         let bytes = len.div_ceil(WAYS).max(1) * size_of::<Set>();
         if bytes < LEAST_PAGES * page { bytes } else { bytes.next_multiple_of(page) }
     }
 
     /// A table of the `counted` bytes. `None` if there is no memory, and a partition then does without.
-    pub fn new(counted: Arc<Counted>, pages: Pages) -> Option<Self> {
-        let len = counted.1 / size_of::<Set>();
-        let sets = if counted.1 < LEAST_PAGES * page_size() {
+    fn new(counted: Arc<Counted>, pages: Pages) -> Option<Self> {
+        let len = counted.bytes() / size_of::<Set>();
+        let sets = if counted.bytes() < LEAST_PAGES * page_size() {
             Sets::Heap((0..len).map(|_| Set::default()).collect())
         } else {
             let sets = ZeroedArray::new(len, pages).ok()?;
-            sets.populate(0..if counted.1 < MOST_POPULATED { len } else { 0 });
+            sets.populate(0..if counted.bytes() < MOST_POPULATED { len } else { 0 });
             Sets::Mapped(sets)
         };
         Some(Self { sets, _counted: counted })
@@ -115,6 +102,16 @@ pub struct History {
     ghosts: ArcSwapOption<Ghosts>,
     /// The addresses of the ghosts' record and of their sets, and how many sets, only to prefetch.
     hints: [AtomicUsize; 3],
+    sizing: Mutex<Sizing>,
+}
+
+#[derive(Default)]
+struct Sizing {
+    /// The number of ghosts, and what counts them for as long as their table exists.
+    len: usize,
+    counted: Weak<Counted>,
+    /// A table that is counted, but is not made until washing has made room for it.
+    unpaid: Option<Arc<Counted>>,
 }
 
 impl History {
@@ -140,7 +137,39 @@ impl History {
         self.ghosts.load_full()
     }
 
-    pub fn set_ghosts(&self, ghosts: Option<Arc<Ghosts>>) {
+    /// Replaces the ghosts when the partition's `entries` have changed in number by about half. That
+    /// forgets them, but never needs room for two tables at once. A new table is counted in `total`, and
+    /// made once `room` gives the pages for it.
+    pub fn fit(
+        &self,
+        entries: usize,
+        may_grow: bool,
+        total: &Arc<AtomicUsize>,
+        room: impl FnOnce() -> Option<Pages>,
+    ) {
+        let mut sizing = lock(&self.sizing);
+        let is_unfit = |sizing: &Sizing| {
+            let len = if sizing.counted.strong_count() > 0 { sizing.len } else { 0 };
+            (may_grow && 2 * entries > 3 * len) || 2 * len > 3 * entries + 64 * entries.min(1)
+        };
+        if is_unfit(&sizing) {
+            sizing.unpaid = None;
+            self.set_ghosts(None);
+            // A wash may still be using the old table. The new one has to wait until that has gone.
+            if sizing.counted.strong_count() == 0 && is_unfit(&sizing) {
+                let counted = Arc::new(Counted::new(total, Ghosts::bytes_for(entries)));
+                let counter = Arc::downgrade(&counted);
+                *sizing = Sizing { len: entries, counted: counter, unpaid: Some(counted) };
+            }
+        }
+        if let Some(pages) = sizing.unpaid.is_some().then(room).flatten() {
+            self.set_ghosts(
+                sizing.unpaid.take().and_then(|it| Ghosts::new(it, pages)).map(Arc::new),
+            );
+        }
+    }
+
+    fn set_ghosts(&self, ghosts: Option<Arc<Ghosts>>) {
         if let Some(ghosts) = &ghosts {
             let hints =
                 [Arc::as_ptr(ghosts).addr(), ghosts.sets.as_ptr().addr(), ghosts.sets.len()];

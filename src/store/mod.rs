@@ -1,249 +1,39 @@
-//! Partitions and generations: all that a lookup or an insert touches without the washer's lock.
+//! Partitions, generations and blocks: where entries are, and what has become of them.
 //!
 //! A partition is a set of blocks with a limit and a clock. Each tenant has a common one, which its
-//! caches share, and one more for each cache that has a floor or a cap. This layer records what
-//! happens to entries. It neither decides what to keep nor frees anything.
+//! caches share, and one more for each cache that has a floor or a cap. This layer neither decides what
+//! to keep nor frees anything. Only [`Blocks`] is under the tenant's lock.
 
 #![forbid(unsafe_code)]
 
 mod block_meta;
+mod blocks;
 mod cache_meta;
 mod clock;
 mod counters;
 mod generation;
 mod ghosts;
-mod graveyard;
 mod group;
 mod ids;
-mod listener;
 mod open;
-mod pins;
+mod partition;
+mod removed;
 mod sampler;
 mod segments;
 
-use std::cell::Cell;
-use std::ptr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, OnceLock};
-
 pub use block_meta::BlockMeta;
+pub use blocks::{BlockList, Blocks, Record, State};
 pub use cache_meta::CacheMeta;
 pub use clock::LogicalClock;
 pub use counters::Row;
 pub use generation::{Generation, Generations, Live};
-pub use ghosts::{Counted, Ghosts};
-pub use graveyard::Burial;
+pub use ghosts::Ghosts;
 pub use group::{Group, GroupDepartures, Hold};
 pub use ids::UniqueId;
-pub use listener::{Cause, Departure, Farewells, Listener, Nesting, listener_depth};
 pub use open::{Closed, NewEntry, Open};
-pub use pins::Pins;
+pub use partition::{LaneGuard, Partition};
+pub use removed::Removal;
 pub use sampler::Sampler;
 
-use self::clock::PartitionClock;
-use self::ghosts::History;
-use self::graveyard::Graveyard;
-use crate::arena::{Block, Layout};
-use crate::os::{prefetch, prefetch_to_write};
-use crate::policy::{ClockRate, Ghost, PriorityNormaliser, Profile, Scorer, Stream};
-use crate::sync::{Mutex, MutexGuard, lock};
-
-/// Never used twice.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct TenantId(pub u64);
-
-/// Never used twice. A tenant's common partition is its number zero.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct PartitionId {
-    pub tenant: TenantId,
-    pub number: u64,
-}
-
-#[derive(Default)]
-#[repr(C, align(128))]
-struct LaneSlot {
-    /// The addresses of the open block's record and of its next entry, only ever to prefetch.
-    hints: [AtomicUsize; 2],
-    open: Mutex<Option<Open>>,
-}
-
-/// A locked lane of one stream.
-pub struct LaneGuard<'a> {
-    pub lane: usize,
-    pub open: MutexGuard<'a, Option<Open>>,
-    hints: &'a [AtomicUsize; 2],
-}
-
-impl Drop for LaneGuard<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(open) = &*self.open {
-            self.hints[0].store(Arc::as_ptr(open.appender.block()).addr(), Relaxed);
-            self.hints[1].store(open.appender.next_address(), Relaxed);
-        }
-    }
-}
-
-/// An open block for each stream. Writers that get in each other's way spread over several lanes.
-type Lane = [LaneSlot; Stream::COUNT];
-
-const OBJECT_LANES: usize = 64;
-
-static MOST_LANES: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(OBJECT_LANES));
-
-thread_local!(static PREFERRED_LANE: Cell<usize> = const { Cell::new(0) });
-
-#[repr(C)]
-pub struct Partition {
-    pub clock: PartitionClock,
-    pub history: History,
-    pub id: PartitionId,
-    /// Groups that have ended since the books last refunded any.
-    pub ended_groups: Arc<AtomicUsize>,
-    /// Its tenant's.
-    pub normaliser: Arc<Mutex<PriorityNormaliser>>,
-    clock_rate: Mutex<ClockRate>,
-    pins: Arc<Pins>,
-    lanes_in_use: AtomicUsize,
-    first_lane: Lane,
-    other_lanes: OnceLock<Box<[Lane]>>,
-    /// Blocks of objects fill up by weight, so they take no other entries. These lanes are numbered
-    /// from [`OBJECT_LANES`] on.
-    object_lanes: [OnceLock<Box<[Lane]>>; 2],
-    pub graveyard: Graveyard,
-}
-
-impl Partition {
-    pub fn new(
-        id: PartitionId,
-        pins: Arc<Pins>,
-        normaliser: Arc<Mutex<PriorityNormaliser>>,
-        pool: Arc<LogicalClock>,
-    ) -> Self {
-        Self {
-            clock: PartitionClock::new(pool),
-            id,
-            ended_groups: Arc::default(),
-            history: History::default(),
-            normaliser,
-            clock_rate: Mutex::default(),
-            pins,
-            lanes_in_use: AtomicUsize::new(1),
-            first_lane: Lane::default(),
-            other_lanes: OnceLock::new(),
-            object_lanes: Default::default(),
-            graveyard: Graveyard::default(),
-        }
-    }
-
-    pub fn tenant(&self) -> TenantId {
-        self.id.tenant
-    }
-
-    pub fn pins(&self) -> &Arc<Pins> {
-        &self.pins
-    }
-
-    pub fn clock_rate(&self) -> f32 {
-        lock(&self.clock_rate).read(self.clock.own.ticks(), self.clock.pool.ticks())
-    }
-
-    /// What one of its blocks is worth now.
-    pub fn profile(
-        &self,
-        block: &Block<BlockMeta>,
-        usual_size: f32,
-        last: &mut Option<(UniqueId, Scorer)>,
-    ) -> Profile {
-        block.meta().profile(last, |generation| {
-            generation.cache_meta().scorer(self.clock.now(), usual_size)
-        })
-    }
-
-    /// Starts loading what an insert reads first.
-    ///
-    /// With many tenants, everything that an insert touches is a cache miss. This and
-    /// [`Self::prefetch_lane`] turn a chain of such misses into two batches.
-    #[inline(always)]
-    pub fn prefetch_first(&self) {
-        prefetch(&self.history);
-        prefetch(&self.lanes_in_use);
-        prefetch(&self.first_lane[Stream::New as usize]);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_ghost(&self, policy_hash: u64) {
-        self.history.prefetch(policy_hash);
-    }
-
-    #[inline(always)]
-    pub fn take_ghost(&self, policy_hash: u64) -> Option<Ghost> {
-        self.history.take(policy_hash)
-    }
-
-    /// Starts loading what the insert of a new key goes on to.
-    #[inline(always)]
-    pub fn prefetch_lane(&self) {
-        let slot = self.slot(self.own_lane(), Stream::New);
-        let lines = |start: usize, len: usize| {
-            (0..len)
-                .step_by(64)
-                .for_each(|at| prefetch_to_write(ptr::without_provenance::<u8>(start + at)));
-        };
-        lines(ptr::from_ref(slot).addr(), size_of::<LaneSlot>());
-        lines(slot.hints[0].load(Relaxed), size_of::<Block<BlockMeta>>());
-        lines(slot.hints[1].load(Relaxed), 256);
-    }
-
-    #[inline(always)]
-    fn own_lane(&self) -> usize {
-        let (preferred, lanes) = (PREFERRED_LANE.get(), self.lanes_in_use.load(Relaxed));
-        if preferred < lanes { preferred } else { preferred % lanes }
-    }
-
-    /// Locks this thread's lane for `stream` and such entries.
-    #[inline(always)]
-    pub fn lock_own_lane(&self, stream: Stream, layout: &Layout) -> LaneGuard<'_> {
-        let lane = self.own_lane() + if layout.weight() > 0 { OBJECT_LANES } else { 0 };
-        let slot = self.slot(lane, stream);
-        if let Ok(open) = slot.open.try_lock() {
-            return LaneGuard { lane, open, hints: &slot.hints };
-        }
-        // The washer writes its rescues there, and is no reason to leave a lane.
-        if stream != Stream::Promising && self.lanes_in_use.load(Relaxed) > 1 {
-            PREFERRED_LANE.set(lane % OBJECT_LANES + 1);
-        }
-        self.lane_guard(lane, stream)
-    }
-
-    pub fn lane_guard(&self, lane: usize, stream: Stream) -> LaneGuard<'_> {
-        let slot = self.slot(lane, stream);
-        LaneGuard { lane, open: lock(&slot.open), hints: &slot.hints }
-    }
-
-    #[inline]
-    fn slot(&self, lane: usize, stream: Stream) -> &LaneSlot {
-        let lane = if lane == 0 { &self.first_lane } else { self.later_lane(lane) };
-        &lane[stream as usize]
-    }
-
-    #[inline]
-    fn later_lane(&self, lane: usize) -> &Lane {
-        let (lanes, at, len) = match lane {
-            ..OBJECT_LANES => (&self.other_lanes, lane - 1, *MOST_LANES - 1),
-            OBJECT_LANES => (&self.object_lanes[0], 0, 1),
-            _ => (&self.object_lanes[1], lane - OBJECT_LANES - 1, *MOST_LANES - 1),
-        };
-        &lanes.get_or_init(|| (0..len).map(|_| Lane::default()).collect())[at]
-    }
-
-    /// Returns how many there now are.
-    pub fn use_lanes(&self, wanted: usize) -> usize {
-        let lanes = wanted.min(*MOST_LANES);
-        if self.lanes_in_use.load(Relaxed) != lanes {
-            self.lanes_in_use.store(lanes, Relaxed);
-        }
-        lanes
-    }
-}
+pub type Block = crate::arena::Block<BlockMeta>;
+pub type BlockOwner = crate::arena::BlockOwner<BlockMeta>;

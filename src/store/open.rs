@@ -8,7 +8,8 @@ use super::generation::Generation;
 use super::group::Hold;
 use super::ids::UniqueId;
 use crate::arena::{Appender, Arena, Block, GenerationId, Layout, Space};
-use crate::policy::{self, MAX_PACKED, MOST_SHARES, Mark, PROBES, SHARES_PER_RECORD};
+use crate::budget::{self, MAX_PACKED, MOST_SHARES, SHARES_PER_RECORD};
+use crate::policy::{self, Mark, PROBES};
 
 /// An entry that needs room.
 #[derive(Clone, Copy)]
@@ -31,7 +32,7 @@ impl NewEntry<'_> {
     /// Whether its group has yet to be paid for.
     #[inline(always)]
     pub fn owes_fee(&self) -> bool {
-        self.group.is_some_and(|hold| !self.generation.is_paid(hold))
+        self.group.is_some_and(|hold| !self.generation.groups().is_paid(hold))
     }
 }
 
@@ -55,7 +56,7 @@ pub struct Open {
     seed: u32,
 }
 
-/// What the books have to know of a block that takes no more entries.
+/// What a block that takes no more entries has used, and has paid for in vain.
 pub struct Closed {
     pub block: Arc<Block<BlockMeta>>,
     pub entries: usize,
@@ -65,15 +66,10 @@ pub struct Closed {
 }
 
 impl Open {
-    pub fn new(
-        appender: Appender<BlockMeta>,
-        weight_limit: usize,
-        allowance: usize,
-        serial: u64,
-    ) -> Self {
+    pub fn new(appender: Appender<BlockMeta>, weight_limit: usize, serial: u64) -> Self {
         Self {
             appender,
-            allowance: allowance as u32,
+            allowance: 0,
             shares_used: 0,
             group_allowance: 0,
             groups_begun: 0,
@@ -86,13 +82,13 @@ impl Open {
         }
     }
 
-    /// Returns the block's unused pages, so the books are not locked.
+    /// Returns the block's unused pages, so the tenant is not locked.
     pub fn close(self) -> Closed {
         let Self { appender, allowance, group_allowance, weight_allowance, .. } = self;
         let (block, filled, entries) =
             (Arc::clone(appender.block()), appender.bytes(), appender.entries());
         let unused = block.capacity() - filled;
-        let trimmed = policy::is_worth_trimming(block.capacity(), unused).then(|| appender.trim());
+        let trimmed = budget::is_worth_trimming(block.capacity(), unused).then(|| appender.trim());
         let (trimmed, meta) = (trimmed.unwrap_or(0), block.meta());
         // Any block can end in a gap as large as an entry, so only a larger one is worth compacting.
         let gap = Some(unused - trimmed).filter(|&gap| gap > MAX_PACKED).unwrap_or(0);
@@ -129,7 +125,7 @@ impl Open {
     /// Whether a further payment would let this entry in.
     pub fn can_be_topped_up_for(&self, layout: &Layout) -> bool {
         self.has_room_for(layout)
-            && !policy::has_most_shares(self.appender.block().capacity(), self.shares_used as usize)
+            && !budget::has_most_shares(self.appender.block().capacity(), self.shares_used as usize)
     }
 
     #[inline(always)]
@@ -155,7 +151,7 @@ impl Open {
             stored.store(stored.load(Relaxed) + size, Relaxed);
         }
         self.spend(1);
-        if entry.group.is_some_and(|hold| entry.generation.takes_fee(hold)) {
+        if entry.group.is_some_and(|hold| entry.generation.groups().takes_fee(hold)) {
             self.group_allowance -= 1;
             self.groups_begun += 1;
         }

@@ -1,4 +1,4 @@
-//! Watching a sample of a cache's keys, and teaching its model what they do.
+//! Following a sample of a cache's keys, and teaching its model what they do.
 //!
 //! Everything here is advice. Threads race on it without locks, and at worst lose an observation.
 
@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use arc_swap::ArcSwapOption;
 
 use super::clock::PartitionClock;
-use super::ghosts::Counted;
+use crate::budget::Counted;
 use crate::policy::{
     self, Activity, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, SampledKey, Tick,
 };
@@ -117,30 +117,28 @@ impl Sampler {
     }
 
     /// Starts or stops learning, in memory that is counted in `total`.
-    pub fn settle(&self, start: Option<(&PartitionClock, f64, &Arc<AtomicUsize>)>) {
+    pub fn settle(&self, start: Option<(&PartitionClock, &Arc<AtomicUsize>)>) {
         let _changing = lock(&self.changing);
         match (self.key_bytes.load(Relaxed), start) {
             (0, _) => {
                 self.share.store(0, Relaxed);
                 self.learner.store(None);
             }
-            (bytes, Some((clock, turnovers, total))) => {
-                self.register(bytes, (clock, turnovers), total)
-            }
+            (bytes, Some((clock, total))) => self.begin_model(bytes, clock, total),
             (_, None) => {}
         }
     }
 
-    fn register(&self, key_bytes: usize, now: (&PartitionClock, f64), total: &Arc<AtomicUsize>) {
+    fn begin_model(&self, key_bytes: usize, clock: &PartitionClock, total: &Arc<AtomicUsize>) {
         let tables = size_of::<Forecast>() + BINS * CLASSES * (8 + size_of::<Evidence>());
-        let start = (now.0.ticks(), now.1);
+        let start = (clock.ticks(), clock.turnovers());
         self.learner.store(Some(Arc::new(Learner {
             keys: (0..key_bytes / (8 * WAYS)).map(|_| Default::default()).collect(),
             news: Box::new([const { [const { AtomicU64::new(0) }; BINS] }; CLASSES]),
             displaced: AtomicUsize::new(0),
             firsts: AtomicUsize::new(0),
             curve: Mutex::default(),
-            last_update: AtomicU32::new(now.0.now().to_bits()),
+            last_update: AtomicU32::new(clock.now().to_bits()),
             model: Mutex::new((Model::default(), [start; 2])),
             forecast: Mutex::default(),
             _counted: Counted::new(total, size_of::<Learner>() + tables + key_bytes),
@@ -148,12 +146,12 @@ impl Sampler {
         self.share.store(u32::MAX, Relaxed);
     }
 
-    /// Brings the forecast up to date, now that the cache's partition has seen so many `turnovers`.
-    pub fn learn(&self, clock: &PartitionClock, turnovers: f64) {
+    /// Brings the forecast up to date.
+    pub fn learn(&self, clock: &PartitionClock) {
         let Some(learner) = self.learner.load_full() else { return };
         let Ok(mut model) = learner.model.try_lock() else { return };
         let (model, [last, first]) = &mut *model;
-        let (now, ticks) = (clock.now(), clock.ticks());
+        let (now, ticks, turnovers) = (clock.now(), clock.ticks(), clock.turnovers());
         let horizon = policy::horizon(ticks - first.0, turnovers - first.1);
         let take =
             |count: &AtomicU64| if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) };

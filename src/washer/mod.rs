@@ -1,70 +1,90 @@
-//! The washer: carries out the policy, on a background thread or on a writer that found no room.
+//! The washer: gathers the facts, asks the policy, and carries it out, on a writer that found no room or
+//! on the background thread. `search.rs` is the place to start.
 //!
-//! Locks are taken in this order, any of which may be skipped: a lane, the books, a block's
-//! manifest, a generation's groups. An index bucket is locked with none of the first two held, or last.
+//! Locks are taken in this order, any of which may be skipped: a lane, one tenant, a block's manifest.
+//! Those that all tenants share come last, and are held for a few instructions. An index bucket is
+//! locked with neither of the first two held, or last.
 
 #![forbid(unsafe_code)]
 
-mod append;
+mod allocate;
 mod background;
-mod books;
-mod chores;
-mod couriers;
-mod free;
-mod lock;
-mod reap;
-mod room;
+mod charge;
+mod cuts;
+mod dead;
+mod deadlines;
+mod held;
+mod jobs;
+mod lapsed;
+mod ledger;
+mod maintenance;
+mod memory;
+mod models;
+mod owner;
+mod report;
+mod search;
+mod shard;
+mod signals;
+mod validate;
+mod victims;
 mod wash;
 
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use ahash::RandomState;
 
-pub use background::{Background, Timer};
-pub use books::{PoolReport, Purpose, TenantReport, Work};
+pub use allocate::admit;
+pub use background::{Threads, Timer};
+pub use charge::Charged;
+pub use lapsed::await_jobs;
+pub use owner::Owner;
+pub use report::{PoolReport, TenantReport, Work};
+pub use search::Search;
 
-use self::books::Books;
-use self::couriers::Couriers;
+use self::deadlines::Deadlines;
+use self::ledger::Ledger;
+use self::maintenance::Ticker;
+use self::memory::Memory;
+use self::models::Models;
+use self::report::WorkCounts;
+use self::shard::Shard;
+use self::signals::Signals;
+use self::victims::SharedQueue;
 use crate::Error;
-use crate::arena::{Block, Entry, Hazards};
+use crate::arena::{Entry, Link, Pinned};
+use crate::budget::{Account, Column, Directory, PartitionId, Quota, Standing, Totals};
 use crate::clock::{Clock, PoolTime};
 use crate::index::{Index, Key, KeyHasher};
-use crate::os::{Process, Reserve};
-use crate::policy::{Asker, Bounds, Quota, Standing};
-use crate::store::{
-    BlockMeta, Generations, Nesting, Partition, PartitionId, TenantId, UniqueId, listener_depth,
-};
-use crate::sync::{Condvar, Mutex};
+use crate::notify::{Notifiers, is_in_callback};
+use crate::policy::{self, Caller};
+use crate::store::{BlockMeta, Generation, Generations, Partition, Removal};
 
-/// Who wants room, and in which tenant.
-type Asking = (Asker, Option<TenantId>);
-
+/// What is written while the pool works is boxed, away from what every call reads.
 pub struct Washer {
     pub index: Arc<Index<BlockMeta>>,
     pub generations: Arc<Generations>,
     pub time: PoolTime,
     /// Whether any entry may have had a deadline.
     pub has_deadlines: AtomicBool,
-    /// The process that has the background thread, if there is one.
-    threads_process: Option<Process>,
     /// See `policy_hash`.
-    fixed_hasher: KeyHasher,
-    books: Box<Mutex<Books>>,
-    /// Signalled, with the books, when a wash ends or a block is freed.
-    progress: Box<Condvar>,
-    reserve: Arc<Reserve>,
-    /// Whether it has been reported that the system refuses to take pages back.
-    keeps_pages: AtomicBool,
-    couriers: Box<Couriers>,
-    this: Weak<Self>,
+    fixed_hasher: Option<KeyHasher>,
+    totals: Arc<Totals>,
+    directory: Directory<Shard>,
+    memory: Box<Memory>,
+    victims: Box<SharedQueue>,
+    models: Box<Models>,
+    ticker: Box<Ticker>,
+    deadlines: Arc<Deadlines>,
+    notifiers: Arc<Notifiers<Arc<Shard>>>,
+    signals: Arc<Signals>,
+    work: Box<WorkCounts>,
 }
 
 impl Drop for Washer {
     fn drop(&mut self) {
-        self.reserve.close();
+        self.directory.all().for_each(|shard| shard.unlist());
     }
 }
 
@@ -76,197 +96,205 @@ impl Washer {
     ) -> io::Result<Arc<Self>> {
         let (index, generations) =
             (Arc::new(Index::new(RandomState::new())?), Arc::new(Generations::new()?));
-        let reserve = Arc::default();
-        let books =
-            Books::new(budget, Arc::clone(&index), Arc::clone(&generations), Arc::clone(&reserve));
-        Ok(Arc::new_cyclic(|this| Self {
-            index,
-            generations,
-            time: PoolTime::new(clock),
-            has_deadlines: false.into(),
-            threads_process: has_thread.then(Process::current),
-            fixed_hasher: KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4)),
-            books: Box::new(Mutex::new(books)),
-            progress: Box::default(),
-            reserve,
-            keeps_pages: false.into(),
-            couriers: Box::default(),
-            this: Weak::clone(this),
+        let totals = Arc::new(Totals::new(budget));
+        let memory = Box::new(Memory::new(&totals, &index, &generations));
+        Ok(Arc::new_cyclic(|this: &Weak<Self>| {
+            let this = Weak::clone(this);
+            let serve = move |shard| {
+                this.upgrade().is_some_and(|it| jobs::serve(&it, &shard)).then_some(shard)
+            };
+            Self {
+                index,
+                generations,
+                time: PoolTime::new(clock),
+                has_deadlines: false.into(),
+                fixed_hasher: (!has_thread)
+                    .then(|| KeyHasher::new(RandomState::with_seeds(1, 2, 3, 4))),
+                totals,
+                directory: Directory::default(),
+                models: Box::new(Models::new(&memory.other_bytes)),
+                memory,
+                victims: Box::default(),
+                ticker: Box::default(),
+                deadlines: Arc::new(Deadlines::new()),
+                notifiers: Notifiers::new(serve),
+                signals: Arc::new(Signals::new(has_thread)),
+                work: Box::default(),
+            }
         }))
     }
 
     /// False also in a forked child.
     fn has_thread(&self) -> bool {
-        self.threads_process.is_some_and(Process::is_current)
+        self.signals.has_thread()
     }
 
     /// Whether the same calls have to evict the same entries each time.
     #[inline(always)]
     pub fn is_repeatable(&self) -> bool {
-        self.threads_process.is_none()
+        self.fixed_hasher.is_some()
     }
 
-    /// The clock is user code, and other threads wait for a wash, so it is read before one begins.
-    /// If it panics or comes back here, washes go by its last reading.
-    fn read_clock_for_washing(&self) {
-        if self.has_deadlines.load(Relaxed) && listener_depth() == 0 {
-            let _nesting = Nesting::enter();
-            let now = catch_unwind(AssertUnwindSafe(|| self.time.now())).unwrap_or(0);
-            let mut books = self.books();
-            books.washing_time = if now == 0 { books.washing_time } else { now };
-        }
-    }
-
-    /// The hash that ghosts and sampled keys go by. The index's is random, and so cannot be aimed at; a
-    /// pool without a thread uses a fixed one here, so that it evicts the same way every time.
+    /// The hash that ghosts and samples go by. The index's is random, and so cannot be aimed at; a pool
+    /// without a thread uses a fixed one here, so that it evicts the same way every time.
     #[inline(always)]
     pub fn policy_hash(&self, key: Key<'_, '_, BlockMeta>) -> u64 {
-        if self.is_repeatable() {
-            self.fixed_hasher.hash(key.generation(), key.bytes())
-        } else {
-            key.hash()
+        match &self.fixed_hasher {
+            Some(hasher) => hasher.hash(key.generation(), key.bytes()),
+            None => key.hash(),
         }
     }
 
     #[inline(always)]
     pub fn policy_hash_of(&self, entry: Entry<'_>) -> u64 {
         let (generation, key) = (entry.generation(), entry.contents().key);
-        if self.is_repeatable() {
-            self.fixed_hasher.hash(generation, key)
-        } else {
-            self.index.key(generation, key).hash()
+        match &self.fixed_hasher {
+            Some(hasher) => hasher.hash(generation, key),
+            None => self.index.key(generation, key).hash(),
         }
     }
 
-    /// Counts an entry that is not linked as dead. The caller keeps `block` from being freed, and
-    /// holds no lock.
-    #[inline]
-    pub fn mark_dead(&self, block: &Block<BlockMeta>, entry: Entry<'_>) {
-        block.meta().note(entry, None);
-        if block.meta().add_dead(entry.size(), entry.weight()) {
-            let mut books = self.books();
-            books.regrade(block.id());
-            books.wake_for_chores();
+    /// The hash that loads and listeners know an entry's key by. An object's key starts with its own
+    /// hash, and what may follow only tells it from others with that hash.
+    fn load_hash(&self, entry: Entry<'_>) -> u64 {
+        let key = entry.contents().key;
+        self.index.key(entry.generation(), if entry.weight() > 0 { &key[..8] } else { key }).hash()
+    }
+
+    fn draw(&self, column: Column, count: usize) -> Vec<(Arc<Shard>, usize)> {
+        if count == 0 || self.directory.total(column) == 0 {
+            return Vec::new();
+        }
+        self.directory.draw(column, count, policy::scramble(self.totals.next_serial()))
+    }
+
+    fn refresh_time(&self) {
+        if self.has_deadlines.load(Relaxed) {
+            self.deadlines.refresh(&self.time);
         }
     }
 
-    /// Has `block` looked at again when an entry of its that has this deadline is `due`. The caller has
-    /// that entry's pending entry.
-    #[inline]
-    pub fn schedule_expiry(&self, block: &Block<BlockMeta>, deadline: u64, due: u64) {
-        if block.meta().is_earliest(deadline) {
-            let mut books = self.books();
-            books.advance_due(block.id(), due);
-            books.wake_for_chores();
+    fn read_time(&self) {
+        if self.has_deadlines.load(Relaxed) {
+            self.deadlines.read(&self.time);
         }
     }
 
-    /// Marks the room of a generation or group that has been dropped, so that it is washed first.
-    pub fn write_off(&self, partition: &Partition, owner: UniqueId) {
-        let blocks = self.books().blocks_of(partition.id, owner);
-        // In parts, so that writers who need a block can get at the books in between.
-        for blocks in blocks.chunks(256) {
-            let mut books = self.books();
-            let write_off = |&block| Some((books.write_off(block, owner)?, block));
-            let abandoned: Vec<_> = blocks.iter().filter_map(write_off).collect();
-            drop(books);
-            abandoned.into_iter().for_each(|(partition, block)| self.seal(&partition, block));
-            self.books().wake_for_chores();
+    /// How many of the pool's jobs this thread is in. It asks every tenant.
+    pub fn depth(&self) -> usize {
+        self.directory.all().map(|shard| shard.lock().backlog.depth()).sum()
+    }
+
+    /// Without the thread nothing could wake a task, so it is a writer like any other.
+    fn writer(&self, is_task: bool) -> Caller {
+        if is_task && self.has_thread() { Caller::Task } else { Caller::Writer }
+    }
+
+    /// Repeats `attempt` for as long as it fails only because a thread would have slept.
+    pub async fn retry_as_task<T>(
+        &self,
+        owner: &Owner,
+        mut attempt: impl FnMut(&mut Search<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut search = Search::for_write(self, owner.key(), self.writer(true));
+        loop {
+            match attempt(&mut search) {
+                Err(_) if search.is_pending() => {}
+                outcome => return outcome,
+            }
+            search.ready().await;
         }
     }
 
     /// Returns the tenant's common partition.
-    pub fn add_tenant(&self, quota: Quota) -> Result<Arc<Partition>, Error> {
-        self.books().add_tenant(quota)
+    pub fn add_tenant(&self, quota: Quota) -> Result<Owner, Error> {
+        let mut ledger = Ledger::new(Account::open(&self.totals, quota)?);
+        let (pins, clock) = (Arc::clone(ledger.account.pins()), Arc::clone(&self.ticker.clock));
+        let partition = Arc::new(Partition::new(PartitionId::COMMON, pins, clock));
+        ledger.blocks.add_partition(Arc::clone(&partition));
+        let shard = self
+            .directory
+            .add(|listing| Shard::new(ledger, listing, (&self.signals, &self.deadlines)));
+        Ok(Owner { partition, shard })
     }
 
-    pub fn add_partition(
-        &self,
-        common: &Partition,
-        bounds: Bounds,
-    ) -> Result<Arc<Partition>, Error> {
-        self.books().add_partition(common.tenant(), bounds)
-    }
-
-    /// For a partition whose generations have all been dropped. Closing the common one ends its tenant.
-    pub fn close_partition(&self, partition: &Partition) {
-        let blocks = self.books().close_partition(partition.id);
-        blocks.into_iter().for_each(|block| self.seal(partition, block));
-        self.books().wake_for_chores();
-    }
-
-    pub fn quota(&self, tenant: TenantId) -> Quota {
-        self.books().quota(tenant)
-    }
-
-    pub fn set_quota(&self, common: &Partition, quota: Quota) -> Result<(), Error> {
-        self.books().set_quota(common.tenant(), quota)?;
-        self.meet_limits();
+    pub fn set_quota(&self, owner: &Owner, quota: Quota) -> Result<(), Error> {
+        let mut ledger = owner.shard.lock();
+        ledger.account.set_quota(quota)?;
+        let depth = ledger.backlog.depth();
+        ledger.account.begin_cut();
+        drop(ledger);
+        cuts::enforce(self, (Caller::Operator, depth), std::slice::from_ref(&owner.shard));
         Ok(())
     }
 
     pub fn budget(&self) -> usize {
-        self.books().budget
+        self.totals.budget()
     }
 
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
-        self.books().set_ceiling(budget)?;
-        self.meet_limits();
+        self.totals.set_ceiling(budget)?;
+        cuts::meet_budget(self, Caller::Operator);
         Ok(())
     }
 
-    /// Sets the budget to what `decide` says, and returns the old and the new one. It runs with the
-    /// books locked, so that the minimums and the ceiling cannot change under it.
-    pub fn steer_budget(&self, decide: impl FnOnce(Standing) -> usize) -> (usize, usize) {
-        let mut books = self.books();
-        books.is_steered = true;
-        let (old, new) = (books.budget, decide(books.pool_standing()));
-        if new == old || books.set_budget(new).is_err() {
-            return (old, old);
+    /// Sets the budget to what `decide` says, and returns the old and the new one. The minimums and the
+    /// ceiling cannot change while that runs.
+    pub fn steer_budget(
+        &self,
+        caller: Caller,
+        decide: impl FnOnce(Standing) -> usize,
+    ) -> (usize, usize) {
+        let (old, new) = self.totals.steer(self.memory.resident(), decide);
+        if new < old {
+            cuts::meet_budget(self, caller);
         }
-        drop(books);
-        self.meet_limits();
         (old, new)
     }
 
-    fn meet_limits(&self) {
-        self.enforce_limits();
-        self.books().call_background();
-    }
-
-    pub fn charge(
-        &self,
-        partition: PartitionId,
-        purpose: Purpose,
-        bytes: usize,
-    ) -> Result<(), Error> {
-        self.with_room(partition, room::writers_effort(), |request| {
-            self.books().charge(partition, purpose, bytes, request)
-        })
-    }
-
-    pub fn refund(&self, partition: PartitionId, purpose: Purpose, bytes: usize) {
-        self.books().refund(partition, purpose, bytes);
-    }
-
-    pub fn report(&self) -> PoolReport {
-        self.books().report()
-    }
-
-    pub fn tenant_report(&self, tenant: TenantId) -> TenantReport {
-        let hazards = Hazards::read();
-        self.books().tenant_report(tenant, &hazards)
-    }
-
-    /// Waits for the background thread to finish the wash that it may be in.
-    pub fn validate(&self) {
-        loop {
-            let books = self.books();
-            if books.is_at_rest() {
-                return books.validate();
-            }
-            drop(books);
-            std::thread::yield_now();
+    /// Takes over an object that a writer has unlinked. It may run user code, so the writer holds no
+    /// lock, and it no longer borrows the object.
+    #[inline]
+    pub fn retire(&self, owner: &Owner, link: Link, is_task: bool) {
+        let removal = owner.partition.removed.push(link, owner.partition.pins().fair_share());
+        if removal != Removal::Other {
+            self.note_removed(owner, removal, is_task);
         }
+    }
+
+    #[cold]
+    fn note_removed(&self, owner: &Owner, removal: Removal, is_task: bool) {
+        let mut ledger = owner.shard.lock();
+        // A destructor may remove further objects, and must not start on theirs.
+        if removal == Removal::First || is_in_callback() {
+            ledger.has_removed = true;
+            return;
+        }
+        ledger.gather_removed();
+        drop(ledger);
+        let search = &mut Search::for_write(self, owner.key(), self.writer(is_task));
+        // A fence that is refused shows in the next request that needs it.
+        let _ = jobs::fence(search, std::slice::from_ref(&owner.shard));
+    }
+
+    /// See [`lapsed::report`].
+    pub fn report_lapsed(
+        &self,
+        owner: &Owner,
+        generation: &Arc<Generation>,
+        entry: Pinned<'_, BlockMeta>,
+        is_task: bool,
+    ) {
+        lapsed::report(self, owner, generation, entry, self.writer(is_task));
+    }
+
+    /// See [`maintenance::wash_all`].
+    pub fn wash_all(&self) {
+        maintenance::wash_all(self);
+    }
+
+    /// See [`validate::validate`].
+    pub fn validate(&self) {
+        validate::validate(self);
     }
 }

@@ -76,16 +76,17 @@ fn charges_cannot_keep_another_tenant_from_its_minimum() {
 }
 
 #[test]
-fn a_charge_in_the_way_of_a_later_minimum_cannot_grow_and_yields_when_it_shrinks() {
+fn a_charge_in_the_way_of_a_later_minimum_cannot_grow_and_moves_outside_the_budget() {
     let pool = threadless(16 * MIB);
-    let mut memtable = pool.add_tenant("engine", UNLIMITED).unwrap().charge(12 * MIB).unwrap();
+    let engine = pool.add_tenant("engine", UNLIMITED).unwrap();
+    let mut memtable = engine.charge(12 * MIB).unwrap();
     let owner = rows(&pool, "owner", Quota::new(12 * MIB, 16 * MIB));
     assert!(matches!(memtable.resize(12 * MIB + 1), Err(Error::NoRoom { .. })));
     fill(&owner, 0..9000, KIB);
-    assert!(kept(&owner, 0..9000) < 4000 && pool.stats().bytes() <= 16 * MIB);
+    assert!(kept(&owner, 0..9000) == 9000 && pool.stats().bytes() <= 16 * MIB);
+    assert!((5 * MIB..7 * MIB).contains(&engine.stats().outside_bytes()), "{}", pool.stats());
 
     memtable.resize(2 * MIB).unwrap();
     assert!(matches!(memtable.resize(5 * MIB), Err(Error::NoRoom { .. })));
-    fill(&owner, 0..9000, KIB);
-    assert_eq!(kept(&owner, 0..9000), 9000);
+    assert_eq!((kept(&owner, 0..9000), engine.stats().outside_bytes()), (9000, 0));
 }

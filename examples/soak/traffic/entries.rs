@@ -11,6 +11,7 @@ use rand::rngs::SmallRng;
 
 use super::leaks::leak;
 use super::{Traffic, pick, unless_failed};
+use crate::delays;
 use crate::engine::unless_refused;
 use crate::faults::{from_storage, panic_once_in};
 use crate::host::MIB;
@@ -100,7 +101,7 @@ impl<K: Data + ?Sized> Entries<K> {
                 panic_once_in(200);
                 assert_eq!(name.version_of(&room.publish().expect("any bytes will do")), version);
             }
-            _ => _ = unless_refused(entry.insert(&value)),
+            _ => _ = unless_refused(delays::INSERT.time(|| entry.insert(&value))),
         }
     }
 

@@ -65,7 +65,7 @@ impl Catalog {
     /// before the request was sent.
     pub fn publish(&self, object: &Object, hint: Hint, watch: &Watch) -> Published {
         let Some(record) = object.to_record() else { return Published::Refused };
-        let entry = self.records.entry(PathKey::new(object.path())).hint(hint);
+        let entry = self.records.entry(PathKey::new(object.path())).hint(hint).without_waiting();
         // An invalidation reports and then removes. So either the watch has seen it, or the
         // removal is still to come, and keeps this load out or takes its record away.
         match entry.claim() {

@@ -83,7 +83,7 @@ impl Parts {
     /// Returns whether the part is cached now.
     pub fn insert(&self, object: &Object, index: u64, hint: Hint, part: &[u8]) -> bool {
         let key = PartKey::new(object, index);
-        let entry = self.cache.entry(&key).hint(hint);
+        let entry = self.cache.entry(&key).hint(hint).without_waiting();
         let entry = if self.is_grouped(object) { entry.group(key.generation) } else { entry };
         entry.insert_if_absent(part).is_ok()
     }

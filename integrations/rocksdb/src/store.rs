@@ -1,6 +1,5 @@
 //! What a `rocksdb::Cache` does, in terms of two object caches and a ledger.
 
-use std::ptr;
 use std::sync::Arc;
 
 use blockwash::{Error, Hint, ObjectCache, ObjectHandle, ObjectRef, Pool, Quota, Tenant};
@@ -61,11 +60,8 @@ impl Store {
         })
     }
 
-    /// Equal names prove nothing across pools, or once a tenant has been removed. But a tenant's
-    /// handles share one copy of its name, which has an address of its own unless it is empty.
     pub fn has_tenant_of(&self, other: &Self) -> bool {
-        let name = self.tenant.name();
-        !name.is_empty() && ptr::eq(name, other.tenant.name())
+        self.tenant == other.tenant
     }
 
     fn cache(&self, tier: Tier) -> &ObjectCache<Key, Item> {

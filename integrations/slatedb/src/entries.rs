@@ -101,7 +101,7 @@ impl DbCache for Entries {
 
     async fn insert(&self, key: CachedKey, entry: CachedEntry) {
         // A refusal is only a later miss, and shows in the tenant's statistics.
-        let _ = self.0.insert(key, entry);
+        let _ = self.0.insert_async(key, entry).await;
     }
 
     async fn remove(&self, key: &CachedKey) {

@@ -3,28 +3,24 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use loom_tests::store::{
-    CacheMeta, Generation, Generations, Live, Partition, PartitionId, Pins, UniqueId,
-};
+use loom_tests::store::{CacheMeta, Generation, Generations, Live, UniqueId};
 use loom_tests::{Lifetime, model, race};
 
 const ENTRY: Live = Live { entries: 1, bytes: 8 };
 
 fn generation() -> Arc<Generation> {
-    let (id, pins) =
-        (PartitionId { tenant: Default::default(), number: 0 }, Pins::new(&Arc::default()));
-    let partition = Partition::new(id, Arc::new(pins), Arc::default(), Arc::default());
-    let source = Arc::new(CacheMeta::new("cache", 1, Lifetime::ENDLESS, None, &partition));
-    let generation = Arc::new(Generations::new().unwrap()).open(&source).unwrap();
+    let cache =
+        CacheMeta::new("cache", 1, Lifetime::ENDLESS, None, (&Arc::default(), Default::default()));
+    let generation = Arc::new(Generations::new().unwrap()).open(&Arc::new(cache)).unwrap();
     // Grows the table, which keeps that out of the race.
-    drop(generation.group(Some(0)));
+    drop(generation.groups().group(Some(0)));
     generation
 }
 
 /// Returns the unique id that the entry would carry.
 fn insert(generation: &Generation, name: u64) -> UniqueId {
-    let group = generation.group(Some(name)).unwrap();
-    generation.count_in(&group.hold, ENTRY);
+    let group = generation.groups().group(Some(name)).unwrap();
+    generation.groups().count_in(&group.hold, ENTRY);
     group.hold.uid
 }
 
@@ -33,7 +29,7 @@ fn two_writers_of_a_new_name_share_one_group() {
     model(3, || {
         let generation = generation();
         let (ours, theirs) = race(|| insert(&generation, 7), || insert(&generation, 7));
-        assert_eq!((ours, generation.drop_group(Some(7))), (theirs, Some(ours)));
+        assert_eq!((ours, generation.groups().drop_group(Some(7))), (theirs, Some(ours)));
         assert_eq!(generation.live(), Live::default());
     });
 }
@@ -46,11 +42,11 @@ fn writer_never_joins_the_next_owner_of_a_record() {
             let generation = generation();
             let first = insert(&generation, 7);
             let end_and_reuse =
-                || (generation.count_out(first, ENTRY), insert(&generation, other)).1;
+                || (generation.groups().count_out(first, ENTRY), insert(&generation, other)).1;
             let (ours, theirs) = race(|| insert(&generation, 7), end_and_reuse);
             assert_ne!(ours.id(), theirs.id());
             assert_eq!(
-                [7, other].map(|name| generation.drop_group(Some(name))),
+                [7, other].map(|name| generation.groups().drop_group(Some(name))),
                 [Some(ours), Some(theirs)]
             );
         });
@@ -61,9 +57,9 @@ fn writer_never_joins_the_next_owner_of_a_record() {
 fn last_user_of_a_group_refunds_the_fee_that_another_paid() {
     model(3, || {
         let generation = generation();
-        let [payer, other] = [(); 2].map(|()| generation.group(Some(7)).unwrap());
+        let [payer, other] = [(); 2].map(|()| generation.groups().group(Some(7)).unwrap());
         let pay = || {
-            assert!(generation.takes_fee(&payer.hold));
+            assert!(generation.groups().takes_fee(&payer.hold));
             drop(payer);
         };
         race(|| drop(other), pay);
@@ -76,7 +72,8 @@ fn drop_and_insert_leave_an_exact_count() {
     model(3, || {
         let generation = generation();
         let first = insert(&generation, 7);
-        let (second, dropped) = race(|| insert(&generation, 7), || generation.drop_group(Some(7)));
+        let (second, dropped) =
+            race(|| insert(&generation, 7), || generation.groups().drop_group(Some(7)));
         assert!(dropped == Some(first) && generation.has_dropped(Some(first)));
         assert_eq!(generation.live().entries, u64::from(!generation.has_dropped(Some(second))));
     });

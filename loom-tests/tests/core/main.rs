@@ -1,9 +1,11 @@
 //! Models of the arena, the index and the pool. `scripts/weaken.py` shows that each of them can fail.
 
+mod account;
 mod collision;
 mod displaced;
 mod expiry;
 mod group;
+mod listener;
 mod object;
 mod pin;
 mod pool;

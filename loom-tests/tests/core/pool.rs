@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicUsize;
 
-use loom_tests::store::Nesting;
+use loom_tests::notify::Callback;
 use loom_tests::sync::{AtomicU8, Ordering::Relaxed, with_fresh_loads};
 use loom_tests::{Cache, Claim, Pool, Quota, Tenant, model, race};
 
@@ -31,9 +31,11 @@ pub fn narrow_race<A, B: Send>(
     here: impl FnOnce() -> A,
     there: impl FnOnce() -> B + Send,
 ) -> (A, B) {
-    // Loom's threads share the thread-local that this sets.
-    let _nesting = Nesting::enter();
-    with_fresh_loads(|| race(here, there))
+    fn in_callback<T>(work: impl FnOnce() -> T) -> T {
+        let _callback = Callback::enter();
+        work()
+    }
+    with_fresh_loads(|| race(|| in_callback(here), || in_callback(there)))
 }
 
 /// Not `get_or_load`, which tells threads apart by a thread-local that loom's threads share.

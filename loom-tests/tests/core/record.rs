@@ -2,7 +2,9 @@
 
 use std::cell::Cell;
 
-use loom_tests::arena::{Hazards, TableGuard, thread_number};
+use loom_tests::arena::{
+    Hazards, TableGuard, thread_number, while_numbers_are_unused, with_thread_number,
+};
 use loom_tests::sync::{AtomicPtr, Local, Witness};
 use loom_tests::{model, race};
 
@@ -40,6 +42,19 @@ fn free_record_goes_to_one_of_two_takers() {
         let work = || use_own_number(&table, &by_number);
         race(|| (), work);
         race(work, work);
+    });
+}
+
+#[test]
+fn what_belongs_to_a_number_is_changed_only_while_its_thread_does_not_use_it() {
+    model(3, || {
+        let (table, by_number) = (current_table(), Witness::default());
+        let count = || {
+            drop(TableGuard::begin(&table));
+            (0..2).for_each(|_| with_thread_number(|it| _ = (it == 0).then(|| by_number.write(0))));
+        };
+        let take_back = |done: &[bool]| _ = (done == [true]).then(|| by_number.write(0));
+        race(count, || while_numbers_are_unused(take_back).unwrap());
     });
 }
 

@@ -140,7 +140,7 @@ impl Rig {
     pub fn fast_lookup(&self, key: u8) -> Option<Option<u8>> {
         match self.key(key).fast_lookup::<false>(|_| true) {
             FastLookup::Found(entry, ..) => Some(Some(value_of(&entry))),
-            FastLookup::Absent(_) => Some(None),
+            FastLookup::Absent => Some(None),
             FastLookup::Likely(_) | FastLookup::Unsure => None,
         }
     }

@@ -4,8 +4,8 @@ use std::fmt;
 use std::hash::Hash;
 
 use super::{ObjectCache, Weigher};
+use crate::notify::{Cause, Departure, Listener};
 use crate::pool::builder::{Settings, Types, setters};
-use crate::store::{Cause, Departure};
 use crate::{Error, Tenant};
 
 /// Makes a cache of objects with settings, from [`Tenant::object_cache_builder`].
@@ -39,7 +39,7 @@ impl<'t, K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static>
 
     /// See [`CacheBuilder::on_evict`](crate::CacheBuilder::on_evict).
     pub fn on_evict(mut self, listener: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
-        self.settings.listener = Some(Box::new(move |departure, cause| {
+        self.settings.listener = Some(Listener::new(move |departure, cause| {
             if let Departure::Object(object) = departure
                 && let Some((key, value)) = object.parts()
             {

@@ -12,7 +12,7 @@ use crate::pool::entry::options;
 use crate::pool::flight::{Flight, Outcome};
 use crate::pool::leader::{Arrival, Leader, Loadable, Turn, arrive_async, run};
 use crate::pool::loaders::loaders;
-use crate::pool::raw::{Condition, NewObject, Options, RawCache, is_known_to_have_expired};
+use crate::pool::raw::{Condition, NewObject, Options, RawCache, Task, is_known_to_have_expired};
 use crate::{Error, LoadError};
 
 /// One key of an object cache, from [`ObjectCache::entry`]. Set options, then do one thing.
@@ -59,7 +59,7 @@ where
     pub fn get_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<ObjectRef<'a, V>> {
         let found = self.cache.find(self.key).filter(|(_, value)| accept(value));
         let (entry, value) = found.filter(|(entry, _)| !is_known_to_have_expired(entry)).unzip();
-        self.raw().count_lookup(entry.as_ref(), self.options.hint);
+        self.raw().reads().count_lookup(entry.as_ref(), self.options.hint);
         value.map(ObjectRef::new)
     }
 
@@ -72,6 +72,14 @@ where
     #[inline]
     pub fn insert(self, value: V) -> Result<(), Error> {
         self.store(&mut self.wrap(value), Condition::Always).map(drop)
+    }
+
+    /// See [`Entry::insert_async`](crate::Entry::insert_async).
+    pub fn insert_async(
+        self,
+        value: V,
+    ) -> impl Future<Output = Result<(), Error>> + use<'a, K, Q, V> {
+        self.cache.store_async(self.wrap(value), self.options)
     }
 
     /// See [`Entry::insert_if_absent`](crate::Entry::insert_if_absent).
@@ -91,7 +99,7 @@ where
         mut update: impl FnMut(Option<&V>) -> Option<V>,
     ) -> Result<Option<ObjectRef<'a, V>>, Error> {
         let (mut entry, mut old) = self.cache.find(self.key).unzip();
-        self.raw().count_lookup(entry.as_ref(), self.options.hint);
+        self.raw().reads().count_lookup(entry.as_ref(), self.options.hint);
         loop {
             let unchanged = entry.as_ref().map_or(Condition::Absent, Condition::on);
             // The old value is not borrowed during the write, which may then drop it.
@@ -152,10 +160,35 @@ where
     fn finish(&self, leader: Leader<'a>, loaded: V) -> Option<ObjectRef<'a, V>> {
         let mut new = self.wrap(loaded);
         let value = Self::hold(&new);
-        if let Some(flight) = leader.caching_flight() {
-            // A full cache fails no read.
-            let _ = self.store(&mut new, Condition::Undisturbed(flight));
-        }
+        // A full cache fails no read.
+        let _ = self.store_loaded(&leader, &mut new, None);
+        self.land(leader, new, value)
+    }
+
+    async fn finish_async(&self, mut leader: Leader<'a>, loaded: V) -> Option<ObjectRef<'a, V>> {
+        let mut new = self.wrap(loaded);
+        let value = Self::hold(&new);
+        let _ = leader.store_async(|leader, task| self.store_loaded(leader, &mut new, task)).await;
+        self.land(leader, new, value)
+    }
+
+    fn store_loaded(
+        &self,
+        leader: &Leader<'a>,
+        new: &mut NewObject,
+        task: Task<'_, '_>,
+    ) -> Result<bool, Error> {
+        let Some(flight) = leader.caching_flight() else { return Ok(false) };
+        self.cache.store_for(new, leader.options(), Condition::Undisturbed(flight), task)
+    }
+
+    fn land(
+        &self,
+        leader: Leader<'a>,
+        new: NewObject,
+        value: ObjectRef<'a, V>,
+    ) -> Option<ObjectRef<'a, V>> {
+        new.count_if_uncached(self.raw());
         leader.land(|| value.0.share());
         Some(value)
     }
@@ -180,7 +213,10 @@ where
         };
         let look_again = |flight: &Flight| {
             let accept = ObjectCache::<K, V>::value_of(self.key);
-            self.raw().find_object_in_order((&flight.generation, hash), accept).map(ObjectRef::new)
+            self.raw()
+                .objects()
+                .find_object_in_order((&flight.generation, hash), accept)
+                .map(ObjectRef::new)
         };
         let key = (self.raw(), &hash.to_le_bytes()[..], self.options);
         Turn::after_miss(key, failures, (Some(Box::new(self.owned_key())), is_same), look_again)

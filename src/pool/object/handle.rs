@@ -61,8 +61,9 @@ like_its_value!(ObjectRef<'_, V>);
 ///
 /// While it lives, its object is not evicted, unless a wash was already taking it when the handle was
 /// made. An object that leaves the cache in any way stays charged to its tenant until its last handle
-/// goes. So handles can fill a tenant, whose inserts are then refused, and can keep room that it has
-/// only borrowed: give a tenant that holds many a maximum.
+/// goes. So handles can fill a tenant, whose inserts are then refused. Those that are in the way of
+/// another tenant's minimum move to its [`outside_bytes`](crate::TenantStats::outside_bytes), so give a
+/// tenant that holds many a maximum.
 ///
 /// ```
 /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
@@ -128,7 +129,8 @@ impl<V> Refused<V> {
         &self.error
     }
 
-    /// The object, which is in no cache and counts against no budget.
+    /// The object, which is in no cache. It counts among its tenant's
+    /// [`outside_bytes`](crate::TenantStats::outside_bytes).
     pub fn into_handle(self) -> ObjectHandle<V> {
         self.handle
     }

@@ -16,10 +16,11 @@ pub use entry::ObjectEntry;
 pub use handle::{ObjectHandle, ObjectRef, Refused};
 
 use super::membership::{Core, cache_methods};
-use super::raw::{Condition, Found, NewObject, Options};
+use super::raw::{Condition, Found, NewObject, Options, Task, listening, retry_as_task};
 use super::weak::WeakObjectCache;
 use crate::arena::{Borrowed, Object, Part};
-use crate::policy::{Hint, object_weight};
+use crate::budget::object_weight;
+use crate::policy::Hint;
 use crate::{Error, LoadError};
 
 pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
@@ -69,7 +70,7 @@ pub struct ObjectCache<K, V> {
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache<K, V> {
     pub(super) fn new(core: Core, weigher: Weigher<K, V>) -> Self {
-        Self { hasher: core.raw.object_hasher(), core, weigher }
+        Self { hasher: core.raw.objects().object_hasher(), core, weigher }
     }
 
     /// The key's value. Takes no lock, allocates nothing, and counts no reference.
@@ -86,7 +87,11 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        self.core.raw.get_object(self.hash(key), hint, Self::value_of(key)).map(ObjectRef::new)
+        self.core
+            .raw
+            .objects()
+            .get_object(self.hash(key), hint, Self::value_of(key))
+            .map(ObjectRef::new)
     }
 
     /// The key's value. Adds no heat, and counts as neither hit nor miss.
@@ -113,6 +118,15 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Result<(), Error> {
         self.store(&mut self.wrap(key, value), Options::default(), Condition::Always).map(drop)
+    }
+
+    /// See [`Entry::insert_async`](crate::Entry::insert_async).
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    pub async fn insert_async(&self, key: K, value: V) -> Result<(), Error> {
+        self.store_async(self.wrap(key, value), Options::default()).await
     }
 
     /// Inserts, and returns a handle on the value whatever other threads do to the key.
@@ -242,8 +256,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
 
     /// Every key with its value, as [`Cache::iter`](crate::Cache::iter) gives them.
     pub fn iter(&self) -> impl Iterator<Item = (ObjectRef<'_, K>, ObjectRef<'_, V>)> {
-        self.core.raw.entries().filter_map(|entry| {
-            let object = self.core.raw.object_of(&entry)?;
+        self.core.raw.reads().entries().filter_map(|entry| {
+            let object = self.core.raw.objects().object_of(&entry)?;
             let key = Borrowed::from(object.share()).into_key::<K, V>()?;
             Some((ObjectRef::new(key), ObjectRef::new(object.into_value(|_: &K| true)?)))
         })
@@ -273,7 +287,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        self.core.raw.find_object(self.hash(key), Self::value_of(key))
+        self.core.raw.objects().find_object(self.hash(key), Self::value_of(key))
     }
 
     fn find_if<Q: Hash + Eq + ?Sized>(
@@ -291,7 +305,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     fn wrap(&self, key: K, value: V) -> NewObject {
         self.core.partition.prefetch_first();
         let hash = self.hash(&key);
-        self.core.raw.prepare_object(hash);
+        self.core.raw.objects().prepare_object(hash);
         let weight = object_weight((self.weigher)(&key, &value), Object::size::<K, V>());
         NewObject { object: Some(Object::new(key, value)), hash, weight }
     }
@@ -303,9 +317,29 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         options: Options,
         condition: Condition<'_>,
     ) -> Result<bool, Error> {
+        self.store_for(new, options, condition, None)
+    }
+
+    #[inline(always)]
+    fn store_for(
+        &self,
+        new: &mut NewObject,
+        options: Options,
+        condition: Condition<'_>,
+        task: Task<'_, '_>,
+    ) -> Result<bool, Error> {
         let are_same =
             |new: &Object, old: &Borrowed| new.key::<K, V>() == old.parts::<K, V>().map(|it| it.0);
-        self.core.raw.store_object(new, are_same, options, condition)
+        self.core.raw.objects().store_object(new, are_same, options, condition, task)
+    }
+
+    async fn store_async(&self, mut new: NewObject, options: Options) -> Result<(), Error> {
+        let (raw, options) = (&self.core.raw, Options { is_task: true, ..options });
+        let stored =
+            retry_as_task(raw, |task| self.store_for(&mut new, options, Condition::Always, task))
+                .await;
+        listening::await_eviction_async(raw, &new.hash.to_le_bytes(), false).await;
+        stored.map(drop)
     }
 
     fn hold(new: &NewObject) -> ObjectHandle<V> {
@@ -318,7 +352,9 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         options: Options,
     ) -> Result<ObjectHandle<V>, Refused<V>> {
         let handle = Self::hold(&new);
-        match self.store(&mut new, options, Condition::Always) {
+        let stored = self.store(&mut new, options, Condition::Always);
+        new.count_if_uncached(&self.core.raw);
+        match stored {
             Ok(_) => Ok(handle),
             Err(error) => Err(Refused { error, handle }),
         }
@@ -334,7 +370,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         K: Borrow<Q>,
     {
         let is_key = |it: &Borrowed| it.parts::<K, V>().is_some_and(|it| it.0.borrow() == key);
-        self.core.raw.remove_object(self.hash(key), is_key, condition, keep)
+        self.core.raw.objects().remove_object(
+            self.hash(key),
+            is_key,
+            (Options::default(), condition),
+            keep,
+        )
     }
 }
 

@@ -1,8 +1,10 @@
 //! A cache without types. Byte caches and object caches are thin layers over this.
 
 mod collision;
+pub mod listening;
 mod object;
 mod read;
+mod task;
 mod write;
 
 use std::sync::Arc;
@@ -11,17 +13,21 @@ use arc_swap::ArcSwapOption;
 
 pub use object::NewObject;
 pub use read::is_known_to_have_expired;
+pub use task::{Task, is_pending, retry_as_task};
 pub use write::Condition;
 
 use self::collision::CollisionChains;
+use self::object::Objects;
+use self::read::Reads;
+use self::write::Writes;
 use super::flight::Flights;
 use crate::Error;
-use crate::arena::{Held, Label, Pinned};
+use crate::arena::{ChargeGuard, Held, Label, Pinned};
 use crate::index::{Hashed, Index, Key};
 use crate::policy::{Hint, Lifetime};
-use crate::store::{BlockMeta, CacheMeta, Generation, Generations, Hold, Partition, Row, UniqueId};
+use crate::store::{BlockMeta, CacheMeta, Generation, Generations, Hold, Row, UniqueId};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, lock};
-use crate::washer::Washer;
+use crate::washer::{Owner, Washer};
 
 pub type Found<'a> = Pinned<'a, BlockMeta>;
 pub type Value<'a> = Held<'a, BlockMeta, [u8]>;
@@ -47,7 +53,7 @@ pub struct RawCache {
     /// `None` until the first write, and again after each clearing.
     generation: ArcSwapOption<Generation>,
     pub cache_meta: Arc<CacheMeta>,
-    pub partition: Arc<Partition>,
+    pub owner: Owner,
     pub flights: Arc<Flights>,
     extra_align: u8,
     pub events: Box<Events>,
@@ -68,8 +74,6 @@ pub struct Events {
     pub loads: std::sync::atomic::AtomicU64,
     pub failed_loads: std::sync::atomic::AtomicU64,
     pub waits: std::sync::atomic::AtomicU64,
-    /// The expired entries that were replaced or removed. The source counts those that were washed.
-    pub expiries: std::sync::atomic::AtomicU64,
 }
 
 /// What an insert says besides key and value.
@@ -79,6 +83,8 @@ pub struct Options {
     pub hint: Hint,
     /// In place of the cache's, in nanoseconds.
     pub time_to_live: Option<u64>,
+    /// Whether it is made in a poll, and so neither sleeps nor runs others' destructors.
+    pub is_task: bool,
 }
 
 /// Where a new entry belongs.
@@ -106,7 +112,7 @@ impl RawCache {
     pub fn new(
         washer: &Arc<Washer>,
         flights: &Arc<Flights>,
-        partition: Arc<Partition>,
+        owner: Owner,
         cache_meta: CacheMeta,
         (align, has_objects): (usize, bool),
     ) -> Result<Self, Error> {
@@ -120,7 +126,7 @@ impl RawCache {
             counts: washer.generations.counters.row().map_err(Error::mapping)?,
             generation: ArcSwapOption::empty(),
             cache_meta: Arc::new(cache_meta),
-            partition,
+            owner,
             flights: Arc::clone(flights),
             extra_align: Label::extra_align_for(align),
             events: Box::default(),
@@ -129,6 +135,21 @@ impl RawCache {
             #[cfg(feature = "metrics")]
             serial: super::export::next_serial(),
         })
+    }
+
+    #[inline(always)]
+    pub fn reads(&self) -> Reads<'_> {
+        Reads(self)
+    }
+
+    #[inline(always)]
+    pub fn writes(&self) -> Writes<'_> {
+        Writes(self)
+    }
+
+    #[inline(always)]
+    pub fn objects(&self) -> Objects<'_> {
+        Objects(self)
     }
 
     #[inline(always)]
@@ -141,17 +162,14 @@ impl RawCache {
     pub fn era(&self) -> (u64, u32) {
         // Acquire pairs with `clear`: whoever sees the new era finds no entry of the old one.
         let clears = self.clears.load(Ordering::Acquire);
-        (self.uid().0.wrapping_add(clears), self.partition.clock.now().to_bits())
+        (self.uid().0.wrapping_add(clears), self.owner.partition.clock.now().to_bits())
     }
 
     pub fn drop_group(&self, name: u64) {
-        let group = self
-            .generation
-            .load()
-            .as_ref()
-            .and_then(|generation| generation.drop_group(Some(name)));
-        if let Some(group) = group {
-            self.washer.write_off(&self.partition, group);
+        if let Some(generation) = self.generation.load_full()
+            && let Some(group) = generation.groups().drop_group(Some(name))
+        {
+            self.owner.discard(&generation, Some(group));
         }
     }
 
@@ -162,10 +180,10 @@ impl RawCache {
         if self.cache_meta.listener.is_none() {
             self.end_generation(lock(&self.removed));
         } else if let Some(generation) = self.generation.load_full() {
-            generation.drop_all_groups();
+            generation.groups().drop_all_groups();
             // Release pairs with `era`.
             self.clears.fetch_add(1, Ordering::Release);
-            self.washer.write_off(&self.partition, generation.uid());
+            self.owner.discard(&generation, None);
         }
     }
 
@@ -185,7 +203,7 @@ impl RawCache {
         let Some(old) = self.generation.swap(None) else { return };
         old.mark_dropped();
         drop(turning);
-        self.washer.write_off(&self.partition, old.uid());
+        self.owner.discard(&old, None);
     }
 
     #[cold]
@@ -204,11 +222,15 @@ impl RawCache {
         Ok(generation)
     }
 
+    /// Counts a value that a caller holds in place of a cached one.
+    pub fn count_outside(&self, bytes: usize) -> ChargeGuard {
+        Box::new(self.owner.partition.pins().count_outside(bytes))
+    }
+
     pub fn usage(&self) -> super::stats::Usage {
         let [hits, misses, inserts, _] = self.counts.sums();
         let live =
             self.generation.load().as_ref().map(|generation| generation.live()).unwrap_or_default();
-        let for_age = self.cache_meta.expiries.load(Ordering::Relaxed);
         super::stats::Usage {
             bytes: live.bytes as usize,
             entries: live.entries as usize,
@@ -220,9 +242,9 @@ impl RawCache {
             failed_loads: self.events.failed_loads.load(Ordering::Relaxed),
             waits: self.events.waits.load(Ordering::Relaxed),
             evictions: self.cache_meta.evictions.load(Ordering::Relaxed),
-            expiries: self.events.expiries.load(Ordering::Relaxed).wrapping_add(for_age),
+            expiries: self.cache_meta.expiries.load(Ordering::Relaxed),
             rescued_bytes: self.cache_meta.rescued_bytes.load(Ordering::Relaxed),
-            listener_panics: self.cache_meta.listener_panics.load(Ordering::Relaxed),
+            listener_panics: self.cache_meta.listener.as_ref().map_or(0, |it| it.panics()),
             pinned_bytes: 0,
         }
     }

@@ -1,19 +1,19 @@
 //! Lookups and writes of entries that stand for objects.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use ahash::RandomState;
 
 use super::collision::{ChainState, CollisionChains, Slot};
 use super::write::Change;
-use super::{Condition, Found, MISSES, Options, RawCache, Target};
+use super::{Condition, Found, MISSES, Options, RawCache, Target, Task, is_pending};
 use crate::Error;
-use crate::arena::{Borrowed, Link, Object, PendingEntry};
+use crate::arena::{Borrowed, Link, MAX_ENTRY_SIZE, Object, PendingEntry};
 use crate::index::FastLookup;
 use crate::policy::Hint;
 use crate::store::{BlockMeta, Generation, Hold};
 use crate::sync::pause;
-use crate::washer::Purpose;
 
 /// Where a key is, or would go.
 struct Place<'a> {
@@ -23,14 +23,14 @@ struct Place<'a> {
     resident: Option<(Found<'a>, Borrowed)>,
 }
 
-/// Buries the object that a write has unlinked, however that write ends.
-struct Guard<'a>(&'a RawCache, Option<Link>);
+/// Retires the object that a write has unlinked, however that write ends.
+struct Guard<'a>(&'a RawCache, Option<Link>, Options);
 
 impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(link) = self.1.take() {
-            self.0.washer.bury(&self.0.partition, link);
+            self.0.washer.retire(&self.0.owner, link, self.2.is_task);
         }
     }
 }
@@ -46,10 +46,10 @@ impl Drop for Room<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(pending) = self.pending.take() {
-            self.cache.washer.mark_dead(pending.block(), pending.entry());
+            self.cache.owner.mark_dead(pending.block(), pending.entry());
         }
         if self.weight > 0 {
-            self.cache.washer.refund(self.cache.partition.id, Purpose::Objects, self.weight);
+            self.cache.owner.refund_weight(self.weight);
         }
     }
 }
@@ -61,26 +61,48 @@ pub struct NewObject {
     pub weight: usize,
 }
 
-impl RawCache {
+impl NewObject {
+    /// For one that its caller keeps, whether or not it was linked.
+    pub fn count_if_uncached(self, cache: &RawCache) {
+        if let Some(object) = self.object {
+            object.abandon(cache.count_outside(self.weight.min(MAX_ENTRY_SIZE)));
+        }
+    }
+}
+
+/// The calls on a cache of objects.
+#[derive(Clone, Copy)]
+pub struct Objects<'a>(pub(super) &'a RawCache);
+
+impl<'a> Deref for Objects<'a> {
+    type Target = &'a RawCache;
+
     #[inline(always)]
-    fn chains(&self) -> &CollisionChains {
+    fn deref(&self) -> &&'a RawCache {
+        &self.0
+    }
+}
+
+impl<'a> Objects<'a> {
+    #[inline(always)]
+    fn chains(self) -> &'a CollisionChains {
         self.chains.as_deref().expect("a cache of objects")
     }
 
-    pub fn object_hasher(&self) -> RandomState {
+    pub fn object_hasher(self) -> RandomState {
         self.chains().hasher.clone()
     }
 
     /// A lookup that counts as a hit or a miss. `accept` takes only the wanted key's object.
     #[inline(always)]
     pub fn get_object<T>(
-        &self,
+        self,
         hash: u64,
         hint: Hint,
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<T> {
         let key = hash.to_le_bytes();
-        let hash_key = self.hash_key(&key);
+        let hash_key = self.reads().hash_key(&key);
         match hash_key.key.fast_lookup::<true>(
             #[inline(always)]
             |group| self.generations.groups.is_plainly_alive(crate::store::UniqueId(group)),
@@ -88,13 +110,13 @@ impl RawCache {
             FastLookup::Found(found, mark, thread) if self.uid() == hash_key.uid => {
                 // A hit that has more to record is rare, and starts again out of line.
                 if let Some(value) = found.entry().object_quickly().and_then(&accept)
-                    && self.count_usual_hit(mark, thread)
+                    && self.reads().count_usual_hit(mark, thread)
                 {
                     return Some(value);
                 }
             }
-            FastLookup::Absent(thread) if self.chains().read(hash).last_slot() == 0 => {
-                self.counts.add_on(thread, MISSES, [1]);
+            FastLookup::Absent if self.chains().read(hash).last_slot() == 0 => {
+                self.counts.add(MISSES, 1);
                 return None;
             }
             _ => std::hint::cold_path(),
@@ -104,25 +126,26 @@ impl RawCache {
 
     #[inline(never)]
     pub fn search_object<T>(
-        &self,
+        self,
         hash: u64,
         hint: Hint,
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<T> {
-        self.prepare_thread();
+        self.reads().prepare_thread();
         let (found, value) = self.find_object(hash, accept).unzip();
-        self.count_lookup(found.as_ref(), hint);
+        self.reads().count_lookup(found.as_ref(), hint);
         value
     }
 
     /// A lookup that leaves no trace.
     pub fn find_object<T>(
-        &self,
+        self,
         hash: u64,
         accept: impl Fn(Borrowed) -> Option<T>,
-    ) -> Option<(Found<'_>, T)> {
+    ) -> Option<(Found<'a>, T)> {
         for number in 0..self.chains().read(hash).last_slot() + 1 {
-            if let Some((found, object)) = with_object(|| self.find(Slot::new(hash, number).key()))
+            if let Some((found, object)) =
+                with_object(|| self.reads().find(Slot::new(hash, number).key()))
                 && let Some(value) = accept(object)
             {
                 return Some((found, value));
@@ -133,32 +156,37 @@ impl RawCache {
 
     /// Like `find_object`, but ordered with every write to the key.
     pub fn find_object_in_order<T>(
-        &self,
+        self,
         (generation, hash): (&Generation, u64),
         accept: impl Fn(Borrowed) -> Option<T>,
     ) -> Option<T> {
         let look = |number| {
-            accept(with_object(|| self.find_in_order(generation, Slot::new(hash, number).key()))?.1)
+            accept(
+                with_object(|| {
+                    self.writes().find_in_order(generation, Slot::new(hash, number).key())
+                })?
+                .1,
+            )
         };
         look(0).or_else(|| (1..=self.chains().read(hash).last_slot()).find_map(look))
     }
 
     /// The object of an entry that [`Self::entries`] gave, or else of its successor.
-    pub fn object_of(&self, entry: &Found<'_>) -> Option<Borrowed> {
-        let again = || Some(with_object(|| self.find(entry.entry().contents().key))?.1);
+    pub fn object_of(self, entry: &Found<'_>) -> Option<Borrowed> {
+        let again = || Some(with_object(|| self.reads().find(entry.entry().contents().key))?.1);
         entry.entry().object().or_else(again)
     }
 
     #[inline(always)]
     fn locate(
-        &self,
+        self,
         generation: &Generation,
         hash: u64,
         is_key: impl Fn(&Borrowed) -> bool,
-    ) -> Place<'_> {
+    ) -> Place<'a> {
         let (slot, chain) = (Slot::new(hash, 0), self.chains().read(hash));
         if chain.last_slot() == 0 {
-            let resident = with_object(|| self.key(generation, slot.key()).get());
+            let resident = with_object(|| self.writes().key(generation, slot.key()).get());
             if resident.as_ref().is_none_or(|(_, object)| is_key(object)) {
                 return Place { slot, chain, resident };
             }
@@ -168,16 +196,16 @@ impl RawCache {
 
     #[cold]
     fn locate_in_chain(
-        &self,
+        self,
         generation: &Generation,
         hash: u64,
         is_key: &dyn Fn(&Borrowed) -> bool,
-    ) -> Place<'_> {
+    ) -> Place<'a> {
         loop {
             let (chain, mut vacant) = (self.chains().read(hash), None);
             for slot in (0..=chain.last_slot()).map(|number| Slot::new(hash, number)) {
                 match with_object(|| {
-                    self.key(generation, slot.key()).write(|writer| writer.current())
+                    self.writes().key(generation, slot.key()).write(|writer| writer.current())
                 }) {
                     Some(it) if is_key(&it.1) => return Place { slot, chain, resident: Some(it) },
                     Some(_) => {}
@@ -195,7 +223,7 @@ impl RawCache {
     /// condition holds.
     #[inline(always)]
     fn judge(
-        &self,
+        self,
         (place, hash): (&Place<'_>, u64),
         (condition, now): (Condition<'_>, u64),
         old: Option<&Found<'_>>,
@@ -203,43 +231,57 @@ impl RawCache {
         let position = |found: &Found<'_>| found.entry().position();
         let is_unchanged = old.map(position) == place.resident.as_ref().map(|it| position(&it.0));
         (is_unchanged && self.chains().take_turn(hash, place.chain))
-            .then(|| self.allows(condition, old, now))
+            .then(|| self.writes().allows(condition, old, now))
     }
 
     /// Starts loading what an insert of such a key will touch.
     #[inline(always)]
-    pub fn prepare_object(&self, hash: u64) {
-        self.prepare(self.hash_key(&hash.to_le_bytes()).key);
+    pub fn prepare_object(self, hash: u64) {
+        self.writes().prepare(self.reads().hash_key(&hash.to_le_bytes()).key);
     }
 
     /// Returns whether the condition held. The object stays with `new` unless it was linked.
     /// `are_same` compares its key with another object's.
     #[inline(always)]
     pub fn store_object(
-        &self,
+        self,
         new: &mut NewObject,
         are_same: impl Fn(&Object, &Borrowed) -> bool,
         options: Options,
-        condition: Condition<'_>,
+        condition: Condition<'a>,
+        mut task: Task<'a, '_>,
     ) -> Result<bool, Error> {
         let remove = |new: &NewObject, condition| {
             let is_key = |other: &Borrowed| new.object.iter().any(|it| are_same(it, other));
-            self.remove_object(new.hash, is_key, condition, |_| ())
+            self.remove_object(new.hash, is_key, (options, condition), |_| ())
         };
-        if self.keeps_nothing(options) {
+        if self.writes().keeps_nothing(options) {
             return Ok(remove(new, condition)?.is_some());
         }
         let stored = loop {
             let attempt = match condition {
                 Condition::Undisturbed(flight) => {
                     // An attempt uses its hold up, and the flight's has to outlast them all.
-                    let group = flight.group.as_ref().map(|it| flight.generation.share(&it.hold));
+                    let group =
+                        flight.group.as_ref().map(|it| flight.generation.groups().share(&it.hold));
                     let group = group.as_ref().map(|it| &it.hold);
-                    self.try_store((&flight.generation, group), new, &are_same, options, condition)
+                    self.try_store(
+                        (&flight.generation, group),
+                        new,
+                        &are_same,
+                        (options, condition),
+                        task.as_deref_mut(),
+                    )
                 }
-                _ => self.with_group(options.group, |generation, group| {
+                _ => self.writes().with_group(options.group, |generation, group| {
                     let group = group.as_ref().map(|it| &it.hold);
-                    self.try_store((generation, group), new, &are_same, options, condition)
+                    self.try_store(
+                        (generation, group),
+                        new,
+                        &are_same,
+                        (options, condition),
+                        task.as_deref_mut(),
+                    )
                 }),
             };
             if let Some(stored) = attempt.transpose() {
@@ -247,7 +289,7 @@ impl RawCache {
             }
         };
         stored.inspect_err(|_| {
-            if self.count_refusal(condition) {
+            if !is_pending(&task) && self.writes().count_refusal(condition) {
                 let _ = remove(new, Condition::Always);
             }
         })
@@ -256,37 +298,44 @@ impl RawCache {
     /// `None` if another writer got in between.
     #[inline(always)]
     fn try_store(
-        &self,
+        self,
         (generation, group): (&Arc<Generation>, Option<&Hold>),
         new: &mut NewObject,
         are_same: &impl Fn(&Object, &Borrowed) -> bool,
-        options: Options,
-        condition: Condition<'_>,
+        (options, condition): (Options, Condition<'a>),
+        task: Task<'a, '_>,
     ) -> Result<Option<bool>, Error> {
-        // Declared first, so that the old object is no longer borrowed when it is buried.
-        let mut unlinked = Guard(self, None);
+        // Declared first, so that the old object is no longer borrowed when it is retired.
+        let mut unlinked = Guard(self.0, None, options);
         let (target, first) = (Target { generation, group }, Slot::new(new.hash, 0));
         let is_key = |other: &Borrowed| new.object.iter().any(|it| are_same(it, other));
         let has_collision = self.chains().read(new.hash).last_slot() > 0;
         let slot =
             if has_collision { self.locate(generation, new.hash, is_key).slot } else { first };
         // Room comes before the search, since washing may have to drop the old object to make it.
-        let key = self.key(generation, slot.key());
-        let space = self.allocate(
+        let key = self.writes().key(generation, slot.key());
+        let space = self.writes().allocate(
             target,
             (key, self.washer.policy_hash(key)),
             (0, Some(new.weight)),
             options,
+            task,
         )?;
         let mut room =
-            Room { cache: self, pending: Some(space.fill(key.bytes(), &[])), weight: new.weight };
+            Room { cache: self.0, pending: Some(space.fill(key.bytes(), &[])), weight: new.weight };
         let place = self.locate(generation, new.hash, is_key);
-        let now = room.pending.as_mut().map_or(0, |it| self.start_life(it, options, condition));
+        let now =
+            room.pending.as_mut().map_or(0, |it| self.writes().start_life(it, options, condition));
         let Some(pending) = room.pending.take_if(|_| place.slot == slot) else { return Ok(None) };
         let old_object = place.resident.as_ref().map(|it| &it.1);
-        let change = Change { key, load_key: self.key(generation, first.key()), old_object };
+        let change = Change {
+            key,
+            load_key: self.writes().key(generation, first.key()),
+            old_object,
+            is_task: options.is_task,
+        };
         let mut verdict = None;
-        let outcome = self.commit(
+        let outcome = self.writes().commit(
             (target, change),
             pending,
             |old| {
@@ -300,11 +349,10 @@ impl RawCache {
                 (linked, ())
             },
         );
-        if outcome.map_err(drop).is_ok()
-            && let Some(owner) = generation.dropped_owner(group.map(|hold| hold.uid))
-        {
+        let group = group.map(|hold| hold.uid);
+        if outcome.map_err(drop).is_ok() && generation.has_dropped(group) {
             // The drop may have looked at our block before this entry was in it.
-            self.washer.write_off(&self.partition, owner);
+            self.owner.discard(generation, group.filter(|_| !generation.has_dropped(None)));
         }
         Ok(verdict.flatten())
     }
@@ -312,22 +360,22 @@ impl RawCache {
     /// `None` if the condition did not hold. Otherwise what `keep` makes of the key's object, if that
     /// was still servable.
     pub fn remove_object<T>(
-        &self,
+        self,
         hash: u64,
         is_key: impl Fn(&Borrowed) -> bool,
-        condition: Condition<'_>,
+        (options, condition): (Options, Condition<'a>),
         keep: impl Fn(&Borrowed) -> T,
     ) -> Result<Option<Option<T>>, Error> {
-        let (now, first) = (self.time_for(condition), Slot::new(hash, 0));
-        self.with_generation(|generation| {
+        let (now, first) = (self.writes().time_for(condition), Slot::new(hash, 0));
+        self.writes().with_generation(|generation| {
             loop {
-                let mut unlinked = Guard(self, None);
+                let mut unlinked = Guard(self.0, None, options);
                 let (place, mut verdict) = (self.locate(generation, hash, &is_key), None);
                 let old_object = place.resident.as_ref().map(|it| &it.1);
                 let [key, load_key] =
-                    [&place.slot, &first].map(|slot| self.key(generation, slot.key()));
-                let removed = self.erase(
-                    (generation, Change { key, load_key, old_object }),
+                    [&place.slot, &first].map(|slot| self.writes().key(generation, slot.key()));
+                let removed = self.writes().erase(
+                    (generation, Change { key, load_key, old_object, is_task: options.is_task }),
                     |old| {
                         *verdict.insert(self.judge((&place, hash), (condition, now), old))
                             == Some(true)

@@ -1,16 +1,21 @@
 //! Inserts and removals.
 
 use std::cell::Cell;
+use std::ops::Deref;
 use std::sync::Arc;
 
-use super::{Found, INSERTS, Options, RawCache, RawKey, Target};
+use super::{
+    Found, INSERTS, Options, RawCache, RawKey, Target, Task, is_pending, listening, retry_as_task,
+};
 use crate::Error;
 use crate::arena::{Borrowed, Label, Layout, MAX_ENTRY_SIZE, PendingEntry, Space};
 use crate::index::{TableFull, Writer};
+use crate::notify::Cause;
 use crate::policy::{Hint, Mark};
 use crate::pool::flight::Flight;
-use crate::store::{BlockMeta, Cause, Generation, Group, Live, NewEntry, UniqueId};
+use crate::store::{BlockMeta, Generation, Group, Live, NewEntry};
 use crate::sync::Ordering;
+use crate::washer::admit;
 
 /// When a write may go ahead.
 #[derive(Clone, Copy)]
@@ -37,33 +42,49 @@ pub(super) struct Change<'a, 'k, 'o> {
     pub load_key: RawKey<'a, 'k>,
     /// The object of the entry that is there, for the listener.
     pub old_object: Option<&'o Borrowed>,
+    pub is_task: bool,
 }
 
 impl<'a, 'k> Change<'a, 'k, '_> {
     #[inline(always)]
-    fn of(key: RawKey<'a, 'k>) -> Self {
-        Self { key, load_key: key, old_object: None }
+    fn of(key: RawKey<'a, 'k>, Options { is_task, .. }: Options) -> Self {
+        Self { key, load_key: key, old_object: None, is_task }
     }
 }
 
-impl RawCache {
+/// A cache's inserts and removals.
+#[derive(Clone, Copy)]
+pub struct Writes<'a>(pub(super) &'a RawCache);
+
+impl<'a> Deref for Writes<'a> {
+    type Target = &'a RawCache;
+
+    #[inline(always)]
+    fn deref(&self) -> &&'a RawCache {
+        &self.0
+    }
+}
+
+impl<'a> Writes<'a> {
     /// Runs `write` with the generation and the group that a new entry would go to.
     #[inline(always)]
     pub fn with_group<T>(
-        &self,
+        self,
         name: Option<u64>,
         write: impl FnOnce(&Arc<Generation>, Option<Group<&Generation>>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let has_group = name.is_some() || self.cache_meta.listener.is_some();
         self.with_generation(
             #[inline(always)]
-            |generation| write(generation, has_group.then(|| generation.group(name)).transpose()?),
+            |generation| {
+                write(generation, has_group.then(|| generation.groups().group(name)).transpose()?)
+            },
         )
     }
 
     #[inline(always)]
     pub fn with_generation<T>(
-        &self,
+        self,
         write: impl FnOnce(&Arc<Generation>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let current = self.generation.load();
@@ -79,24 +100,24 @@ impl RawCache {
     }
 
     #[inline(always)]
-    pub fn key<'k>(&self, generation: &Generation, key: &'k [u8]) -> RawKey<'_, 'k> {
+    pub fn key<'k>(self, generation: &Generation, key: &'k [u8]) -> RawKey<'a, 'k> {
         self.index.key(generation.id(), key)
     }
 
     #[inline(never)]
-    pub fn prepare_in<'k>(&self, generation: &Generation, key: &'k [u8]) -> (RawKey<'_, 'k>, u64) {
+    pub fn prepare_in<'k>(self, generation: &Generation, key: &'k [u8]) -> (RawKey<'a, 'k>, u64) {
         let key = self.key(generation, key);
         (key, self.prepare(key))
     }
 
     /// Starts loading what an insert of `key` will touch, and returns its hash for the policy.
     #[inline(always)]
-    pub(super) fn prepare(&self, key: RawKey<'_, '_>) -> u64 {
+    pub(super) fn prepare(self, key: RawKey<'_, '_>) -> u64 {
         thread_local!(static LAST_WRITTEN: Cell<usize> = const { Cell::new(0) });
         let policy_hash = self.washer.policy_hash(key);
         key.prefetch_to_write();
-        self.partition.prefetch_ghost(policy_hash);
-        let this = std::ptr::from_ref(self).addr();
+        self.owner.partition.prefetch_ghost(policy_hash);
+        let this = std::ptr::from_ref(self.0).addr();
         if LAST_WRITTEN.replace(this) != this {
             self.prefetch_records();
         }
@@ -104,26 +125,27 @@ impl RawCache {
     }
 
     #[inline(never)]
-    fn prefetch_records(&self) {
-        self.partition.prefetch_lane();
+    fn prefetch_records(self) {
+        self.owner.partition.prefetch_lane();
         self.counts.prefetch();
     }
 
     /// Whether an entry with these options would expire at once, and so is not stored.
     #[inline(always)]
-    pub fn keeps_nothing(&self, options: Options) -> bool {
+    pub fn keeps_nothing(self, options: Options) -> bool {
         self.cache_meta.lifetime.with(options.time_to_live).shortest() == 0
     }
 
     /// Finds room for an entry, washing if need be. With a `weight` it is to stand for an object.
     #[inline(always)]
     pub fn allocate(
-        &self,
+        self,
         Target { generation, group }: Target<'_>,
         (key, policy_hash): (RawKey<'_, '_>, u64),
         (value_len, weight): (usize, Option<usize>),
-        Options { hint, time_to_live, .. }: Options,
-    ) -> Result<Space<'_, BlockMeta>, Error> {
+        Options { hint, time_to_live, is_task, .. }: Options,
+        task: Task<'_, '_>,
+    ) -> Result<Space<'a, BlockMeta>, Error> {
         generation.prefetch_count();
         let lifetime = self.cache_meta.lifetime.with(time_to_live);
         let label = Label {
@@ -139,19 +161,17 @@ impl RawCache {
             limit: MAX_ENTRY_SIZE,
         })?;
         let ghost =
-            if hint == Hint::Normal { self.partition.take_ghost(policy_hash) } else { None };
-        let mark = Mark::stored(hint, ghost, self.partition.clock.now());
-        self.washer.admit(
-            &self.partition,
-            NewEntry { generation, group, layout: &layout, mark, is_rescue: false },
-        )
+            if hint == Hint::Normal { self.owner.partition.take_ghost(policy_hash) } else { None };
+        let mark = Mark::stored(hint, ghost, self.owner.partition.clock.now());
+        let entry = NewEntry { generation, group, layout: &layout, mark, is_rescue: false };
+        admit(&self.washer, &self.owner, entry, (is_task, task))
     }
 
     /// Starts the life of an entry that is about to be linked, however long it took to make. Returns
     /// the time that `condition` is judged at.
     #[inline(always)]
     pub(super) fn start_life(
-        &self,
+        self,
         pending: &mut PendingEntry<'_, BlockMeta>,
         options: Options,
         condition: Condition<'_>,
@@ -166,13 +186,13 @@ impl RawCache {
         let now = self.washer.time.now();
         let expiry = lifetime.expiry(now);
         pending.set_expiry(expiry);
-        self.washer.schedule_expiry(pending.block(), expiry.deadline, expiry.deadline);
+        self.owner.schedule_expiry(pending.block(), expiry.deadline, expiry.deadline);
         now
     }
 
     /// The time that `condition` is judged at. The clock is user code, so it is read before locking.
     #[inline(always)]
-    pub(super) fn time_for(&self, condition: Condition<'_>) -> u64 {
+    pub(super) fn time_for(self, condition: Condition<'_>) -> u64 {
         let needs_it = matches!(condition, Condition::Absent | Condition::Is(_))
             && self.washer.has_deadlines.load(Ordering::Relaxed);
         if needs_it { self.washer.time.now() } else { 0 }
@@ -181,7 +201,7 @@ impl RawCache {
     /// The caller has locked the key, whose entry is `old`, and goes ahead if this returns true.
     #[inline(always)]
     pub(super) fn allows(
-        &self,
+        self,
         condition: Condition<'_>,
         old: Option<&Found<'_>>,
         now: u64,
@@ -197,45 +217,61 @@ impl RawCache {
     }
 
     /// The usual insert, compiled apart so that it tests for no option.
-    pub fn store_plainly(&self, key: &[u8], value: &[u8]) -> Result<(), Error> {
-        self.insert::<false>(key, value, Options::default(), Condition::Always).map(drop)
+    pub fn store_plainly(self, key: &[u8], value: &[u8]) -> Result<(), Error> {
+        self.insert::<false>(key, value, Options::default(), Condition::Always, None).map(drop)
     }
 
     /// Returns whether the condition held.
     pub fn store(
-        &self,
+        self,
         key: &[u8],
         value: &[u8],
         options: Options,
         condition: Condition<'_>,
     ) -> Result<bool, Error> {
-        Ok(self.insert::<false>(key, value, options, condition)?.0)
+        Ok(self.insert::<false>(key, value, options, condition, None)?.0)
+    }
+
+    pub async fn store_async(
+        self,
+        key: &[u8],
+        value: &[u8],
+        options: Options,
+    ) -> Result<(), Error> {
+        let options = Options { is_task: true, ..options };
+        let attempt = |task: Task<'_, '_>| {
+            self.insert::<false>(key, value, options, Condition::Always, task).map(drop)
+        };
+        let stored = retry_as_task(self.0, attempt).await;
+        listening::await_eviction_async(self.0, key, false).await;
+        stored
     }
 
     /// Also returns the new entry, if one was made.
     pub fn store_and_pin(
-        &self,
+        self,
         key: &[u8],
         value: &[u8],
         options: Options,
         condition: Condition<'_>,
-    ) -> Result<(bool, Option<Found<'_>>), Error> {
-        self.insert::<true>(key, value, options, condition)
+    ) -> Result<(bool, Option<Found<'a>>), Error> {
+        self.insert::<true>(key, value, options, condition, None)
     }
 
     #[inline(always)]
     fn insert<const PIN: bool>(
-        &self,
+        self,
         key: &[u8],
         value: &[u8],
         options: Options,
         condition: Condition<'_>,
-    ) -> Result<(bool, Option<Found<'_>>), Error> {
+        mut task: Task<'_, '_>,
+    ) -> Result<(bool, Option<Found<'a>>), Error> {
         if self.keeps_nothing(options) {
-            return Ok((self.remove_if(key, condition)?.is_some(), None));
+            return Ok((self.remove_if(key, options, condition)?.is_some(), None));
         }
         // Hashed without the generation, so that the buckets can be fetched while that is.
-        let hash_key = self.hash_key(key);
+        let hash_key = self.reads().hash_key(key);
         let policy_hash = self.prepare(hash_key.key);
         let inserted = self.with_group(
             options.group,
@@ -247,32 +283,40 @@ impl RawCache {
                 } else {
                     self.prepare_in(generation, key)
                 };
-                let space =
-                    self.allocate(target, (key, policy_hash), (value.len(), None), options)?;
+                let space = self.allocate(
+                    target,
+                    (key, policy_hash),
+                    (value.len(), None),
+                    options,
+                    task.as_deref_mut(),
+                )?;
                 let pending = space.fill(key.bytes(), value);
                 Ok(self.link::<PIN>(target, key, pending, options, condition))
             },
         );
-        inserted.inspect_err(|_| self.refuse(key, condition))
+        if inserted.is_err() && !is_pending(&task) {
+            self.refuse(key, options, condition);
+        }
+        inserted
     }
 
     #[cold]
-    pub fn refuse(&self, key: &[u8], condition: Condition<'_>) {
+    pub fn refuse(self, key: &[u8], options: Options, condition: Condition<'_>) {
         if self.count_refusal(condition) {
-            self.remove(key);
+            let _ = self.remove_if(key, options, Condition::Always);
         }
     }
 
     /// Returns whether it was of an overwrite, which the old value must not outlive.
-    pub(super) fn count_refusal(&self, condition: Condition<'_>) -> bool {
+    pub(super) fn count_refusal(self, condition: Condition<'_>) -> bool {
         self.events.refusals.fetch_add(1, Ordering::Relaxed);
         matches!(condition, Condition::Always | Condition::Is(_))
     }
 
     /// Returns whether the condition held, and with `PIN` the entry either way.
     #[inline(always)]
-    pub fn link<'a, const PIN: bool>(
-        &'a self,
+    pub fn link<const PIN: bool>(
+        self,
         target: Target<'_>,
         key: RawKey<'a, '_>,
         mut pending: PendingEntry<'a, BlockMeta>,
@@ -281,7 +325,7 @@ impl RawCache {
     ) -> (bool, Option<Found<'a>>) {
         let now = self.start_life(&mut pending, options, condition);
         let outcome = self.commit(
-            (target, Change::of(key)),
+            (target, Change::of(key, options)),
             pending,
             #[inline(always)]
             |old| self.allows(condition, old, now),
@@ -304,8 +348,8 @@ impl RawCache {
     /// Has `publish` link the pending entry, if the key's entry is `allowed` to be replaced, and keeps the
     /// counts. Both run under the key's lock.
     #[inline(always)]
-    pub(super) fn commit<'a, T>(
-        &'a self,
+    pub(super) fn commit<T>(
+        self,
         (Target { generation, group }, change): (Target<'_>, Change<'a, '_, '_>),
         pending: PendingEntry<'a, BlockMeta>,
         allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
@@ -316,9 +360,9 @@ impl RawCache {
     ) -> Result<T, PendingEntry<'a, BlockMeta>> {
         let live = Live::entry(pending.entry().charged_size());
         if let Some(hold) = group {
-            generation.count_in(hold, live);
+            generation.groups().count_in(hold, live);
         }
-        let count_out = || _ = group.map(|hold| generation.count_out(hold.uid, live));
+        let count_out = || _ = group.map(|hold| generation.groups().count_out(hold.uid, live));
         let outcome = change.key.write(
             #[inline(always)]
             |writer| {
@@ -329,8 +373,8 @@ impl RawCache {
                 let overtaken = self.flights.detach_key(change.load_key);
                 let (entry, replaced) =
                     (pending.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
-                let mark =
-                    Mark::from_bits(entry.mark()).linked(replaced, self.partition.clock.now());
+                let mark = Mark::from_bits(entry.mark())
+                    .linked(replaced, self.owner.partition.clock.now());
                 if mark.to_bits() != entry.mark() {
                     entry.set_mark(mark.to_bits());
                     pending.block().meta().note(entry, Some(mark));
@@ -340,7 +384,7 @@ impl RawCache {
         );
         let ((linked, published), old, overtaken, mark) = outcome.inspect_err(|pending| {
             count_out();
-            self.washer.mark_dead(pending.block(), pending.entry());
+            self.owner.mark_dead(pending.block(), pending.entry());
         })?;
         match linked {
             Ok(()) => {
@@ -360,24 +404,25 @@ impl RawCache {
                 self.events.refusals.fetch_add(1, Ordering::Relaxed);
             }
         }
-        self.after_write(generation, (old, change.old_object), overtaken, Cause::Replaced);
+        self.after_write(generation, (old, change), overtaken, Cause::Replaced);
         Ok(published)
     }
 
     /// Returns the key's entry, if that was still servable.
-    pub fn remove(&self, key: &[u8]) -> Option<Found<'_>> {
-        self.remove_if(key, Condition::Always).ok()??
+    pub fn remove(self, key: &[u8]) -> Option<Found<'a>> {
+        self.remove_if(key, Options::default(), Condition::Always).ok()??
     }
 
     /// Like [`Self::remove`], or `None` if the condition did not hold.
     pub fn remove_if(
-        &self,
+        self,
         key: &[u8],
+        options: Options,
         condition: Condition<'_>,
-    ) -> Result<Option<Option<Found<'_>>>, Error> {
+    ) -> Result<Option<Option<Found<'a>>>, Error> {
         let now = self.time_for(condition);
         self.with_generation(|generation| {
-            let change = Change::of(self.key(generation, key));
+            let change = Change::of(self.key(generation, key), options);
             let allowed = |old: Option<&Found<'_>>| self.allows(condition, old, now);
             Ok(self.erase((generation, change), allowed, |writer| _ = writer.unlink()))
         })
@@ -385,8 +430,8 @@ impl RawCache {
 
     /// Has `unlink` remove the key's entry, if that is `allowed`. Both run under the key's lock.
     #[inline]
-    pub(super) fn erase<'a>(
-        &'a self,
+    pub(super) fn erase(
+        self,
         (generation, change): (&Generation, Change<'a, '_, '_>),
         allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
         unlink: impl FnOnce(Writer<'_, 'a, '_, BlockMeta>),
@@ -397,58 +442,46 @@ impl RawCache {
             unlink(writer);
             Some((old, overtaken))
         })?;
-        Some(self.after_write(generation, (old, change.old_object), overtaken, Cause::Removed))
+        Some(self.after_write(generation, (old, change), overtaken, Cause::Removed))
     }
 
     /// The part of a write that runs without its lock. Returns `old` if it was still servable.
     #[inline(always)]
-    fn after_write<'a>(
-        &self,
+    fn after_write(
+        self,
         generation: &Generation,
-        (old, object): (Option<Found<'a>>, Option<&Borrowed>),
+        (old, change): (Option<Found<'a>>, Change<'_, '_, '_>),
         overtaken: Option<Arc<Flight>>,
         cause: Cause,
     ) -> Option<Found<'a>> {
-        let was_dropped = old.as_ref().is_some_and(|old| !self.count_unlinked(generation, old));
+        let was_dropped =
+            old.as_ref().is_some_and(|old| !self.owner.count_unlinked(generation, old));
         if let Some(flight) = overtaken {
             flight.abandon();
+        }
+        let listener = self.cache_meta.listener.as_ref();
+        if let Some(listener) = listener.filter(|_| !change.is_task) {
+            listener.await_eviction(change.load_key.hash());
         }
         let old = old?;
         // A reservation can be published into a generation that has been cleared since it was made.
         let lapse = if was_dropped || generation.has_dropped(None) {
             Some(Cause::Dropped)
         } else if old.entry().expire(|_| self.washer.time.now()) {
-            self.events.expiries.fetch_add(1, Ordering::Relaxed);
+            self.cache_meta.expiries.fetch_add(1, Ordering::Relaxed);
             Some(Cause::Expired)
         } else {
             None
         };
-        self.cache_meta.notify(&old, object, lapse.unwrap_or(cause));
+        if listener.is_some() {
+            listening::notify(&self.cache_meta, &old, change.old_object, lapse.unwrap_or(cause));
+        }
         lapse.is_none().then_some(old)
     }
 
-    /// Counts an entry that a writer has unlinked. Returns false if its group had been dropped, and
-    /// so its bytes have been written off already.
-    #[inline]
-    fn count_unlinked(&self, generation: &Generation, old: &Found<'_>) -> bool {
-        let entry = old.entry();
-        match entry.group() {
-            Some(group)
-                if !generation.count_out(UniqueId(group), Live::entry(entry.charged_size())) =>
-            {
-                old.block().meta().add_dead(0, entry.weight());
-                return false;
-            }
-            Some(_) => {}
-            None => generation.count(Live::entry(entry.charged_size()).negated()),
-        }
-        self.washer.mark_dead(old.block(), entry);
-        true
-    }
-
     /// Like `find`, but under the key's lock, and so ordered with every write to it.
-    pub fn find_in_order(&self, generation: &Generation, key: &[u8]) -> Option<Found<'_>> {
+    pub fn find_in_order(self, generation: &Generation, key: &[u8]) -> Option<Found<'a>> {
         let found = self.key(generation, key).write(|writer| writer.current())?;
-        self.is_servable(found.entry(), generation.uid()).then_some(found)
+        self.reads().is_servable(found.entry(), generation.uid()).then_some(found)
     }
 }

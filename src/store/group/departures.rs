@@ -37,9 +37,9 @@ impl<'a> GroupDepartures<'a> {
     }
 
     fn flush(&mut self) {
-        self.due
-            .drain(..)
-            .for_each(|(generation, group, unlinked)| _ = generation.count_out(group, unlinked));
+        self.due.drain(..).for_each(|(generation, group, unlinked)| {
+            _ = generation.groups().count_out(group, unlinked)
+        });
     }
 }
 

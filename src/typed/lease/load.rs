@@ -46,20 +46,19 @@ where
         while let Some((key, value)) = self.next_before(None).await? {
             let size = key.as_ref().len() + value.as_ref().len();
             room = room.checked_sub(size).ok_or(Error::TableTooLarge { limit })?;
-            if let Some(last) = last.filter(|_| page.is_full()) {
-                snapshot.store(
-                    pages,
-                    snapshot.last_page(),
-                    &mem::take(&mut page).finish(),
-                    ceiling,
-                );
+            let full = last.filter(|_| page.is_full()).map(|last| {
+                let number = snapshot.last_page();
                 snapshot.add_page(last.as_ref(), key.as_ref());
-            }
+                (number, mem::take(&mut page).finish())
+            });
             page.push(key.as_ref(), value.as_ref());
             last = Some(key);
+            if let Some((number, bytes)) = full {
+                snapshot.store(pages, number, &bytes, ceiling).await;
+            }
         }
-        snapshot.store(pages, snapshot.last_page(), &page.finish(), ceiling);
-        footprint.charge_for(&snapshot)?;
+        snapshot.store(pages, snapshot.last_page(), &page.finish(), ceiling).await;
+        footprint.charge_for(&snapshot).await?;
         Ok((snapshot, footprint))
     }
 
@@ -81,7 +80,7 @@ where
             if !self.node.keeper().holds(self.tenure, now) {
                 return Err(Error::Expired);
             }
-            if !snapshot.store(pages, number, &page.finish(), ceiling) {
+            if !snapshot.store(pages, number, &page.finish(), ceiling).await {
                 // The other pages would probably be fetched only to be refused too.
                 break;
             }

@@ -30,10 +30,10 @@ impl Footprint {
         Self { pages: pages.clone(), load, charge: None }
     }
 
-    pub fn charge_for(&mut self, snapshot: &Snapshot) -> Result<(), crate::Error> {
+    pub async fn charge_for(&mut self, snapshot: &Snapshot) -> Result<(), crate::Error> {
         let keys: usize = snapshot.fences.iter().map(|fence| fence.key.len()).sum();
         let bytes = size_of::<Snapshot>() + snapshot.fences.capacity() * size_of::<Fence>() + keys;
-        self.charge = Some(self.pages.tenant().charge(bytes)?);
+        self.charge = Some(self.pages.tenant().charge_async(bytes).await?);
         Ok(())
     }
 }
@@ -93,9 +93,10 @@ impl Snapshot {
     }
 
     /// Returns whether the pool may take further pages. One that it refused is as good as washed.
-    pub fn store(&self, pages: &Pages, page: usize, bytes: &[u8], ceiling: usize) -> bool {
+    pub async fn store(&self, pages: &Pages, page: usize, bytes: &[u8], ceiling: usize) -> bool {
         let key = self.key(page);
-        let stored = pages.entry(&key).group(self.load).hint(Hint::Prewarm).insert(bytes);
+        let stored =
+            pages.entry(&key).group(self.load).hint(Hint::Prewarm).insert_async(bytes).await;
         let is_too_large = matches!(stored, Err(crate::Error::TooLarge { .. }));
         self.fences[page].outgrown.store(if is_too_large { ceiling } else { 0 }, Relaxed);
         // A page that can never fit says nothing of the room for others.

@@ -192,7 +192,12 @@ impl FuseRowCache {
         // A reader of an old snapshot leaves the row that everyone else wants where it is.
         if view.can_start_from(version) && !found_newer {
             // A refusal is counted in the statistics, and costs only a miss.
-            let _ = self.0.entry(entry_key(view, key).key()).group(view.table()).insert(&value);
+            let _ = self
+                .0
+                .entry(entry_key(view, key).key())
+                .group(view.table())
+                .without_waiting()
+                .insert(&value);
         }
         FusedRow { value: Value::Made(value), version, snapshot: view.snapshot() }
     }

@@ -144,7 +144,7 @@ impl Step<'_> {
 
 impl<'a> Slot<'a> {
     fn claim(mut self) -> Step<'a> {
-        match self.results.entries.entry(ResultKey::wrap_ref(&self.key)).claim() {
+        match self.results.entries.entry(ResultKey::wrap_ref(&self.key)).without_waiting().claim() {
             Claim::Hit(entry) => self.serve(&entry),
             Claim::Load(load) => self.start(Some(load)),
             Claim::Wait(wait) => {
@@ -210,7 +210,7 @@ impl<'a> Slot<'a> {
         let len = result.len() + TIMESTAMP_BYTES;
         let room = match load {
             Some(load) => load.reserve(len),
-            None => entries.entry(key).reserve(len),
+            None => entries.entry(key).without_waiting().reserve(len),
         };
         let published = room.and_then(|mut room| {
             room[..result.len()].copy_from_slice(result);

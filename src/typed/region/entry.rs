@@ -312,11 +312,15 @@ impl Region {
 
     /// What it takes on the heap while it is cached.
     pub(super) fn bytes(&self) -> usize {
+        Self::bytes_for(self.0.replicas.len(), self.range())
+    }
+
+    pub(super) fn bytes_for(replicas: usize, range: &KeyRange) -> usize {
         shared_allocation(size_of::<Entry>())
-            + allocation(size_of_val(&*self.0.replicas))
+            + allocation(replicas * size_of::<Replica>())
             + Map::BYTES_PER_REGION
             // The half is for the copies of long keys in the tree: under three to a leaf.
-            + self.range().heap_bytes() * 3 / 2
+            + range.heap_bytes() * 3 / 2
     }
 }
 

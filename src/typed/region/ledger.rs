@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use super::lock;
 use crate::{Charge, Error, Tenant};
 
-/// Each charge takes a pool-wide lock, so they are made in steps of this size.
+/// Each charge takes its tenant's lock, so they are made in steps of this size.
 const STEP: usize = 16 << 10;
 
 /// What an allocation of `bytes` takes from a usual allocator.
@@ -30,12 +30,22 @@ struct Account {
 }
 
 impl Ledger {
+    /// Gets room ready for `bytes` more, as far as there is any, since [`Self::add`] does not wait.
+    pub async fn prepare(&self, tenant: &Tenant, bytes: usize) {
+        let wanted = lock(&self.0).used + bytes;
+        let lacking = wanted.saturating_sub(self.charged());
+        for _ in 0..lacking.div_ceil(STEP) {
+            let Ok(step) = tenant.charge_async(STEP).await else { return };
+            lock(&self.0).steps.push(step);
+        }
+    }
+
     /// Counts `bytes` more, and washes until the tenant has room for them. They stay counted on
     /// failure too, until they are released or a later call finds the room.
     pub fn add(&self, tenant: &Tenant, bytes: usize) -> Result<(), Error> {
         lock(&self.0).used += bytes;
         while self.is_short() {
-            let step = tenant.charge(STEP)?;
+            let step = tenant.charge_as(STEP, true)?;
             lock(&self.0).steps.push(step);
         }
         Ok(())

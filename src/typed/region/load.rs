@@ -140,6 +140,8 @@ impl<D: Driver> RegionCache<D> {
         for store in stores {
             let _ = self.resolve(&self.store(store), Need::Optional, deadline).await;
         }
+        let bytes = reply.iter().map(|it| Region::bytes_for(it.peers().len(), it.range())).sum();
+        self.0.table.ledger().prepare(self.0.table.tenant(), bytes).await;
         Ok(())
     }
 

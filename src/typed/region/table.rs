@@ -160,7 +160,10 @@ impl Table {
         displaced.iter().for_each(Region::invalidate);
         kept.into_iter().for_each(|region| self.hand_token_to(region));
         for region in displaced.iter().chain(unwanted) {
-            self.tokens.entry(&region.id()).remove_if(|&serial| serial == region.serial());
+            self.tokens
+                .entry(&region.id())
+                .without_waiting()
+                .remove_if(|&serial| serial == region.serial());
             self.ledger().release(region.bytes());
         }
         offers
@@ -170,7 +173,9 @@ impl Table {
     /// there stays with its entry for now, which may be the newer.
     fn admit(&self, region: &Region) -> bool {
         (self.ledger().add(self.tenant(), region.bytes()))
-            .and_then(|()| self.tokens.entry(&region.id()).insert_if_absent(&region.serial()))
+            .and_then(|()| {
+                self.tokens.entry(&region.id()).without_waiting().insert_if_absent(&region.serial())
+            })
             .inspect_err(|_| self.ledger().release(region.bytes()))
             .is_ok()
     }
@@ -187,7 +192,7 @@ impl Table {
         let is_displaced = || !self.map().holds(region);
         if self.holder(region) != Some(serial)
             && !is_displaced()
-            && self.tokens.insert(&id, &serial).is_err()
+            && self.tokens.entry(&id).without_waiting().insert(&serial).is_err()
         {
             self.heap.evict(id, serial);
         }

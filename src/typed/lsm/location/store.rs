@@ -100,7 +100,8 @@ impl Store {
         // Looking for room can cost the cached entry, which an older reply must not do.
         self.may_write(&lock(&self.lookups), partition, new, lookup)?;
         // Finding room may wash, and so call other caches' listeners.
-        let room = self.cache.entry(Key::of(&[partition])).reserve(size_of_val(&*new.0));
+        let room =
+            self.cache.entry(Key::of(&[partition])).without_waiting().reserve(size_of_val(&*new.0));
         let mut lookups = lock(&self.lookups);
         let checked = self.may_write(&lookups, partition, new, lookup)?;
         // Of two replies with one epoch, the one that was overtaken is the older.

@@ -201,7 +201,7 @@ impl SchemaCache {
         let (first, last) = versions.into_inner();
         let last = if last == u64::MAX { first } else { last.max(first) };
         self.0.add_span(object, Run { first, last })?;
-        self.0.cache.insert(Key::of(&schema_key(object, first)), schema)
+        self.0.cache.entry(Key::of(&schema_key(object, first))).without_waiting().insert(schema)
     }
 
     /// Says that `versions` created, altered or dropped the objects in `changed`, and no other. The

@@ -74,7 +74,7 @@ impl Store {
         change: impl Fn(Option<Timeline>, Option<u64>) -> Option<Timeline>,
     ) -> Result<(), Error> {
         let key = [object];
-        let entry = || self.cache.entry(Key::of(&key));
+        let entry = || self.cache.entry(Key::of(&key)).without_waiting();
         let mut room = None::<Reservation<'_>>;
         loop {
             let highest = lock(&self.highest);

@@ -1,0 +1,93 @@
+//! The limits on a pool, a tenant and a cache.
+
+use crate::Error;
+
+pub const MIN_BUDGET: usize = 4 << 20;
+pub const MAX_BUDGET: usize = if usize::BITS > 40 { (1u64 << 40) as usize } else { usize::MAX / 2 };
+
+pub fn checked_budget(budget: usize) -> Result<usize, Error> {
+    match budget {
+        ..MIN_BUDGET => Err(Error::BudgetTooSmall { budget, least: MIN_BUDGET }),
+        MIN_BUDGET..=MAX_BUDGET => Ok(budget),
+        _ => Err(Error::BudgetTooLarge { budget, most: MAX_BUDGET }),
+    }
+}
+
+/// A tenant's minimum and maximum, in bytes.
+///
+/// Both count [everything that the tenant uses](crate::TenantStats::bytes), not only its values.
+/// No other tenant's traffic takes it below its minimum, but the part that it does not use is lent
+/// out. The maximum may be above the pool's budget.
+///
+/// ```
+/// let quota = blockwash::Quota::new(64 << 20, blockwash::Quota::NO_MAX);
+/// assert_eq!(quota.min(), 64 << 20);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct Quota {
+    min: usize,
+    max: usize,
+}
+
+impl Quota {
+    /// The smallest maximum, and the smallest cap for a cache: 128 KiB.
+    pub const SMALLEST_MAX: usize = 128 << 10;
+
+    /// As a maximum, it leaves the tenant limited only by the budget.
+    pub const NO_MAX: usize = usize::MAX;
+
+    /// The figures are checked when a tenant gets them.
+    pub const fn new(min: usize, max: usize) -> Self {
+        Self { min, max }
+    }
+
+    /// The bytes that the tenant can always have.
+    pub const fn min(&self) -> usize {
+        self.min
+    }
+
+    /// The bytes that it never exceeds.
+    pub const fn max(&self) -> usize {
+        self.max
+    }
+
+    pub(crate) fn check(self) -> Result<(), Error> {
+        let Self { min, max } = self;
+        if min > max {
+            Err(Error::MinimumAboveMaximum { min, max })
+        } else if max < Self::SMALLEST_MAX {
+            Err(Error::MaximumTooSmall { max, least: Self::SMALLEST_MAX })
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// A cache's limits within its tenant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    pub floor: usize,
+    pub cap: usize,
+    pub cap_percent: u8,
+}
+
+impl Bounds {
+    pub const NONE: Self = Self { floor: 0, cap: usize::MAX, cap_percent: 100 };
+
+    pub fn check(self) -> Result<(), Error> {
+        if !(1..=100).contains(&self.cap_percent) {
+            return Err(Error::InvalidSetting {
+                setting: "`cap_percent`",
+                expected: "from 1 to 100",
+            });
+        }
+        Quota::new(self.floor, self.cap).check()
+    }
+
+    /// The cap in bytes, in a tenant that can have `tenant_limit`.
+    pub fn limit(self, tenant_limit: usize) -> usize {
+        let share = (tenant_limit as u64 * u64::from(self.cap_percent) / 100) as usize;
+        self.cap.min(share.max(Quota::SMALLEST_MAX)).min(tenant_limit)
+    }
+}

@@ -1,0 +1,180 @@
+//! Which caches have a model, and when each is due to be brought up to date.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use crate::policy;
+use crate::profile::timed;
+use crate::store::{BlockList, LogicalClock, Partition, Sampler};
+use crate::sync::{Mutex, lock};
+
+/// The most updates that one caller makes.
+const UPDATES_AT_ONCE: usize = 4;
+
+/// What a partition has stored since its last payment.
+pub struct Traffic {
+    bytes: usize,
+    /// What it can count on.
+    capacity: usize,
+    /// Whether its own clock calls for an update of its models.
+    is_update_due: bool,
+}
+
+impl Traffic {
+    pub fn take(capacity: usize, list: &mut BlockList) -> Self {
+        let now = list.partition.clock.own.turnovers();
+        let is_update_due = now - list.last_update >= policy::own_update_interval(capacity);
+        list.last_update = if is_update_due { now } else { list.last_update };
+        Self { bytes: std::mem::take(&mut list.uncredited), capacity, is_update_due }
+    }
+}
+
+type Member = (Weak<Sampler>, Weak<Partition>);
+
+#[derive(Default)]
+struct Schedule {
+    members: Vec<Member>,
+    due: VecDeque<Member>,
+}
+
+pub struct Models {
+    schedule: Mutex<Schedule>,
+    /// The rest spares callers that lock. These are the lengths of its two lists.
+    count: AtomicUsize,
+    due: AtomicUsize,
+    /// The bits of the pool's turnovers and ticks when all were last due.
+    last: [AtomicU64; 2],
+    /// The bits of the idlest member's activity, if a cache has failed to outweigh it since then.
+    bar: AtomicU64,
+    /// What they are counted in.
+    bytes: Arc<AtomicUsize>,
+}
+
+fn float(bits: &AtomicU64) -> f64 {
+    f64::from_bits(bits.load(Relaxed))
+}
+
+impl Models {
+    pub fn new(bytes: &Arc<AtomicUsize>) -> Self {
+        let (schedule, count, due, last, bar) = Default::default();
+        Self { schedule, count, due, last, bar, bytes: Arc::clone(bytes) }
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Schedule) -> T) -> T {
+        let mut schedule = timed(lock(&self.schedule));
+        let outcome = change(&mut schedule);
+        self.count.store(schedule.members.len(), Relaxed);
+        self.due.store(schedule.due.len(), Relaxed);
+        outcome
+    }
+
+    /// Puts a partition's traffic down to this cache, which is right on average.
+    pub fn credit(
+        &self,
+        sampler: &Arc<Sampler>,
+        partition: &Arc<Partition>,
+        traffic: Traffic,
+        budget: usize,
+    ) {
+        let (now, mut activity) = (partition.clock.pool.turnovers(), lock(&sampler.activity));
+        activity.add(traffic.bytes, now);
+        let activity = *{ activity };
+        if traffic.is_update_due && self.count.load(Relaxed) > 0 {
+            self.change(|it| it.call(|member| std::ptr::eq(member.1.as_ptr(), &**partition)));
+        }
+        let deserves = activity.deserves_a_model(traffic.capacity, budget)
+            && activity.outweighs(float(&self.bar));
+        if sampler.has_model() || !deserves {
+            return;
+        }
+        let mut dismissed = Vec::new();
+        let is_enrolled = self.change(|schedule| {
+            let outweighs = |other| {
+                activity.outweighs(other) || (self.bar.store(f64::to_bits(other), Relaxed), false).1
+            };
+            let most = policy::most_models(budget) - 1;
+            let has_place =
+                !sampler.has_model() && schedule.dismiss(most, now, outweighs, &mut dismissed);
+            if has_place {
+                sampler.set_key_bytes(policy::key_bytes(
+                    traffic.capacity,
+                    budget,
+                    schedule.members.len(),
+                ));
+                schedule.members.push((Arc::downgrade(sampler), Arc::downgrade(partition)));
+            }
+            has_place
+        });
+        dismissed.iter().for_each(|sampler| sampler.settle(None));
+        if is_enrolled {
+            sampler.settle(Some((&partition.clock, &self.bytes)));
+        }
+    }
+
+    /// For a new budget. The models' tables were sized for the old one.
+    pub fn fit(&self, budget: usize, pool: &LogicalClock) {
+        let is_deep_cut = self.bytes.load(Relaxed) > budget / 32;
+        let (most, mut dismissed) =
+            (if is_deep_cut { 0 } else { policy::most_models(budget) }, Vec::new());
+        self.change(|schedule| schedule.dismiss(most, pool.turnovers(), |_| true, &mut dismissed));
+        self.bar.store(0, Relaxed);
+        dismissed.iter().for_each(|sampler| sampler.settle(None));
+    }
+
+    /// Brings the models up to date that are due, or a few of them.
+    pub fn update(&self, pool: &LogicalClock) {
+        let now = [pool.turnovers(), pool.ticks()];
+        let are_all_due = || {
+            let [turnovers, ticks] = [0, 1].map(|at| now[at] - float(&self.last[at]));
+            policy::are_updates_due(turnovers, ticks, self.count.load(Relaxed))
+        };
+        if self.due.load(Relaxed) == 0 && !are_all_due() {
+            return;
+        }
+        let due: Vec<_> = self.change(|schedule| {
+            if are_all_due() {
+                self.last
+                    .iter()
+                    .zip(now)
+                    .for_each(|(last, now)| last.store(now.to_bits(), Relaxed));
+                self.bar.store(0, Relaxed);
+                schedule.call(|_| true);
+            }
+            schedule.due.drain(..schedule.due.len().min(UPDATES_AT_ONCE)).collect()
+        });
+        for (sampler, partition) in due.iter().filter_map(|it| it.0.upgrade().zip(it.1.upgrade())) {
+            sampler.learn(&partition.clock);
+        }
+    }
+}
+
+impl Schedule {
+    /// Makes some members due, unless the last that were called are still waiting.
+    fn call(&mut self, is_called: impl Fn(&Member) -> bool) {
+        if self.due.len() < self.members.len() {
+            self.due.extend(self.members.iter().filter(|it| is_called(it)).cloned());
+        }
+    }
+
+    /// Takes models from the idlest until `most` are left, as far as `may` allows. Returns whether it got
+    /// there.
+    fn dismiss(
+        &mut self,
+        most: usize,
+        now: f64,
+        may: impl Fn(f64) -> bool,
+        dismissed: &mut Vec<Arc<Sampler>>,
+    ) -> bool {
+        self.members.retain(|(sampler, _)| sampler.strong_count() > 0);
+        let activity = |it: &Member| it.0.upgrade().map_or(0.0, |it| lock(&it.activity).at(now));
+        while self.members.len() > most {
+            let idlest =
+                self.members.iter().map(activity).enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
+            let Some((at, _)) = idlest.filter(|&(_, it)| may(it)) else { return false };
+            dismissed
+                .extend(self.members.swap_remove(at).0.upgrade().inspect(|it| it.set_key_bytes(0)));
+        }
+        true
+    }
+}
