@@ -6,6 +6,7 @@ mod tenancy {
     mod caches;
     mod charges;
     mod holding;
+    mod learning;
     mod lifecycle;
     mod listeners;
     mod minimums;

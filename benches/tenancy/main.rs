@@ -2,9 +2,11 @@
 //!
 //! `cargo bench --bench tenancy -- sharing` runs a part. `BLOCKWASH_TRACES` may name two trace
 //! files, separated like `PATH`, for the tenants of that part; otherwise they are generated.
+//! `BLOCKWASH_POINTS=FILE=MIB/KIB,..` gives the `dealt` part traces, each with a budget and a size of value.
 
 mod crowd;
 mod cut;
+mod dealt;
 mod idle;
 #[path = "../load/mod.rs"]
 mod load;
@@ -27,10 +29,11 @@ fn request(cache: &Cache<u64, [u8]>, key: u64, value: &[u8]) -> bool {
 type Part = (&'static str, fn() -> anyhow::Result<()>);
 
 fn main() -> anyhow::Result<()> {
-    let parts: [Part; 5] = [
+    let parts: [Part; 6] = [
         ("idle", idle::run),
         ("crowd", crowd::run),
         ("cut", cut::run),
+        ("dealt", dealt::run),
         ("sharing", sharing::run),
         ("recovery", recovery::run),
     ];

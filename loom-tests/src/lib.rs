@@ -47,5 +47,5 @@ pub use clock::*;
 pub use error::*;
 pub use explore::{model, race};
 pub use notify::Cause;
-pub use policy::{Hint, Lifetime};
+pub use policy::{Hint, Lifetime, MissCost};
 pub use pool::*;

@@ -45,6 +45,8 @@ pub struct Account {
     paid: usize,
     /// What it holds that has been written off, so that another tenant could have its minimum.
     outside: usize,
+    /// What it was owed when that was last looked at, which is what it may hold inside the budget.
+    covered: usize,
     /// Whether it has yet to meet a limit that was lowered.
     is_cutting: bool,
     /// Its parts of the pool's sums and commitments, and its largest block, as the pool knows them.
@@ -74,6 +76,7 @@ impl Account {
             floors: 0,
             paid: 0,
             outside: 0,
+            covered: quota.min(),
             is_cutting: false,
             published: [0; SUMS],
             committed: 0,
@@ -97,7 +100,7 @@ impl Account {
         self.check_open(PartitionId::COMMON)?;
         check_floors(self.floors, quota.max())?;
         self.totals.replace_minimum(Some(self.quota.min()), Some(quota.min()))?;
-        self.quota = quota;
+        (self.quota, self.covered) = (quota, quota.min());
         self.pins.set_quota(quota, self.usage.charged);
         Ok(())
     }
@@ -120,7 +123,7 @@ impl Account {
         if id == PartitionId::COMMON {
             let freed = self.totals.replace_minimum(Some(self.quota.min()), None);
             freed.expect("fewer minimums still fit");
-            self.quota = Quota::new(0, self.quota.max());
+            (self.quota, self.covered) = (Quota::new(0, self.quota.max()), 0);
         }
     }
 
@@ -180,8 +183,8 @@ impl Account {
         let (level, budget) = (Level::Partition(id), self.totals.budget());
         let (bytes, limit) = (self.usage(level).contents(), self.limit(level));
         let unused = budget.saturating_sub(self.totals.used());
-        let share = limit.min(bytes + unused / self.totals.sum(Sum::Partitions).max(1));
-        Outlook { bytes, share, limit, budget, page: self.totals.page }
+        let partitions = self.totals.sum(Sum::Partitions).max(1);
+        Outlook { bytes, share: limit.min(bytes + unused / partitions), limit, budget, partitions }
     }
 
     /// The room that entries can have in the pool and in a partition, which charges are no part of.
@@ -198,12 +201,17 @@ impl Account {
     /// Without a shared block there is nothing to rescue, unless one is about to be opened.
     pub fn headroom(&self, level: Level, opens_shared_block: bool) -> usize {
         let usage = self.usage(level);
-        let blocks = [MIN_BLOCK.max(self.totals.page), usage.largest_block()];
+        let block = usage.largest_block();
         match level {
             Level::Pool => self.totals.headroom(),
-            _ if blocks[1] == 0 && !opens_shared_block => 0,
-            _ => sizing::headroom(self.limit(level), blocks, usage.in_blocks, usage.entries),
+            _ if block == 0 && !opens_shared_block => 0,
+            _ => sizing::headroom(self.limit(level), block, usage.in_blocks, usage.entries),
         }
+    }
+
+    /// See [`sizing::SMALL_LIMIT`].
+    pub fn fills_to_brim(&self, level: Level) -> bool {
+        self.limit(level) < sizing::SMALL_LIMIT && !self.usage(level).has_been_washed
     }
 
     /// A limit that is no tighter than the next one up is left to that one.
@@ -233,6 +241,8 @@ impl Account {
             Access::Clear | Access::Cut => left - headroom,
             Access::Write => {
                 let is_pools = level == Level::Pool;
+                let takes_headroom = request.is_for_shared_block && self.fills_to_brim(level);
+                let headroom = if takes_headroom { 0 } else { headroom };
                 // What a tenant is owed does not depend on what others have yet to give back.
                 let is_owed =
                     is_pools && left < headroom && self.shortfall(usable) >= request.bytes;
@@ -359,14 +369,17 @@ impl Account {
         }
         let mut most = self.limit(Level::Tenant);
         // Those sums lag, so they decide only where much would be washed in vain.
-        if size > sizing::free_batch(self.totals.budget(), true).max(MAX_PACKED) {
+        let least_headroom = sizing::free_batch(self.totals.budget(), true);
+        if size > least_headroom.max(MAX_PACKED) {
             let own = self.published[Sum::Protected as usize] + self.committed;
             let others =
                 (self.totals.sum(Sum::Protected) + self.totals.committed()).saturating_sub(own);
             most = most.min(self.totals.budget().saturating_sub(others).max(self.quota.min()));
+            most = most.min(self.totals.budget() - least_headroom);
         }
         // What is leaving may be pinned, but not for long.
-        let fixed = self.usage.charged + self.pins.bytes().saturating_sub(self.usage.leaving);
+        let pinned = self.pins.bytes().saturating_sub(self.usage.leaving);
+        let fixed = self.usage.charged + self.usage.bookkeeping() - self.usage.groups + pinned;
         if size > most.saturating_sub(fixed) { Err(Error::NoRoom { size }) } else { Ok(()) }
     }
 
@@ -419,12 +432,24 @@ impl Account {
         self.outside
     }
 
-    /// What it keeps from being washed beyond its minimum, with `pinned` bytes that are not overdue.
+    /// What no wash can free, with `pinned` bytes that are not overdue.
+    fn stuck(&self, pinned: usize) -> usize {
+        self.usage.held + self.usage.charged + self.pins.reserved() + pinned
+    }
+
+    /// The part of that which its minimum does not cover.
     fn unwashable(&self, pinned: usize) -> usize {
-        let stuck = self.usage.held + self.usage.charged + pinned;
-        // Pinned blocks that are still linked use its minimum up too, but are unlinked first.
-        let all = (stuck + self.usage.bookkeeping() + self.pins.bytes()).min(self.usage.bytes);
-        all.saturating_sub(self.quota.min()).min(stuck)
+        // These use its minimum up too, but only unlinking a pinned block makes it stuck.
+        let others =
+            self.usage.bookkeeping() + self.pins.bytes().saturating_sub(self.pins.reserved());
+        let stuck = self.stuck(pinned);
+        (stuck + others).min(self.usage.bytes).saturating_sub(self.covered).min(stuck)
+    }
+
+    /// What it is drawn by for a write-off. It may be owed less than when it was last looked at.
+    pub fn holding_weight(&self, pinned: usize) -> usize {
+        let is_close = self.stuck(pinned).saturating_sub(self.outside) > self.covered / 2;
+        self.holding(pinned).div_ceil(1024).max(is_close.into())
     }
 
     /// How much more could be written off.
@@ -433,8 +458,15 @@ impl Account {
     }
 
     /// Moves up to `most` bytes outside the budget, and passes their room to `request`. Returns how many.
-    pub fn write_off(&mut self, request: &mut Request, most: usize, pinned: usize) -> usize {
+    pub fn write_off(
+        &mut self,
+        request: &mut Request,
+        most: usize,
+        pinned: usize,
+        usable: usize,
+    ) -> usize {
         self.settle_payment();
+        self.covered = self.owed(usable);
         let bytes = self.holding(pinned).min(most);
         (self.paid, self.outside) = (self.paid - bytes, self.outside + bytes);
         self.totals.pay(request, bytes);
@@ -450,7 +482,8 @@ impl Account {
     /// back even without, and the pool then has a cut to make.
     pub fn write_back(&mut self, usable: usize) {
         self.settle_payment();
-        let covered = self.usage.bytes.min(self.quota.min()).saturating_sub(self.paid);
+        self.covered = self.owed(usable);
+        let covered = self.usage.bytes.min(self.covered).saturating_sub(self.paid);
         let room = usable.saturating_sub(self.totals.used() + self.totals.headroom());
         let bytes = self.released().min(room).max(covered);
         if bytes > 0 && self.totals.try_take(bytes, usize::MAX) {

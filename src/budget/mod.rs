@@ -21,7 +21,7 @@ pub use account::{Account, Refusal};
 pub use directory::{Column, Directory, Listing};
 pub use governor::{Governor, Standing};
 pub use partitions::{ByPartition, PartitionId};
-pub use pins::Pins;
+pub use pins::{Pins, Reserved};
 pub use quota::{Bounds, MAX_BUDGET, MIN_BUDGET, Quota, checked_budget};
 pub use request::{Access, Level, Request};
 pub use sizing::*;

@@ -9,6 +9,8 @@ use super::{Quota, Totals};
 pub struct Pins {
     /// Of the tenant's blocks that have counted pins.
     bytes: AtomicUsize,
+    /// Of the block of each reservation.
+    reserved: AtomicUsize,
     /// Its part of the pool's claims.
     claim: AtomicUsize,
     /// The tenant's minimum and maximum, less its charges.
@@ -28,14 +30,33 @@ impl Drop for Outside {
     }
 }
 
+/// Counts a block as one that cannot even be unlinked, until it is dropped.
+pub struct Reserved<'a>(&'a Pins, usize);
+
+impl Drop for Reserved<'_> {
+    fn drop(&mut self) {
+        self.0.reserved.fetch_sub(self.1, Relaxed);
+    }
+}
+
 impl Pins {
     pub fn new(totals: &Arc<Totals>) -> Self {
-        let [bytes, claim, min, max, outside] = Default::default();
-        Self { bytes, claim, min, max, outside, totals: Arc::clone(totals) }
+        let [bytes, reserved, claim, min, max, outside] = Default::default();
+        Self { bytes, reserved, claim, min, max, outside, totals: Arc::clone(totals) }
     }
 
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
+    }
+
+    /// The part of those that values are being written to.
+    pub fn reserved(&self) -> usize {
+        self.reserved.load(Relaxed).min(self.bytes())
+    }
+
+    pub fn count_reserved(&self, bytes: usize) -> Reserved<'_> {
+        self.reserved.fetch_add(bytes, Relaxed);
+        Reserved(self, bytes)
     }
 
     pub fn add(&self, bytes: usize) {

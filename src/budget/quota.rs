@@ -13,7 +13,7 @@ pub fn checked_budget(budget: usize) -> Result<usize, Error> {
     }
 }
 
-/// A tenant's minimum and maximum, in bytes.
+/// A tenant's minimum and maximum, in bytes, and its weight.
 ///
 /// Both count [everything that the tenant uses](crate::TenantStats::bytes), not only its values.
 /// No other tenant's traffic takes it below its minimum, but the part that it does not use is lent
@@ -28,6 +28,7 @@ pub fn checked_budget(budget: usize) -> Result<usize, Error> {
 pub struct Quota {
     min: usize,
     max: usize,
+    weight: u32,
 }
 
 impl Quota {
@@ -39,7 +40,24 @@ impl Quota {
 
     /// The figures are checked when a tenant gets them.
     pub const fn new(min: usize, max: usize) -> Self {
-        Self { min, max }
+        Self { min, max, weight: 1 }
+    }
+
+    /// Multiplies what the tenant's entries are worth beside other tenants', for the memory above the
+    /// minimums. A weight of 10 offsets a neighbour's tenfold traffic. The default is 1, and 0 is refused.
+    ///
+    /// ```
+    /// let paying = blockwash::Quota::new(0, 1 << 30).with_weight(10);
+    /// assert_eq!(paying.weight(), 10);
+    /// ```
+    #[must_use]
+    pub const fn with_weight(self, weight: u32) -> Self {
+        Self { weight, ..self }
+    }
+
+    /// See [`with_weight`](Self::with_weight).
+    pub const fn weight(&self) -> u32 {
+        self.weight
     }
 
     /// The bytes that the tenant can always have.
@@ -53,8 +71,10 @@ impl Quota {
     }
 
     pub(crate) fn check(self) -> Result<(), Error> {
-        let Self { min, max } = self;
-        if min > max {
+        let Self { min, max, weight } = self;
+        if weight == 0 {
+            Err(Error::invalid_setting("a quota's weight", "at least 1"))
+        } else if min > max {
             Err(Error::MinimumAboveMaximum { min, max })
         } else if max < Self::SMALLEST_MAX {
             Err(Error::MaximumTooSmall { max, least: Self::SMALLEST_MAX })

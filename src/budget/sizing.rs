@@ -1,11 +1,14 @@
 //! How large blocks are, what they are charged as, and how much room is kept free.
 
 use crate::arena::BLOCK_SIZE;
+use crate::os::EXTENT_ALIGN;
 
-/// The smallest block that entries share.
-pub const MIN_BLOCK: usize = 16 << 10;
+/// The size of a partition's first block.
+pub const MIN_BLOCK: usize = 4 << 10;
 /// A larger entry always gets a block of its own, which bounds the waste at the end of a block.
 pub const MAX_PACKED: usize = BLOCK_SIZE / 8;
+/// For a smaller entry, a record of its own would cost more than being judged alone saves.
+const ALWAYS_PACKED: usize = 32 * BLOCK_RECORD_BYTES;
 /// What the records about a block are charged as.
 pub const BLOCK_RECORD_BYTES: usize = 768;
 /// What each entry is charged beside its own bytes: a slot in the index, and a ghost.
@@ -24,24 +27,54 @@ const MOST_SHARES_TO_BYTES: usize = 2;
 
 /// A partition has at least this many blocks, so that one wash evicts a small part of it.
 const BLOCKS_PER_PARTITION: usize = 32;
+/// Unless its blocks would then be smaller than this, and their records would cost more than that saves.
+const SMALL_BLOCK: usize = 16 << 10;
+/// Under a smaller limit, the headroom and the end of a block would keep out a good part of what fits.
+/// So entries fill it to the brim, until they are first washed.
+pub const SMALL_LIMIT: usize = 2 << 20;
 /// Below this size, the fixed cost of opening and washing a block rivals that of its entries.
 const CHEAP_BLOCK: usize = 64 << 10;
+/// A partition that can expect less than this has all but scans in one open block.
+const TWO_STREAMS_FROM: usize = 16 << 20;
 /// Blocks are no smaller than this part of the budget, so that there are ids for all.
 const MOST_BLOCKS: usize = 1 << 15;
 /// Blocks are whole huge pages from this much of a partition on, and sooner if its entries are so small
 /// that lookups would mostly wait for page tables.
 const HUGE_FROM: usize = 256 << 20;
 const SMALL_ENTRY: usize = 512;
-/// The sizes of shared blocks, which are the powers of two from [`MIN_BLOCK`] on.
-pub const BLOCK_SIZES: usize = (BLOCK_SIZE / MIN_BLOCK).ilog2() as usize + 1;
+/// Shared blocks come in classes, two for each doubling from [`MIN_BLOCK`] on.
+pub const BLOCK_SIZES: usize = 2 * (BLOCK_SIZE / MIN_BLOCK).ilog2() as usize + 1;
 
-/// Which of those sizes a block counts as.
-pub fn size_class(capacity: usize) -> usize {
-    (floor_to_block(capacity) / MIN_BLOCK).ilog2() as usize
+fn round_size_of_class(class: usize) -> usize {
+    (MIN_BLOCK + class % 2 * MIN_BLOCK / 2) << (class / 2)
 }
 
-pub fn floor_to_block(bytes: usize) -> usize {
-    1 << bytes.clamp(MIN_BLOCK, BLOCK_SIZE).ilog2()
+/// The most that a block of a class holds. A little more than its round size lets pages fill it, for all
+/// their keys and headers.
+pub fn size_of_class(class: usize) -> usize {
+    (round_size_of_class(class) / 64 * 65).min(BLOCK_SIZE)
+}
+
+/// The least class that is large enough, or else the last.
+pub fn size_class(capacity: usize) -> usize {
+    let class = 2 * (capacity / MIN_BLOCK).max(1).ilog2() as usize;
+    (class..BLOCK_SIZES).find(|&it| size_of_class(it) >= capacity).unwrap_or(BLOCK_SIZES - 1)
+}
+
+fn floor_to_class(bytes: usize) -> usize {
+    let class = size_class(bytes);
+    size_of_class(class.saturating_sub(usize::from(round_size_of_class(class) > bytes)))
+}
+
+/// The capacity for as many entries of this size as fit in `bytes`, and for at least one. Odd sizes
+/// leave gaps between blocks, so a small remainder stays.
+pub fn fitted_capacity(bytes: usize, entry_size: usize) -> usize {
+    let (round, bytes) =
+        (bytes.min(BLOCK_SIZE) / MIN_BLOCK * MIN_BLOCK, bytes - bytes % EXTENT_ALIGN);
+    if entry_size <= round && (round == BLOCK_SIZE || round % entry_size < MIN_BLOCK / 4) {
+        return round;
+    }
+    ((bytes / entry_size).max(1) * entry_size).next_multiple_of(EXTENT_ALIGN)
 }
 
 /// What a partition's next block depends on.
@@ -54,22 +87,32 @@ pub struct Outlook {
     /// What it may hold.
     pub limit: usize,
     pub budget: usize,
-    /// The system's page, of which a block has at least one.
-    pub page: usize,
+    /// How many the pool has.
+    pub partitions: usize,
 }
 
 impl Outlook {
+    /// Each block costs its record, and an open one is half empty, so the least waste is at a size that
+    /// goes with the root of the share. Blocks of unlike sizes leave gaps, so all shares near an even one
+    /// get the same.
+    fn thrifty_size(&self) -> usize {
+        let even = (self.budget / self.partitions) as f64;
+        let usual = floor_to_class((2.0 * even * BLOCK_RECORD_BYTES as f64).sqrt() as usize);
+        (usual as f64 * (self.share as f64 / even).sqrt().log2().round().exp2()) as usize
+    }
+
     /// The size of the next shared block. It starts small and at most doubles the partition.
     pub fn block_size(&self, entry_size: usize) -> usize {
-        // Each block wastes about a page, and a partition about two blocks. This makes the two equal.
-        let thrifty = (self.share as f64 * 6000.0).sqrt() as usize;
+        let thrifty = self.thrifty_size();
         let coarse = self.share.saturating_sub(1) / BLOCKS_PER_PARTITION;
         let is_huge = self.share >= HUGE_FROM || entry_size <= SMALL_ENTRY && coarse >= BLOCK_SIZE;
-        let few_washes = (self.share / 6).min(CHEAP_BLOCK);
-        let wanted = if is_huge { BLOCK_SIZE } else { thrifty.min(coarse).max(few_washes) };
+        let few_washes =
+            if entry_size <= SMALL_ENTRY { (self.share / 6).min(CHEAP_BLOCK) } else { 0 };
+        let wanted = if is_huge { BLOCK_SIZE } else { thrifty.max(few_washes) };
         let wanted = wanted.max(self.budget / MOST_BLOCKS).min(self.bytes);
-        floor_to_block(wanted.min(self.limit.saturating_sub(1) / BLOCKS_PER_PARTITION))
-            .max(self.page)
+        floor_to_class(
+            wanted.min((self.limit.saturating_sub(1) / BLOCKS_PER_PARTITION).max(SMALL_BLOCK)),
+        )
     }
 
     /// The capacity of the next shared block of objects, for an entry of this `size` and `charged_size`,
@@ -87,9 +130,14 @@ impl Outlook {
         {
             return (BLOCK_SIZE, huge_limit);
         }
-        // It takes a page at least, so it is not made as small as others are.
-        let weight_limit = weight_limit.max(floor_to_block((self.limit / 8).min(CHEAP_BLOCK)));
-        (1 << (weight_limit / charged_size * size).max(1).ilog2(), weight_limit)
+        // Each wash of objects takes a fence, and their rescues need next to no headroom.
+        let weight_limit = weight_limit.max((self.limit / 8).min(CHEAP_BLOCK));
+        ((weight_limit / charged_size * size).min(BLOCK_SIZE / 2), weight_limit)
+    }
+
+    /// Whether promising entries get blocks of their own. That spares rescues, and costs an open block.
+    pub fn separates_streams(&self) -> bool {
+        self.share >= TWO_STREAMS_FROM
     }
 
     /// How many writers can fill blocks side by side. Each costs partly empty blocks.
@@ -115,11 +163,18 @@ pub fn weight_allowance(weight_limit: usize, room: usize) -> usize {
 /// removed so far and the tenant can count on `share`. Rare removals wait for no others.
 pub fn is_batch_of_objects(count: usize, weight: usize, total: u64, share: usize) -> bool {
     count >= (total / 16).min(1024) as usize
-        || weight >= (share / 64).clamp(MIN_BLOCK, BLOCK_SIZE / 2)
+        || weight >= (share / 64).clamp(SMALL_BLOCK, BLOCK_SIZE / 2)
 }
 
 pub fn gets_own_block(entry_size: usize, block_size: usize) -> bool {
-    entry_size > MAX_PACKED.min(block_size / 2)
+    entry_size > largest_packed(block_size).min(block_size / 2)
+}
+
+/// The largest entry that joins others in a block. A wash frees a good part of its block whatever that
+/// is worth, so a larger one would share the fate of its neighbours.
+#[inline(always)]
+pub fn largest_packed(block_size: usize) -> usize {
+    (block_size / 8).clamp(ALWAYS_PACKED, MAX_PACKED)
 }
 
 /// Whether to return the `unused` end of a block to the system. That would break up a huge page.
@@ -145,11 +200,10 @@ pub fn group_allowance(room: usize, entry_size: usize, begun: usize) -> usize {
 /// Room that ordinary inserts leave free under `limit`, so that a wash of its `largest` shared block
 /// can rescue all of it. `bytes` and `entries` are what is there now, and say what those will be
 /// charged.
-pub fn headroom(limit: usize, [least, largest]: [usize; 2], bytes: usize, entries: usize) -> usize {
-    // With very large pages, a small limit has no block to spare.
-    let block = if least > limit / 4 { 0 } else { largest.clamp(least, limit / 4) as u64 };
+pub fn headroom(limit: usize, largest: usize, bytes: usize, entries: usize) -> usize {
+    let block = largest.min(limit / 4).max(MIN_BLOCK) as u64;
     let shares = (entries * ENTRY_SHARE) as u64;
-    let shares = block * shares / (bytes as u64).saturating_sub(shares).max(block).max(1);
+    let shares = block * shares / (bytes as u64).saturating_sub(shares).max(block);
     (block + block / 32 + shares.min(MOST_SHARES_TO_BYTES as u64 * block)) as usize
         + BLOCK_RECORD_BYTES
         + 2 * MOST_SHARES * ENTRY_SHARE
@@ -203,11 +257,14 @@ mod tests {
     #[test]
     fn blocks_grow_with_their_partition_up_to_two_mebibytes() {
         let size = |bytes, share| {
-            Outlook { bytes, share, limit: 1 << 30, budget: 256 << 20, page: 4096 }.block_size(100)
+            let size = Outlook { bytes, share, limit: 1 << 30, budget: 256 << 20, partitions: 1 }
+                .block_size(100);
+            fitted_capacity(size, 128)
         };
         assert_eq!(size(0, 256 << 20), MIN_BLOCK);
-        assert_eq!(size(100 << 10, 256 << 20), 64 << 10);
+        assert_eq!(fitted_capacity(floor_to_class(16 << 10), 4128), 4 * 4128);
+        assert_eq!(size(100 << 10, 256 << 20), 96 << 10);
         assert_eq!(size(4 << 20, 256 << 20), BLOCK_SIZE);
-        assert_eq!(size(4 << 20, 5 << 20), 128 << 10);
+        assert_eq!(size(4 << 20, 5 << 20), 64 << 10);
     }
 }

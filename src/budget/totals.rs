@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize as Figure, Ordering::Relaxed};
 
-use super::sizing::{self, BLOCK_SIZES, MIN_BLOCK};
+use super::sizing::{self, BLOCK_SIZES};
 use super::{Level, Request, Standing};
 use crate::Error;
-use crate::os::page_size;
 use crate::profile::timed;
 use crate::sync::{AtomicUsize, Mutex, lock};
 
@@ -85,7 +84,6 @@ pub struct Totals {
     largest_blocks: [Figure; BLOCK_SIZES],
     /// Whether the pool is above its budget, for a reason that no writer is to wait for.
     pub is_cutting: AtomicBool,
-    pub page: usize,
 }
 
 fn check_minimums(minimums: usize, budget: usize) -> Result<(), Error> {
@@ -116,7 +114,6 @@ impl Totals {
             pin_claims: 0.into(),
             largest_blocks: Default::default(),
             is_cutting: false.into(),
-            page: page_size(),
         }
     }
 
@@ -243,7 +240,7 @@ impl Totals {
     /// For a tenant whose largest shared block has changed in size. Zero is none.
     pub(super) fn replace_largest_block(&self, old: usize, new: usize) {
         let count =
-            |size: usize| Some(&self.largest_blocks[(size / MIN_BLOCK).checked_ilog2()? as usize]);
+            |size: usize| (size > 0).then(|| &self.largest_blocks[sizing::size_class(size)]);
         count(new).inspect(|count| _ = count.fetch_add(1, Relaxed));
         count(old).inspect(|count| _ = count.fetch_sub(1, Relaxed));
     }
@@ -251,14 +248,9 @@ impl Totals {
     /// Room for rescues. Blocks that await a fence take up to a batch of it meanwhile.
     pub fn headroom(&self) -> usize {
         let largest = self.largest_blocks.iter().rposition(|count| count.load(Relaxed) > 0);
-        let blocks = [MIN_BLOCK.max(self.page), MIN_BLOCK << largest.unwrap_or(0)];
-        sizing::headroom(self.budget(), blocks, self.sum(Sum::InBlocks), self.sum(Sum::Entries))
+        let block = largest.map_or(0, sizing::size_of_class);
+        sizing::headroom(self.budget(), block, self.sum(Sum::InBlocks), self.sum(Sum::Entries))
             .max(sizing::free_batch(self.budget(), true))
-    }
-
-    pub fn usual_size(&self) -> f32 {
-        (self.sum(Sum::InBlocks) + self.sum(Sum::Weight)) as f32
-            / self.sum(Sum::Entries).max(1) as f32
     }
 
     /// What a tenant with this `minimum` is owed, if accounts may use `usable` bytes in all. Where the

@@ -1,12 +1,14 @@
 //! What a partition or a tenant is charged, and how much of that can go.
 
-use super::sizing::{BLOCK_SIZES, MIN_BLOCK};
+use super::sizing::{BLOCK_SIZES, size_of_class};
 
 /// What bytes outside blocks are charged for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// The records of tenants, caches, generations and groups.
+    /// The records of tenants, caches and generations.
     Bookkeeping,
+    /// The bookkeeping of groups, which goes with their entries.
+    Groups,
     /// The engine's own memory.
     Engine,
     /// The weight of objects, and what open blocks have paid for of that in advance.
@@ -20,6 +22,8 @@ pub struct Usage {
     pub in_blocks: usize,
     pub weight: usize,
     pub charged: usize,
+    /// The part of the bookkeeping that is for groups.
+    pub groups: usize,
     /// Those in its blocks, dead or alive, and those that its open blocks have paid for.
     pub entries: usize,
     /// How many blocks it has, and how many shared ones of each size.
@@ -34,6 +38,7 @@ pub struct Usage {
     pub held: usize,
     /// Room besides `bytes` that requests have freed for themselves, and not yet used.
     pub reserved: usize,
+    pub has_been_washed: bool,
 }
 
 impl Usage {
@@ -50,6 +55,7 @@ impl Usage {
     fn part(&mut self, purpose: Purpose) -> Option<&mut usize> {
         match purpose {
             Purpose::Bookkeeping => None,
+            Purpose::Groups => Some(&mut self.groups),
             Purpose::Engine => Some(&mut self.charged),
             Purpose::Objects => Some(&mut self.weight),
         }
@@ -76,6 +82,6 @@ impl Usage {
 
     /// The size of its largest shared block, or zero.
     pub fn largest_block(&self) -> usize {
-        self.block_sizes.iter().rposition(|&count| count > 0).map_or(0, |size| MIN_BLOCK << size)
+        self.block_sizes.iter().rposition(|&count| count > 0).map_or(0, size_of_class)
     }
 }

@@ -8,6 +8,7 @@ use std::task::Waker;
 use std::thread::{self, ThreadId};
 use std::time::Instant;
 
+use crate::os::Process;
 use crate::policy::PATIENCE;
 
 /// Later work has a higher one.
@@ -27,15 +28,15 @@ pub struct Backlog<J> {
     /// The oldest comes first.
     open: Vec<Work>,
     queue: VecDeque<(Ticket, J)>,
-    /// Whether the notifiers know of the queue.
-    is_served: bool,
+    /// The process whose notifiers know of the queue, if any do.
+    served_in: Option<Process>,
     wakers: Vec<Waker>,
 }
 
 impl<J> Default for Backlog<J> {
     fn default() -> Self {
         let (open, queue, wakers) = Default::default();
-        Self { next: Ticket(0), open, queue, is_served: false, wakers }
+        Self { next: Ticket(0), open, queue, served_in: None, wakers }
     }
 }
 
@@ -55,7 +56,7 @@ impl<J> Backlog<J> {
     pub fn post(&mut self, ticket: Ticket, job: J, bytes: usize) -> bool {
         self.work(ticket).posted = Some((Instant::now(), bytes));
         self.queue.push_back((ticket, job));
-        !std::mem::replace(&mut self.is_served, true)
+        !self.served_in.replace(Process::current()).is_some_and(Process::is_current)
     }
 
     /// For a job that this thread is about to run.
@@ -70,13 +71,13 @@ impl<J> Backlog<J> {
 
     /// For the end of a notifier's turn. Returns whether it needs another.
     pub fn stays_served(&mut self) -> bool {
-        self.is_served = !self.queue.is_empty();
-        self.is_served
+        self.served_in.take_if(|_| self.queue.is_empty());
+        self.has_queue()
     }
 
     /// For a queue that no notifier will come to.
     pub fn stop_serving(&mut self) {
-        self.is_served = false;
+        self.served_in = None;
     }
 
     /// Returns the tasks to wake if it had a job, once no lock is held.
@@ -110,6 +111,11 @@ impl<J> Backlog<J> {
 
     pub fn has_queue(&self) -> bool {
         !self.queue.is_empty()
+    }
+
+    /// Whether any thread is in one of its jobs.
+    pub fn is_running(&self) -> bool {
+        self.open.iter().any(|work| work.runner.is_some())
     }
 
     /// How many of its jobs this thread is in.

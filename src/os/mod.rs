@@ -21,7 +21,7 @@ pub use fork::{Process, hold_off_forks};
 pub use memory::{MemoryLevel, MemoryReader};
 pub use pages::{Pages, huge_page_size, page_size};
 pub use prefetch::{prefetch, prefetch_to_write};
-pub use reserve::{Extent, Reserve};
+pub use reserve::{EXTENT_ALIGN, Extent, Reserve};
 pub use time::{COARSE_TIME_LAG, coarse_time};
 pub use word::{integer_word, pointer_word, write_integer_word, write_pointer_word};
 pub use zeroed::{Atomics, ZeroedArray};

@@ -1,8 +1,10 @@
 //! Memory for blocks, carved from a few large mappings.
 //!
-//! Each byte of a region is in exactly one place: an [`Extent`], the spare ranges, whose pages are
-//! still resident, the clean ranges, or the hands of a thread that is returning its pages. The lock
-//! is never held over a system call.
+//! Each byte of a region is in exactly one place: an [`Extent`], the free ranges, or the hands of a
+//! thread that is returning its pages. The free bytes whose pages are still resident are **spare**. The
+//! lock is never held over a system call.
+//!
+//! Extents on small pages may share those, so the ends of a free range may have to stay resident.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -17,6 +19,9 @@ use crate::profile::{Timed, timed};
 /// The first region of each kind. Later ones are as large as all before them.
 const FIRST_REGION: usize = 4 << 20;
 
+/// Every extent starts and ends at a multiple of this.
+pub const EXTENT_ALIGN: usize = 64;
+
 #[derive(Default)]
 pub struct Reserve {
     state: Mutex<State>,
@@ -24,6 +29,9 @@ pub struct Reserve {
     growing: Mutex<()>,
     /// Free but resident, with what is being returned.
     spare_bytes: AtomicUsize,
+    /// The part of that which shares its pages with extents.
+    stranded_bytes: AtomicUsize,
+    /// For the spares that are not stranded.
     most_spare_bytes: AtomicUsize,
     /// Whether the system refused the last pages that were offered to it.
     is_refused: AtomicBool,
@@ -43,8 +51,9 @@ struct State {
 
 #[derive(Default)]
 struct Kind {
+    free: Ranges,
+    /// A part of those.
     spare: Ranges,
-    clean: Ranges,
     mapped: usize,
 }
 
@@ -53,22 +62,45 @@ impl Reserve {
         timed(self.state.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// Makes no system call. `None` if it takes [`Self::grow`]. `len` is whole pages of that kind.
+    fn note_stranded(&self, state: &State) {
+        let spare = &state.kinds[Pages::Small as usize].spare;
+        self.stranded_bytes.store(spare.partial_bytes(), Relaxed);
+    }
+
+    /// Makes no system call. `None` if it takes [`Self::grow`]. `len` is whole cache lines, or else whole
+    /// huge pages.
     pub fn carve(self: &Arc<Self>, len: usize, pages: Pages) -> Option<Extent> {
+        assert!(len.is_multiple_of(EXTENT_ALIGN));
         let mut state = self.state();
         state.wanted = pages as usize;
         let kind = &mut state.kinds[pages as usize];
-        let spare = kind.spare.take(len, len);
-        let (place, _) = spare.or_else(|| kind.clean.take(len, len))?;
-        self.spare_bytes.fetch_sub(spare.map_or(0, |_| len), Relaxed);
+        let spare = kind.spare.take(len);
+        let is_resident = spare.is_some();
+        let place = match spare {
+            Some(place) => (kind.free.subtract(place, len), place).1,
+            None => {
+                let place @ (region, start) = kind.free.take(len)?;
+                let (end, mut touched) = (start + len, len);
+                // It makes the rest of its last page resident too.
+                if !kind.spare.contains((region, end - 1)) {
+                    touched = end.next_multiple_of(page_size()) - start;
+                }
+                let known = kind.spare.subtract(place, len);
+                kind.spare.add((region, end), touched - len);
+                self.spare_bytes.fetch_add(touched - known, Relaxed);
+                place
+            }
+        };
+        self.spare_bytes.fetch_sub(len, Relaxed);
+        self.note_stranded(&state);
         let (region, reserve) = (Arc::clone(&state.regions[&place.0]), Arc::clone(self));
-        Some(Extent { region, place, len, pages, is_resident: spare.is_some(), reserve })
+        Some(Extent { region, place, len, pages, is_resident, reserve })
     }
 
     /// Maps a region for an extent of `len`. It has up to `most` bytes, if the system allows.
     pub fn grow(&self, len: usize, pages: Pages, most: usize) -> io::Result<()> {
-        let _growing = self.growing.lock();
-        if self.state().kinds[pages as usize].clean.longest() >= len {
+        let (_growing, len) = (self.growing.lock(), len.next_multiple_of(page_size()));
+        if self.state().kinds[pages as usize].free.longest() >= len {
             return Ok(());
         }
         let usual = self.state().kinds[pages as usize].mapped.min(most).max(FIRST_REGION);
@@ -87,12 +119,18 @@ impl Reserve {
         let number = state.serial;
         state.regions.insert(number, Arc::new(region));
         state.kinds[pages as usize].mapped += size;
-        state.kinds[pages as usize].clean.add((number, 0), size);
+        state.kinds[pages as usize].free.add((number, 0), size);
         Ok(())
     }
 
+    /// What is free and resident, and can be returned.
     pub fn spare_bytes(&self) -> usize {
-        self.spare_bytes.load(Relaxed)
+        self.spare_bytes.load(Relaxed).saturating_sub(self.stranded_bytes())
+    }
+
+    /// What cannot be, until its neighbours are free too.
+    pub fn stranded_bytes(&self) -> usize {
+        self.stranded_bytes.load(Relaxed)
     }
 
     pub fn is_refused(&self) -> bool {
@@ -107,7 +145,7 @@ impl Reserve {
     #[inline]
     pub fn trim(&self) {
         let most = self.most_spare_bytes.load(Relaxed);
-        if self.spare_bytes.load(Relaxed) > most {
+        if self.spare_bytes() > most {
             self.trim_to(most);
         }
     }
@@ -128,16 +166,17 @@ impl Reserve {
             self.is_refused.store(!is_returned, Relaxed);
             let mut state = self.state();
             state.returning -= len;
+            let (start, free) = state.kinds[kind].free.add(place, len);
             if !is_returned {
                 state.kinds[kind].spare.add(place, len);
+                self.note_stranded(&state);
                 break;
             }
             any = true;
             self.spare_bytes.fetch_sub(len, Relaxed);
-            let (start, clean) = state.kinds[kind].clean.add(place, len);
-            if clean == region.len() {
-                state.kinds[kind].clean.remove(start);
-                state.kinds[kind].mapped -= clean;
+            if free == region.len() && !state.kinds[kind].spare.has_any_in(place.0) {
+                state.kinds[kind].free.remove(start);
+                state.kinds[kind].mapped -= free;
                 // Ours is then the last share, and unmaps it after the guard has been dropped.
                 state.regions.remove(&place.0);
             }
@@ -148,17 +187,21 @@ impl Reserve {
     /// The shortest spares go first, since they are the least likely to fit anything.
     fn take_excess(&self, most: usize) -> Option<(usize, Place, usize, Arc<Mapping>)> {
         let (units, mut state) = ([page_size(), huge_page_size()], self.state());
-        let excess = (self.spare_bytes.load(Relaxed) - state.returning).checked_sub(most + 1)? + 1;
+        let excess = (self.spare_bytes() - state.returning).checked_sub(most + 1)? + 1;
         let (kind, (place, len)) =
             [1 - state.wanted, state.wanted].into_iter().find_map(|kind| {
-                Some((kind, state.kinds[kind].spare.take(1, excess.next_multiple_of(units[kind]))?))
+                Some((
+                    kind,
+                    state.kinds[kind].spare.take_pages(excess.next_multiple_of(units[kind]))?,
+                ))
             })?;
+        state.kinds[kind].free.subtract(place, len);
         state.returning += len;
         Some((kind, place, len, Arc::clone(&state.regions[&place.0])))
     }
 }
 
-/// Page-aligned bytes that nobody else has. They hold zeroes, or what an earlier owner left.
+/// Bytes that nobody else has. They hold zeroes, or what an earlier owner left.
 pub struct Extent {
     region: Arc<Mapping>,
     place: Place,
@@ -200,8 +243,10 @@ impl Extent {
 impl Drop for Extent {
     fn drop(&mut self) {
         let mut state = self.reserve.state();
-        state.kinds[self.pages as usize].spare.add(self.place, self.len);
+        let Kind { free, spare, .. } = &mut state.kinds[self.pages as usize];
+        [free, spare].into_iter().for_each(|ranges| _ = ranges.add(self.place, self.len));
         self.reserve.spare_bytes.fetch_add(self.len, Relaxed);
+        self.reserve.note_stranded(&state);
         drop(state);
         if self.reserve.is_closed.load(Relaxed) {
             self.reserve.trim();
@@ -218,7 +263,7 @@ mod tests {
         let (reserve, mut extents) = (Arc::<Reserve>::default(), Vec::new());
         reserve.allow_spares(1 << 20);
         for step in 1..3000usize {
-            let len = (1 + step * step % 97) * page_size();
+            let len = (1 + step * step % 97) * (page_size() - step % 3 * EXTENT_ALIGN);
             let carve = || reserve.carve(len, Pages::Small);
             let grow = || reserve.grow(len, Pages::Small, 64 << 20).unwrap();
             extents.extend(carve().or_else(|| (grow(), carve()).1));
@@ -231,10 +276,24 @@ mod tests {
         assert!(
             extents.windows(2).all(|it| it[0].start().wrapping_add(it[0].len) <= it[1].start())
         );
-        assert!(extents.len() == 2000 && reserve.spare_bytes.load(Relaxed) <= 1 << 20);
+        assert!(extents.len() == 2000 && reserve.spare_bytes() <= 1 << 20);
         assert!(reserve.state().regions.len() < 2000 * 100 * page_size() / (64 << 20) + 8);
         reserve.close();
         drop(extents);
         assert!(reserve.state().regions.is_empty() && reserve.spare_bytes.load(Relaxed) == 0);
+    }
+
+    #[test]
+    fn a_hole_is_used_again_after_its_whole_pages_have_been_returned() {
+        let (reserve, len) = (Arc::<Reserve>::default(), 3 * page_size() + 5 * EXTENT_ALIGN);
+        reserve.grow(len, Pages::Small, 0).unwrap();
+        let carve = || reserve.carve(len, Pages::Small).unwrap();
+        let mut extents = Vec::from_iter((0..21).map(|_| carve()));
+        let stranded = reserve.stranded_bytes();
+        (0..10).for_each(|at| drop(extents.remove(at + 1)));
+        reserve.trim();
+        assert!(reserve.spare_bytes() == 0 && reserve.stranded_bytes() > 5 * page_size());
+        extents.extend((0..10).map(|_| carve()));
+        assert_eq!((reserve.spare_bytes(), reserve.stranded_bytes()), (0, stranded));
     }
 }

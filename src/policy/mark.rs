@@ -193,13 +193,8 @@ impl Mark {
     }
 
     #[inline(always)]
-    fn is_reused(self) -> bool {
+    pub fn is_reused(self) -> bool {
         self.uses() > 0
-    }
-
-    #[inline(always)]
-    pub(super) fn is_unread(self) -> bool {
-        self.0 & Self::UNREAD != 0
     }
 
     /// `None` for a scan's entry, of which nothing is expected.

@@ -1,7 +1,7 @@
 //! Learning how soon a cache's entries are used again, and what that makes them worth keeping.
 
 use std::array;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use super::mark::{CLASSES, NEW, PREWARMED, levels};
 
@@ -18,15 +18,12 @@ const LEVEL_PRIOR_KEYS: f32 = 10.0;
 const CLASS_PRIOR_KEYS: f32 = 5.0;
 /// How much likelier than another new entry a pre-warmed one is assumed to be read.
 const PREWARM_PRIOR: f32 = 3.0;
-/// A cache's pulse is its record over about so many ticks. It scales all worth, down to the least.
-const PULSE_HALF_LIFE: f32 = 3.0;
-const LEAST_PULSE: f32 = 0.125;
-
-/// All that is known of a cache without a model is for how many ticks it has had no call.
-pub fn pulse_without_model(idle: u32) -> f32 {
-    // One of thousands of caches has gaps between its calls, so half a turnover says nothing yet.
-    1.0 / (1 << (idle.saturating_sub(16) / 4).min(4)) as f32
-}
+/// A cache departs from the others only if its uses differ by this many times chance, and by so many
+/// variances more in all.
+const DOUBT: f32 = 2.0;
+const LEAST_DEPARTURE: f32 = 10.0;
+/// Where the others have seen no use, their evidence weighs as if the rate were this part of the prior.
+const LEAST_RATE: f32 = 0.1;
 
 #[inline(always)]
 pub fn bin(age: u32) -> usize {
@@ -65,6 +62,10 @@ pub fn evidence(from: u32, to: u32, is_used: bool) -> impl Iterator<Item = (usiz
 impl Evidence {
     fn plus(self, other: Self) -> Self {
         Self { uses: self.uses + other.uses, ticks: self.ticks + other.ticks }
+    }
+
+    fn without(self, part: Self) -> Self {
+        Self { uses: (self.uses - part.uses).max(0.0), ticks: (self.ticks - part.ticks).max(0.0) }
     }
 
     /// Uses for each tick, with `prior` counted as if it had been seen for `prior_ticks`.
@@ -142,8 +143,13 @@ fn densities(rates: [f32; BINS]) -> [f32; BINS] {
     // The chance of a use within each bin, and the time that a key can expect to wait in it.
     let steps: [(f32, f32); BINS] = array::from_fn(|bin| {
         let used = (1.0 - (1.0 - f64::from(rates[bin])).powi(bin_width(bin) as i32)) as f32;
-        // A second hit within a tick is not seen, so the first bin is only a wait.
-        if bin == 0 { (0.0, 0.5) } else { (used, (used / rates[bin]).min(bin_width(bin))) }
+        // Only the first use in a tick is seen. The likelier that is, the sooner it comes.
+        let per_tick = -(-rates[bin]).ln_1p();
+        if bin == 0 {
+            (0.0, 0.5 * (1.0 - rates[1]))
+        } else {
+            (used, (used / per_tick).min(bin_width(bin)))
+        }
     });
     array::from_fn(|age| {
         let (mut waiting, mut hits, mut ticks, mut best) = (1.0, 0.0, 0.0, 0.0f32);
@@ -156,46 +162,84 @@ fn densities(rates: [f32; BINS]) -> [f32; BINS] {
     })
 }
 
-/// What has been seen of one cache's keys.
+/// The variance of the ratio between one cache's rates and all caches', as far as chance does not
+/// explain it. It is given both for each class and bin.
+fn spread(cells: impl Iterator<Item = (Evidence, Evidence)>) -> f32 {
+    let (mut excess, mut information) = (-LEAST_DEPARTURE, 0.0);
+    for (own, all) in cells.filter(|(_, all)| all.ticks > 0.0) {
+        let share = (own.ticks / all.ticks).min(1.0);
+        let (error, variance) = (own.uses - share * all.uses, all.uses * share * (1.0 - share));
+        excess += (error * error - DOUBT * variance) / (variance + 1.0);
+        information += variance * variance / (variance + 1.0);
+    }
+    excess.max(0.0) / (information + 1.0)
+}
+
+/// What has been seen of the keys of one cache, or of all.
+#[derive(Clone)]
 pub struct Model {
     evidence: Box<[[Evidence; BINS]; CLASSES]>,
-    /// The uses in the last few ticks, and those that the evidence had promised.
-    pulse: (f32, f32),
 }
 
 impl Default for Model {
     fn default() -> Self {
-        Self { evidence: Box::new([[Evidence::default(); BINS]; CLASSES]), pulse: (0.0, 0.0) }
+        Self { evidence: Box::new([[Evidence::default(); BINS]; CLASSES]) }
     }
 }
 
 impl Model {
-    /// Takes in the `news` of each class and bin from the last `turnovers`, which took `ticks`.
-    pub fn learn(&mut self, turnovers: f32, ticks: f32, news: impl Fn(usize, usize) -> Evidence) {
-        let (kept, mut uses, mut expected) = ((-turnovers / HALF_LIFE).exp2(), 0.0, 0.0);
+    /// Takes in the `news` of each class and bin from the last `turnovers`.
+    pub fn learn(&mut self, turnovers: f32, news: impl Fn(usize, usize) -> Evidence) {
+        let kept = (-turnovers / HALF_LIFE).exp2();
         for (class, row) in self.evidence.iter_mut().enumerate() {
             // Keys that have just failed to come back are not believed to at ages still ahead of them.
             let mut doubt = 1.0f32;
             for (bin, seen) in row.iter_mut().enumerate() {
                 let news = news(class, bin);
-                (uses, expected) = (uses + news.uses, expected + seen.expectation(news));
                 let credibility = seen.credibility(news);
-                *seen = news.plus(
-                    Evidence { uses: seen.uses * doubt.powi(3), ..*seen }
-                        .scaled(kept * credibility),
-                );
+                let old = Evidence { uses: seen.uses * doubt.powi(3), ..*seen };
+                *seen = news.plus(old.scaled(kept * credibility));
                 doubt = if news.ticks > 0.0 { credibility } else { doubt.min(credibility) };
             }
         }
-        let beat =
-            |old: f32, new: f32| old * (-ticks / PULSE_HALF_LIFE).exp2() + new / ticks.max(1.0);
-        self.pulse = (beat(self.pulse.0, uses), beat(self.pulse.1, expected));
+    }
+
+    /// For a sum of models, of which one has changed.
+    pub fn replace(&mut self, old: &Self, new: &Self) {
+        let changes = old.evidence.as_flattened().iter().zip(new.evidence.as_flattened());
+        for (sum, (&old, &new)) in self.evidence.as_flattened_mut().iter_mut().zip(changes) {
+            *sum = sum.without(old).plus(new);
+        }
+    }
+
+    /// Its own evidence with that of the other caches in `all`, which counts for less the more they
+    /// differ. `None` if they differ only by chance.
+    pub fn among(&self, all: &Self) -> Option<Self> {
+        let (mut blend, mut departs) = (self.clone(), false);
+        for classes in levels() {
+            let (own, all) = (&mut blend.evidence[classes.clone()], &all.evidence[classes]);
+            let (own, all) = (own.as_flattened_mut(), all.as_flattened());
+            let spread = spread(own.iter().copied().zip(all.iter().copied()));
+            departs |= spread > 0.0;
+            let cells = own.iter().zip(all).map(|(own, all)| (*own, all.without(*own)));
+            let (seen, expected) = cells.fold((0.0, 0.0), |(seen, expected), (own, others)| {
+                (seen + own.uses, expected + others.expectation(own))
+            });
+            // Its uses are few or many at all ages alike, as far as nothing else is known.
+            let ratio = (1.0 + spread * seen) / (1.0 + spread * expected);
+            for (at, (own, all)) in own.iter_mut().zip(all).enumerate() {
+                let (others, prior) = (all.without(*own), prior(at % BINS));
+                let others = Evidence { uses: others.uses * ratio, ..others };
+                let rate = others.rate(prior, 1.0).max(LEAST_RATE * prior);
+                // The others then count as at most 1 / `spread` uses.
+                *own = own.plus(others.scaled(1.0 / (1.0 + spread * others.ticks * rate)));
+            }
+        }
+        departs.then_some(blend)
     }
 
     /// Keys are watched up to the age of `horizon`.
     pub fn forecast(&self, horizon: u32) -> Forecast {
-        // A cache that has fallen asleep shows it here long before its entries have grown old.
-        let pulse = record(self.pulse.0, self.pulse.1).max(LEAST_PULSE);
         let (mut density, mut usual) = ([[0.0; BINS]; CLASSES], [Rate::default(); BINS]);
         for (level, classes) in levels().enumerate() {
             usual = rates_of_level(level, &self.evidence[classes.clone()], usual);
@@ -207,12 +251,16 @@ impl Model {
                 };
                 let rate =
                     |bin: usize| row[bin].rate(prior[bin], CLASS_PRIOR_KEYS * bin_width(bin));
-                density[class] = densities(array::from_fn(rate)).map(|density| density * pulse);
+                density[class] = densities(array::from_fn(rate));
             }
         }
-        let uses =
-            [NEW, PREWARMED].map(|class| self.evidence[class].iter().map(|it| it.uses).sum());
-        Forecast { density, proof: uses.map(|uses: f32| uses / (uses + CLASS_PRIOR_KEYS)) }
+        Forecast { density }
+    }
+
+    /// For each class of unread entries: how far hits on those have been seen, from 0 to 1.
+    pub fn proof(&self) -> [f32; 2] {
+        let uses = |class: usize| self.evidence[class].iter().map(|it| it.uses).sum::<f32>();
+        [NEW, PREWARMED].map(|class| uses(class) / (uses(class) + CLASS_PRIOR_KEYS))
     }
 }
 
@@ -220,16 +268,14 @@ impl Model {
 pub struct Forecast {
     /// Hits for each tick in the cache, by class and bin.
     pub(super) density: [[f32; BINS]; CLASSES],
-    /// For the classes of unread entries: how much of that rests on hits seen, from 0 to 1.
-    pub(super) proof: [f32; 2],
 }
 
 impl Forecast {
-    /// For a cache that has no model.
-    pub fn prior() -> &'static Self {
-        static PRIOR: LazyLock<Forecast> =
-            LazyLock::new(|| Model::default().forecast(1 << super::Tick::BITS));
-        &PRIOR
+    /// For a pool that has seen nothing yet.
+    pub fn prior() -> Arc<Self> {
+        static PRIOR: LazyLock<Arc<Forecast>> =
+            LazyLock::new(|| Arc::new(Model::default().forecast(1 << super::Tick::BITS)));
+        Arc::clone(&PRIOR)
     }
 }
 
@@ -243,11 +289,7 @@ mod tests {
         for (bin, uses, ticks) in evidence(0, period, true) {
             news[bin] = Evidence { uses: 1e3 * uses as f32, ticks: 1e3 * ticks as f32 };
         }
-        model.learn(
-            1.0,
-            1.0,
-            |class, bin| if class == NEW { news[bin] } else { Evidence::default() },
-        );
+        model.learn(1.0, |class, bin| if class == NEW { news[bin] } else { Evidence::default() });
         model.forecast(1000).density[NEW]
     }
 

@@ -47,11 +47,11 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// Adds an entry that lies under `points` probes, and has `weight` from its priority.
-    pub fn add(&mut self, worth: f32, weight: f32, points: usize) {
+    /// Adds an entry that lies under `points` probes, and unless it is dead has `weight` from its settings.
+    pub fn add(&mut self, worth: f32, weight: Option<f32>, points: usize) {
         self.worths[self.len..][..points].fill(worth);
         self.len += points;
-        self.log_priority.add(points as f32, weight);
+        weight.inspect(|&weight| self.log_priority.add(points as f32, weight));
     }
 
     fn worths(&self) -> &[f32] {
@@ -100,6 +100,11 @@ pub struct Candidate<Id> {
 impl<Id> Candidate<Id> {
     fn coldness(&self, threshold: f32) -> f32 {
         self.profile.coldness(threshold / self.scale)
+    }
+
+    /// Whether writers have come back to it since it was ranked, given its `age` now.
+    pub fn has_become_fresh(&self, age: f32) -> bool {
+        age < FRESH_FOR && self.age >= FRESH_FOR
     }
 
     /// Whether the hits that a later `profile` shows leave it about as good to wash.
@@ -195,7 +200,7 @@ mod tests {
         let victims = |pinned: u64, may_unlink| {
             let candidate = |serial| {
                 let mut profile = Profile::default();
-                profile.add(1.0 + serial as f32, 1.0, PROBES);
+                profile.add(1.0 + serial as f32, None, PROBES);
                 Candidate { block: serial, bytes: 1.0, profile, scale: 1.0, age: 1.0, serial }
             };
             let ranking = Ranking::new((0..16).map(candidate).collect(), 0.0);

@@ -19,6 +19,10 @@ const MOST_WASHES: u32 = 8;
 const LEAST_YIELD: f32 = 0.25;
 /// The same for a pinned block, whose rescues get only half of the headroom.
 const LEAST_PINNED_YIELD: f32 = 0.6;
+/// A request gives up after so many washes, and more for as long as they free this share on average.
+const MOST_VAIN_WASHES: u32 = 1024;
+const LEAST_MEAN_YIELD: f32 = 1.0 / 64.0;
+const MOST_PREPARING_WASHES: u32 = 256;
 /// The most parked blocks that a writer looks at in vain.
 const MOST_RECHECKS: u32 = 8;
 /// Blocks pass through other threads' hands, so it takes several looks to find nothing.
@@ -112,11 +116,13 @@ pub struct Shortage {
 pub struct Retry {
     pub caller: Caller,
     pub goal: Goal,
-    /// How many of the pool's jobs are running further up this thread's stack.
+    /// How many jobs are running further up this thread's stack: its tenant's, or for a cut anyone's.
     pub depth: usize,
     washes: u32,
     /// The shares of their blocks that those freed, summed.
     freed: f32,
+    /// How often it has turned to its own entries.
+    replacements: u32,
     /// By [`Wait`].
     waited: [Duration; 3],
     /// What notifiers have freed for it.
@@ -137,6 +143,7 @@ impl Retry {
             depth: 0,
             washes: 0,
             freed: 0.0,
+            replacements: 0,
             waited: [Duration::ZERO; 3],
             regained: 0,
             looks: 0,
@@ -151,7 +158,7 @@ impl Retry {
     pub fn steps(&self, short: &Shortage) -> impl Iterator<Item = Step> + use<> {
         let (is_write, persists) = (self.goal == Goal::Write, self.goal != Goal::Prepare);
         let borrows = short.is_pools && short.may_borrow;
-        let (is_owed, replaces) = (borrows && short.is_owed, is_write || !short.is_pools);
+        let is_owed = borrows && short.is_owed;
         let (fences, awaits_jobs) = (short.unfenced > 0, short.posted > 0 && self.waits());
         let waits = |wait, is_coming| is_coming && self.may_wait(wait);
         let [peers, own_code, neighbours] = [
@@ -161,7 +168,10 @@ impl Retry {
         ];
         // One that cannot wait for what is on its way leaves the rest to whoever needs it.
         let is_enough = short.posted >= short.deficit || short.is_crowded && !persists;
-        let washes = !is_enough && !self.is_hopeless();
+        let washes = !is_enough && !self.is_hopeless(self.washes);
+        // Washes of others that were in vain do not keep a writer from its own entries.
+        let replaces = !is_enough && is_write && !self.is_hopeless(self.replacements)
+            || washes && !short.is_pools;
         let shrinks_first = !self.has_shrunk_index || !is_write || self.is_thrifty;
         let looks = |most| self.looks < most && self.waits();
         [
@@ -186,11 +196,11 @@ impl Retry {
             (Step::Evict(Tier::Straddler), washes && is_owed && persists),
             (Step::LookAgain, is_owed && is_write && looks(LOOKS / 2)),
             // What it has itself.
-            (Step::Evict(Tier::Own), washes && replaces),
+            (Step::Evict(Tier::Own), replaces),
             (Step::Fence, fences),
             (Step::AwaitJobs, awaits_jobs),
             (Step::Await(Wait::Peers), peers),
-            (Step::Evict(Tier::Floor), washes && replaces && persists),
+            (Step::Evict(Tier::Floor), replaces && persists),
             // The last resorts.
             (Step::ShrinkIndex, short.is_index_oversized),
             (Step::Recheck, persists && (!is_write || self.rechecks < MOST_RECHECKS)),
@@ -208,6 +218,7 @@ impl Retry {
         match step {
             Step::Collect => self.needs_collecting = false,
             Step::ShrinkIndex => self.has_shrunk_index = true,
+            Step::Evict(Tier::Own) => self.replacements += 1,
             Step::Recheck => self.rechecks += 1,
             Step::Settle => self.is_thrifty = true,
             Step::LookAgain => self.looks += 1,
@@ -250,10 +261,13 @@ impl Retry {
         all.saturating_sub(self.waited[wait as usize])
     }
 
-    /// Only its own tenant's jobs can wake a task.
     pub fn may_wait(&self, wait: Wait) -> bool {
-        let is_able = self.waits() && (self.caller != Caller::Task || wait == Wait::OwnCode);
-        is_able && !self.patience(wait).is_zero()
+        self.waits() && !self.patience(wait).is_zero()
+    }
+
+    /// How long a task waits before it looks again, which is longer the longer it has waited.
+    pub fn slice(&self, wait: Wait, least: Duration) -> Duration {
+        (self.waited[wait as usize] / 4).clamp(least, PATIENCE).min(self.patience(wait))
     }
 
     /// Whether it waits for others' washes before it starts one beside them. A writer does so only for a
@@ -288,18 +302,20 @@ impl Retry {
 
     /// Writers may take the room as fast as the background makes it, and then wash for themselves.
     /// And no request goes on for ever without gain.
-    fn is_hopeless(&self) -> bool {
-        self.goal == Goal::Prepare && self.washes >= 32 * MOST_WASHES
-            || self.washes as f32 > 64.0 * (self.freed + 16.0)
+    fn is_hopeless(&self, washes: u32) -> bool {
+        self.goal == Goal::Prepare && washes >= MOST_PREPARING_WASHES || self.is_in_vain(washes)
+    }
+
+    fn is_in_vain(&self, washes: u32) -> bool {
+        washes.saturating_sub(MOST_VAIN_WASHES) as f32 * LEAST_MEAN_YIELD > self.freed
     }
 
     /// Whether there is time for a wash that takes only dead entries, and so may free little. Two of
-    /// a writer's washes are kept for evicting, and no request goes on for ever without gain.
+    /// a writer's washes are kept for evicting, and compacting in vain ends sooner than evicting.
     fn may_compact(&self) -> bool {
         let is_last =
             self.goal == Goal::Write && (MOST_WASHES - 2..MOST_WASHES).contains(&self.washes);
-        let is_fruitless = self.washes as f32 > 32.0 * (self.freed + 8.0);
-        !(is_last && self.freed < 1.0 || is_fruitless)
+        !(is_last && self.freed < 1.0 || self.is_in_vain(4 * self.washes))
     }
 
     /// The plan for the next block. `threshold` says what to rescue so that a share of it is freed, and
@@ -370,11 +386,18 @@ mod tests {
     }
 
     #[test]
-    fn a_task_waits_only_for_jobs_and_runs_none() {
-        let task = Retry::new(Caller::Task, Goal::Write);
-        let short = Shortage { is_crowded: true, ..owed() };
-        let waits = Vec::from_iter(task.steps(&short).filter(|it| matches!(it, Step::Await(_))));
-        assert!(waits == [Step::Await(Wait::OwnCode)] && !task.runs_code(true));
+    fn a_task_waits_as_a_writer_does_but_runs_no_job() {
+        let [task, writer] = [Caller::Task, Caller::Writer].map(|it| Retry::new(it, Goal::Write));
+        assert!(task.steps(&owed()).eq(writer.steps(&owed())) && !task.runs_code(true));
+    }
+
+    #[test]
+    fn washing_others_in_vain_leaves_a_writer_its_own_entries() {
+        let mut writer = Retry::new(Caller::Writer, Goal::Write);
+        (0..=MOST_VAIN_WASHES).for_each(|_| writer.note_wash(1.0));
+        assert_eq!(tiers(&writer, in_pool()), [Tier::Own, Tier::Floor]);
+        (0..=MOST_VAIN_WASHES).for_each(|_| writer.begin(Step::Evict(Tier::Own)));
+        assert_eq!(tiers(&writer, in_pool()), []);
     }
 
     #[test]

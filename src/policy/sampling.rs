@@ -1,9 +1,20 @@
-//! Which caches get a model, and which of their keys are watched for it.
+//! Which caches have their keys sampled, and which of those are watched.
+
+use std::ops::RangeInclusive;
 
 use super::{Mark, Tick};
 
-/// A model is brought up to date this often, in turnovers, if the pool has few.
+/// A pool has a model for each so many bytes, within these bounds. Other caches go by what those share.
+const BUDGET_PER_MODEL: usize = 8 << 20;
+const MODELS: RangeInclusive<usize> = 4..=256;
+/// A model's sampled keys take this part of what its cache can hold, within these bounds in bytes.
+const KEY_SHARE: usize = 512;
+const KEY_BYTES: RangeInclusive<usize> = 4 << 10..=64 << 10;
+/// Models take turns to be brought up to date, so what they share is always recent.
+pub const MODELS_PER_TURN: usize = 8;
+/// The most turnovers and ticks from one turn to the next.
 const UPDATE: f64 = 1.0 / 32.0;
+const UPDATE_TICKS: f64 = 16.0;
 /// A cache's own traffic calls for that no sooner than after this many bytes.
 const LEAST_UPDATE_BYTES: usize = 128 << 10;
 /// Keys are watched for so many turnovers, which is also the longest loop that can be learned.
@@ -11,12 +22,12 @@ const HORIZON: f64 = 16.0;
 
 /// How many models a pool affords.
 pub fn most_models(budget: usize) -> usize {
-    (budget / (2 << 20)).clamp(3, 1024)
+    (budget / BUDGET_PER_MODEL).clamp(*MODELS.start(), *MODELS.end())
 }
 
-/// Whether all of a pool's `models` are due, so many `turnovers` and `ticks` after they last were.
-pub fn are_updates_due(turnovers: f64, ticks: f64, models: usize) -> bool {
-    (turnovers / UPDATE).max(ticks / 16.0) >= (models as f64 / 8.0).max(1.0)
+/// Whether the next [`MODELS_PER_TURN`] are due, so many `turnovers` and `ticks` after the last were.
+pub fn are_updates_due(turnovers: f64, ticks: f64) -> bool {
+    turnovers >= UPDATE || ticks >= UPDATE_TICKS
 }
 
 /// How often a partition's models are due besides, in the turnovers of its own clock, if it
@@ -25,9 +36,11 @@ pub fn own_update_interval(capacity: usize) -> f64 {
     UPDATE.max(LEAST_UPDATE_BYTES as f64 / capacity.max(1) as f64)
 }
 
-/// The room for a new model's sampled keys, in bytes, beside so many other `models`.
+/// The room for a new model's sampled keys, in bytes, beside so many other `models`. The more there
+/// are, the less it needs, since it has their evidence too.
 pub fn key_bytes(capacity: usize, budget: usize, models: usize) -> usize {
-    (capacity.min(budget / (models + 1)) / 512).clamp(4 << 10, 64 << 10)
+    (capacity.min(budget / (models + 1).pow(2)) / KEY_SHARE)
+        .clamp(*KEY_BYTES.start(), *KEY_BYTES.end())
 }
 
 /// The bytes that a cache has stored of late. The busiest caches get the models.
@@ -47,8 +60,9 @@ impl Activity {
         self.bytes * ((self.at - now) / 4.0).exp2()
     }
 
-    pub fn deserves_a_model(self, capacity: usize, budget: usize) -> bool {
-        self.bytes >= (budget / 128).min(capacity / 2).max(LEAST_UPDATE_BYTES) as f64
+    /// Whether it has stored enough to be worth the memory of a model.
+    pub fn deserves_a_model(self) -> bool {
+        self.bytes >= LEAST_UPDATE_BYTES as f64
     }
 
     /// Whether to take the model of a cache that has stored `other` bytes of late.

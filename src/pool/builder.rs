@@ -11,7 +11,7 @@ use crate::Error;
 use crate::arena::MAX_ALIGN;
 use crate::budget::Bounds;
 use crate::notify::{Cause, Departure, Listener};
-use crate::policy::Lifetime;
+use crate::policy::{Lifetime, MissCost};
 
 /// Makes a cache with settings, from [`Tenant::cache_builder`].
 ///
@@ -38,6 +38,7 @@ pub(super) struct Settings {
     pub name: String,
     pub types: Types,
     pub priority: u32,
+    pub miss_cost: MissCost,
     pub lifetime: Lifetime,
     pub bounds: Bounds,
     pub listener: Option<Box<Listener>>,
@@ -50,6 +51,7 @@ impl Settings {
             name: name.to_owned(),
             types,
             priority: 1,
+            miss_cost: MissCost::DEFAULT,
             lifetime: Lifetime::ENDLESS,
             bounds: Bounds::NONE,
             listener: None,
@@ -116,6 +118,16 @@ macro_rules! setters {
         /// read. Priorities mean nothing between tenants.
         pub fn priority(mut self, priority: u32) -> Self {
             self.settings.priority = priority;
+            self
+        }
+
+        /// What a miss costs besides fetching its entry, as the bytes that could be fetched for as much.
+        /// The default is 16 KiB, so a miss costs 1 + size / 16 KiB.
+        ///
+        /// With `usize::MAX` only the number of misses counts, and small entries are preferred most. With 0
+        /// only the bytes missed do. Like a priority, it means nothing between tenants.
+        pub fn miss_overhead(mut self, bytes: usize) -> Self {
+            self.settings.miss_cost = $crate::policy::MissCost(bytes);
             self
         }
 

@@ -1,13 +1,46 @@
 //! What a tenant would miss with another amount of memory.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
 use super::raw::RawCache;
 use super::stats::Usage;
+use crate::policy::Tick;
+use crate::sync::{Mutex, lock};
+
+/// A cache's recent counts cover one to two times so many ticks, which are about a turnover.
+const PERIOD: u32 = 32;
+
+/// Where a cache's recent counts start.
+#[derive(Default)]
+pub struct Period {
+    began: AtomicU32,
+    /// Its hits, misses and evictions when the last period began, and when this one did.
+    starts: Mutex<[[u64; 3]; 2]>,
+}
+
+impl Period {
+    pub fn renew(&self, now: Tick, usage: impl FnOnce() -> Usage) {
+        if now.since(Tick::from_bits(self.began.load(Relaxed))) >= PERIOD {
+            self.began.store(now.to_bits(), Relaxed);
+            let (Usage { hits, misses, evictions, .. }, mut starts) = (usage(), lock(&self.starts));
+            // A cache that is idle keeps its last lookups.
+            if hits + misses > starts[1][0] + starts[1][1] {
+                *starts = [starts[1], [hits, misses, evictions]];
+            }
+        }
+    }
+
+    fn recent(&self, Usage { hits, misses, evictions, .. }: Usage) -> [f64; 3] {
+        let start = lock(&self.starts)[0];
+        [0, 1, 2].map(|at| [hits, misses, evictions][at].saturating_sub(start[at]) as f64)
+    }
+}
 
 /// A tenant's estimated miss ratios, had each of its caches had a multiple of the memory that it has
 /// now. From [`TenantStats::miss_curve`](crate::TenantStats::miss_curve).
 ///
-/// They are for all lookups of its present caches, as [`hit_ratio`](crate::CacheStats::hit_ratio) is,
-/// and come from the sample of keys that the washer learns from.
+/// They are for its lookups of the last turnover or two, and come from the sample of keys that the washer
+/// learns from. For a cache whose own keys are not sampled they follow the shape of the pool's curve.
 ///
 /// ```
 /// # let tenant = blockwash::Pool::builder(8 << 20).background_washer(false).build()?.add_tenant("t", blockwash::Quota::new(0, 8 << 20))?;
@@ -33,19 +66,19 @@ impl Eq for MissCurve {}
 
 impl MissCurve {
     pub(super) fn new<'a>(caches: impl Iterator<Item = (&'a RawCache, Usage)>) -> Option<Self> {
-        let (mut all, mut watched, mut sums) = (0.0, 0.0, [0.0; 3]);
-        for (cache, Usage { entries, hits, misses, evictions, .. }) in caches {
-            let estimate =
-                cache.cache_meta.sampler.estimate_misses(entries, [hits, misses, evictions]);
-            let lookups = hits as f64 + misses as f64;
-            all += lookups;
-            watched += estimate.map_or(0.0, |_| lookups);
-            sums.iter_mut()
-                .zip(estimate.unwrap_or([misses; 3]))
-                .for_each(|(sum, it)| *sum += it as f64);
+        let (mut lookups, mut sums) = (0.0, [0.0; 3]);
+        for (cache, usage) in caches {
+            cache.renew_period();
+            let own = cache.cache_meta.sampler.savings(usage.entries).filter(|it| !it.is_empty());
+            let savings = own.unwrap_or_else(|| cache.washer.shared_savings());
+            let counts @ [hits, misses, _] = cache.events.period.recent(usage);
+            if !savings.is_empty() {
+                lookups += hits + misses;
+                sums.iter_mut().zip(savings.estimate(counts)).for_each(|(sum, it)| *sum += it);
+            }
         }
-        let [at_half, at_twice, at_four_times] = sums.map(|misses| misses / all);
-        (watched > all / 2.0).then_some(Self { at_half, at_twice, at_four_times })
+        let [at_half, at_twice, at_four_times] = sums.map(|misses| misses / lookups);
+        (lookups > 0.0).then_some(Self { at_half, at_twice, at_four_times })
     }
 
     /// Misses as a share of lookups, with half the memory.

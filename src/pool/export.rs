@@ -104,6 +104,7 @@ impl PoolStats {
             present.push((names(None), stats.serial.0, stats.usage));
             tenant.gauge("min_bytes", stats.quota().min());
             tenant.gauge("max_bytes", stats.quota().max().min(self.budget()));
+            tenant.gauge("weight", stats.quota().weight() as usize);
             tenant.gauge("charged_bytes", stats.charged_bytes());
             tenant.gauge("outside_bytes", stats.outside_bytes());
             let curve = stats.miss_curve();
@@ -124,7 +125,7 @@ impl PoolStats {
             let own: &[_] = if names.2.is_some() {
                 &["priority"]
             } else {
-                &["min_bytes", "max_bytes", "charged_bytes", "outside_bytes"]
+                &["min_bytes", "max_bytes", "weight", "charged_bytes", "outside_bytes"]
             };
             let gauges = ["bytes", "entries", "pinned_bytes"].iter().chain(own);
             gauges.for_each(|figure| series(&names).gauge(figure, 0));

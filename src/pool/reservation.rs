@@ -11,6 +11,7 @@ use super::load::{Load, invalid_value};
 use super::raw::{Condition, Found, Options, RawCache, Target, Task, is_pending};
 use crate::Error;
 use crate::arena::{Buffer, Held, PendingEntry, Pin};
+use crate::budget::Reserved;
 use crate::store::{BlockMeta, Generation, Group};
 
 /// The bytes of a value to be, all zero at first. Read or decompress into them, then
@@ -51,6 +52,7 @@ struct InPool<'a> {
     /// A load's flight holds the group instead.
     group: Option<Group>,
     _pin: Pin<'a, BlockMeta>,
+    _reserved: Reserved<'a>,
 }
 
 impl<'a> InPool<'a> {
@@ -70,6 +72,7 @@ impl<'a> InPool<'a> {
         )?;
         let pending = space.zero(key);
         let (generation, _pin) = (Arc::clone(target.generation), pending.pin_block());
+        let _reserved = cache.owner.partition.pins().count_reserved(pending.block().capacity());
         Ok(Self {
             cache,
             pending: Some(pending),
@@ -78,6 +81,7 @@ impl<'a> InPool<'a> {
             options,
             group: None,
             _pin,
+            _reserved,
         })
     }
 

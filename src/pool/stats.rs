@@ -246,8 +246,8 @@ impl TenantStats {
         /// [pin limit](crate::Tenant::pin_limit), values that found no room, and the handles, pins and
         /// charges that were in the way of another tenant's minimum.
         outside_bytes: usize,
-        /// What it would have missed with less memory or more. `None` while most of its lookups go to
-        /// caches that are too small or too idle for the washer to sample their keys.
+        /// What it would have missed with less memory or more. `None` before its first lookup, and
+        /// until the pool has stored enough to have sampled any keys.
         miss_curve: Option<MissCurve>,
     }
     figures! {

@@ -326,8 +326,16 @@ impl Tenant {
     }
 
     pub(super) fn add_cache(&self, settings: Settings) -> Result<Core, Error> {
-        let Settings { name, types, priority, lifetime, bounds, listener, remove_on_drop } =
-            settings;
+        let Settings {
+            name,
+            types,
+            priority,
+            miss_cost,
+            lifetime,
+            bounds,
+            listener,
+            remove_on_drop,
+        } = settings;
         checked_priority(priority)?;
         types.check()?;
         bounds.check()?;
@@ -348,7 +356,7 @@ impl Tenant {
         }
         let cache_meta = CacheMeta::new(
             &name,
-            priority,
+            (priority, miss_cost),
             lifetime,
             listener,
             (&owner.partition.ended_groups, Arc::downgrade(&_bookkeeping)),

@@ -190,7 +190,7 @@ impl BlockMeta {
         crate::os::prefetch_to_write(&self.manifest);
     }
 
-    /// `last` carries an scorer over from one call to the next.
+    /// `last` carries a scorer over from one call to the next.
     pub fn profile(
         &self,
         last: &mut Option<(UniqueId, Scorer)>,
@@ -199,11 +199,11 @@ impl BlockMeta {
         let mut profile = Profile::default();
         self.read_probes(|generation, size, points, mark, is_dropped| {
             let Some(mark) = mark.filter(|_| !is_dropped) else {
-                return profile.add(0.0, 1.0, points);
+                return profile.add(0.0, None, points);
             };
             last.take_if(|(id, _)| *id != generation.uid());
             let (_, scorer) = last.get_or_insert_with(|| (generation.uid(), scorer_of(generation)));
-            profile.add(scorer.worth(mark, size), scorer.weight(mark), points);
+            profile.add(scorer.worth(mark, size), Some(scorer.weight(mark, size)), points);
         });
         profile
     }

@@ -4,14 +4,16 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use super::sampler::Sampler;
+use super::shared_model::SharedModel;
 use crate::arena::ChargeGuard;
 use crate::notify::Listener;
-use crate::policy::{Lifetime, Scorer, Tick};
+use crate::policy::{Lifetime, MissCost, Scorer, Tick};
 
 /// Shared by all generations of one cache. It keeps nothing in the pool alive, so blocks can own it.
 pub struct CacheMeta {
     pub name: Box<str>,
     pub priority: AtomicU32,
+    miss_cost: MissCost,
     pub lifetime: Lifetime,
     pub listener: Option<Box<Listener>>,
     pub sampler: Arc<Sampler>,
@@ -27,7 +29,7 @@ pub struct CacheMeta {
 impl CacheMeta {
     pub fn new(
         name: &str,
-        priority: u32,
+        (priority, miss_cost): (u32, MissCost),
         lifetime: Lifetime,
         listener: Option<Box<Listener>>,
         (ended_groups, charge): (&Arc<AtomicUsize>, Weak<ChargeGuard>),
@@ -35,6 +37,7 @@ impl CacheMeta {
         Self {
             name: name.into(),
             priority: AtomicU32::new(priority),
+            miss_cost,
             lifetime,
             listener,
             sampler: Arc::default(),
@@ -46,9 +49,15 @@ impl CacheMeta {
         }
     }
 
-    pub fn scorer(&self, now: Tick, usual_size: f32) -> Scorer {
-        let priority = self.priority.load(Relaxed) as f32;
-        let (forecast, pulse) = self.sampler.forecast(now);
-        Scorer { forecast, pulse, priority, now, usual_size }
+    pub fn scorer(&self, now: Tick, shared: &SharedModel) -> Scorer {
+        let (forecast, proof) = self.sampler.own_knowledge();
+        Scorer {
+            forecast: forecast.unwrap_or_else(|| shared.forecast()),
+            proof,
+            silences: self.sampler.silences(now),
+            priority: self.priority.load(Relaxed) as f32,
+            miss_cost: self.miss_cost,
+            now,
+        }
     }
 }

@@ -20,6 +20,7 @@ mod partition;
 mod removed;
 mod sampler;
 mod segments;
+mod shared_model;
 
 pub use block_meta::BlockMeta;
 pub use blocks::{BlockList, Blocks, Record, State};
@@ -34,6 +35,7 @@ pub use open::{Closed, NewEntry, Open};
 pub use partition::{LaneGuard, Partition};
 pub use removed::Removal;
 pub use sampler::Sampler;
+pub use shared_model::SharedModel;
 
 pub type Block = crate::arena::Block<BlockMeta>;
 pub type BlockOwner = crate::arena::BlockOwner<BlockMeta>;

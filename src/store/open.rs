@@ -8,7 +8,7 @@ use super::generation::Generation;
 use super::group::Hold;
 use super::ids::UniqueId;
 use crate::arena::{Appender, Arena, Block, GenerationId, Layout, Space};
-use crate::budget::{self, MAX_PACKED, MOST_SHARES, SHARES_PER_RECORD};
+use crate::budget::{self, MOST_SHARES, SHARES_PER_RECORD};
 use crate::policy::{self, Mark, PROBES};
 
 /// An entry that needs room.
@@ -91,7 +91,7 @@ impl Open {
         let trimmed = budget::is_worth_trimming(block.capacity(), unused).then(|| appender.trim());
         let (trimmed, meta) = (trimmed.unwrap_or(0), block.meta());
         // Any block can end in a gap as large as an entry, so only a larger one is worth compacting.
-        let gap = Some(unused - trimmed).filter(|&gap| gap > MAX_PACKED).unwrap_or(0);
+        let gap = Some(unused - trimmed).filter(|&gap| gap > budget::MAX_PACKED).unwrap_or(0);
         meta.trimmed.store(trimmed, Relaxed);
         meta.extent.store(filled + gap, Relaxed);
         meta.add_dead(gap, 0);
@@ -119,7 +119,8 @@ impl Open {
     #[inline(always)]
     pub fn has_room_for(&self, layout: &Layout) -> bool {
         layout.size() <= self.appender.room()
-            && layout.charged_size() <= self.weight_left().min(MAX_PACKED)
+            && layout.charged_size()
+                <= self.weight_left().min(budget::largest_packed(self.weight_limit as usize))
     }
 
     /// Whether a further payment would let this entry in.

@@ -2,13 +2,13 @@
 
 use std::cell::Cell;
 use std::ptr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use super::clock::PartitionClock;
 use super::ghosts::History;
 use super::removed::Removed;
-use super::{BlockMeta, LogicalClock, Open, UniqueId};
+use super::{BlockMeta, LogicalClock, Open, SharedModel, UniqueId};
 use crate::arena::{Block, Layout};
 use crate::budget::{PartitionId, Pins};
 use crate::os::{prefetch, prefetch_to_write};
@@ -26,6 +26,7 @@ struct LaneSlot {
 /// A locked lane of one stream.
 pub struct LaneGuard<'a> {
     pub lane: usize,
+    pub stream: Stream,
     pub open: MutexGuard<'a, Option<Open>>,
     hints: &'a [AtomicUsize; 2],
 }
@@ -61,6 +62,7 @@ pub struct Partition {
     /// Its tenant's.
     pins: Arc<Pins>,
     lanes_in_use: AtomicUsize,
+    separates_streams: AtomicBool,
     first_lane: Lane,
     other_lanes: OnceLock<Box<[Lane]>>,
     /// Blocks of objects fill up by weight, so they take no other entries. These lanes are numbered
@@ -79,6 +81,7 @@ impl Partition {
             clock_rate: Mutex::default(),
             pins,
             lanes_in_use: AtomicUsize::new(1),
+            separates_streams: false.into(),
             first_lane: Lane::default(),
             other_lanes: OnceLock::new(),
             object_lanes: Default::default(),
@@ -98,12 +101,12 @@ impl Partition {
     pub fn profile(
         &self,
         block: &Block<BlockMeta>,
-        usual_size: f32,
+        shared: &SharedModel,
         last: &mut Option<(UniqueId, Scorer)>,
     ) -> Profile {
-        block.meta().profile(last, |generation| {
-            generation.cache_meta().scorer(self.clock.now(), usual_size)
-        })
+        block
+            .meta()
+            .profile(last, |generation| generation.cache_meta().scorer(self.clock.now(), shared))
     }
 
     /// Starts loading what an insert reads first.
@@ -150,10 +153,12 @@ impl Partition {
     /// Locks this thread's lane for `stream` and such entries.
     #[inline(always)]
     pub fn lock_own_lane(&self, stream: Stream, layout: &Layout) -> LaneGuard<'_> {
+        let is_joined = stream == Stream::Promising && !self.separates_streams.load(Relaxed);
+        let stream = if is_joined { Stream::New } else { stream };
         let lane = self.own_lane() + if layout.weight() > 0 { OBJECT_LANES } else { 0 };
         let slot = self.slot(lane, stream);
         if let Ok(open) = slot.open.try_lock() {
-            return LaneGuard { lane, open, hints: &slot.hints };
+            return LaneGuard { lane, stream, open, hints: &slot.hints };
         }
         // The washer writes its rescues there, and is no reason to leave a lane.
         if stream != Stream::Promising && self.lanes_in_use.load(Relaxed) > 1 {
@@ -164,7 +169,7 @@ impl Partition {
 
     pub fn lane_guard(&self, lane: usize, stream: Stream) -> LaneGuard<'_> {
         let slot = self.slot(lane, stream);
-        LaneGuard { lane, open: lock(&slot.open), hints: &slot.hints }
+        LaneGuard { lane, stream, open: lock(&slot.open), hints: &slot.hints }
     }
 
     #[inline]
@@ -183,7 +188,10 @@ impl Partition {
         &lanes.get_or_init(|| (0..len).map(|_| Lane::default()).collect())[at]
     }
 
-    pub fn use_lanes(&self, wanted: usize) {
+    pub fn use_lanes(&self, wanted: usize, separates_streams: bool) {
+        if self.separates_streams.load(Relaxed) != separates_streams {
+            self.separates_streams.store(separates_streams, Relaxed);
+        }
         let lanes = wanted.min(*MOST_LANES);
         if self.lanes_in_use.load(Relaxed) != lanes {
             self.lanes_in_use.store(lanes, Relaxed);

@@ -8,9 +8,11 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use arc_swap::ArcSwapOption;
 
 use super::clock::PartitionClock;
+use super::shared_model::SharedModel;
 use crate::budget::Counted;
 use crate::policy::{
-    self, Activity, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, SampledKey, Tick,
+    self, Activity, BANDS, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, RecentUses,
+    SampledKey, Savings, Tick,
 };
 use crate::sync::{Mutex, lock};
 
@@ -23,8 +25,10 @@ const USES_SHIFT: u32 = 40;
 pub struct Sampler {
     /// The share of keys that are watched, in 2^32nds. It is zero while there is no learner.
     share: AtomicU32,
-    /// The tick of the last store or use.
-    last_seen: AtomicU32,
+    /// By band of sizes.
+    recent_uses: [AtomicU64; BANDS],
+    /// How many entries it had of late.
+    pub entries: AtomicUsize,
     learner: ArcSwapOption<Learner>,
     pub activity: Mutex<Activity>,
     /// The room that it is meant to have for sampled keys. Zero if it is to have no learner.
@@ -42,40 +46,78 @@ struct Learner {
     /// Sampled keys that began with a use, and took over from none.
     firsts: AtomicUsize,
     last_update: AtomicU32,
-    /// The model, and the ticks and turnovers at the last update and when it began.
-    model: Mutex<(Model, [(f64, f64); 2])>,
-    forecast: Mutex<Option<Arc<Forecast>>>,
-    curve: Mutex<Curve>,
+    state: Mutex<Learned>,
+    /// `None` while it does not depart from the shared one.
+    forecast: ArcSwapOption<Forecast>,
+    proof: [AtomicU32; 2],
+    shared: Arc<SharedModel>,
     _counted: Counted,
+}
+
+#[derive(Default)]
+struct Learned {
+    /// These two are its part of the shared sums.
+    model: Model,
+    savings: Savings,
+    curve: Curve,
+    /// The ticks and turnovers at the last update, and a long while ago.
+    times: [(f64, f64); 2],
+}
+
+impl Drop for Learner {
+    fn drop(&mut self) {
+        let Learned { model, savings, .. } = &*lock(&self.state);
+        self.shared.replace((model, *savings), (&Model::default(), Savings::default()));
+    }
 }
 
 impl Sampler {
     /// Says that a key has a new mark, because it was used or else only overwritten.
     #[inline(always)]
     pub fn see(&self, hash: u64, mark: Mark, is_use: bool) {
-        let (key, tick) = (SampledKey::new(hash, mark), mark.tick().to_bits());
-        if self.last_seen.load(Relaxed) != tick {
-            self.last_seen.store(tick, Relaxed);
-        }
+        let key = SampledKey::new(hash, mark);
         if key.is_within(self.share.load(Relaxed)) {
             self.begin(key, hash, is_use);
+        }
+    }
+
+    /// For an entry's first hit in a tick, and for the return of a key that has a ghost.
+    #[inline]
+    pub fn note_use(&self, hash: u64, size: usize, now: Tick) {
+        let word = &self.recent_uses[policy::band(size)];
+        let old = RecentUses(word.load(Relaxed));
+        let new = old.after_use(hash, now);
+        if new != old {
+            word.store(new.0, Relaxed);
+        }
+    }
+
+    pub fn silences(&self, now: Tick) -> [f32; BANDS] {
+        self.recent_uses.each_ref().map(|word| RecentUses(word.load(Relaxed)).silence(now))
+    }
+
+    /// For a key that has been removed, so that no amount of memory makes its next use a hit.
+    #[inline]
+    pub fn forget(&self, hash: u64, now: Tick) {
+        let key = SampledKey::new(hash, Mark::from_bits(0));
+        if key.is_within(self.share.load(Relaxed))
+            && let Some(learner) = &*self.learner.load()
+            && let Some((way, old)) = learner.find(key, hash)
+        {
+            learner.count(old.mark(), now, false);
+            way.store(0, Relaxed);
         }
     }
 
     #[inline(never)]
     fn begin(&self, key: SampledKey, hash: u64, is_use: bool) {
         let Some(learner) = &*self.learner.load() else { return };
-        // With a choice of two sets, hardly any sampled key has to make way, and lose its key's next use.
-        let sets = [hash as u32, (hash >> 32) as u32]
-            .map(|it| &learner.keys[it as usize % learner.keys.len()]);
-        let mut ways = sets.into_iter().flatten();
-        if let Some((way, old)) = ways.find_map(|way| {
-            Some((way, SampledKey(way.load(Relaxed)))).filter(|it| it.1.has_key_of(key))
-        }) {
+        if let Some((way, old)) = learner.find(key, hash) {
             learner.count(old.mark(), key.mark().tick(), is_use);
             return way.store(key.0, Relaxed);
         }
         learner.firsts.fetch_add(usize::from(is_use), Relaxed);
+        let sets = learner.sets(hash);
         let is_free = |way: &&AtomicU64| way.load(Relaxed) == 0;
         let free = sets.map(|set| set.iter().filter(is_free).count());
         let set = sets[usize::from(free[1] > free[0])];
@@ -89,22 +131,21 @@ impl Sampler {
         drop(self.learner.load());
     }
 
-    /// With the pulse that it is to be scaled by.
-    pub fn forecast(&self, now: Tick) -> (Option<Arc<Forecast>>, f32) {
-        if self.share.load(Relaxed) > 0
-            && let Some(learner) = &*self.learner.load()
-        {
-            return (lock(&learner.forecast).clone(), 1.0);
-        }
-        (
-            None,
-            policy::pulse_without_model(now.since(Tick::from_bits(self.last_seen.load(Relaxed)))),
-        )
+    /// Its forecast, if its evidence sets it apart from the other caches, and its [`Model::proof`].
+    pub fn own_knowledge(&self) -> (Option<Arc<Forecast>>, [f32; 2]) {
+        let known = |it: &Learner| {
+            (
+                it.forecast.load_full(),
+                it.proof.each_ref().map(|it| f32::from_bits(it.load(Relaxed))),
+            )
+        };
+        let learner = (self.share.load(Relaxed) > 0).then(|| self.learner.load());
+        learner.and_then(|it| it.as_deref().map(known)).unwrap_or_default()
     }
 
-    /// See [`Curve::estimate`]. `None` also without a model.
-    pub fn estimate_misses(&self, entries: usize, counts: [u64; 3]) -> Option<[u64; 3]> {
-        lock(&self.learner.load_full()?.curve).estimate(entries, counts)
+    /// `None` if its keys are not sampled.
+    pub fn savings(&self, entries: usize) -> Option<Savings> {
+        Some(lock(&self.learner.load_full()?.state).curve.savings(entries))
     }
 
     pub fn has_model(&self) -> bool {
@@ -116,20 +157,20 @@ impl Sampler {
         self.key_bytes.store(bytes, Relaxed);
     }
 
-    /// Starts or stops learning, in memory that is counted in `total`.
-    pub fn settle(&self, start: Option<(&PartitionClock, &Arc<AtomicUsize>)>) {
+    /// Starts or stops learning.
+    pub fn settle(&self, start: Option<(&PartitionClock, &Arc<SharedModel>)>) {
         let _changing = lock(&self.changing);
         match (self.key_bytes.load(Relaxed), start) {
             (0, _) => {
                 self.share.store(0, Relaxed);
                 self.learner.store(None);
             }
-            (bytes, Some((clock, total))) => self.begin_model(bytes, clock, total),
+            (bytes, Some((clock, shared))) => self.begin_model(bytes, clock, shared),
             (_, None) => {}
         }
     }
 
-    fn begin_model(&self, key_bytes: usize, clock: &PartitionClock, total: &Arc<AtomicUsize>) {
+    fn begin_model(&self, key_bytes: usize, clock: &PartitionClock, shared: &Arc<SharedModel>) {
         let tables = size_of::<Forecast>() + BINS * CLASSES * (8 + size_of::<Evidence>());
         let start = (clock.ticks(), clock.turnovers());
         self.learner.store(Some(Arc::new(Learner {
@@ -137,11 +178,12 @@ impl Sampler {
             news: Box::new([const { [const { AtomicU64::new(0) }; BINS] }; CLASSES]),
             displaced: AtomicUsize::new(0),
             firsts: AtomicUsize::new(0),
-            curve: Mutex::default(),
             last_update: AtomicU32::new(clock.now().to_bits()),
-            model: Mutex::new((Model::default(), [start; 2])),
-            forecast: Mutex::default(),
-            _counted: Counted::new(total, size_of::<Learner>() + tables + key_bytes),
+            state: Mutex::new(Learned { times: [start; 2], ..Learned::default() }),
+            forecast: ArcSwapOption::empty(),
+            proof: Default::default(),
+            shared: Arc::clone(shared),
+            _counted: shared.count(size_of::<Learner>() + tables + key_bytes),
         })));
         self.share.store(u32::MAX, Relaxed);
     }
@@ -149,8 +191,8 @@ impl Sampler {
     /// Brings the forecast up to date.
     pub fn learn(&self, clock: &PartitionClock) {
         let Some(learner) = self.learner.load_full() else { return };
-        let Ok(mut model) = learner.model.try_lock() else { return };
-        let (model, [last, first]) = &mut *model;
+        let Ok(mut state) = learner.state.try_lock() else { return };
+        let Learned { model, savings, curve, times: [last, first] } = &mut *state;
         let (now, ticks, turnovers) = (clock.now(), clock.ticks(), clock.turnovers());
         let horizon = policy::horizon(ticks - first.0, turnovers - first.1);
         let take =
@@ -174,17 +216,26 @@ impl Sampler {
             }
         }
         learner.last_update.store(now.to_bits(), Relaxed);
-        model.learn((turnovers - last.1) as f32, (ticks - last.0) as f32, |class, bin| Evidence {
+        let (old, passed) = (model.clone(), turnovers - last.1);
+        model.learn(passed as f32, |class, bin| Evidence {
             uses: (news[class][bin] >> USES_SHIFT) as f32,
             ticks: (news[class][bin] % (1 << USES_SHIFT)) as f32,
         });
+        let followed = learner.forecast.load_full().unwrap_or_else(|| learner.shared.forecast());
+        let sample =
+            (learner.firsts.swap(0, Relaxed), f64::from(u32::MAX) / f64::from(share.max(1)));
+        curve.add(&followed, &cells, sample, ticks - last.0);
+        let old_savings = std::mem::replace(savings, curve.savings(self.entries.load(Relaxed)));
+        let all = learner.shared.replace((&old, old_savings), (model, *savings));
+        learner.forecast.store(model.among(&all).map(|own| Arc::new(own.forecast(horizon))));
+        learner
+            .proof
+            .iter()
+            .zip(model.proof())
+            .for_each(|(to, it)| to.store(it.to_bits(), Relaxed));
+        learner.shared.set_forecast(all.forecast(horizon));
         *last = (ticks, turnovers);
         *first = policy::long_ago(*first, *last);
-        let forecast = Arc::new(model.forecast(horizon));
-        let followed = lock(&learner.forecast).replace(forecast);
-        let followed = followed.as_deref().unwrap_or_else(|| Forecast::prior());
-        let scale = f64::from(u32::MAX) / f64::from(share.max(1));
-        lock(&learner.curve).add(followed, &cells, learner.firsts.swap(0, Relaxed), scale);
         let wanted = waiting + learner.displaced.swap(0, Relaxed);
         let next = policy::next_share(share, wanted, learner.keys.len() * WAYS);
         // Unless it has been dismissed meanwhile.
@@ -193,6 +244,16 @@ impl Sampler {
 }
 
 impl Learner {
+    /// With a choice of two, hardly any sampled key has to make way, and lose its next use.
+    fn sets(&self, hash: u64) -> [&[AtomicU64; WAYS]; 2] {
+        [hash as u32, (hash >> 32) as u32].map(|it| &self.keys[it as usize % self.keys.len()])
+    }
+
+    fn find(&self, key: SampledKey, hash: u64) -> Option<(&AtomicU64, SampledKey)> {
+        let ways = self.sets(hash).into_iter().flatten();
+        ways.map(|way| (way, SampledKey(way.load(Relaxed)))).find(|it| it.1.has_key_of(key))
+    }
+
     fn count(&self, mark: Mark, now: Tick, is_use: bool) {
         self.observe(mark, now, is_use, |(class, bin), count| {
             self.news[class][bin].fetch_add(count, Relaxed);

@@ -11,8 +11,9 @@ use crate::Error;
 use crate::arena::{Layout, Space};
 use crate::budget::{
     self, Access, BLOCK_RECORD_BYTES, Column, ENTRY_SHARE, GENERATION_BYTES, GROUP_BYTES, Level,
-    MOST_SHARES, PartitionId, Purpose, Refusal, Request,
+    MIN_BLOCK, MOST_SHARES, PartitionId, Purpose, Refusal, Request,
 };
+use crate::os::EXTENT_ALIGN;
 use crate::policy::Stream;
 use crate::store::{Block, BlockMeta, LaneGuard, NewEntry, Open, Partition, Record, State};
 
@@ -74,9 +75,7 @@ pub fn append<'a>(
     let mut lane = partition.lock_own_lane(stream, entry.layout);
     match append_quickly(washer, &mut lane, entry) {
         Some(space) => Ok(space),
-        None => {
-            Payment { washer, shard, partition, entry, request, usable: 0 }.append(lane, stream)
-        }
+        None => Payment { washer, shard, partition, entry, request, usable: 0 }.append(lane),
     }
 }
 
@@ -151,11 +150,7 @@ struct Payment<'a, 'p> {
 impl<'a, 'p> Payment<'a, 'p> {
     /// Pays for more entries in the lane's block, replaces that block, or opens one for this entry alone.
     #[cold]
-    fn append(
-        mut self,
-        mut lane: LaneGuard<'_>,
-        stream: Stream,
-    ) -> Result<Space<'a, BlockMeta>, Refusal> {
+    fn append(mut self, mut lane: LaneGuard<'_>) -> Result<Space<'a, BlockMeta>, Refusal> {
         let (washer, layout, id) = (self.washer, self.entry.layout, self.partition.id);
         let is_full = |open: &mut Open| {
             !open.can_be_topped_up_for(layout)
@@ -180,7 +175,7 @@ impl<'a, 'p> Payment<'a, 'p> {
                     ledger.seal(full);
                 }
                 let open;
-                (ledger, open) = self.open(ledger, shape, (lane.lane, stream))?;
+                (ledger, open) = self.open(ledger, shape, (lane.lane, lane.stream))?;
                 // The partition may have been closed meanwhile, and would then miss this block.
                 (open, shape.is_shared && ledger.account.check_open(id).is_ok(), true)
             }
@@ -218,8 +213,13 @@ impl<'a, 'p> Payment<'a, 'p> {
         Ok(space)
     }
 
+    /// Whether it takes no more than there is room for.
+    fn is_thrifty(&self, ledger: &Ledger) -> bool {
+        self.request.is_thrifty || ledger.account.fills_to_brim(Level::Partition(self.partition.id))
+    }
+
     fn shape(&mut self, ledger: &Ledger, layout: &Layout) -> Shape {
-        let (id, page) = (self.partition.id, self.washer.totals.page);
+        let id = self.partition.id;
         let (size, charged_size, outlook) =
             (layout.size(), layout.charged_size(), ledger.account.outlook(id));
         let (mut capacity, limit) = if layout.weight() > 0 {
@@ -229,16 +229,20 @@ impl<'a, 'p> Payment<'a, 'p> {
         } else {
             (outlook.block_size(size), None)
         };
-        if self.request.is_thrifty {
+        if self.is_thrifty(ledger) {
+            self.request.is_for_shared_block = true;
             let room = ledger.account.room(self.request, self.usable);
-            capacity =
-                capacity.min(budget::floor_to_block(self.request.largest_block(room))).max(page);
+            capacity = capacity.min(self.request.largest_block(room).max(MIN_BLOCK));
         }
         let is_shared = !budget::gets_own_block(charged_size, limit.unwrap_or(capacity));
-        let capacity = if is_shared { capacity } else { size }.next_multiple_of(page);
+        let capacity = if is_shared {
+            budget::fitted_capacity(capacity, size)
+        } else {
+            size.next_multiple_of(EXTENT_ALIGN)
+        };
         let weight_limit =
             limit.map_or(capacity, |limit| if is_shared { limit } else { charged_size });
-        self.partition.use_lanes(outlook.lanes());
+        self.partition.use_lanes(outlook.lanes(), outlook.separates_streams());
         Shape { capacity, weight_limit, is_shared }
     }
 
@@ -269,7 +273,7 @@ impl<'a, 'p> Payment<'a, 'p> {
         ledger.recharge(id, (0, 0), (charge, shares));
         ledger.blocks.list_mut(id).groups += groups;
         ledger.account.post(id, |usage| {
-            usage.add(Purpose::Bookkeeping, groups * GROUP_BYTES);
+            usage.add(Purpose::Groups, groups * GROUP_BYTES);
             usage.add(Purpose::Objects, weight);
         });
         Ok(charge)
@@ -282,7 +286,7 @@ impl<'a, 'p> Payment<'a, 'p> {
         lane: (usize, Stream),
     ) -> Result<(Locked<'p>, Open), Refusal> {
         let (washer, id) = (self.washer, self.partition.id);
-        let is_roomy = is_shared && !self.request.is_thrifty;
+        let is_roomy = is_shared && !self.is_thrifty(&ledger);
         let room = if is_roomy { self.stride(capacity, capacity, weight_limit) } else { 0 };
         let ahead = if is_roomy { budget::weight_allowance(weight_limit, weight_limit) } else { 0 };
         let allowance = Allowance {
@@ -331,7 +335,7 @@ impl<'a, 'p> Payment<'a, 'p> {
         let mut shares = budget::allowance(room, size, open.shares_used as usize);
         let mut groups = budget::group_allowance(room, size, open.groups_begun as usize);
         self.request.is_for_shared_block = true;
-        if self.request.is_thrifty {
+        if self.is_thrifty(ledger) {
             let free = ledger.account.room(self.request, self.usable);
             shares = shares.min(free / ENTRY_SHARE).max(MOST_SHARES);
             (groups, ahead) = (1, ahead.min(free / 2));
@@ -366,8 +370,9 @@ impl<'a, 'p> Payment<'a, 'p> {
         let is_any = |column| self.washer.directory.total(column) > 0;
         let shortage =
             ledger.account.shortage(&Request::for_bytes(id, Access::Clear, bytes), self.usable);
-        shortage.is_some_and(|(level, _)| {
-            level != Level::Pool || is_any(Column::Surplus) || is_any(Column::Dead)
+        shortage.is_some_and(|(level, _)| match level {
+            Level::Pool => is_any(Column::Surplus) || is_any(Column::Dead),
+            _ => !ledger.account.fills_to_brim(level),
         })
     }
 }

@@ -85,7 +85,7 @@ impl Worker {
         let Some(tasks) = washer.signals.take_alarms(now) else { return Then::End };
         tasks.into_iter().for_each(|task| Callback::run(|| task.wake()));
         let next_call = self.timer.as_mut().map(|timer| timer(washer));
-        washer.refresh_time();
+        washer.refresh_time(usize::MAX);
         maintenance::keep_time(washer);
         let search = &mut Search::for_pool(washer, Caller::Background, 0);
         if now >= self.last_poll + self.pause {

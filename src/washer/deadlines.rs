@@ -50,20 +50,20 @@ impl Deadlines {
     }
 
     /// Like [`Self::read`], unless that is under way already.
-    pub fn refresh(&self, time: &PoolTime) {
+    pub fn refresh(&self, time: &PoolTime, most: usize) {
         if !time.is_users() {
-            self.read(time);
+            self.read(time, most);
         } else if !self.is_reading.swap(true, Relaxed) {
-            self.read(time);
+            self.read(time, most);
             self.is_reading.store(false, Relaxed);
         }
     }
 
-    /// Reads the clock, and tells the tenants that are due. If it panics, its last reading stands.
-    pub fn read(&self, time: &PoolTime) {
+    /// Reads the clock, and tells up to `most` tenants that are due. If it panics, its last reading stands.
+    pub fn read(&self, time: &PoolTime, most: usize) {
         let reading = catch_unwind(AssertUnwindSafe(|| time.now())).map_err(std::mem::forget);
         let now = reading.map_or(0, |it| self.now.fetch_max(it, Relaxed).max(it));
-        while let Some(shard) = self.take_due(now) {
+        for shard in std::iter::from_fn(|| self.take_due(now)).take(most) {
             shard.upgrade().inspect(|shard| shard.note_due());
         }
     }

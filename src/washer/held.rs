@@ -71,7 +71,7 @@ pub fn recheck(search: &mut Search<'_>, level: Level) -> bool {
 
 /// Gives the request up to `most` bytes that a neighbour holds beyond its minimum. Returns whether that
 /// or a look at the neighbour's handles has brought anything.
-pub fn write_off(search: &mut Search<'_>, most: usize) -> bool {
+pub fn write_off(search: &mut Search<'_>, most: usize, usable: usize) -> bool {
     for (shard, _) in search.washer.draw(Column::Holding, DRAWN_TENANTS) {
         if search.is_own(&shard) {
             continue;
@@ -83,7 +83,7 @@ pub fn write_off(search: &mut Search<'_>, most: usize) -> bool {
         // Pins that are not yet overdue are waited for first.
         let pinned =
             if search.retry.may_wait(Wait::Neighbours) { 0 } else { ledger.retirees.fresh_bytes() };
-        if ledger.account.write_off(&mut search.request, most, pinned) > 0 {
+        if ledger.account.write_off(&mut search.request, most, pinned, usable) > 0 {
             return true;
         }
     }

@@ -2,22 +2,23 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::charge::Charged;
 use super::ledger::{Checkout, Released};
+use super::receipt::Receipt;
 use super::search::Search;
 use super::shard::{Locked, Shard};
 use super::wash::{self, Leftover};
 use super::{Owner, Washer};
 use crate::Error;
 use crate::arena::{ChargeGuard, Departed, Entry, Unlinked, Unread};
-use crate::budget::{Access, Counted, PartitionId, Purpose, Request};
+use crate::budget::{Access, Counted, Level, PartitionId, Purpose, Request};
 use crate::event::event;
 use crate::notify::{Callback, Cause, Departure, Ticket};
 use crate::policy::{Caller, Goal, Retry, Wait};
 use crate::reclaim::Retiree;
 use crate::store::{BlockMeta, BlockOwner, CacheMeta, Generation, Partition};
-use crate::sync::{Mutex, lock};
 
 pub enum Job {
     Evict(Box<Evictions>),
@@ -50,13 +51,10 @@ impl Evictions {
     }
 }
 
-/// The room that notifiers have freed for a request. `None` once that has ended.
-type Receipt = Arc<Mutex<Option<usize>>>;
-
 /// A job in a tenant's queue.
 pub struct Posted {
     job: Job,
-    receipt: Option<Receipt>,
+    receipt: Option<Arc<Receipt>>,
 }
 
 struct Awaited {
@@ -73,7 +71,9 @@ pub struct InFlight {
     unfenced: Vec<Arc<Shard>>,
     unfenced_bytes: usize,
     awaited: Vec<Awaited>,
-    receipt: Option<Receipt>,
+    receipt: Option<Arc<Receipt>>,
+    /// The part of its credit that the request has put there itself.
+    deposit: usize,
 }
 
 impl InFlight {
@@ -102,19 +102,34 @@ impl InFlight {
         self.in_time(retry).next().map(|it| (Arc::clone(&it.shard), it.ticket, it.wait))
     }
 
-    /// Returns the room that has come in and was not taken.
-    pub fn close(&mut self) -> usize {
-        self.receipt.take().and_then(|receipt| lock(&receipt).take()).unwrap_or(0)
+    fn receipt(&mut self, washer: &Washer) -> &Arc<Receipt> {
+        self.receipt.get_or_insert_with(|| Receipt::new(&washer.totals))
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.receipt.take().inspect(|receipt| receipt.close());
+    }
+}
+
+/// For a task that is about to wait. Its room goes back to the pool if it is not back by `deadline`.
+pub fn deposit_credit(search: &mut Search<'_>, deadline: Instant) {
+    search.in_flight.deposit = search.request.credit(Level::Pool);
+    if search.in_flight.deposit > 0 || search.in_flight.receipt.is_some() {
+        let receipt = search.in_flight.receipt(search.washer);
+        receipt.put(&mut search.request, Some(deadline));
+        search.washer.signals.set_alarm(deadline, Arc::clone(receipt).into());
     }
 }
 
 /// Forgets the request's jobs that have ended, and credits it with what they have freed.
 pub fn take_receipts(search: &mut Search<'_>) {
     search.in_flight.awaited.retain(|it| it.shard.lock().backlog.is_open(it.ticket));
-    let bytes = search.in_flight.receipt.as_ref().and_then(|it| lock(it).replace(0));
-    if let Some(bytes) = bytes.filter(|&bytes| bytes > 0) {
-        search.washer.totals.pay(&mut search.request, bytes);
-        search.retry.note_regained(bytes);
+    let deposit = std::mem::take(&mut search.in_flight.deposit);
+    match search.in_flight.receipt.as_ref().and_then(|it| it.take(&mut search.request)) {
+        Some(bytes) => search.retry.note_regained(bytes - deposit),
+        None => search.in_flight.receipt = None,
     }
 }
 
@@ -133,9 +148,7 @@ pub fn dispatch(
         return run(search, shard, ticket, Posted { job, receipt: None });
     }
     let is_awaited = search.retry.caller != Caller::Background && bytes > 0;
-    let new_receipt = || Arc::new(Mutex::new(Some(0)));
-    let receipt =
-        is_awaited.then(|| Arc::clone(search.in_flight.receipt.get_or_insert_with(new_receipt)));
+    let receipt = is_awaited.then(|| Arc::clone(search.in_flight.receipt(washer)));
     let must_call = ledger.backlog.post(ticket, Posted { job, receipt }, bytes.max(1));
     drop(ledger);
     if must_call && !washer.notifiers.call(Arc::clone(shard)) {
@@ -182,10 +195,8 @@ fn run(
         }
     }
     // A writer that has taken a job out of the queue keeps the room for itself.
-    if let Some(receipt) = receipt.filter(|_| search.own.is_none())
-        && let Some(bytes) = &mut *lock(&receipt)
-    {
-        *bytes += search.washer.totals.withdraw(&mut search.request);
+    if let Some(receipt) = receipt.filter(|_| search.own.is_none()) {
+        receipt.put(&mut search.request, None);
     }
     shard.lock().close(ticket);
 }

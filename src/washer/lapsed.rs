@@ -1,11 +1,12 @@
 //! Telling a listener of an entry that has expired or was dropped, ahead of its wash, because its key
 //! is about to be loaded again.
 
-use std::future::poll_fn;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::jobs::{self, Evictions, Job};
 use super::search::Search;
+use super::signals::SLICE;
 use super::{Owner, Washer};
 use crate::arena::{Departed, Pinned};
 use crate::policy::Caller;
@@ -34,9 +35,13 @@ pub fn report(
 }
 
 /// Returns when the jobs that the tenant has now have ended.
-pub async fn await_jobs(owner: &Owner) {
+pub async fn await_jobs(washer: &Washer, owner: &Owner) {
     let tickets = Vec::from_iter(owner.shard.lock().backlog.jobs());
+    let start = Instant::now();
     for ticket in tickets {
-        poll_fn(|context| owner.shard.poll_ticket(ticket, context.waker())).await;
+        let end = || Instant::now() + start.elapsed().max(SLICE);
+        while !washer.pause(Some((&owner.shard, ticket)), end()).await {
+            washer.notifiers.prod();
+        }
     }
 }

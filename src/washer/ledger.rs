@@ -157,7 +157,7 @@ impl Ledger {
             && self.account.usage(Level::Partition(id)).in_blocks == 0;
         let ended = if has_none { list.groups } else { ended };
         self.blocks.list_mut(id).groups -= ended;
-        self.account.refund(id, Purpose::Bookkeeping, ended * GROUP_BYTES);
+        self.account.refund(id, Purpose::Groups, ended * GROUP_BYTES);
     }
 
     /// For a block that is sealed or parked, and settled.
@@ -167,6 +167,7 @@ impl Ledger {
         self.blocks.set_due(block, u64::MAX);
         self.account.post(id, |usage| {
             usage.held -= parked;
+            usage.has_been_washed = true;
             usage.washing += bytes;
             usage.rescuing += rescuing;
         });
@@ -321,7 +322,7 @@ impl Ledger {
         Weights {
             surplus: if has_surplus && !is_late { self.blocks.evictable() } else { 0 },
             dead: if is_open_to(Grade::WORTH_COMPACTING) { deadest.weight() } else { 0 },
-            holding: self.account.holding(self.retirees.fresh_bytes()).div_ceil(1024),
+            holding: self.account.holding_weight(self.retirees.fresh_bytes()),
             fill: if minimum == 0 || is_late || self.blocks.evictable() == 0 {
                 0.0
             } else {

@@ -56,7 +56,7 @@ pub fn tidy(search: &mut Search<'_>) {
     keep_time(washer);
     let is_alone = !washer.has_thread();
     if is_alone {
-        washer.refresh_time();
+        search.refresh_time();
     }
     if !(is_any(Column::Dead) || is_alone && (is_any(Column::Work) || is_any(Column::Polled))) {
         return;

@@ -75,6 +75,7 @@ impl Memory {
         let prepaid = self.totals.sum(Sum::Entries) * ENTRY_SHARE;
         (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
             + self.other_bytes.load(Relaxed)
+            + self.reserve.stranded_bytes()
             + self.generations.groups.unpaid_bytes()
             + self.generations.counters.bytes()
     }

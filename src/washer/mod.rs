@@ -21,6 +21,7 @@ mod maintenance;
 mod memory;
 mod models;
 mod owner;
+mod receipt;
 mod report;
 mod search;
 mod shard;
@@ -29,9 +30,12 @@ mod validate;
 mod victims;
 mod wash;
 
+use std::future::poll_fn;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::task::{Poll, Waker};
+use std::time::Instant;
 
 use ahash::RandomState;
 
@@ -57,8 +61,8 @@ use crate::arena::{Entry, Link, Pinned};
 use crate::budget::{Account, Column, Directory, PartitionId, Quota, Standing, Totals};
 use crate::clock::{Clock, PoolTime};
 use crate::index::{Index, Key, KeyHasher};
-use crate::notify::{Notifiers, is_in_callback};
-use crate::policy::{self, Caller};
+use crate::notify::{Notifiers, Ticket, is_in_callback};
+use crate::policy::{self, Caller, Savings};
 use crate::store::{BlockMeta, Generation, Generations, Partition, Removal};
 
 /// What is written while the pool works is boxed, away from what every call reads.
@@ -168,15 +172,16 @@ impl Washer {
         self.directory.draw(column, count, policy::scramble(self.totals.next_serial()))
     }
 
-    fn refresh_time(&self) {
+    /// Tells up to `most` tenants that they have entries which have expired.
+    fn refresh_time(&self, most: usize) {
         if self.has_deadlines.load(Relaxed) {
-            self.deadlines.refresh(&self.time);
+            self.deadlines.refresh(&self.time, most);
         }
     }
 
     fn read_time(&self) {
         if self.has_deadlines.load(Relaxed) {
-            self.deadlines.read(&self.time);
+            self.deadlines.read(&self.time, usize::MAX);
         }
     }
 
@@ -188,6 +193,25 @@ impl Washer {
     /// Without the thread nothing could wake a task, so it is a writer like any other.
     fn writer(&self, is_task: bool) -> Caller {
         if is_task && self.has_thread() { Caller::Task } else { Caller::Writer }
+    }
+
+    /// A task's sleep until `end`, or until a job has ended. Returns whether it has.
+    async fn pause(&self, job: Option<(&Shard, Ticket)>, end: Instant) -> bool {
+        let mut alarmed = None::<Waker>;
+        poll_fn(|context| {
+            let waker = context.waker();
+            if job.is_some_and(|(shard, ticket)| shard.poll_ticket(ticket, waker).is_ready()) {
+                return Poll::Ready(true);
+            }
+            if Instant::now() >= end {
+                return Poll::Ready(false);
+            }
+            if self.has_thread() && !alarmed.as_ref().is_some_and(|it| it.will_wake(waker)) {
+                self.signals.set_alarm(end, alarmed.insert(waker.clone()).clone());
+            }
+            Poll::Pending
+        })
+        .await
     }
 
     /// Repeats `attempt` for as long as it fails only because a thread would have slept.
@@ -226,6 +250,10 @@ impl Washer {
         drop(ledger);
         cuts::enforce(self, (Caller::Operator, depth), std::slice::from_ref(&owner.shard));
         Ok(())
+    }
+
+    pub fn shared_savings(&self) -> Savings {
+        self.models.shared.savings()
     }
 
     pub fn budget(&self) -> usize {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use crate::policy;
 use crate::profile::timed;
-use crate::store::{BlockList, LogicalClock, Partition, Sampler};
+use crate::store::{BlockList, LogicalClock, Partition, Sampler, SharedModel};
 use crate::sync::{Mutex, lock};
 
 /// The most updates that one caller makes.
@@ -35,6 +35,8 @@ type Member = (Weak<Sampler>, Weak<Partition>);
 #[derive(Default)]
 struct Schedule {
     members: Vec<Member>,
+    /// Whose turn is next.
+    next: usize,
     due: VecDeque<Member>,
 }
 
@@ -43,10 +45,11 @@ pub struct Models {
     /// The rest spares callers that lock. These are the lengths of its two lists.
     count: AtomicUsize,
     due: AtomicUsize,
-    /// The bits of the pool's turnovers and ticks when all were last due.
+    /// The bits of the pool's turnovers and ticks at the last turn.
     last: [AtomicU64; 2],
-    /// The bits of the idlest member's activity, if a cache has failed to outweigh it since then.
+    /// The bits of the idlest member's activity, if a cache has failed to outweigh it in this round.
     bar: AtomicU64,
+    pub shared: Arc<SharedModel>,
     /// What they are counted in.
     bytes: Arc<AtomicUsize>,
 }
@@ -58,7 +61,15 @@ fn float(bits: &AtomicU64) -> f64 {
 impl Models {
     pub fn new(bytes: &Arc<AtomicUsize>) -> Self {
         let (schedule, count, due, last, bar) = Default::default();
-        Self { schedule, count, due, last, bar, bytes: Arc::clone(bytes) }
+        Self {
+            schedule,
+            count,
+            due,
+            last,
+            bar,
+            shared: Arc::new(SharedModel::new(bytes)),
+            bytes: Arc::clone(bytes),
+        }
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Schedule) -> T) -> T {
@@ -83,8 +94,7 @@ impl Models {
         if traffic.is_update_due && self.count.load(Relaxed) > 0 {
             self.change(|it| it.call(|member| std::ptr::eq(member.1.as_ptr(), &**partition)));
         }
-        let deserves = activity.deserves_a_model(traffic.capacity, budget)
-            && activity.outweighs(float(&self.bar));
+        let deserves = activity.deserves_a_model() && activity.outweighs(float(&self.bar));
         if sampler.has_model() || !deserves {
             return;
         }
@@ -108,7 +118,7 @@ impl Models {
         });
         dismissed.iter().for_each(|sampler| sampler.settle(None));
         if is_enrolled {
-            sampler.settle(Some((&partition.clock, &self.bytes)));
+            sampler.settle(Some((&partition.clock, &self.shared)));
         }
     }
 
@@ -125,21 +135,22 @@ impl Models {
     /// Brings the models up to date that are due, or a few of them.
     pub fn update(&self, pool: &LogicalClock) {
         let now = [pool.turnovers(), pool.ticks()];
-        let are_all_due = || {
+        let is_next_turn = || {
             let [turnovers, ticks] = [0, 1].map(|at| now[at] - float(&self.last[at]));
-            policy::are_updates_due(turnovers, ticks, self.count.load(Relaxed))
+            policy::are_updates_due(turnovers, ticks)
         };
-        if self.due.load(Relaxed) == 0 && !are_all_due() {
+        if self.due.load(Relaxed) == 0 && !is_next_turn() {
             return;
         }
         let due: Vec<_> = self.change(|schedule| {
-            if are_all_due() {
+            if is_next_turn() {
                 self.last
                     .iter()
                     .zip(now)
                     .for_each(|(last, now)| last.store(now.to_bits(), Relaxed));
-                self.bar.store(0, Relaxed);
-                schedule.call(|_| true);
+                if schedule.call_next() {
+                    self.bar.store(0, Relaxed);
+                }
             }
             schedule.due.drain(..schedule.due.len().min(UPDATES_AT_ONCE)).collect()
         });
@@ -155,6 +166,17 @@ impl Schedule {
         if self.due.len() < self.members.len() {
             self.due.extend(self.members.iter().filter(|it| is_called(it)).cloned());
         }
+    }
+
+    /// The same for those whose turn it is. Returns whether that ends a round of all members.
+    fn call_next(&mut self) -> bool {
+        let (first, all) = (self.next.min(self.members.len()), self.members.len());
+        let end = all.min(first + policy::MODELS_PER_TURN);
+        if self.due.len() < all {
+            self.due.extend(self.members[first..end].iter().cloned());
+        }
+        self.next = if end == all { 0 } else { end };
+        end == all
     }
 
     /// Takes models from the idlest until `most` are left, as far as `may` allows. Returns whether it got

@@ -1,9 +1,7 @@
 //! One request's search for room. In each round it gathers the facts, asks [`Retry`] for the steps that
 //! apply, and takes the first that achieves anything.
 
-use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use super::jobs::{self, InFlight};
@@ -13,12 +11,13 @@ use super::signals::SLICE;
 use super::victims::{self, Choice, Need, Unsettled};
 use super::{Washer, dead, held, maintenance, wash};
 use crate::Error;
+use crate::arena::BLOCK_SIZE;
 use crate::budget::{self, Access, Column, Level, PartitionId, Refusal, Request, Sum};
 use crate::event::event;
 use crate::notify::Ticket;
 use crate::policy::{Caller, Claim, Coming, Goal, Grade, PATIENCE, Retry, Shortage, Step, Wait};
 
-/// How many other tenants one request looks at for what only needs collecting.
+/// How many other tenants a writer looks at in one round, for what has expired or only needs collecting.
 const COLLECTED_TENANTS: usize = 8;
 
 /// What a step, or a round, came to.
@@ -36,12 +35,16 @@ impl From<bool> for Outcome {
     }
 }
 
+type Job = (Arc<Shard>, Ticket);
+
 /// The limit that stands in the way.
 struct Facts {
     level: Level,
     shortage: Shortage,
     claim: Claim,
     usable: usize,
+    /// What anyone's washes will bring under that limit, after a fence or a job.
+    leaving: usize,
     /// Whether what it lacks may be another request's credit.
     must_yield: bool,
 }
@@ -60,8 +63,8 @@ pub struct Search<'a> {
     pub(super) first_serial: Option<u64>,
     /// What the last round had to pass over.
     unsettled: Unsettled,
-    /// The job that a task has to wait for before its next attempt.
-    pending: Option<(Arc<Shard>, Ticket, Wait)>,
+    /// What a task has to wait for before its next attempt, with the job if it is one.
+    pending: Option<(Wait, Option<Job>)>,
 }
 
 impl<'a> Search<'a> {
@@ -122,7 +125,15 @@ impl<'a> Search<'a> {
 
     #[cold]
     fn go_on(&mut self) -> Result<(), Error> {
-        if self.round()?.is_none_or(|outcome| outcome == Outcome::Progress) {
+        let mut outcome = self.round()?;
+        // The next attempt could use a block that its rescues have opened, and would then repay nothing.
+        while outcome == Some(Outcome::Progress)
+            && !self.retry.is_thrifty()
+            && self.is_over_budget()
+        {
+            outcome = self.round()?;
+        }
+        if outcome.is_none_or(|outcome| outcome == Outcome::Progress) {
             self.request.is_thrifty = self.retry.is_thrifty();
             return Ok(());
         }
@@ -130,6 +141,10 @@ impl<'a> Search<'a> {
             event!(DEBUG, "no room: nothing is left to wash", bytes = self.request.bytes);
         }
         Err(Error::NoRoom { size: self.request.bytes })
+    }
+
+    fn is_over_budget(&self) -> bool {
+        self.washer.totals.used() > self.washer.memory.usable() + self.request.credit(Level::Pool)
     }
 
     /// Washes until its request would have room, as far as it can.
@@ -144,21 +159,22 @@ impl<'a> Search<'a> {
 
     /// Returns when another attempt is due.
     pub(super) async fn ready(&mut self) {
-        let Some((shard, ticket, wait)) = self.pending.take() else { return };
-        let (start, mut alarmed) = (Instant::now(), None::<Waker>);
-        let end = start + self.retry.patience(wait).min(PATIENCE);
-        poll_fn(|context| {
-            if Instant::now() >= end || shard.poll_ticket(ticket, context.waker()).is_ready() {
-                return Poll::Ready(());
-            }
-            if !alarmed.as_ref().is_some_and(|waker| waker.will_wake(context.waker())) {
-                self.washer.signals.set_alarm(end, alarmed.insert(context.waker().clone()).clone());
-            }
-            Poll::Pending
-        })
-        .await;
-        self.note_job_wait(wait, start.elapsed());
+        let Some((wait, job)) = self.pending.take() else { return };
+        let (start, slice) = (Instant::now(), self.retry.slice(wait, SLICE));
+        jobs::deposit_credit(self, start + slice + PATIENCE);
+        let job = job.as_ref().map(|(shard, ticket)| (&**shard, *ticket));
+        let has_ended = self.washer.pause(job, start + slice).await;
+        match job {
+            Some((shard, _)) if !has_ended => self.note_job_wait(shard, wait, start.elapsed()),
+            // Any more was the executor's delay.
+            _ => self.retry.note_wait(wait, start.elapsed().min(slice)),
+        }
         jobs::take_receipts(self);
+    }
+
+    pub(super) fn refresh_time(&self) {
+        let is_write = self.retry.goal == Goal::Write;
+        self.washer.refresh_time(if is_write { COLLECTED_TENANTS } else { usize::MAX });
     }
 
     pub(super) fn is_own(&self, shard: &Shard) -> bool {
@@ -196,7 +212,7 @@ impl<'a> Search<'a> {
 
     /// Takes one step towards room. `None` if there is room already.
     fn round(&mut self) -> Result<Option<Outcome>, Error> {
-        self.washer.refresh_time();
+        self.refresh_time();
         maintenance::keep_time(self.washer);
         jobs::take_receipts(self);
         let Some(facts) = self.gather() else { return Ok(None) };
@@ -243,7 +259,10 @@ impl<'a> Search<'a> {
                 self.unsettled = self.unsettled.or(unsettled);
                 self.carry_out(choice, level)?
             }
-            Step::WriteOff => held::write_off(self, shortage.deficit).into(),
+            Step::WriteOff => {
+                held::write_off(self, shortage.deficit.min(claim.shortfall + BLOCK_SIZE), usable)
+                    .into()
+            }
             Step::Recheck => held::recheck(self, level).into(),
             Step::Settle => Outcome::Progress,
             Step::LookAgain => (std::thread::yield_now(), Outcome::Progress).1,
@@ -278,6 +297,9 @@ impl<'a> Search<'a> {
         let (start, washer) = (Instant::now(), self.washer);
         let washed = washer.work.blocks_washed();
         washer.notifiers.prod();
+        if self.retry.caller == Caller::Task {
+            return (self.pending = Some((wait, None)), Outcome::Stop).1;
+        }
         washer
             .signals
             .await_progress(self.retry.patience(wait), || washer.work.blocks_washed() == washed);
@@ -287,8 +309,8 @@ impl<'a> Search<'a> {
 
     fn await_job(&mut self, job: Option<(Arc<Shard>, Ticket, Wait)>) -> Outcome {
         match job {
-            Some(job) if self.retry.caller == Caller::Task => {
-                (self.pending = Some(job), Outcome::Stop).1
+            Some((shard, ticket, wait)) if self.retry.caller == Caller::Task => {
+                (self.pending = Some((wait, Some((shard, ticket)))), Outcome::Stop).1
             }
             Some((shard, ticket, wait)) => {
                 (self.sleep_for(&shard, ticket, wait), Outcome::Progress).1
@@ -304,15 +326,17 @@ impl<'a> Search<'a> {
         if has_ended {
             self.retry.note_wait(wait, start.elapsed().min(SLICE));
         } else {
-            self.note_job_wait(wait, start.elapsed());
+            self.note_job_wait(shard, wait, start.elapsed());
         }
         jobs::take_receipts(self);
         has_ended
     }
 
     /// A notifier that only lacks a core is no slow neighbour.
-    fn note_job_wait(&mut self, wait: Wait, time: Duration) {
-        let is_starting = self.washer.notifiers.prod() && self.retry.may_wait(Wait::Peers);
+    fn note_job_wait(&mut self, shard: &Shard, wait: Wait, time: Duration) {
+        let is_starting = self.washer.notifiers.prod()
+            && self.retry.may_wait(Wait::Peers)
+            && !shard.lock().backlog.is_running();
         self.retry.note_wait(if is_starting { Wait::Peers } else { wait }, time);
     }
 
@@ -337,6 +361,7 @@ impl<'a> Search<'a> {
                     shortage,
                     claim: Claim { owed: 1, shortfall: usize::MAX },
                     usable,
+                    leaving: totals.sum(Sum::BorrowedLeaving),
                     must_yield: false,
                 }
             }
@@ -350,7 +375,7 @@ impl<'a> Search<'a> {
         }
         // The background thread does not wait for its jobs, so it counts those of earlier searches too.
         shortage.posted = match self.retry.caller {
-            Caller::Background => shortage.posted.saturating_sub(shortage.unfenced),
+            Caller::Background => facts.leaving.saturating_sub(shortage.unfenced),
             _ => self.in_flight.posted_bytes(&self.retry),
         };
         Some(facts)
@@ -364,7 +389,8 @@ impl<'a> Search<'a> {
             (account.usage(level), level == Level::Pool, ledger.backlog.is_late());
         let (owed, credit) = (account.owed(usable), request.credit(Level::Pool));
         let shortfall = owed.saturating_sub(usage.bytes + credit);
-        let is_owed = shortfall >= request.bytes.min(owed / 2).max(1);
+        // Its minimum covers the request, or is at least half unused.
+        let is_owed = owed.saturating_sub(usage.bytes) >= request.bytes.min(owed / 2).max(1);
         let own_credit = request.credit(if is_pools { Level::Tenant } else { level });
         // Further up the stack, the credit may be this very thread's.
         let must_yield = usage.reserved > own_credit && self.retry.depth == 0;
@@ -373,9 +399,8 @@ impl<'a> Search<'a> {
             is_pools,
             // Others do not wash a tenant that is late, so it must not grow at their cost meanwhile.
             may_borrow: account.outside() == 0 && (!is_late || is_owed),
-            is_below_minimum: usage.bytes + credit < account.quota().min(),
+            is_below_minimum: shortfall > 0,
             is_owed,
-            posted: if is_pools { 0 } else { usage.leaving },
             is_crowded: !is_pools && usage.washing > budget::parallel_washing(account.limit(level)),
             coming: Coming {
                 peers: usage.washing > 0 || must_yield,
@@ -384,7 +409,16 @@ impl<'a> Search<'a> {
             },
             ..Shortage::default()
         };
-        Some(Facts { level, shortage, claim: Claim { owed, shortfall }, usable, must_yield })
+        let leaving =
+            if is_pools { self.washer.totals.sum(Sum::BorrowedLeaving) } else { usage.leaving };
+        Some(Facts {
+            level,
+            shortage,
+            claim: Claim { owed, shortfall },
+            usable,
+            leaving,
+            must_yield,
+        })
     }
 
     /// Returns whether other requests have much credit.
@@ -393,14 +427,14 @@ impl<'a> Search<'a> {
         shortage.is_index_oversized = memory.is_index_oversized();
         shortage.is_crowded = totals.sum(Sum::Washing) > budget::parallel_washing(totals.budget())
             || memory.limbo.freeing() >= shortage.deficit;
-        shortage.posted = totals.sum(Sum::BorrowedLeaving);
         let others = totals.credit().saturating_sub(self.request.credit(Level::Pool));
         let (is_gathered, has_jobs) = (others > totals.budget() / 8, totals.sum(Sum::Leaving) > 0);
         if shortage.may_borrow {
             shortage.coming.peers |= totals.sum(Sum::BorrowedWashing) + memory.limbo.freeing() > 0
                 || shortage.is_index_oversized
                 || is_gathered && !has_jobs;
-            shortage.coming.neighbours |= shortage.posted > 0 || is_gathered && has_jobs;
+            shortage.coming.neighbours |=
+                totals.sum(Sum::BorrowedLeaving) > 0 || is_gathered && has_jobs;
         }
         is_gathered
     }
@@ -417,7 +451,6 @@ impl<'a> Search<'a> {
 
 impl Drop for Search<'_> {
     fn drop(&mut self) {
-        self.washer.totals.give_back(self.in_flight.close());
         self.release();
         self.washer.signals.announce_progress();
     }

@@ -89,7 +89,7 @@ impl Signals {
     /// Has the background thread wake a task at about that time.
     pub fn set_alarm(&self, time: Instant, waker: Waker) {
         let mut sleep = timed(lock(&self.sleep));
-        let is_earliest = sleep.alarms.first().is_none_or(|first| time < first.0);
+        let is_earliest = sleep.alarms.iter().all(|other| time < other.0);
         sleep.alarms.push((time, waker));
         drop(sleep);
         if is_earliest {
@@ -100,9 +100,10 @@ impl Signals {
     /// The tasks that the thread has to wake. `None` once it has been dismissed.
     pub fn take_alarms(&self, now: Instant) -> Option<Vec<Waker>> {
         let mut sleep = timed(lock(&self.sleep));
-        let due =
-            sleep.alarms.extract_if(.., |alarm| alarm.0 <= now).map(|alarm| alarm.1).collect();
-        (!sleep.is_dismissed).then_some(due)
+        if sleep.is_dismissed {
+            return None;
+        }
+        Some(sleep.alarms.extract_if(.., |alarm| alarm.0 <= now).map(|alarm| alarm.1).collect())
     }
 
     /// Wakes one waiter. Whoever then gets room wakes the next.

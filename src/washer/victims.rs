@@ -91,6 +91,7 @@ struct Source {
     /// Its tenant's evictable blocks.
     population: usize,
     may_unlink: bool,
+    weight: f32,
 }
 
 #[derive(Default)]
@@ -102,9 +103,9 @@ struct Sample {
 }
 
 pub fn choose(need: &Need<'_>) -> (Choice, Unsettled) {
-    let (purpose, usual_size, bytes) = need.setting();
+    let (purpose, bytes) = need.setting();
     while let Some(queued) = need.with_queue(|queue| queue.0.pop()) {
-        match (queued.purpose == purpose).then(|| need.take(&queued, usual_size, false)) {
+        match (queued.purpose == purpose).then(|| need.take(&queued, false)) {
             None | Some(Choice::Nothing) => {}
             Some(choice) => return (choice, Unsettled::default()),
         }
@@ -121,12 +122,12 @@ pub fn choose(need: &Need<'_>) -> (Choice, Unsettled) {
         // A sample that finds nothing corrects the weights that it was drawn by.
         let is_corrected = need.tier == Tier::Surplus && population > need.population();
         let wanted = need.deficit as f32 / bytes.max(1) as f32;
-        let mut victims = need.rank(sample, (population, wanted, usual_size), purpose);
+        let mut victims = need.rank(sample, (population, wanted), purpose);
         if victims.is_empty() && !is_corrected {
             break;
         }
         while let Some(queued) = victims.pop() {
-            let choice = need.take(&queued, usual_size, true);
+            let choice = need.take(&queued, true);
             if !matches!(choice, Choice::Nothing) {
                 need.enqueue(victims);
                 return (choice, unsettled);
@@ -166,7 +167,6 @@ pub fn check_out(
         owner,
         plan,
         access: Access::Rescue { capacity: block.capacity(), is_pinned, is_alone },
-        usual_size: 0.0,
         leaves_ghosts: false,
         entries,
     })
@@ -178,29 +178,28 @@ fn most_freed_by(list: &BlockList, record: &Record) -> usize {
 }
 
 impl Need<'_> {
-    /// What a queued block has to be good for, and the usual size and the bytes under the limit.
-    fn setting(&self) -> ((Level, Tier, u64), f32, usize) {
+    /// What a queued block has to be good for, and the bytes under the limit.
+    fn setting(&self) -> ((Level, Tier, u64), usize) {
         let washer = self.search.washer;
         let Some(own) = self.search.own.filter(|_| matches!(self.tier, Tier::Own | Tier::Floor))
         else {
             let tick = washer.ticker.clock.ticks() as u64;
-            return (
-                (self.level, self.tier, tick),
-                washer.totals.usual_size(),
-                washer.totals.used(),
-            );
+            return ((self.level, self.tier, tick), washer.totals.used());
         };
         let ledger = own.lock();
         let list = ledger.blocks.lists().get(self.search.request.partition);
         let (tick, usage) =
             (list.map_or(0.0, |it| it.partition.clock.ticks()), ledger.account.usage(self.level));
-        ((self.level, self.tier, tick as u64), usage.usual_size(), usage.bytes)
+        ((self.level, self.tier, tick as u64), usage.bytes)
     }
 
     /// A tier that takes from one tenant has that tenant's queue.
     fn with_queue<T>(&self, change: impl FnOnce(&mut VictimQueue) -> Option<T>) -> Option<T> {
         match self.tier {
-            Tier::Surplus => change(&mut *timed(lock(&self.search.washer.victims.queue))),
+            Tier::Surplus => {
+                let mut queue = timed(lock(&self.search.washer.victims.queue));
+                change(&mut queue)
+            }
             Tier::Straddler => None,
             Tier::Own | Tier::Floor => change(&mut self.search.own?.lock().victims),
         }
@@ -240,11 +239,15 @@ impl Need<'_> {
     }
 
     /// Unlinking pinned blocks frees nothing yet, so a request stops at what it needs, and a tenant whose
-    /// pins last loses only so much.
+    /// pins last loses only so much. For a minimum it goes on until enough can be written off.
     fn may_unlink(&self, ledger: &Ledger) -> bool {
         let pinned = ledger.retirees.pinned_bytes().saturating_sub(ledger.account.outside());
         let most = self.deficit.saturating_add(ledger.account.usage(Level::Tenant).bytes / 8);
+        let owed =
+            if self.search.own.is_some() { self.claim.shortfall.min(self.deficit) } else { 0 };
         self.search.unlinked_pinned < self.deficit && pinned < most
+            || matches!(self.tier, Tier::Surplus | Tier::Straddler)
+                && ledger.account.holding(ledger.retirees.fresh_bytes()) < owed
     }
 
     /// With the number of blocks that it stands for.
@@ -316,7 +319,13 @@ impl Need<'_> {
                 });
             }
             let (shard, partition) = (Arc::clone(&shard), Arc::clone(&list.partition));
-            sample.sources.push(Source { shard, partition, population: all, may_unlink });
+            sample.sources.push(Source {
+                shard,
+                partition,
+                population: all,
+                may_unlink,
+                weight: ledger.account.quota().weight() as f32,
+            });
         }
         for at in open {
             let (source, block) = &sample.candidates[at].block;
@@ -334,7 +343,7 @@ impl Need<'_> {
     fn rank(
         &self,
         Sample { sources, mut candidates, .. }: Sample,
-        (population, wanted, usual_size): (usize, f32, f32),
+        (population, wanted): (usize, f32),
         purpose: (Level, Tier, u64),
     ) -> Vec<Queued> {
         if candidates.is_empty() {
@@ -344,8 +353,11 @@ impl Need<'_> {
         for at in 0..candidates.len() {
             candidates.get(at + 4).inspect(|ahead| ahead.block.1.meta().prefetch());
             let (source, block) = &candidates[at].block;
-            candidates[at].profile =
-                sources[*source].partition.profile(block, usual_size, &mut last);
+            candidates[at].profile = sources[*source].partition.profile(
+                block,
+                &self.search.washer.models.shared,
+                &mut last,
+            );
         }
         let is_of_one_tenant = |a: &Candidate<(usize, _)>, b: &Candidate<(usize, _)>| {
             Arc::ptr_eq(&sources[a.block.0].shard, &sources[b.block.0].shard)
@@ -358,7 +370,7 @@ impl Need<'_> {
                 tenants.iter().for_each(|it| seen.merge(it.profile.log_priority, it.bytes));
                 normaliser.update(tenants.len(), first.population, seen);
             }
-            let factor = { normaliser }.factor();
+            let factor = { normaliser }.factor() / first.weight;
             for partitions in tenants.chunk_by_mut(|a, b| a.block.0 == b.block.0) {
                 let scale = sources[partitions[0].block.0].partition.clock_rate() / factor;
                 partitions.iter_mut().for_each(|candidate| candidate.scale = scale);
@@ -380,7 +392,7 @@ impl Need<'_> {
     }
 
     /// Checks a block out, if it may still go. Unless it `is_fresh`, it has to be as cold as it was.
-    fn take(&self, queued: &Queued, usual_size: f32, is_fresh: bool) -> Choice {
+    fn take(&self, queued: &Queued, is_fresh: bool) -> Choice {
         let Some(shard) = queued.shard.upgrade() else { return Choice::Nothing };
         let (Queued { candidate, threshold, .. }, hazards) = (queued, Hazards::read());
         let (block, ledger) = (&candidate.block, shard.lock());
@@ -389,14 +401,19 @@ impl Need<'_> {
             return Choice::Nothing;
         };
         let list = &ledger.blocks.lists()[block.meta().partition];
-        if most_freed_by(list, record) > self.most(&shard, &ledger, list.partition.id) {
+        let is_written_to = record.stored != block.meta().stored.load(Relaxed);
+        let age =
+            if is_written_to { 0.0 } else { list.partition.clock.turnovers() - record.last_stored };
+        if candidate.has_become_fresh(age as f32)
+            || most_freed_by(list, record) > self.most(&shard, &ledger, list.partition.id)
+        {
             return Choice::Nothing;
         }
         let is_pinned = self.search.washer.index.arena().is_pinned(block, &hazards);
         let profile = if is_fresh {
             candidate.profile
         } else {
-            list.partition.profile(block, usual_size, &mut None)
+            list.partition.profile(block, &self.search.washer.models.shared, &mut None)
         };
         if !is_fresh && (is_pinned || !candidate.is_about_as_cold_with(&profile, *threshold)) {
             return Choice::Nothing;
@@ -409,7 +426,7 @@ impl Need<'_> {
         });
         match check_out(self.search, (&shard, ledger), block, (plan, kept, is_pinned)) {
             Choice::Wash(it) => {
-                Choice::Wash(Victim { usual_size, leaves_ghosts: profile.has_any_worth(), ..it })
+                Choice::Wash(Victim { leaves_ghosts: profile.has_any_worth(), ..it })
             }
             other => other,
         }

@@ -29,8 +29,6 @@ pub struct Victim {
     pub plan: Plan,
     /// That of its rescues.
     pub access: Access,
-    /// The mean among the entries that its own compete with.
-    pub usual_size: f32,
     /// Whether it is worth a larger table of ghosts, for its partition's `entries`.
     pub leaves_ghosts: bool,
     pub entries: usize,
@@ -122,15 +120,13 @@ struct Washing<'a> {
 }
 
 pub fn wash(search: &mut Search<'_>, victim: Victim) {
-    let Victim { shard, checkout, owner: block, plan, access, usual_size, leaves_ghosts, entries } =
-        victim;
+    let Victim { shard, checkout, owner: block, plan, access, leaves_ghosts, entries } = victim;
     let (washer, meta) = (search.washer, checkout.block.meta());
     let owner = Owner { shard, partition: Arc::clone(&checkout.partition) };
     washer.memory.fit_ghosts(&owner.partition, entries, leaves_ghosts);
     let generations = meta.manifest().generations.clone();
     let is_pinned = matches!(access, Access::Rescue { is_pinned: true, .. });
-    let mut washing =
-        Washing::new((washer, &owner, meta), &generations, (plan, access, usual_size));
+    let mut washing = Washing::new((washer, &owner, meta), &generations, (plan, access));
     let swept = block.settle().and_then(|it| washer.index.sweep(it, |entry| washing.decide(entry)));
     let (rescued, taken, mut result) = washing.finish();
 
@@ -230,11 +226,13 @@ impl<'a> Washing<'a> {
     fn new(
         (washer, owner, meta): (&'a Washer, &'a Owner, &'a BlockMeta),
         generations: &'a [Arc<Generation>],
-        (plan, access, usual_size): (Plan, Access, f32),
+        (plan, access): (Plan, Access),
     ) -> Self {
         let tally = |generation: &'a Arc<Generation>| Tally {
             generation,
-            scorer: generation.cache_meta().scorer(owner.partition.clock.now(), usual_size),
+            scorer: generation
+                .cache_meta()
+                .scorer(owner.partition.clock.now(), &washer.models.shared),
             last_cold: None,
             unlinked: Live::default(),
             evictions: 0,

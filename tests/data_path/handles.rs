@@ -73,7 +73,7 @@ fn with_everything_pinned_a_writer_gets_a_typed_error_and_later_recovers() {
         assert!(pins.len() * 4 * KIB > 3 * MIB, "only {} fitted", pins.len());
         // Were each to wait for a pin to go, these would take minutes.
         for key in 0..500 {
-            let refused = cache.insert(&key, &value(key, 8 * KIB));
+            let refused = cache.insert(&key, &value(key, 64 * KIB));
             assert!(matches!(refused, Err(Error::NoRoom { .. })), "{refused:?}");
             assert!(!cache.contains(&key));
         }

@@ -111,8 +111,9 @@ fn loads_beside_a_flood(count: u64, size: usize, idle: Range<usize>) -> Vec<usiz
 fn regions_in_use_need_no_minimum_beside_a_neighbour_that_floods_the_pool() {
     for (count, size) in [(100, 16), (3000, 16), (3000, 4096)] {
         let loads = loads_beside_a_flood(count, size, 0..1);
-        println!("{loads:?}");
-        assert!(loads.iter().sum::<usize>() as u64 <= count + count / 100, "{size}: {loads:?}");
+        // Until the cache has shown otherwise, its entries are expected to be used as the neighbour's are.
+        let (first, later) = (loads[1] as u64, loads[2..].iter().sum::<usize>() as u64);
+        assert!(first <= 2 * count && later <= count / 100, "{size}: {loads:?}");
     }
 }
 

@@ -40,8 +40,13 @@ fn mappings_do_not_grow_with_blocks_or_holes_and_freed_pages_go_back() {
         let full = resident_bytes();
         caches.iter().step_by(2).for_each(|cache| cache.clear());
         pool.wash();
-        assert!(pool.stats().washer().blocks_freed() > 3000);
-        assert!(process::mappings() < before + 40 && resident_bytes() < full * 2 / 3);
+        assert!(pool.stats().washer().blocks_freed() > 3000 && process::mappings() < before + 40);
+        // The ends of these holes share their pages with the blocks beside them, and are counted.
+        let (left, counted) = (resident_bytes(), pool.stats().bytes());
+        assert!(left + 12 * MIB < full && left < counted + 8 * MIB, "{left} of {full}");
+        caches.iter().skip(1).step_by(2).for_each(|cache| cache.clear());
+        pool.wash();
+        assert!(resident_bytes() < full / 4);
         fill(&rows(&pool, "large", UNLIMITED), 0..3, 70 * MIB);
         assert!(resident_bytes() < 256 * MIB + 8 * MIB);
     });

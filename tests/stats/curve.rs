@@ -45,3 +45,42 @@ fn more_memory_is_not_promised_to_save_misses_that_expiry_causes() {
     let stats = tenant.stats();
     assert!((stats.miss_curve().unwrap().at_four_times() + stats.hit_ratio() - 1.0).abs() < 0.01);
 }
+
+#[test]
+fn a_curve_follows_a_change_of_load_within_a_few_turnovers() {
+    let (rows, mut random) = (lone_rows(8 * MIB), SmallRng::seed_from_u64(1));
+    let mut read = |keys: std::ops::Range<u64>, count| {
+        (0..count).for_each(|_| {
+            _ = rows.get_or_insert_with(&random.random_range(keys.clone()), || [0; 2000])
+        });
+        rows.tenant().stats().miss_curve().unwrap()
+    };
+    assert!(read(0..1000, 500_000).at_half() < 0.05);
+    // It now holds a quarter of its keys.
+    let curve = read(1000..17_000, 40_000);
+    assert!(curve.at_half() > 0.8 && (0.45..0.65).contains(&curve.at_twice()), "{curve:?}");
+}
+
+#[test]
+fn more_memory_is_not_promised_to_save_misses_that_removals_cause() {
+    let (rows, mut random) = (lone_rows(8 * MIB), SmallRng::seed_from_u64(1));
+    for _ in 0..100_000 {
+        rows.get_or_insert_with(&random.random_range(0..12_000), || [0; 2000]);
+        rows.remove(&random.random_range(0..12_000));
+    }
+    let curve = rows.tenant().stats().miss_curve().unwrap();
+    assert!((0.45..0.56).contains(&curve.at_four_times()), "{curve:?}");
+}
+
+#[test]
+fn every_busy_tenant_has_a_curve() {
+    let (pool, mut random) = (threadless(16 * MIB), SmallRng::seed_from_u64(1));
+    let all = Vec::from_iter((0..40).map(|it| rows(&pool, &it.to_string(), UNLIMITED)));
+    for rows in all.iter().cycle().take(200_000) {
+        rows.get_or_insert_with(&random.random_range(0..750), || [0; 2000]);
+    }
+    for tenant in pool.stats().tenants() {
+        let curve = tenant.miss_curve().unwrap();
+        assert!(curve.at_half() > 0.75 && (0.35..0.65).contains(&curve.at_twice()), "{curve:?}");
+    }
+}

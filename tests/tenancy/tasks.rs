@@ -112,3 +112,40 @@ fn a_listener_hears_of_an_expired_entry_before_its_loader_runs() {
         clock.advance(Duration::from_secs(1));
     }
 }
+
+#[test]
+fn a_task_that_is_not_polled_again_keeps_no_room() {
+    let (pool, (gate, gated)) = (Pool::new(32 * MIB).unwrap(), mpsc::channel::<()>());
+    let owed = rows(&pool, "owed", Quota::new(24 * MIB, 32 * MIB));
+    let (tenant, gated) = (pool.add_tenant("stalled", UNLIMITED).unwrap(), Mutex::new(gated));
+    let listener = move |_: &u64, _: &[u8], _| _ = gated.lock().unwrap().recv();
+    let rows: Rows = tenant.cache_builder("rows").on_evict(listener).create().unwrap();
+    fill(&rows, 0..6500, 4000);
+    let mut charge = Box::pin(tenant.charge_async(7 * MIB));
+    assert!(charge.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    drop(gate);
+    // It returns once no request has credit.
+    pool.validate();
+    drop(charge);
+    fill(&owed, 0..5500, 4000);
+    assert_eq!(kept(&owed, 0..5500), 5500);
+}
+
+#[test]
+fn a_task_waits_for_room_that_others_have_set_on_its_way() {
+    struct Slow;
+    impl Drop for Slow {
+        fn drop(&mut self) {
+            thread::yield_now();
+        }
+    }
+    let pool = Pool::new(16 * MIB).unwrap();
+    let owed = rows(&pool, "owed", Quota::new(12 * MIB, 16 * MIB));
+    let neighbour = pool.add_tenant("neighbour", UNLIMITED).unwrap();
+    let objects = neighbour.object_cache::<u64, Slow>("objects", |_, _| 16_000).unwrap();
+    (0..2000).for_each(|key| objects.insert(key, Slow).unwrap());
+    for key in 0..2500 {
+        block_on(owed.entry(&key).insert_async(&value(key, 4000))).unwrap();
+    }
+    assert_eq!(kept(&owed, 0..2500), 2500);
+}

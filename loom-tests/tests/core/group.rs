@@ -4,13 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use loom_tests::store::{CacheMeta, Generation, Generations, Live, UniqueId};
-use loom_tests::{Lifetime, model, race};
+use loom_tests::{Lifetime, MissCost, model, race};
 
 const ENTRY: Live = Live { entries: 1, bytes: 8 };
 
 fn generation() -> Arc<Generation> {
-    let cache =
-        CacheMeta::new("cache", 1, Lifetime::ENDLESS, None, (&Arc::default(), Default::default()));
+    let cache = CacheMeta::new(
+        "cache",
+        (1, MissCost::DEFAULT),
+        Lifetime::ENDLESS,
+        None,
+        (&Arc::default(), Default::default()),
+    );
     let generation = Arc::new(Generations::new().unwrap()).open(&Arc::new(cache)).unwrap();
     // Grows the table, which keeps that out of the race.
     drop(generation.groups().group(Some(0)));

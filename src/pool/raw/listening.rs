@@ -74,6 +74,6 @@ pub async fn await_eviction_async(cache: &RawCache, key: &[u8], is_posted: bool)
     if (is_posted || listener.is_evicting(cache.reads().hash_key(key).key.hash()))
         && !is_in_callback()
     {
-        await_jobs(&cache.owner).await;
+        await_jobs(&cache.washer, &cache.owner).await;
     }
 }

@@ -20,6 +20,7 @@ use self::collision::CollisionChains;
 use self::object::Objects;
 use self::read::Reads;
 use self::write::Writes;
+use super::curve::Period;
 use super::flight::Flights;
 use crate::Error;
 use crate::arena::{ChargeGuard, Held, Label, Pinned};
@@ -74,6 +75,7 @@ pub struct Events {
     pub loads: std::sync::atomic::AtomicU64,
     pub failed_loads: std::sync::atomic::AtomicU64,
     pub waits: std::sync::atomic::AtomicU64,
+    pub period: Period,
 }
 
 /// What an insert says besides key and value.
@@ -225,6 +227,16 @@ impl RawCache {
     /// Counts a value that a caller holds in place of a cached one.
     pub fn count_outside(&self, bytes: usize) -> ChargeGuard {
         Box::new(self.owner.partition.pins().count_outside(bytes))
+    }
+
+    /// Moves the period of recent counts on, if that is due.
+    #[cold]
+    pub fn renew_period(&self) {
+        self.events.period.renew(self.owner.partition.clock.now(), || {
+            let usage = self.usage();
+            self.cache_meta.sampler.entries.store(usage.entries, Ordering::Relaxed);
+            usage
+        });
     }
 
     pub fn usage(&self) -> super::stats::Usage {

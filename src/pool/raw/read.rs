@@ -158,7 +158,9 @@ impl<'a> Reads<'a> {
         if mark.is_probed() {
             found.block().meta().note(entry, Some(mark));
         }
-        self.cache_meta.sampler.see(self.washer.policy_hash_of(entry), mark, true);
+        let (sampler, hash) = (&self.cache_meta.sampler, self.washer.policy_hash_of(entry));
+        sampler.see(hash, mark, true);
+        sampler.note_use(hash, entry.charged_size(), mark.tick());
         let least = REPORTED_HIT_BYTES >> entry.charged_size().ilog2();
         if let Some(hits) = self.counts.catch_up(REPORTED_HITS, HITS, least) {
             self.owner

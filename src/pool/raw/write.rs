@@ -17,6 +17,9 @@ use crate::store::{BlockMeta, Generation, Group, Live, NewEntry};
 use crate::sync::Ordering;
 use crate::washer::admit;
 
+/// A thread looks so often whether the period of recent counts has to move on.
+const INSERTS_PER_LOOK: u64 = 32;
+
 /// When a write may go ahead.
 #[derive(Clone, Copy)]
 pub enum Condition<'f> {
@@ -391,12 +394,15 @@ impl<'a> Writes<'a> {
                 if group.is_none() {
                     generation.count(live);
                 }
-                self.cache_meta.sampler.see(
-                    self.washer.policy_hash(change.key),
-                    mark,
-                    old.is_none(),
-                );
-                self.counts.add(INSERTS, 1);
+                let (sampler, hash) =
+                    (&self.cache_meta.sampler, self.washer.policy_hash(change.key));
+                sampler.see(hash, mark, old.is_none());
+                if old.is_none() && mark.is_reused() {
+                    sampler.note_use(hash, live.bytes as usize, mark.tick());
+                }
+                if self.counts.add(INSERTS, 1).is_multiple_of(INSERTS_PER_LOOK) {
+                    self.renew_period();
+                }
             }
             // The key had no entry, so this is as if it had been washed at once.
             Err(TableFull) => {
@@ -442,6 +448,8 @@ impl<'a> Writes<'a> {
             unlink(writer);
             Some((old, overtaken))
         })?;
+        let now = self.owner.partition.clock.now();
+        self.cache_meta.sampler.forget(self.washer.policy_hash(change.key), now);
         Some(self.after_write(generation, (old, change), overtaken, Cause::Removed))
     }
 

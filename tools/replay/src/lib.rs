@@ -28,7 +28,7 @@ use clap::Parser;
 
 use crate::options::Options;
 #[doc(hidden)]
-pub use crate::trace::read_keys;
+pub use crate::trace::{hand_of, read_keys};
 
 /// The parts of a chart, so that the benchmarks' charts look like this tool's.
 #[doc(hidden)]

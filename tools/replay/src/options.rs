@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -33,6 +34,10 @@ pub struct Options {
     /// Either may be left out
     #[arg(short, long, value_name = "[TENANT=]MIN..MAX", value_delimiter = ',')]
     pub quota: Vec<PerTenant<QuotaRange>>,
+
+    /// Deal each trace's keys to this many tenants, by their hash
+    #[arg(long, value_name = "TENANTS", conflicts_with = "tenant_column")]
+    pub deal: Option<NonZeroU16>,
 
     /// Replay through LRU and the peers too: all of them, or those listed
     #[arg(short, long, value_name = "PEER", value_delimiter = ',', num_args = 0.., require_equals = true)]
@@ -221,6 +226,9 @@ mod tests {
     #[test]
     fn impossible_values_are_refused() {
         for line in [
+            "--deal 0",
+            "--deal 70000",
+            "--deal 2 --tenant-column 1",
             "-e 7",
             "-e 4GiB",
             "-q 1MiB",

@@ -215,6 +215,21 @@ mod tests {
     }
 
     #[test]
+    fn dealing_keeps_each_key_with_one_tenant() {
+        let keys = String::from_iter((0..3000).map(|n| format!("{}\n", n % 1000)));
+        let (output, aside) = replay_tables(&[("t.txt", &keys)], "--deal 10 --json").unwrap();
+        assert_eq!(json_row(&output, "blockwash", "total")["hits"], 2000);
+        for tenant in 1..=10 {
+            let hits =
+                json_row(&output, "blockwash", &tenant.to_string())["hits"].as_u64().unwrap();
+            assert!((140..260).contains(&hits), "{hits}");
+        }
+        assert!(aside.contains("dealt to 10 tenants"), "{aside}");
+        let error = replay_tables(&[("t.csv", "tenant,key\nx,1\n")], "--deal 2").unwrap_err();
+        assert!(error.to_string().ends_with("names its own tenants"), "{error}");
+    }
+
+    #[test]
     fn unworkable_budget_fails_before_any_replay() {
         let mut out = Vec::new();
         let error = replay_to(&mut out, "-b 64MiB,1KiB").unwrap_err();

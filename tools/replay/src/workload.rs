@@ -9,7 +9,9 @@ use anyhow::{Context, Result, ensure};
 use crate::options::{EntrySize, Options, PerTenant, QuotaRange};
 use crate::progress;
 use crate::survey::Survey;
-use crate::trace::{Generated, KEY_BYTES, Op, Request, Requests, STANDARD_INPUT, Trace, TraceFile};
+use crate::trace::{
+    Dealt, Generated, KEY_BYTES, Op, Request, Requests, STANDARD_INPUT, Trace, TraceFile,
+};
 
 /// The name of the report's last row, which no tenant can have.
 pub const TOTAL: &str = "total";
@@ -70,7 +72,13 @@ impl Plan {
             }
             Ok(Box::new(file))
         };
-        let traces = names.iter().enumerate().map(open).collect::<Result<Vec<_>>>()?;
+        let deal = |trace: Box<dyn Trace>| -> Result<Box<dyn Trace>> {
+            let Some(tenants) = options.deal else { return Ok(trace) };
+            ensure!(!trace.has_tenants(), "--deal: {} names its own tenants", trace.origin());
+            Ok(Box::new(Dealt { trace, tenants }))
+        };
+        let traces =
+            names.iter().enumerate().map(|it| deal(open(it)?)).collect::<Result<Vec<_>>>()?;
         // If the tenants are known by now, a mistyped one should not cost a reading.
         if !traces.iter().any(|trace| trace.has_tenants()) {
             ensure!(options.hints.tenant_column.is_none(), "--tenant-column: no trace has columns");

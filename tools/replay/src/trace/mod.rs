@@ -2,6 +2,7 @@
 
 mod arc;
 mod compression;
+mod dealt;
 mod detect;
 mod file;
 mod generated;
@@ -19,6 +20,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+pub use self::dealt::{Dealt, hand_of};
 pub use self::file::TraceFile;
 pub use self::generated::Generated;
 pub use self::hints::Hints;
