@@ -64,6 +64,9 @@ impl RecentUses {
 
     /// What the time since the last use leaves of the entries' worth, from 0 to 1.
     pub fn silence(self, now: Tick) -> f32 {
+        if self.count() == 0.0 {
+            return 1.0;
+        }
         let grace = (2.0 * self.gap()).clamp(*GRACE.start(), *GRACE.end());
         MISSED_USES / (MISSED_USES + self.count() / MEMORY * (self.age(now) - grace).max(0.0))
     }

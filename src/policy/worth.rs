@@ -24,8 +24,10 @@ impl MissCost {
 }
 
 /// Prices the entries of one cache at one moment.
-pub struct Scorer {
-    pub forecast: Arc<Forecast>,
+pub struct Scorer<'a> {
+    /// The cache's own forecast, if it departs from the shared one.
+    pub own: Option<Arc<Forecast>>,
+    pub shared: &'a Forecast,
     /// For each band of sizes. See [`RecentUses::silence`](super::RecentUses::silence).
     pub silences: [f32; BANDS],
     /// See [`Model::proof`](super::Model::proof). It is the cache's own, since others' hits earn it nothing.
@@ -35,12 +37,13 @@ pub struct Scorer {
     pub now: Tick,
 }
 
-impl Scorer {
+impl Scorer<'_> {
     #[inline]
     pub fn worth(&self, mark: Mark, size: usize) -> f32 {
         let Some(class) = mark.class() else { return 0.0 };
-        let hits =
-            self.forecast.density[class][bin(mark.age(self.now))] * self.silences[band(size)];
+        let hits = self.own.as_deref().unwrap_or(self.shared).density[class]
+            [bin(mark.age(self.now))]
+            * self.silences[band(size)];
         hits * self.earned_priority(mark) * self.miss_cost.of(size as f32)
             / (size + ENTRY_SHARE) as f32
     }

@@ -171,6 +171,10 @@ impl BlockMeta {
     /// whether it has been dropped.
     fn read_probes(&self, mut each: impl FnMut(&Generation, usize, usize, Option<Mark>, bool)) {
         let manifest = self.manifest();
+        // With many caches each of these is a miss, and this way they overlap.
+        let generations = manifest.generations.iter().take(PROBES);
+        generations.clone().for_each(|it| crate::os::prefetch(&**it.cache_meta()));
+        generations.for_each(|it| it.cache_meta().sampler.prefetch());
         let mut at = 0;
         for (probe, word) in manifest.probes.iter().zip(&self.readings) {
             if manifest.generations[at].id() != probe.generation {
@@ -191,10 +195,10 @@ impl BlockMeta {
     }
 
     /// `last` carries a scorer over from one call to the next.
-    pub fn profile(
+    pub fn profile<'a>(
         &self,
-        last: &mut Option<(UniqueId, Scorer)>,
-        scorer_of: impl Fn(&Generation) -> Scorer,
+        last: &mut Option<(UniqueId, Scorer<'a>)>,
+        scorer_of: impl Fn(&Generation) -> Scorer<'a>,
     ) -> Profile {
         let mut profile = Profile::default();
         self.read_probes(|generation, size, points, mark, is_dropped| {

@@ -4,10 +4,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use super::sampler::Sampler;
-use super::shared_model::SharedModel;
 use crate::arena::ChargeGuard;
 use crate::notify::Listener;
-use crate::policy::{Lifetime, MissCost, Scorer, Tick};
+use crate::policy::{Forecast, Lifetime, MissCost, Scorer, Tick};
 
 /// Shared by all generations of one cache. It keeps nothing in the pool alive, so blocks can own it.
 pub struct CacheMeta {
@@ -49,10 +48,11 @@ impl CacheMeta {
         }
     }
 
-    pub fn scorer(&self, now: Tick, shared: &SharedModel) -> Scorer {
-        let (forecast, proof) = self.sampler.own_knowledge();
+    pub fn scorer<'a>(&self, now: Tick, shared: &'a Forecast) -> Scorer<'a> {
+        let (own, proof) = self.sampler.own_knowledge();
         Scorer {
-            forecast: forecast.unwrap_or_else(|| shared.forecast()),
+            own,
+            shared,
             proof,
             silences: self.sampler.silences(now),
             priority: self.priority.load(Relaxed) as f32,

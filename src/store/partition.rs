@@ -8,11 +8,11 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use super::clock::PartitionClock;
 use super::ghosts::History;
 use super::removed::Removed;
-use super::{BlockMeta, LogicalClock, Open, SharedModel, UniqueId};
+use super::{BlockMeta, LogicalClock, Open, UniqueId};
 use crate::arena::{Block, Layout};
 use crate::budget::{PartitionId, Pins};
 use crate::os::{prefetch, prefetch_to_write};
-use crate::policy::{ClockRate, Ghost, Profile, Scorer, Stream};
+use crate::policy::{ClockRate, Forecast, Ghost, Profile, Scorer, Stream};
 use crate::sync::{Mutex, MutexGuard, lock};
 
 #[derive(Default)]
@@ -98,11 +98,11 @@ impl Partition {
     }
 
     /// What one of its blocks is worth now.
-    pub fn profile(
+    pub fn profile<'a>(
         &self,
         block: &Block<BlockMeta>,
-        shared: &SharedModel,
-        last: &mut Option<(UniqueId, Scorer)>,
+        shared: &'a Forecast,
+        last: &mut Option<(UniqueId, Scorer<'a>)>,
     ) -> Profile {
         block
             .meta()

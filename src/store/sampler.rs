@@ -92,6 +92,11 @@ impl Sampler {
         }
     }
 
+    pub fn prefetch(&self) {
+        crate::os::prefetch(&self.share);
+        crate::os::prefetch(&self.recent_uses);
+    }
+
     pub fn silences(&self, now: Tick) -> [f32; BANDS] {
         self.recent_uses.each_ref().map(|word| RecentUses(word.load(Relaxed)).silence(now))
     }

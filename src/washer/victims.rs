@@ -349,15 +349,12 @@ impl Need<'_> {
         if candidates.is_empty() {
             return Vec::new();
         }
+        let shared = self.search.washer.models.shared.forecast();
         let mut last = None;
         for at in 0..candidates.len() {
             candidates.get(at + 4).inspect(|ahead| ahead.block.1.meta().prefetch());
             let (source, block) = &candidates[at].block;
-            candidates[at].profile = sources[*source].partition.profile(
-                block,
-                &self.search.washer.models.shared,
-                &mut last,
-            );
+            candidates[at].profile = sources[*source].partition.profile(block, &shared, &mut last);
         }
         let is_of_one_tenant = |a: &Candidate<(usize, _)>, b: &Candidate<(usize, _)>| {
             Arc::ptr_eq(&sources[a.block.0].shard, &sources[b.block.0].shard)
@@ -413,7 +410,7 @@ impl Need<'_> {
         let profile = if is_fresh {
             candidate.profile
         } else {
-            list.partition.profile(block, &self.search.washer.models.shared, &mut None)
+            list.partition.profile(block, &self.search.washer.models.shared.forecast(), &mut None)
         };
         if !is_fresh && (is_pinned || !candidate.is_about_as_cold_with(&profile, *threshold)) {
             return Choice::Nothing;

@@ -13,7 +13,7 @@ use crate::arena::{Departed, GenerationId, Hazards, Layout, Retired, Unlinked};
 use crate::budget::{Access, Level, Request};
 use crate::index::Swept;
 use crate::notify::Cause;
-use crate::policy::{Caller, Ghost, Mark, Plan, Purge, Scorer, Stream, Traffic, Verdict};
+use crate::policy::{Caller, Forecast, Ghost, Mark, Plan, Purge, Scorer, Stream, Traffic, Verdict};
 use crate::store::{
     BlockMeta, BlockOwner, Generation, Ghosts, GroupDepartures, Live, NewEntry, UniqueId,
 };
@@ -60,7 +60,7 @@ impl Leftover {
 /// What the wash has done to one generation's entries, to be counted once at its end.
 struct Tally<'a> {
     generation: &'a Arc<Generation>,
-    scorer: Scorer,
+    scorer: Scorer<'a>,
     /// The last mark and size to be found cold, which neighbours often share.
     last_cold: Option<(Mark, usize)>,
     /// Of the entries that are in no group.
@@ -126,7 +126,8 @@ pub fn wash(search: &mut Search<'_>, victim: Victim) {
     washer.memory.fit_ghosts(&owner.partition, entries, leaves_ghosts);
     let generations = meta.manifest().generations.clone();
     let is_pinned = matches!(access, Access::Rescue { is_pinned: true, .. });
-    let mut washing = Washing::new((washer, &owner, meta), &generations, (plan, access));
+    let shared = washer.models.shared.forecast();
+    let mut washing = Washing::new((washer, &owner, meta), (&generations, &shared), (plan, access));
     let swept = block.settle().and_then(|it| washer.index.sweep(it, |entry| washing.decide(entry)));
     let (rescued, taken, mut result) = washing.finish();
 
@@ -225,14 +226,12 @@ pub fn check_in<'s>(
 impl<'a> Washing<'a> {
     fn new(
         (washer, owner, meta): (&'a Washer, &'a Owner, &'a BlockMeta),
-        generations: &'a [Arc<Generation>],
+        (generations, shared): (&'a [Arc<Generation>], &'a Forecast),
         (plan, access): (Plan, Access),
     ) -> Self {
         let tally = |generation: &'a Arc<Generation>| Tally {
             generation,
-            scorer: generation
-                .cache_meta()
-                .scorer(owner.partition.clock.now(), &washer.models.shared),
+            scorer: generation.cache_meta().scorer(owner.partition.clock.now(), shared),
             last_cold: None,
             unlinked: Live::default(),
             evictions: 0,

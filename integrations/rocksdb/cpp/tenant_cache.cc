@@ -190,6 +190,12 @@ void blockwash_rocksdb_attach(rocksdb_options_t* options, Store* store) noexcept
   table.block_cache = std::make_shared<TenantCache>(store);
   options->rep.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table));
 
+  // Blocks of compacted files would otherwise stay until their silence has been noticed.
+  constexpr uint32_t kUncacheAggressiveness = 300;
+  if (options->rep.uncache_aggressiveness == 0) {
+    options->rep.uncache_aggressiveness = kUncacheAggressiveness;
+  }
+
   // Memtables follow the options to another tenant. Within one, clones go on sharing their limit.
   auto& manager = options->rep.write_buffer_manager;
   const Store* charged = ChargedStore(manager.get());

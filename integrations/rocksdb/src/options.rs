@@ -21,7 +21,8 @@ use crate::{Error, ffi};
 /// ```
 pub trait OptionsExt: Sealed {
     /// Makes a new block cache in `tenant`, and uses it in place of the options' own. The other
-    /// table options are kept.
+    /// table options are kept. It sets `uncache_aggressiveness` to 300 if that is zero, so that the
+    /// blocks of a compacted file are removed with it.
     ///
     /// Call it after `set_block_based_table_factory` and `optimize_for_point_lookup`, which
     /// replace the cache. Clones of the options share the cache. It ends when they have all been

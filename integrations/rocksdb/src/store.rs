@@ -1,5 +1,6 @@
 //! What a `rocksdb::Cache` does, in terms of two object caches and a ledger.
 
+use std::ptr;
 use std::sync::Arc;
 
 use blockwash::{Error, Hint, ObjectCache, ObjectHandle, ObjectRef, Pool, Quota, Tenant};

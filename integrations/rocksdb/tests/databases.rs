@@ -87,6 +87,17 @@ fn a_second_read_is_served_from_the_tenant() {
 }
 
 #[test]
+fn the_blocks_of_a_compacted_file_go_with_it() {
+    let tenant = tenant(32 * MIB);
+    let database = Database::new(options(&tenant), 4 * MIB);
+    database.read_all();
+    (0..database.keys).for_each(|key| database.db.delete(key.to_be_bytes()).unwrap());
+    database.db.compact_range(None::<&[u8]>, None::<&[u8]>);
+    database.db.wait_for_compact(&Default::default()).unwrap();
+    assert!(tenant.stats().entries() < 10, "{}", tenant.stats().entries());
+}
+
+#[test]
 fn a_change_of_quota_reaches_an_open_database() {
     let tenant = tenant(16 * MIB);
     let database = Database::new(options(&tenant), 4 * MIB);
