@@ -7,8 +7,6 @@ use crate::os::EXTENT_ALIGN;
 pub const MIN_BLOCK: usize = 4 << 10;
 /// A larger entry always gets a block of its own, which bounds the waste at the end of a block.
 pub const MAX_PACKED: usize = BLOCK_SIZE / 8;
-/// For a smaller entry, a record of its own would cost more than being judged alone saves.
-const ALWAYS_PACKED: usize = 32 * BLOCK_RECORD_BYTES;
 /// What the records about a block are charged as.
 pub const BLOCK_RECORD_BYTES: usize = 768;
 /// What each entry is charged beside its own bytes: a slot in the index, and a ghost.
@@ -167,14 +165,7 @@ pub fn is_batch_of_objects(count: usize, weight: usize, total: u64, share: usize
 }
 
 pub fn gets_own_block(entry_size: usize, block_size: usize) -> bool {
-    entry_size > largest_packed(block_size).min(block_size / 2)
-}
-
-/// The largest entry that joins others in a block. A wash frees a good part of its block whatever that
-/// is worth, so a larger one would share the fate of its neighbours.
-#[inline(always)]
-pub fn largest_packed(block_size: usize) -> usize {
-    (block_size / 8).clamp(ALWAYS_PACKED, MAX_PACKED)
+    entry_size > MAX_PACKED.min(block_size / 2)
 }
 
 /// Whether to return the `unused` end of a block to the system. That would break up a huge page.

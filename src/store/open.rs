@@ -119,8 +119,7 @@ impl Open {
     #[inline(always)]
     pub fn has_room_for(&self, layout: &Layout) -> bool {
         layout.size() <= self.appender.room()
-            && layout.charged_size()
-                <= self.weight_left().min(budget::largest_packed(self.weight_limit as usize))
+            && layout.charged_size() <= self.weight_left().min(budget::MAX_PACKED)
     }
 
     /// Whether a further payment would let this entry in.
