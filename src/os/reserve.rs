@@ -19,6 +19,8 @@ use crate::profile::{Timed, timed};
 /// The first region of each kind. Later ones are as large as all before them.
 const FIRST_REGION: usize = 4 << 20;
 
+/// The most extents that wait to join their neighbours.
+const MOST_UNJOINED: usize = 128;
 /// Every extent starts and ends at a multiple of this.
 pub const EXTENT_ALIGN: usize = 64;
 
@@ -54,7 +56,19 @@ struct Kind {
     free: Ranges,
     /// A part of those.
     spare: Ranges,
+    /// Spares that are in neither of those yet. The next block often has the size of one, and taking
+    /// it from here holds the lock for a fraction of the time.
+    unjoined: Vec<(Place, usize)>,
     mapped: usize,
+}
+
+impl Kind {
+    fn join(&mut self) {
+        for (place, len) in self.unjoined.drain(..) {
+            self.free.add(place, len);
+            self.spare.add(place, len);
+        }
+    }
 }
 
 impl Reserve {
@@ -74,10 +88,16 @@ impl Reserve {
         let mut state = self.state();
         state.wanted = pages as usize;
         let kind = &mut state.kinds[pages as usize];
-        let spare = kind.spare.take(len);
+        let spare = match kind.unjoined.iter().rposition(|it| it.1 == len) {
+            Some(at) => Some(kind.unjoined.swap_remove(at).0),
+            None => {
+                kind.join();
+                kind.spare.take(len).inspect(|&place| _ = kind.free.subtract(place, len))
+            }
+        };
         let is_resident = spare.is_some();
         let place = match spare {
-            Some(place) => (kind.free.subtract(place, len), place).1,
+            Some(place) => place,
             None => {
                 let place @ (region, start) = kind.free.take(len)?;
                 let (end, mut touched) = (start + len, len);
@@ -187,6 +207,8 @@ impl Reserve {
     /// The shortest spares go first, since they are the least likely to fit anything.
     fn take_excess(&self, most: usize) -> Option<(usize, Place, usize, Arc<Mapping>)> {
         let (units, mut state) = ([page_size(), huge_page_size()], self.state());
+        state.kinds.iter_mut().for_each(Kind::join);
+        self.note_stranded(&state);
         let excess = (self.spare_bytes() - state.returning).checked_sub(most + 1)? + 1;
         let (kind, (place, len)) =
             [1 - state.wanted, state.wanted].into_iter().find_map(|kind| {
@@ -243,8 +265,11 @@ impl Extent {
 impl Drop for Extent {
     fn drop(&mut self) {
         let mut state = self.reserve.state();
-        let Kind { free, spare, .. } = &mut state.kinds[self.pages as usize];
-        [free, spare].into_iter().for_each(|ranges| _ = ranges.add(self.place, self.len));
+        let kind = &mut state.kinds[self.pages as usize];
+        kind.unjoined.push((self.place, self.len));
+        if kind.unjoined.len() > MOST_UNJOINED {
+            kind.join();
+        }
         self.reserve.spare_bytes.fetch_add(self.len, Relaxed);
         self.reserve.note_stranded(&state);
         drop(state);

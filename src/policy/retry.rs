@@ -239,7 +239,7 @@ impl Retry {
 
     pub fn note_wait(&mut self, wait: Wait, time: Duration) {
         self.waited[wait as usize] += time;
-        self.needs_collecting |= wait != Wait::Peers;
+        self.needs_collecting |= wait != Wait::Peers || self.goal == Goal::Cut;
     }
 
     pub fn note_regained(&mut self, bytes: usize) {

@@ -237,10 +237,10 @@ impl<'a> Search<'a> {
             Step::Collect => self.collect(level)?.into(),
             Step::ShrinkIndex => self.washer.memory.resize_index().into(),
             Step::Fence => jobs::fence_noted(self).map(|()| Outcome::Progress)?,
-            Step::AwaitJobs => {
-                let job = self.in_flight.awaited(&self.retry);
-                self.await_job(job)
-            }
+            Step::AwaitJobs => match self.in_flight.awaited(&self.retry) {
+                None if self.retry.goal == Goal::Cut => self.await_progress(Wait::Peers),
+                job => self.await_job(job),
+            },
             Step::Await(Wait::OwnCode) => {
                 let oldest = |own: &Arc<Shard>| {
                     Some((Arc::clone(own), own.lock().backlog.jobs().next()?, Wait::OwnCode))
@@ -373,10 +373,19 @@ impl<'a> Search<'a> {
         if shortage.is_pools {
             facts.must_yield |= self.add_pool_facts(shortage);
         }
-        // The background thread does not wait for its jobs, so it counts those of earlier searches too.
+        // The background thread does not wait for its jobs, so it counts those of earlier searches too. So
+        // does a cut, which that thread works on as well, or the two would each wash all of it.
+        let (all, own) = (
+            facts.leaving.saturating_sub(shortage.unfenced),
+            self.in_flight.posted_bytes(&self.retry),
+        );
+        let shares_cut = self.retry.goal == Goal::Cut
+            && self.retry.depth == 0
+            && self.retry.may_wait(Wait::Peers);
         shortage.posted = match self.retry.caller {
-            Caller::Background => facts.leaving.saturating_sub(shortage.unfenced),
-            _ => self.in_flight.posted_bytes(&self.retry),
+            Caller::Background => all,
+            _ if shares_cut => all.max(own),
+            _ => own,
         };
         Some(facts)
     }
