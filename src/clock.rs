@@ -96,11 +96,35 @@ impl PoolTime {
         now.max(before)
     }
 
+    /// Tells which deadlines are at least `margin` away.
+    pub fn horizon(&self, margin: u64) -> Horizon {
+        let start = if let Self::System { coarse_start, .. } = self { *coarse_start } else { None };
+        let lead = i128::from(margin) + i128::from(COARSE_TIME_LAG);
+        Horizon(
+            start
+                .and_then(|start| i64::try_from(lead - i128::from(start)).ok())
+                .unwrap_or(i64::MAX),
+        )
+    }
+
     /// A time that [`Self::now`] has not reached, if one can be had more cheaply than that.
     #[inline]
     pub fn upper_bound(&self) -> Option<u64> {
         let Self::System { coarse_start, .. } = self else { return None };
         Some(coarse_time()? - (*coarse_start)? + COARSE_TIME_LAG)
+    }
+}
+
+/// What to add to the system's coarse time for a time that is far ahead of the pool's. `i64::MAX` if there
+/// is no such figure.
+#[derive(Clone, Copy)]
+pub struct Horizon(i64);
+
+impl Horizon {
+    #[inline(always)]
+    pub fn is_before(self, deadline: u64) -> bool {
+        self.0 != i64::MAX
+            && coarse_time().is_some_and(|now| now.wrapping_add_signed(self.0) < deadline)
     }
 }
 

@@ -7,4 +7,5 @@ mod objects {
     mod keys;
     mod loading;
     mod rig;
+    mod slabs;
 }

@@ -7,6 +7,7 @@ mod workload;
 mod stress {
     mod objects;
     mod room;
+    mod slabs;
     mod updates;
     mod versions;
 }

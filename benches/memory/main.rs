@@ -11,6 +11,7 @@ mod load;
 mod overhead;
 mod resident;
 mod scale;
+mod shift;
 mod swing;
 
 use std::env;
@@ -30,6 +31,13 @@ const SWINGS: &[Case] = &[
     ("swing/phases/4-threads", || swing::measure(Order::Phases, 4)),
     ("swing/mixed/1-thread", || swing::measure(Order::Mixed, 1)),
     ("swing/mixed/4-threads", || swing::measure(Order::Mixed, 4)),
+];
+
+const SHIFTS: &[Case] = &[
+    ("shift/inline/1-thread", || shift::measure(1, 0, || [0xb5u8; 200])),
+    ("shift/inline/16-threads", || shift::measure(16, 0, || [0xb5u8; 200])),
+    ("shift/heap/1-thread", || shift::measure(1, 1000, || vec![0xb5u8; 1000])),
+    ("shift/heap/16-threads", || shift::measure(16, 1000, || vec![0xb5u8; 1000])),
 ];
 
 const OVERHEADS: &[Case] = &[
@@ -56,8 +64,12 @@ fn main() -> ExitCode {
         println!("This benchmark reads /proc, so it runs on Linux only.");
         return ExitCode::SUCCESS;
     }
-    let parts =
-        [(swing::heading(), SWINGS), (overhead::heading(), OVERHEADS), (scale::heading(), SCALES)];
+    let parts = [
+        (swing::heading(), SWINGS),
+        (shift::heading(), SHIFTS),
+        (overhead::heading(), OVERHEADS),
+        (scale::heading(), SCALES),
+    ];
     if let Ok(wanted) = env::var(CASE_VARIABLE) {
         let mut cases = parts.iter().flat_map(|&(_, cases)| cases);
         let (name, measure) = cases.find(|(name, _)| *name == wanted).expect("a known case");

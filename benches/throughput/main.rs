@@ -12,6 +12,7 @@ mod floor;
 #[path = "../load/mod.rs"]
 mod load;
 mod ratios;
+mod spread;
 mod workload;
 
 use std::time::Duration;
@@ -90,6 +91,10 @@ fn main() -> anyhow::Result<()> {
         if let Some(chart) = chart {
             chart.draw(&ratios)?;
         }
+    }
+    if load::is_selected("spread") {
+        spread::run::<Blockwash>();
+        spread::run::<Objects>();
     }
     Ok(())
 }

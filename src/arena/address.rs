@@ -15,7 +15,36 @@ impl BlockId {
     }
 }
 
-/// Where an entry starts: its block, and its offset there, which is a whole number of words.
+/// Zero is never used, so no address is all zeroes.
+#[derive(Default)]
+pub(super) struct BlockIds {
+    pub highest: u32,
+    freed: Vec<BlockId>,
+}
+
+impl BlockIds {
+    pub fn take(&mut self) -> BlockId {
+        self.freed.pop().unwrap_or_else(|| {
+            assert!((self.highest as usize + 1) < crate::sync::MAX_BLOCKS, "too many blocks");
+            self.highest += 1;
+            BlockId(self.highest)
+        })
+    }
+
+    pub fn give_back(&mut self, id: BlockId) {
+        self.freed.push(id);
+    }
+}
+
+/// What an index slot leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Entry(Address),
+    /// The address is in a slab. The object leads on to its entry.
+    Object(Address),
+}
+
+/// Where an entry or an object starts: its block or slab, and its offset there, which is a whole number of words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     block: BlockId,

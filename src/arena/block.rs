@@ -21,6 +21,8 @@ pub trait PinHooks: Send + Sync {
     fn pinned(&self);
     /// The block lost its last counted pin.
     fn unpinned(&self);
+    /// Starts loading what a writer changes when it unlinks one of the block's entries.
+    fn prefetch_to_unlink(&self) {}
 }
 
 pub struct Block<N> {

@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::layout::{Field, Header, WORD, round_up};
 use super::object::Head;
-use super::{Borrowed, Expiry, GenerationId, Link, Object};
-use crate::sync::{self, AtomicPtr, integer_word, pointer_word};
+use super::{Address, Borrowed, Expiry, GenerationId, Link, Moving, Object, Target};
+use crate::sync::{self, AtomicPtr, Ordering, integer_word, pointer_word};
 
 /// An entry that nobody frees during `'a`, or changes but for its atomic words.
 #[derive(Clone, Copy)]
@@ -24,6 +24,13 @@ pub struct Entry<'a> {
 pub struct Contents<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
+}
+
+/// What may end an entry before it is unlinked.
+#[derive(Clone, Copy)]
+pub enum Limit {
+    Group(u64),
+    Deadline(u64),
 }
 
 impl<'a> Entry<'a> {
@@ -175,58 +182,105 @@ impl<'a> Entry<'a> {
     }
 
     /// Its object. `None` also once the entry has been unlinked or rescued.
-    #[inline(always)]
+    #[inline]
     pub fn object(self) -> Option<Borrowed> {
-        // SAFETY: only the three methods below write the word, and they keep to its rules.
-        unsafe { Borrowed::through(self.link_word()?) }
+        let mut attempts = 0;
+        loop {
+            if let Ok(object) = self.try_object() {
+                return object;
+            }
+            sync::pause(attempts);
+            attempts = attempts.saturating_add(1);
+        }
     }
 
-    /// Like [`Self::object`], with no call in it. It may give up.
-    #[inline(always)]
-    pub fn object_quickly(self) -> Option<Borrowed> {
-        // SAFETY: as above.
-        unsafe { Borrowed::quickly(self.link_word()?) }
+    /// Like [`Self::object`], but it does not wait for a move.
+    #[inline]
+    pub fn try_object(self) -> Result<Option<Borrowed>, Moving> {
+        // SAFETY: only the methods below write the word, and they keep to its rules.
+        self.link_word().map_or(Ok(None), |word| unsafe { Borrowed::through(word) })
     }
 
     #[inline(always)]
     pub fn prefetch_object(self) {
-        self.link_word().inspect(|word| crate::os::prefetch(word.load(Relaxed)));
+        self.link_word().inspect(|word| crate::os::prefetch_to_write(word.load(Relaxed)));
+    }
+
+    /// Whether it links its object, if it stands for one.
+    #[inline(always)]
+    pub fn has_link(self) -> Option<bool> {
+        // Acquire pairs with `clear_link`.
+        self.link_word().map(|word| !word.load(Ordering::Acquire).is_null())
+    }
+
+    /// What a slot that links it leads to, if it is at `address`. `None` if it has lost its object.
+    ///
+    /// # Safety
+    ///
+    /// The caller has locked its key's home.
+    #[inline(always)]
+    pub unsafe fn target(self, address: Address) -> Option<Target> {
+        let Some(word) = self.link_word() else { return Some(Target::Entry(address)) };
+        // SAFETY: a link keeps its object alive, and is taken and moved only under that lock.
+        NonNull::new(word.load(Relaxed)).map(|head| Target::Object(unsafe { Head::address(head) }))
     }
 
     /// # Safety
     ///
-    /// This is a pending entry's entry, which has not had an object yet.
+    /// This is a pending entry's entry, at `address`, which has not had an object yet.
     #[inline(always)]
-    pub unsafe fn attach(self, object: Object) {
-        self.link_word().expect("an entry for an object").store(object.into_link(), Relaxed);
+    pub(super) unsafe fn attach(self, address: Address, object: Object) {
+        let word = self.link_word().expect("an entry for an object");
+        word.store(object.into_link(self, address).as_ptr(), Relaxed);
+    }
+
+    /// Has its object lead to `next` from now on, and returns the link.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::take_link`].
+    #[inline(always)]
+    unsafe fn clear_link(self, next: Option<Address>) -> Option<NonNull<Head>> {
+        let word = self.link_word()?;
+        let head = NonNull::new(word.load(Relaxed))?;
+        // SAFETY: the link keeps the object alive.
+        unsafe { head.as_ref() }.set_entry(next);
+        // Release pairs with `has_link`: nothing leads to an entry that a sweep finds without a link.
+        word.store(ptr::null_mut(), Ordering::Release);
+        Some(head)
     }
 
     /// Takes the link to its object, if it has one.
     ///
     /// # Safety
     ///
-    /// No other thread is in this or [`Self::pass_link`] for the same object.
+    /// No slot leads to the object any more, and no other thread takes or moves its link meanwhile.
     #[inline(always)]
     pub unsafe fn take_link(self) -> Option<Link> {
-        let word = self.link_word()?;
-        let head = NonNull::new(word.load(Relaxed))?;
-        word.store(ptr::null_mut(), Relaxed);
-        // SAFETY: the word is clear, and no other has the link outside `pass_link`.
-        Some(unsafe { Link::new(head, self.weight()) })
+        // SAFETY: passed on to the caller. The word is clear, and no other has the link.
+        unsafe { self.clear_link(None).map(|head| Link::new(head, self.weight())) }
     }
 
-    /// Moves its link, if it has one, to `copy`. During `switch` both have it, so that a reader
-    /// always finds it in the entry that the index leads to.
+    /// Moves its link to `copy`, which is at `address`. For a moment both have it, so that a reader
+    /// always finds it in the entry that the object leads to.
     ///
     /// # Safety
     ///
-    /// As for [`Self::attach`] on `copy` and [`Self::take_link`] on this. `switch` does not panic.
+    /// As for [`Self::attach`] on `copy`. The caller has locked their key's home.
     #[inline(always)]
-    pub unsafe fn pass_link(self, copy: Entry<'_>, switch: impl FnOnce()) {
-        let Some((old, new)) = self.link_word().zip(copy.link_word()) else { return switch() };
+    pub unsafe fn pass_link(self, copy: Entry<'_>, address: Address) {
+        let (old, new) = self.link_word().zip(copy.link_word()).expect("entries for an object");
         new.store(old.load(Relaxed), Relaxed);
-        switch();
-        old.store(ptr::null_mut(), Relaxed);
+        // SAFETY: passed on to the caller.
+        unsafe { self.clear_link(Some(address)) };
+    }
+
+    /// # Safety
+    ///
+    /// Its object has moved to `head`, and the caller has locked its key's home.
+    pub(super) unsafe fn replace_link(self, head: NonNull<Head>) {
+        // Release pairs with `Borrowed::through`.
+        self.link_word().expect("an entry for an object").store(head.as_ptr(), Ordering::Release);
     }
 
     /// Of key and value.
@@ -297,17 +351,17 @@ impl<'a> Entry<'a> {
         equal(contents.key, key).then_some(contents.value)
     }
 
-    /// Like [`Self::value_of`], but also `None` for an entry that is wide, has a deadline, is in
-    /// a group that is not `allowed`, or is not of the kind that `OBJECT` says.
+    /// Like [`Self::value_of`], but also `None` for an entry that is wide, stands for an object, or has any
+    /// limit but one that is `allowed`.
     ///
     /// One comparison checks the whole header, and no address depends on it but through a branch.
     /// The processor can then load key and value while it still waits for the header.
     #[inline(always)]
-    pub fn usual_value_of<const OBJECT: bool>(
+    pub fn usual_value_of(
         self,
         generation: GenerationId,
         key: &[u8],
-        allowed: impl FnOnce(u64) -> bool,
+        allowed: impl Fn(Limit) -> bool,
     ) -> Option<&'a [u8]> {
         if key.len() >> Header::KEY_LEN.1 != 0 {
             return None;
@@ -315,18 +369,25 @@ impl<'a> Entry<'a> {
         // A generation that is too large for its field matches nothing.
         let expected = u64::from(generation.0) << Header::GENERATION.0
             | (key.len() as u64) << Header::KEY_LEN.0;
-        let (expected, words) = (expected | u64::from(OBJECT), 2 * usize::from(OBJECT));
+
         let flags = self.header.get(Header::IDENTITY) as u64 ^ expected;
         // SAFETY: each arm has found the header to be that of a narrow entry with this key length,
         // and with so many optional words.
         unsafe {
             let value = if flags == 0 {
-                let (stored, value) = self.narrow_parts(words, key.len());
+                let (stored, value) = self.narrow_parts(0, key.len());
                 equal(&*stored, key).then_some(value)?
-            } else if flags == 1 << Header::HAS_GROUP.0 && allowed(self.start.add(words + 1).read())
+            } else if flags == 1 << Header::HAS_GROUP.0
+                && allowed(Limit::Group(self.start.add(1).read()))
             {
-                let (stored, value) = self.narrow_parts(words + 1, key.len());
+                let (stored, value) = self.narrow_parts(1, key.len());
                 equal(key, &*stored).then_some(value)?
+            } else if flags == 1 << Header::HAS_DEADLINE.0 {
+                // These two words push the usual small entry into a third line.
+                crate::os::prefetch(self.start.as_ptr().wrapping_add(16));
+                let deadline = integer_word(self.start.add(1).as_ptr()).load(Relaxed);
+                let (stored, value) = self.narrow_parts(2, key.len());
+                (allowed(Limit::Deadline(deadline)) && equal(&*stored, key)).then_some(value)?
             } else {
                 return None;
             };

@@ -44,6 +44,8 @@ struct Record {
     uses_number: AtomicBool,
     fence: LightFence,
     older: Option<&'static Record>,
+    /// For an object, on the way to its entry.
+    passing: Slot,
 }
 
 global!(static NEWEST: AtomicPtr<Record> = AtomicPtr::new(ptr::null_mut()));
@@ -92,6 +94,7 @@ impl Record {
                 uses_number: AtomicBool::new(false),
                 fence: prepare_fences(),
                 older,
+                passing: Slot::new(FREE),
             }));
             let older = older.map_or(ptr::null_mut(), |older| ptr::from_ref(older).cast_mut());
             // Release pairs with `newest`.
@@ -250,13 +253,19 @@ impl TableGuard {
 
     /// Like [`Self::announce`], but never takes the last slot.
     #[inline(always)]
-    pub(super) fn try_announce<T>(&self, target: &T) -> Option<Hazard> {
+    pub(super) fn try_announce<T>(&self, target: *const T) -> Option<Hazard> {
         let [first, others @ .., _last] = &self.record.blocks;
         if is_free(first) {
             return Some(Hazard::new(first, target));
         }
         std::hint::cold_path();
         Some(Hazard::new(others.iter().find(|slot| is_free(slot))?, target))
+    }
+
+    /// Like [`Self::announce`], in a slot of its own. The result is dropped before the next call.
+    #[inline(always)]
+    pub(super) fn announce_in_passing<T>(&self, target: *const T) -> Hazard {
+        Hazard::new(&self.record.passing, target)
     }
 
     /// Whether `hazard` has to be dropped before the next call of `announce`.
@@ -351,7 +360,8 @@ impl Hazards {
 
     /// Cheap, but may lack the latest announcements: good for advice, not for freeing.
     pub fn read() -> Self {
-        let slots = Record::all().flat_map(|record| record.blocks.iter().chain([&record.table]));
+        let slots = Record::all()
+            .flat_map(|record| record.blocks.iter().chain([&record.table, &record.passing]));
         // Acquire pairs with every store to a slot.
         let pointers = slots.map(|slot| slot.load(Ordering::Acquire));
         let mut addresses: Vec<_> =

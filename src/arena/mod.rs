@@ -1,19 +1,24 @@
-//! The arena: blocks of memory, the entries packed into them, and the pins that readers hold.
+//! The arena: blocks of memory, the entries packed into them, slabs of objects, and the pins that readers hold.
 //!
 //! A block is written once, front to back, and freed whole. The arena knows nothing of keys,
 //! tenants or what a mark means.
 
 mod address;
 mod block;
+mod borrowed;
 mod buffer;
+mod class;
 mod departed;
+mod drain;
 mod entry;
 mod hazard;
+mod heap;
 mod layout;
 mod object;
 mod pending;
 mod pin;
 mod pinned;
+mod slab;
 mod unlinked;
 
 use std::io;
@@ -22,21 +27,25 @@ use std::sync::Arc;
 
 use bytemuck::Zeroable;
 
-pub use address::{Address, BlockId};
+pub use address::{Address, BlockId, Target};
 pub use block::{Appender, Block, BlockOwner, PinHooks, Retired, Settled};
+pub use borrowed::{Borrowed, Moving, Part};
 pub use buffer::Buffer;
 pub use departed::Departed;
-pub use entry::{Contents, Entry};
+pub use drain::Drain;
+pub use entry::{Contents, Entry, Limit};
 pub use hazard::{
     Hazards, TableGuard, thread_number, while_numbers_are_unused, with_thread_number,
 };
+pub use heap::{Allocator, Heap};
 pub use layout::{Expiry, GenerationId, Label, Layout, MARK_BITS, MAX_ALIGN, MAX_ENTRY_SIZE};
-pub use object::{Borrowed, ChargeGuard, Object, Part};
+pub use object::{ChargeGuard, Object};
 pub use pending::{PendingEntry, Space};
 pub use pin::Pin;
 pub use pinned::{Held, Pinned};
 pub use unlinked::{Link, Unlinked, Unread};
 
+use self::address::BlockIds;
 use self::hazard::Hazard;
 use crate::os::{Extent, Pages};
 use crate::profile::timed;
@@ -67,16 +76,10 @@ impl<N> Default for Place<N> {
     }
 }
 
-#[derive(Default)]
-struct Ids {
-    /// The highest so far. Zero is never used, so no address is all zeroes.
-    highest: u32,
-    freed: Vec<BlockId>,
-}
-
 pub struct Arena<N> {
     places: ZeroedArray<Place<N>>,
-    ids: Mutex<Ids>,
+    heap: Heap,
+    ids: Mutex<BlockIds>,
     blocks: std::marker::PhantomData<Arc<Block<N>>>,
 }
 
@@ -84,18 +87,38 @@ impl<N> Arena<N> {
     pub fn new() -> io::Result<Self> {
         prepare_fences();
         let places = ZeroedArray::new(MAX_BLOCKS, Pages::Small)?;
-        Ok(Self { places, ids: Mutex::default(), blocks: std::marker::PhantomData })
+        Ok(Self {
+            places,
+            heap: Heap::new()?,
+            ids: Mutex::default(),
+            blocks: std::marker::PhantomData,
+        })
+    }
+
+    #[inline(always)]
+    pub fn heap(&self) -> &Heap {
+        &self.heap
+    }
+
+    /// The address of the entry that `target` is, or leads to.
+    ///
+    /// # Safety
+    ///
+    /// It was read from an index slot under its lock, which the caller still holds.
+    #[inline(always)]
+    pub unsafe fn entry_of(&self, target: Target) -> Address {
+        match target {
+            Target::Entry(address) => address,
+            // SAFETY: passed on to the caller. A linked object is alive.
+            Target::Object(address) => {
+                unsafe { self.heap.linked_head(address).as_ref() }.entry().expect("it is linked")
+            }
+        }
     }
 
     /// Makes a block of `extent`. The caller keeps fewer than [`MAX_BLOCKS`] at a time.
     pub fn open(&self, extent: Extent, meta: N) -> (BlockOwner<N>, Appender<N>) {
-        let mut ids = timed(lock(&self.ids));
-        let id = ids.freed.pop().unwrap_or_else(|| {
-            ids.highest += 1;
-            assert!((ids.highest as usize) < MAX_BLOCKS, "too many blocks");
-            BlockId(ids.highest)
-        });
-        drop(ids);
+        let id = timed(lock(&self.ids)).take();
         let (owner, appender) = Block::open(id, extent, meta);
         let place = self.place(id);
         place.start.store(owner.start(), Ordering::Relaxed);
@@ -111,7 +134,7 @@ impl<N> Arena<N> {
         let free = |retired: Retired<N>| {
             let (id, block) = (retired.id(), self.pointer_to(&retired));
             self.place(id).block.store(ptr::null_mut(), Ordering::Relaxed);
-            timed(lock(&self.ids)).freed.push(id);
+            timed(lock(&self.ids)).give_back(id);
             // SAFETY: the place's share of the block moves to the caller. The block was
             // unreachable before the heavy fence, so a reader that has not announced it yet will
             // find its slot changed and leave it alone.
@@ -216,6 +239,27 @@ impl<N: PinHooks> Arena<N> {
         Some(if is_last { pinned.into_counted() } else { pinned })
     }
 
+    /// Like [`Self::pin`], for the entry of the object at `address`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::pin`].
+    #[inline]
+    pub unsafe fn pin_entry_of(
+        &self,
+        guard: &TableGuard,
+        address: Address,
+        still_linked: impl FnOnce() -> bool,
+    ) -> Option<Pinned<'_, N>> {
+        // SAFETY: passed on to the caller. The hazard keeps the object's head readable. That is what links
+        // the entry, and it is changed before a sweep takes the entry to be gone.
+        unsafe {
+            let (_hazard, head) = self.heap.visit(guard, address, still_linked)?;
+            let entry = head.as_ref().entry()?;
+            self.pin(guard, entry, || head.as_ref().entry() == Some(entry))
+        }
+    }
+
     /// Like [`Self::pin`], but also gives up if the pin would have to be counted.
     ///
     /// # Safety
@@ -229,7 +273,7 @@ impl<N: PinHooks> Arena<N> {
         still_linked: impl FnOnce() -> bool,
     ) -> Option<Pinned<'_, N>> {
         let place = self.place(address.block());
-        let hazard = guard.try_announce(place)?;
+        let hazard = guard.try_announce(ptr::from_ref(place))?;
         // SAFETY: passed on to the caller.
         unsafe { Self::confirm(guard, hazard, (place, address), still_linked) }
     }

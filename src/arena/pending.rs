@@ -3,7 +3,7 @@
 use std::ptr::NonNull;
 
 use super::layout::Header;
-use super::{Address, Arena, Block, Entry, Expiry, Layout, Pin, PinHooks, Pinned};
+use super::{Address, Arena, Block, Entry, Expiry, Layout, Object, Pin, PinHooks, Pinned};
 use crate::sync::Ordering;
 
 /// Room for an entry. It still holds whatever was there before, so it cannot be read or linked.
@@ -114,6 +114,16 @@ impl<'a, N> PendingEntry<'a, N> {
     pub fn set_expiry(&mut self, expiry: Expiry) {
         // SAFETY: we are borrowed exclusively, and so is every view of our entry.
         unsafe { self.entry().set_expiry(expiry) }
+    }
+
+    /// # Safety
+    ///
+    /// It has not had an object yet. The caller links it, or takes the link again, before it ends.
+    #[inline(always)]
+    pub unsafe fn attach(&self, object: Object) {
+        assert!(object.is_of(self.arena.heap()), "an object of another pool");
+        // SAFETY: passed on to the caller.
+        unsafe { self.entry().attach(self.address(), object) }
     }
 
     /// Key and value.

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::{Block, Buffer, Entry, GenerationId, Pin, PinHooks};
+use super::{Block, Buffer, Entry, GenerationId, Limit, Pin, PinHooks};
 use crate::sync::Witness;
 
 /// An entry in a pinned block.
@@ -52,16 +52,15 @@ impl<'a, N: PinHooks> Pinned<'a, N> {
 
     /// The entry's mark, if [`Entry::usual_value_of`] finds it to be that of `key`.
     #[inline(always)]
-    pub fn recognise<const OBJECT: bool>(
+    pub fn recognise(
         &mut self,
         generation: GenerationId,
         key: &[u8],
-        allowed: impl FnOnce(u64) -> bool,
+        allowed: impl Fn(Limit) -> bool,
     ) -> Option<u32> {
         self.prefetch_second_line();
         let entry = self.entry();
-        let (value, mark) =
-            (entry.usual_value_of::<OBJECT>(generation, key, allowed)?.into(), entry.mark());
+        let (value, mark) = (entry.usual_value_of(generation, key, allowed)?.into(), entry.mark());
         self.value = Some(value);
         Some(mark)
     }

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
 
 use super::hazard::Hazards;
-use super::object::{ChargeGuard, Head, end_link};
+use super::object::{ChargeGuard, Ended, Head, end_link};
 
 /// A link that has been taken out of its entry. Dropping it leaks the object.
 #[must_use]
@@ -105,12 +105,13 @@ impl Unread {
     pub fn end(&mut self, mut charge: impl FnMut(usize) -> Option<ChargeGuard>) -> u64 {
         const AHEAD: usize = 8;
         let (mut links, mut panics) = (std::mem::take(&mut self.links).into_iter(), 0);
+        let mut ended = Ended::default();
         let mut end_the_rest = || {
             while let Some(Link { head, weight }) = links.next() {
                 let ahead = links.as_slice().get(AHEAD);
                 ahead.inspect(|link| crate::os::prefetch_to_write(link.head.as_ptr()));
                 // SAFETY: we own the link, and `confirm` found the object in no hazard slot.
-                unsafe { end_link(head, || charge(weight)) };
+                unsafe { end_link(head, || charge(weight), &mut ended) };
             }
         };
         while let Err(payload) = catch_unwind(AssertUnwindSafe(&mut end_the_rest)) {

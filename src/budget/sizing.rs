@@ -145,11 +145,15 @@ impl Outlook {
 }
 
 /// What an object is charged beside its entry, if it is said to own `stated` bytes and its own
-/// allocation has `size`. An allocator adds about a word to that, and rounds to two.
+/// chunk has `size`.
 #[inline(always)]
 pub fn object_weight(stated: usize, size: usize) -> usize {
-    let weight = stated.saturating_add((size + 8).next_multiple_of(16));
-    weight.checked_next_multiple_of(8).unwrap_or(usize::MAX)
+    stated.saturating_add(size).checked_next_multiple_of(8).unwrap_or(usize::MAX)
+}
+
+/// A slab is opened before room is made for it, so it is a small part of the budget.
+pub fn largest_slab(budget: usize) -> usize {
+    if budget >= 64 * BLOCK_SIZE { BLOCK_SIZE } else { budget / 128 }
 }
 
 /// Weight to pay for in advance, in a block that has `room` left of its `weight_limit`.

@@ -2,7 +2,7 @@
 
 use bytemuck::Zeroable;
 
-use crate::arena::Address;
+use crate::arena::{Address, Target};
 use crate::os::positions_of;
 use crate::sync::{AtomicU64, Ordering, pause};
 
@@ -45,27 +45,53 @@ impl Fingerprint {
     }
 }
 
-/// An entry's prefix in the high bits, and its address below that.
+/// An entry's prefix in the high bits, then the kind of its target, and then that one's address.
 ///
 /// The control word says which slots are in use. An unused one holds [`Slot::EMPTY`], so that a
-/// reader whose control word is stale cannot take it for an entry: no address is all zeroes.
+/// reader whose control word is stale cannot take it for an entry: it has no kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot(u64);
 
 impl Slot {
-    /// They are the lowest, where they make the address's offset one in bytes.
-    const SPARE_BITS: u32 = 3;
-    const PREFIX_BITS: u32 = 64 - Address::BITS - Self::SPARE_BITS;
+    const KIND_BITS: u32 = 3;
+    const PREFIX_BITS: u32 = 64 - Address::BITS - Self::KIND_BITS;
+    const ENTRY: u64 = 1;
+    const OBJECT: u64 = 2;
     pub const EMPTY: Self = Self(0);
 
     #[inline(always)]
-    pub fn new(fingerprint: Fingerprint, address: Address) -> Self {
-        Self((fingerprint.prefix() << Address::BITS | address.to_bits()) << Self::SPARE_BITS)
+    pub fn new(fingerprint: Fingerprint, target: Target) -> Self {
+        let (Target::Entry(address) | Target::Object(address)) = target;
+        let label = Self::label(fingerprint, matches!(target, Target::Object(_)));
+        Self(label << Address::BITS | address.to_bits())
+    }
+
+    #[inline(always)]
+    pub fn load(word: &AtomicU64) -> Self {
+        // Acquire pairs with `Bucket::set_slot`.
+        Self(word.load(Ordering::Acquire))
+    }
+
+    #[inline(always)]
+    fn label(fingerprint: Fingerprint, is_object: bool) -> u64 {
+        fingerprint.prefix() << Self::KIND_BITS | if is_object { Self::OBJECT } else { Self::ENTRY }
+    }
+
+    /// Whether it has this prefix and this kind of target, in one comparison.
+    #[inline(always)]
+    pub fn is_like(self, fingerprint: Fingerprint, is_object: bool) -> bool {
+        self.0 >> Address::BITS == Self::label(fingerprint, is_object)
     }
 
     #[inline(always)]
     pub fn address(self) -> Address {
-        Address::from_bits(self.0 >> Self::SPARE_BITS)
+        Address::from_bits(self.0)
+    }
+
+    #[inline(always)]
+    pub fn target(self) -> Target {
+        let is_object = self.0 >> Address::BITS & Self::OBJECT != 0;
+        if is_object { Target::Object(self.address()) } else { Target::Entry(self.address()) }
     }
 
     #[inline(always)]
@@ -119,7 +145,7 @@ impl Control {
         self.0 & Self::DISTANCE != 0
     }
 
-    fn tag(self, position: usize) -> u8 {
+    pub fn tag(self, position: usize) -> u8 {
         (self.0 >> (8 * position)) as u8
     }
 }
@@ -143,11 +169,15 @@ impl Bucket {
 
     #[inline(always)]
     pub fn slot(&self, position: usize) -> Slot {
-        // Acquire pairs with `set_slot`.
-        Slot(self.slots[position].load(Ordering::Acquire))
+        Slot::load(self.word(position))
     }
 
-    /// Release pairs with `slot`, so that whoever sees an address sees the entry there. The
+    #[inline(always)]
+    pub fn word(&self, position: usize) -> &AtomicU64 {
+        &self.slots[position]
+    }
+
+    /// Release pairs with `Slot::load`, so that whoever sees an address sees the entry there. The
     /// caller has locked the home bucket of the slot's entry.
     #[inline(always)]
     pub fn set_slot(&self, position: usize, slot: Slot) {

@@ -5,7 +5,8 @@ use super::bucket::{Fingerprint, Slot};
 use super::home::{Home, Link};
 use super::table::{Match, Table};
 use crate::arena::{
-    self, Address, Entry, GenerationId, Object, PendingEntry, PinHooks, Pinned, TableGuard,
+    self, Address, Allocator, Entry, GenerationId, Limit, Object, Part, PendingEntry, PinHooks,
+    Pinned, TableGuard, Target,
 };
 use crate::os;
 
@@ -44,13 +45,9 @@ impl<N> Copy for Hashed<'_, N> {}
 impl<'a, N: PinHooks> Hashed<'a, N> {
     /// [`Key::fast_lookup`] for an entry of bytes.
     #[inline(always)]
-    pub fn look_up(
-        self,
-        bytes: &[u8],
-        is_allowed_group: impl FnOnce(u64) -> bool,
-    ) -> FastLookup<'a, N> {
+    pub fn look_up(self, bytes: &[u8], allowed: impl Fn(Limit) -> bool) -> FastLookup<'a, N> {
         let Self { index, generation, hash } = self;
-        Key { index, generation, bytes, hash }.fast_lookup::<false>(is_allowed_group)
+        Key { index, generation, bytes, hash }.fast_lookup(allowed)
     }
 }
 
@@ -117,50 +114,73 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
             .with_table(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
-    /// Settles the two commonest lookups while no resize is under way: that of a usual entry behind
-    /// the first likely slot of its home bucket, and that of a key which that bucket alone shows to
-    /// be absent. Otherwise [`Self::get`] has the answer.
+    /// Settles the two commonest lookups while no resize is under way: that of a usual entry behind the
+    /// first slot with the key's fingerprint, and that of a key which has no such slot. Otherwise
+    /// [`Self::get`] has the answer.
     ///
     /// A lookup spends its time waiting for memory. The processor starts on the next one meanwhile
     /// only if that is within about a hundred instructions, so every one of them counts here.
     #[inline(always)]
-    pub fn fast_lookup<const OBJECT: bool>(
+    pub fn fast_lookup(&self, allowed: impl Fn(Limit) -> bool) -> FastLookup<'a, N> {
+        let pin = |guard: &TableGuard, table: &Table, seen: Match<'_>| {
+            // SAFETY: `is_unchanged` reads the slot again with acquire ordering, and then the mark.
+            unsafe {
+                self.index
+                    .arena
+                    .pin_quickly(guard, seen.slot.address(), || is_unchanged(table, seen))
+            }
+        };
+        match self.first_match::<false, _>(pin) {
+            Ok((mut entry, thread)) => {
+                match entry.recognise(self.generation, self.bytes, allowed) {
+                    Some(mark) => FastLookup::Found(entry, mark, thread),
+                    None => FastLookup::Likely(entry),
+                }
+            }
+            Err(Unfound::Absent) => FastLookup::Absent,
+            Err(Unfound::Unsure) => FastLookup::Unsure,
+        }
+    }
+
+    /// The same for an object, as far as [`Allocator::borrow`] goes. It may be another key's.
+    #[inline(always)]
+    pub fn fast_object_lookup<K: Send + Sync + 'static, V: Send + Sync + 'static>(
         &self,
-        is_allowed_group: impl FnOnce(u64) -> bool,
-    ) -> FastLookup<'a, N> {
-        let Some((guard, table)) = TableGuard::try_begin(&self.index.current) else {
-            return FastLookup::Unsure;
-        };
+        allocator: &Allocator<K, V>,
+        stamp: u32,
+        allowed: impl FnOnce(Limit) -> bool,
+    ) -> Result<(Part<(K, V)>, usize), Unfound> {
+        assert!(allocator.is_of(self.index.arena.heap()));
+        self.first_match::<true, _>(
+            #[inline(always)]
+            |guard, table, seen| {
+                let (target, linked) = ((guard, seen.slot.address()), || is_unchanged(table, seen));
+                // SAFETY: as in `fast_lookup`, and the allocator is this index's.
+                unsafe { allocator.borrow(target, linked, (self.generation, stamp), allowed) }
+            },
+        )
+    }
+
+    /// What `pin` makes of the first slot of this kind and fingerprint, and the thread's number.
+    #[inline(always)]
+    fn first_match<const OBJECT: bool, T>(
+        &self,
+        pin: impl FnOnce(&TableGuard, &Table, Match<'_>) -> Option<T>,
+    ) -> Result<(T, usize), Unfound> {
+        let (guard, table) = TableGuard::try_begin(&self.index.current).ok_or(Unfound::Unsure)?;
         // SAFETY: the table guard keeps the table, and ends after our last use of it.
-        let (table, fingerprint) = (unsafe { &*table }, self.fingerprint());
-        let bucket = table.home_bucket(fingerprint);
-        let control = bucket.control();
-        let Some(position) = control.slots_tagged(fingerprint.tag()).next() else {
-            let is_absent = !control.has_displaced() && table.is_whole();
-            return if is_absent { FastLookup::Absent } else { FastLookup::Unsure };
+        let table = unsafe { &*table };
+        let Some(seen) = table.first_match::<OBJECT>(self.fingerprint()) else {
+            return Err(if table.is_whole() { Unfound::Absent } else { Unfound::Unsure });
         };
-        let slot = bucket.slot(position);
-        if slot == Slot::EMPTY {
-            return FastLookup::Unsure;
-        }
-        let linked = || bucket.slot(position) == slot && table.is_whole();
-        // SAFETY: `linked` reads the slot again with acquire ordering, and then the mark. The slot
-        // may have any prefix, so a mark that is merely below this key would not do.
-        let pinned = unsafe { self.index.arena.pin_quickly(&guard, slot.address(), linked) };
-        let Some(mut entry) = pinned else { return FastLookup::Unsure };
-        let thread = guard.thread();
-        drop(guard);
-        match entry.recognise::<OBJECT>(self.generation, self.bytes, is_allowed_group) {
-            Some(mark) => FastLookup::Found(entry, mark, thread),
-            None => FastLookup::Likely(entry),
-        }
+        Ok((pin(&guard, table, seen).ok_or(Unfound::Unsure)?, guard.thread()))
     }
 
     /// Whether a slot with this key's prefix is unchanged, and `table` still speaks for it. The mark
     /// moves by whole prefixes, so that holds for whichever key it is.
     #[inline(always)]
     fn still_links(&self, table: &Table, seen: Match<'_>) -> bool {
-        seen.bucket.slot(seen.position) == seen.slot && self.fingerprint().rank() >= table.moved()
+        seen.is_unchanged() && self.fingerprint().rank() >= table.moved()
     }
 
     /// Finds and pins the key's entry, without a lock.
@@ -193,7 +213,13 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
     ) -> Result<Option<Pinned<'a, N>>, Changed> {
         let (arena, linked) = (&self.index.arena, || self.still_links(table, seen));
         // SAFETY: `still_links` reads the slot again with acquire ordering, and then the mark.
-        let pinned = unsafe { arena.pin(guard, seen.slot.address(), linked) }.ok_or(Changed)?;
+        let pinned = unsafe {
+            match seen.slot.target() {
+                Target::Entry(address) => arena.pin(guard, address, linked),
+                Target::Object(address) => arena.pin_entry_of(guard, address, linked),
+            }
+        };
+        let pinned = pinned.ok_or(Changed)?;
         Ok(pinned.if_key_is(self.generation, self.bytes))
     }
 
@@ -203,22 +229,28 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
         self.index.with_table(
             #[inline(always)]
             |guard, table| {
-                let home = Home::lock(table, self.fingerprint().rank());
+                let (home, arena) =
+                    (Home::lock(table, self.fingerprint().rank()), &self.index.arena);
                 let link = home.find(self.fingerprint(), |slot| {
                     // SAFETY: the slot has our fingerprint, and so our home. The link cannot
                     // change or be handed over while that is locked.
-                    self.is_key_of(unsafe { self.index.arena.linked_entry(slot.address()) })
+                    self.is_key_of(unsafe {
+                        let address = arena.entry_of(slot.target());
+                        arena.block(address).meta().prefetch_to_unlink();
+                        arena.linked_entry(address)
+                    })
                 });
                 change(Writer { key: self, guard, home, link })
             },
         )
     }
 
-    /// Whether a slot links the entry at `address`, which has this key.
+    /// Whether a slot leads straight to the entry at `address`, which has this key.
     #[inline(always)]
     pub(super) fn is_linked_at(&self, mut table: &Table, address: Address) -> bool {
         let fingerprint = self.fingerprint();
-        let accept = |seen: Match| Some(seen.slot).filter(|slot| slot.address() == address);
+        let accept =
+            |seen: Match| Some(seen.slot).filter(|slot| slot.target() == Target::Entry(address));
         loop {
             table = table.owner_of(fingerprint.rank());
             let found = table.search(fingerprint, accept);
@@ -233,20 +265,30 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
         entry.value_of(self.generation, self.bytes).is_some()
     }
 
-    /// The slot that would link `pending`, which has to be an entry of this key.
     #[inline(always)]
-    pub(super) fn slot_for(&self, pending: &PendingEntry<'_, N>) -> Slot {
+    pub(super) fn assert_owns(&self, pending: &PendingEntry<'_, N>) {
         assert!(std::ptr::eq(pending.arena(), &self.index.arena));
         assert!(self.is_key_of(pending.entry()));
-        Slot::new(self.fingerprint(), pending.address())
     }
+}
+
+#[inline(always)]
+fn is_unchanged(table: &Table, seen: Match<'_>) -> bool {
+    seen.is_unchanged() && table.is_whole()
+}
+
+/// Why a fast lookup has found nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unfound {
+    Absent,
+    Unsure,
 }
 
 /// The outcome of [`Key::fast_lookup`].
 pub enum FastLookup<'a, N: PinHooks> {
     /// With the entry's mark, and [the thread's number](TableGuard::thread).
     Found(Pinned<'a, N>, u32, usize),
-    /// An entry with the key's tag, which may be another key's.
+    /// An entry with the key's fingerprint, which may be another key's.
     Likely(Pinned<'a, N>),
     Absent,
     Unsure,
@@ -271,9 +313,9 @@ impl<'a, N: PinHooks> Writer<'_, 'a, '_, N> {
     /// The key's entry, pinned so that it can be read after it is unlinked.
     #[inline(always)]
     pub fn current(&self) -> Option<Pinned<'a, N>> {
-        let slot = self.link?.slot;
+        let (slot, arena) = (self.link?.slot, &self.key.index.arena);
         // SAFETY: the link was found under the lock that we still hold.
-        unsafe { self.key.index.arena.pin(self.guard, slot.address(), || true) }
+        unsafe { arena.pin(self.guard, arena.entry_of(slot.target()), || true) }
     }
 
     /// Makes `pending` the key's entry, and unlocks.
@@ -299,10 +341,11 @@ impl<'a, N: PinHooks> Writer<'_, 'a, '_, N> {
         object: Object,
     ) -> (Result<(), TableFull>, Option<arena::Link>) {
         let old = self.current();
+        self.key.assert_owns(&pending);
         // SAFETY: only this and a rescue give a pending entry an object, and both consume it. Links are taken
         // and moved under the lock of their key's home, which we hold.
         unsafe {
-            pending.entry().attach(object);
+            pending.attach(object);
             self.publish(&pending, |is_linked| {
                 let loser =
                     if is_linked { old.as_ref().map(Pinned::entry) } else { Some(pending.entry()) };
@@ -322,7 +365,10 @@ impl<'a, N: PinHooks> Writer<'_, 'a, '_, N> {
         pending: &PendingEntry<'a, N>,
         finish: impl FnOnce(bool) -> T,
     ) -> (Result<(), TableFull>, T) {
-        let slot = self.key.slot_for(pending);
+        self.key.assert_owns(pending);
+        // SAFETY: we hold the lock.
+        let target = unsafe { pending.entry().target(pending.address()) };
+        let slot = Slot::new(self.key.fingerprint(), target.expect("it has its object"));
         let is_linked = match self.link {
             Some(link) => {
                 self.home.replace(link, slot);

@@ -5,6 +5,7 @@
 //! way to get that wrong.
 
 mod bucket;
+mod drain;
 mod hash;
 mod home;
 mod key;
@@ -18,7 +19,7 @@ use std::sync::atomic::AtomicUsize;
 use ahash::RandomState;
 
 pub use hash::KeyHasher;
-pub use key::{FastLookup, Hashed, Key, TableFull, Writer};
+pub use key::{FastLookup, Hashed, Key, TableFull, Unfound, Writer};
 pub use resize::{BYTES_PER_ENTRY, MAX_ENTRIES};
 pub use sweep::Swept;
 
@@ -94,10 +95,10 @@ impl<N: PinHooks> Index<N> {
             let pin = |slot: Slot| {
                 // SAFETY: the links were found under the lock that we still hold.
                 unsafe {
-                    let ours = generation.is_none_or(|generation| {
-                        self.arena.linked_entry(slot.address()).generation() == generation
-                    });
-                    ours.then(|| self.arena.pin(guard, slot.address(), || true))?
+                    let address = self.arena.entry_of(slot.target());
+                    let ours = generation
+                        .is_none_or(|it| self.arena.linked_entry(address).generation() == it);
+                    ours.then(|| self.arena.pin(guard, address, || true))?
                 }
             };
             Some(home.links(from..cursor.0).into_iter().filter_map(pin).collect())

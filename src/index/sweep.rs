@@ -1,19 +1,23 @@
 //! The walk over a block's linked entries, which is the only way to retire it.
 
 use std::cell::Cell;
+use std::collections::VecDeque;
 
 use super::Index;
+use super::bucket::Slot;
 use super::home::{Home, Link};
 use super::key::Key;
 use super::table::Table;
 use crate::arena::{
     Address, BlockOwner, Entry, PendingEntry, PinHooks, Pinned, Retired, Settled, TableGuard,
-    Unlinked,
+    Target, Unlinked,
 };
 use crate::os::prefetch_to_write;
 
-/// Entries whose buckets are fetched together, and that share one guard on the table.
-const BATCH: usize = 32;
+/// Entries that share one guard on the table.
+const BATCH: usize = 64;
+/// An entry's bucket is asked for so many entries before its turn.
+const AHEAD: usize = 16;
 
 /// An entry that was linked a moment ago. It stays linked unless it is evicted or moved.
 pub struct Swept<'a, 's, N> {
@@ -43,21 +47,25 @@ impl<N: PinHooks> Index<N> {
         mut decide: impl FnMut(Swept<'a, '_, N>),
     ) -> Result<Retired<N>, BlockOwner<N>> {
         assert!(self.arena.holds(block.owner()));
-        let (mut entries, mut batch) = (block.entries().peekable(), Vec::with_capacity(BATCH));
-        let mut any_left = false;
-        while entries.peek().is_some() {
+        let (mut entries, mut ahead) = (block.entries(), VecDeque::with_capacity(AHEAD));
+        let (mut any_left, mut is_done) = (false, false);
+        while !is_done {
             self.with_table(|guard, table| {
-                batch.clear();
-                for (address, entry) in entries.by_ref().take(BATCH) {
-                    let key = self.key(entry.generation(), entry.contents().key);
-                    let rank = key.fingerprint().rank();
-                    table.owner_of(rank).prefetch(rank, 2, prefetch_to_write);
-                    entry.prefetch_object();
-                    batch.push(Item { key, address, entry });
-                }
                 let sweep = &Sweep { guard, table, gone: Cell::new(false) };
-                for item in &batch {
-                    if item.key.is_linked_at(table, item.address) {
+                for _ in 0..BATCH {
+                    for (address, entry) in entries.by_ref().take(AHEAD - ahead.len()) {
+                        let key = self.key(entry.generation(), entry.contents().key);
+                        let rank = key.fingerprint().rank();
+                        table.owner_of(rank).prefetch(rank, 3, prefetch_to_write);
+                        entry.prefetch_object();
+                        ahead.push_back(Item { key, address, entry });
+                    }
+                    let Some(item) = &ahead.pop_front() else { return is_done = true };
+                    if item
+                        .entry
+                        .has_link()
+                        .unwrap_or_else(|| item.key.is_linked_at(table, item.address))
+                    {
                         decide(Swept { item, sweep });
                         any_left |= !sweep.gone.take();
                     }
@@ -88,10 +96,10 @@ impl<'a, 's, N: PinHooks> Swept<'a, 's, N> {
     /// Pins the entry, to be read after the sweep. `None` if it is no longer linked.
     pub fn pin(&self) -> Option<Pinned<'a, N>> {
         let Item { key, address, .. } = *self.item;
-        let home = Home::lock(self.sweep.table, key.fingerprint().rank());
-        let linked = || home.find(key.fingerprint(), |slot| slot.address() == address).is_some();
-        // SAFETY: `linked` looks for the address under its lock.
-        unsafe { key.index.arena.pin(self.sweep.guard, address, linked) }
+        // SAFETY: it has been found linked under the lock that is still held.
+        self.if_still_linked(|_, _| unsafe {
+            key.index.arena.pin(self.sweep.guard, address, || true)
+        })?
     }
 
     /// Unlinks the entry, and adds the link to its object to `unlinked`. False if a writer has
@@ -111,20 +119,25 @@ impl<'a, 's, N: PinHooks> Swept<'a, 's, N> {
     /// entry meanwhile, since an old value must not return.
     #[inline]
     pub fn rescue(self, copy: PendingEntry<'a, N>) -> Result<(), PendingEntry<'a, N>> {
-        let slot = self.item.key.slot_for(&copy);
+        self.item.key.assert_owns(&copy);
+        assert_eq!(copy.entry().has_link().is_some(), self.item.entry.has_link().is_some());
         self.sweep.gone.set(true);
-        // SAFETY: as in `evict`. A pending entry that had an object would have been consumed.
-        let rescued = self.if_still_linked(|home, link| unsafe {
-            self.item.entry.pass_link(copy.entry(), || home.replace(link, slot));
+        let slot = Slot::new(self.item.key.fingerprint(), Target::Entry(copy.address()));
+        let rescued = self.if_still_linked(|home, link| match link.slot.target() {
+            Target::Entry(_) => home.replace(link, slot),
+            // SAFETY: as in `evict`. A pending entry that had an object would have been consumed.
+            Target::Object(_) => unsafe { self.item.entry.pass_link(copy.entry(), copy.address()) },
         });
         rescued.ok_or(copy)
     }
 
     #[inline(always)]
     fn if_still_linked<T>(&self, change: impl FnOnce(&mut Home<'_>, Link) -> T) -> Option<T> {
-        let Item { key, address, .. } = *self.item;
+        let Item { key, address, entry } = *self.item;
         let mut home = Home::lock(self.sweep.table, key.fingerprint().rank());
-        let link = home.find(key.fingerprint(), |slot| slot.address() == address);
+        // SAFETY: we have just locked that home.
+        let target = unsafe { entry.target(address) }?;
+        let link = home.find(key.fingerprint(), |slot| slot.target() == target);
         link.map(|link| change(&mut home, link))
     }
 }

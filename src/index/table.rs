@@ -24,9 +24,15 @@ pub struct Table {
 /// A slot that a search came across.
 #[derive(Clone, Copy)]
 pub struct Match<'a> {
-    pub bucket: &'a Bucket,
-    pub position: usize,
+    word: &'a AtomicU64,
     pub slot: Slot,
+}
+
+impl Match<'_> {
+    #[inline(always)]
+    pub fn is_unchanged(self) -> bool {
+        Slot::load(self.word) == self.slot
+    }
 }
 
 impl Table {
@@ -125,11 +131,38 @@ impl Table {
 
     /// The fingerprint's home. The next bucket is on its way by the time it may be needed.
     #[inline(always)]
-    pub fn home_bucket(&self, fingerprint: Fingerprint) -> &Bucket {
+    fn home_bucket(&self, fingerprint: Fingerprint) -> &Bucket {
         // SAFETY: a rank is below `Fingerprint::END`, so its home is below `homes`.
         let bucket = unsafe { self.buckets().get_unchecked(self.home(fingerprint.rank())) };
         crate::os::prefetch(ptr::from_ref(bucket).wrapping_add(1));
         bucket
+    }
+
+    /// The first slot of this kind that has the fingerprint, by the rules of [`Self::search`]. It has no
+    /// call in it, so that a hot key is found about as fast wherever it lies.
+    #[inline(always)]
+    pub fn first_match<const OBJECT: bool>(&self, fingerprint: Fingerprint) -> Option<Match<'_>> {
+        #[inline(always)]
+        fn at(bucket: &Bucket, position: usize) -> Match<'_> {
+            Match { word: bucket.word(position), slot: bucket.slot(position) }
+        }
+        let is_like = |seen: &Match<'_>| seen.slot.is_like(fingerprint, OBJECT);
+        let (home, tag) = (self.home_bucket(fingerprint), fingerprint.tag());
+        let control = home.control();
+        match control.slots_tagged(tag).next().map(|position| at(home, position)) {
+            Some(seen) if is_like(&seen) => return Some(seen),
+            None if !control.has_displaced() => return None,
+            _ => std::hint::cold_path(),
+        }
+        let first = self.home(fingerprint.rank());
+        for bucket in self.buckets().iter().skip(first).take(control.probe_distance() + 1) {
+            for position in bucket.control().slots_tagged(tag) {
+                if let Some(seen) = Some(at(bucket, position)).filter(is_like) {
+                    return Some(seen);
+                }
+            }
+        }
+        None
     }
 
     /// Offers each slot that may be the fingerprint's to `accept`, until it returns something.
@@ -147,7 +180,7 @@ impl Table {
             for position in control.slots_tagged(fingerprint.tag()) {
                 let slot = bucket.slot(position);
                 if slot.has_prefix_of(fingerprint)
-                    && let Some(found) = accept(Match { bucket, position, slot })
+                    && let Some(found) = accept(Match { word: bucket.word(position), slot })
                 {
                     return Some(found);
                 }

@@ -62,6 +62,18 @@ impl Mapping {
         }
     }
 
+    /// Changes which pages should back these bytes, which are whole huge pages.
+    pub fn advise_again(&self, bytes: Range<usize>, pages: Pages) {
+        #[cfg(target_os = "linux")]
+        {
+            use memmap2::Advice::{HugePage, NoHugePage};
+            let advice = if pages == Pages::Huge { HugePage } else { NoHugePage };
+            let _ = self.map.advise_range(advice, self.skipped + bytes.start, bytes.len());
+        }
+        #[cfg(not(target_os = "linux"))]
+        let _ = (bytes, pages);
+    }
+
     /// Makes these bytes resident in one call, which is far cheaper than one fault a page. A page
     /// that is read before it is written even faults twice, and interrupts every other thread.
     pub fn populate(&self, bytes: Range<usize>) {

@@ -30,3 +30,14 @@ pub enum Pages {
     /// Huge pages wherever a whole one fits, if the system has them.
     Huge,
 }
+
+impl Pages {
+    /// For a block or a slab of this `capacity`. Only one that is `full` gets huge pages.
+    pub fn for_block(capacity: usize, full: usize) -> Self {
+        if capacity == full && full.is_multiple_of(huge_page_size()) {
+            Self::Huge
+        } else {
+            Self::Small
+        }
+    }
+}

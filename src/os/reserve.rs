@@ -114,7 +114,22 @@ impl Reserve {
         self.spare_bytes.fetch_sub(len, Relaxed);
         self.note_stranded(&state);
         let (region, reserve) = (Arc::clone(&state.regions[&place.0]), Arc::clone(self));
-        Some(Extent { region, place, len, pages, is_resident, reserve })
+        Some(Extent { region, place, len, pages, is_resident, is_split: false.into(), reserve })
+    }
+
+    /// Like [`Self::carve`], and maps a region of up to `most` bytes if it has to.
+    pub fn carve_or_grow(
+        self: &Arc<Self>,
+        len: usize,
+        pages: Pages,
+        most: usize,
+    ) -> io::Result<Extent> {
+        loop {
+            if let Some(extent) = self.carve(len, pages) {
+                return Ok(extent);
+            }
+            self.grow(len, pages, most)?;
+        }
     }
 
     /// Maps a region for an extent of `len`. It has up to `most` bytes, if the system allows.
@@ -230,6 +245,7 @@ pub struct Extent {
     len: usize,
     pages: Pages,
     is_resident: bool,
+    is_split: AtomicBool,
     reserve: Arc<Reserve>,
 }
 
@@ -250,6 +266,13 @@ impl Extent {
         }
     }
 
+    /// Keeps the kernel from making a huge page of it again, once part of it has been discarded.
+    pub fn split_pages(&self) {
+        if self.pages == Pages::Huge && !self.is_split.swap(true, Relaxed) {
+            self.region.advise_again(self.place.1..self.place.1 + self.len, Pages::Small);
+        }
+    }
+
     /// Lets the system take back the whole pages among these bytes, and returns how many bytes it took.
     ///
     /// # Safety
@@ -264,6 +287,9 @@ impl Extent {
 
 impl Drop for Extent {
     fn drop(&mut self) {
+        if *self.is_split.get_mut() {
+            self.region.advise_again(self.place.1..self.place.1 + self.len, Pages::Huge);
+        }
         let mut state = self.reserve.state();
         let kind = &mut state.kinds[self.pages as usize];
         kind.unjoined.push((self.place, self.len));

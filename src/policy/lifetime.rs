@@ -40,6 +40,11 @@ impl Lifetime {
         if self.to_idle == u64::MAX { expiry.term } else { self.shortest() }
     }
 
+    /// A use need not be recorded while the deadline is this far away.
+    pub fn margin(self) -> u64 {
+        if self.to_idle == u64::MAX { 0 } else { self.to_idle - self.to_idle / IDLE_STEPS }
+    }
+
     /// The new deadline after a use, if it is worth writing.
     #[inline]
     pub fn renewal(self, Expiry { deadline, term }: Expiry, now: u64) -> Option<u64> {

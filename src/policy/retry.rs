@@ -67,6 +67,8 @@ pub enum Step {
     /// Takes back what only needs a look: blocks whose pins have ended, and objects that were removed.
     Collect,
     ShrinkIndex,
+    /// Moves objects out of sparse slabs.
+    DrainSlabs,
     /// Has the objects dropped that its washes have unlinked.
     Fence,
     /// Waits for the jobs that it has left to the notifiers.
@@ -108,6 +110,7 @@ pub struct Shortage {
     /// Whether other threads are already washing as much as should be at once.
     pub is_crowded: bool,
     pub is_index_oversized: bool,
+    pub has_sparse_slabs: bool,
     pub coming: Coming,
 }
 
@@ -130,6 +133,7 @@ pub struct Retry {
     /// Since the last wash.
     looks: u32,
     rechecks: u32,
+    drains: u32,
     needs_collecting: bool,
     has_shrunk_index: bool,
     is_thrifty: bool,
@@ -148,6 +152,7 @@ impl Retry {
             regained: 0,
             looks: 0,
             rechecks: 0,
+            drains: 0,
             needs_collecting: true,
             has_shrunk_index: false,
             is_thrifty: false,
@@ -178,6 +183,7 @@ impl Retry {
             // What costs no entry.
             (Step::Collect, self.needs_collecting),
             (Step::ShrinkIndex, short.is_index_oversized && shrinks_first),
+            (Step::DrainSlabs, short.has_sparse_slabs && self.drains < self.most_drains()),
             (Step::Fence, fences && short.unfenced + short.posted >= short.deficit),
             (Step::AwaitJobs, awaits_jobs && is_enough),
             (
@@ -220,6 +226,7 @@ impl Retry {
             Step::ShrinkIndex => self.has_shrunk_index = true,
             Step::Evict(Tier::Own) => self.replacements += 1,
             Step::Recheck => self.rechecks += 1,
+            Step::DrainSlabs => self.drains += 1,
             Step::Settle => self.is_thrifty = true,
             Step::LookAgain => self.looks += 1,
             _ => {}
@@ -229,7 +236,7 @@ impl Retry {
     /// Notes a wash that kept this share of its block.
     pub fn note_wash(&mut self, kept: f32) {
         (self.washes, self.freed) = (self.washes + 1, self.freed + 1.0 - kept);
-        (self.looks, self.rechecks) = (0, 0);
+        (self.looks, self.rechecks, self.drains) = (0, 0, 0);
         self.is_thrifty |= self.washes >= MOST_WASHES;
         // A cut waits for others' last washes, however long it has taken.
         if self.goal == Goal::Cut {
@@ -244,6 +251,11 @@ impl Retry {
 
     pub fn note_regained(&mut self, bytes: usize) {
         self.regained += bytes;
+    }
+
+    /// The steps of a drain that it takes before each wash. A writer leaves most to the others.
+    fn most_drains(&self) -> u32 {
+        if self.goal == Goal::Write && !self.is_thrifty { 2 } else { MOST_VAIN_WASHES }
     }
 
     fn waits(&self) -> bool {

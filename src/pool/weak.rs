@@ -7,6 +7,7 @@ use std::marker::PhantomData;
 use super::membership::WeakCore;
 use super::object::Weigher;
 use super::{Cache, Data, ObjectCache};
+use crate::arena::Allocator;
 
 /// A [`Cache`] that keeps neither itself nor its pool alive, from [`Cache::downgrade`].
 ///
@@ -89,23 +90,30 @@ impl<K: ?Sized, V: ?Sized> fmt::Debug for WeakCache<K, V> {
 /// ```
 pub struct WeakObjectCache<K, V> {
     core: WeakCore,
+    allocator: Allocator<K, V>,
     weigher: Weigher<K, V>,
 }
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> WeakObjectCache<K, V> {
-    pub(super) fn new(core: WeakCore, weigher: Weigher<K, V>) -> Self {
-        Self { core, weigher }
+    pub(super) fn new(core: WeakCore, allocator: Allocator<K, V>, weigher: Weigher<K, V>) -> Self {
+        Self { core, allocator, weigher }
     }
 
     /// The cache, unless it has been removed or its pool has been dropped.
     pub fn upgrade(&self) -> Option<ObjectCache<K, V>> {
-        self.core.upgrade().map(|core| ObjectCache::new(core, self.weigher.clone()))
+        self.core
+            .upgrade()
+            .map(|core| ObjectCache::with(self.allocator.clone(), core, self.weigher.clone()))
     }
 }
 
 impl<K, V> Clone for WeakObjectCache<K, V> {
     fn clone(&self) -> Self {
-        Self { core: self.core.clone(), weigher: self.weigher.clone() }
+        Self {
+            core: self.core.clone(),
+            allocator: self.allocator.clone(),
+            weigher: self.weigher.clone(),
+        }
     }
 }
 

@@ -103,6 +103,11 @@ impl PinHooks for BlockMeta {
     fn unpinned(&self) {
         self.pins.subtract(self.capacity);
     }
+
+    #[inline(always)]
+    fn prefetch_to_unlink(&self) {
+        crate::os::prefetch_to_write(&self.dead);
+    }
 }
 
 impl BlockMeta {

@@ -124,7 +124,7 @@ impl History {
     }
 
     /// Takes the key's ghost, if it has one.
-    #[inline]
+    #[inline(always)]
     pub fn take(&self, hash: u64) -> Option<Ghost> {
         let ghosts = self.ghosts.load();
         let mut ways = ghosts.as_ref()?.set(hash).iter().map(|way| (way, Ghost(way.load(Relaxed))));

@@ -45,6 +45,11 @@ impl Drop for LaneGuard<'_> {
 type Lane = [LaneSlot; Stream::COUNT];
 
 const OBJECT_LANES: usize = 64;
+/// One in so many keys that come back is counted.
+const RETURN_SAMPLE: u64 = 16;
+/// Keys come back seldom if it is under one for so many evictions, judged after that many.
+const SELDOM: usize = 32;
+const JUDGED_EVICTIONS: usize = 4096;
 
 static MOST_LANES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(OBJECT_LANES));
@@ -63,12 +68,15 @@ pub struct Partition {
     pins: Arc<Pins>,
     lanes_in_use: AtomicUsize,
     separates_streams: AtomicBool,
+    has_few_returns: AtomicBool,
     first_lane: Lane,
     other_lanes: OnceLock<Box<[Lane]>>,
     /// Blocks of objects fill up by weight, so they take no other entries. These lanes are numbered
     /// from [`OBJECT_LANES`] on.
     object_lanes: [OnceLock<Box<[Lane]>>; 2],
     pub removed: Removed,
+    /// Of the keys that have come back, and those that have been evicted, since that was last judged.
+    turnover: [AtomicUsize; 2],
 }
 
 impl Partition {
@@ -86,6 +94,8 @@ impl Partition {
             other_lanes: OnceLock::new(),
             object_lanes: Default::default(),
             removed: Removed::default(),
+            has_few_returns: false.into(),
+            turnover: Default::default(),
         }
     }
 
@@ -127,7 +137,25 @@ impl Partition {
 
     #[inline(always)]
     pub fn take_ghost(&self, policy_hash: u64) -> Option<Ghost> {
-        self.history.take(policy_hash)
+        let ghost = self.history.take(policy_hash)?;
+        if policy_hash.is_multiple_of(RETURN_SAMPLE) {
+            self.turnover[0].fetch_add(RETURN_SAMPLE as usize, Relaxed);
+        }
+        Some(ghost)
+    }
+
+    /// Whether a key's ghost is worth waiting for before its block is chosen. Otherwise the entry is
+    /// copied while the ghost is on its way.
+    #[inline(always)]
+    pub fn sorts_by_ghost(&self) -> bool {
+        self.separates_streams.load(Relaxed) && !self.has_few_returns.load(Relaxed)
+    }
+
+    pub fn count_evictions(&self, evictions: usize) {
+        if self.turnover[1].fetch_add(evictions, Relaxed) + evictions >= JUDGED_EVICTIONS {
+            let [returns, evictions] = self.turnover.each_ref().map(|it| it.swap(0, Relaxed));
+            self.has_few_returns.store(returns * SELDOM < evictions, Relaxed);
+        }
     }
 
     /// Starts loading what the insert of a new key goes on to.

@@ -93,6 +93,7 @@ impl Worker {
         }
         if maintenance::work_once(search)
             || washer.memory.wants_resize() && washer.memory.resize_index()
+            || maintenance::go_on_draining(washer)
         {
             (self.has_worked, self.pause) = (true, *POLL.start());
             return Then::Continue;
@@ -102,6 +103,7 @@ impl Worker {
             || is_any(Column::Work)
             || washer.memory.limbo.count() > 0
             || washer.memory.wants_resize()
+            || washer.memory.drains.is_under_way()
             || washer.totals.is_cutting.load(Relaxed);
         let (has_news, alarm) =
             washer.signals.plan_sleep(!self.has_worked && self.pause > *POLL.start());

@@ -289,6 +289,8 @@ fn drop_objects(
         ledger.account.post(id, |usage| usage.leaving -= dropped);
         ledger.account.refund(id, Purpose::Objects, dropped);
         search.earn(shard, &mut ledger, id, 0);
+        drop(ledger);
+        search.washer.memory.share_free_room();
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::search::Search;
 use super::shard::Shard;
 use super::signals::SLICE;
+use super::slabs::Urgency;
 use super::victims::Choice;
 use super::{Washer, cuts, dead, held, jobs, wash};
 use crate::budget::{Access, Column, Level, Request};
@@ -57,6 +58,7 @@ pub fn tidy(search: &mut Search<'_>) {
     let is_alone = !washer.has_thread();
     if is_alone {
         search.refresh_time();
+        go_on_draining(washer);
     }
     if !(is_any(Column::Dead) || is_alone && (is_any(Column::Work) || is_any(Column::Polled))) {
         return;
@@ -83,6 +85,12 @@ pub fn tidy(search: &mut Search<'_>) {
     if is_alone && is_any(Column::Polled) && search.retry.depth == 0 {
         let _ = search.collect(Level::Pool);
     }
+}
+
+/// Takes a step of the drain of slabs that a request has begun. Returns whether there was one.
+pub fn go_on_draining(washer: &Washer) -> bool {
+    washer.memory.drains.is_under_way()
+        && washer.memory.drain_slabs(Urgency::Usual, washer.work.blocks_washed())
 }
 
 /// Returns whether there was a block to wash.
@@ -161,6 +169,10 @@ pub fn wash_all(washer: &Washer) {
         }
         has_worked |= poll(search, &shards);
         while washer.memory.resize_index() {}
+        if passes == 0 && washer.memory.wants_drain(Urgency::High, u64::MAX) {
+            washer.memory.drain_slabs(Urgency::High, washer.work.blocks_washed());
+            while go_on_draining(washer) {}
+        }
         washer.memory.share_free_room();
         // The work that it would wait for may be what has called it.
         if depth > 0 {

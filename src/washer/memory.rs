@@ -1,11 +1,12 @@
 //! What the pool takes beyond its tenants' accounts, and sizing those things: the index, the ghosts,
-//! the counters' pages, and freed memory that stays resident.
+//! the free chunks of slabs, the counters' pages, and freed memory that stays resident.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use crate::arena::BLOCK_SIZE;
+use super::slabs::{Drains, Urgency};
+use crate::arena::{BLOCK_SIZE, Heap};
 use crate::budget::{self, ENTRY_SHARE, Sum, Totals};
 use crate::event::event;
 use crate::index::{self, Index};
@@ -30,6 +31,7 @@ pub struct Memory {
     generations: Arc<Generations>,
     pub limbo: Limbo,
     reserve: Arc<Reserve>,
+    pub drains: Drains,
     ghost_bytes: Arc<AtomicUsize>,
     /// Of the models, and of the lists of listener calls that are owed.
     pub other_bytes: Arc<AtomicUsize>,
@@ -44,6 +46,7 @@ pub struct Memory {
 
 impl Drop for Memory {
     fn drop(&mut self) {
+        self.drains.abandon(self.heap());
         self.reserve.close();
     }
 }
@@ -54,12 +57,14 @@ impl Memory {
         index: &Arc<Index<BlockMeta>>,
         generations: &Arc<Generations>,
     ) -> Self {
+        index.arena().heap().set_largest_slab(budget::largest_slab(totals.budget()));
         Self {
             totals: Arc::clone(totals),
             index: Arc::clone(index),
             generations: Arc::clone(generations),
             limbo: Limbo::default(),
-            reserve: Arc::default(),
+            reserve: Arc::clone(index.arena().heap().reserve()),
+            drains: Drains::default(),
             ghost_bytes: Arc::default(),
             other_bytes: Arc::default(),
             expected: 0.into(),
@@ -70,12 +75,26 @@ impl Memory {
         }
     }
 
+    pub fn heap(&self) -> &Heap {
+        self.index.arena().heap()
+    }
+
+    /// What is stranded beside held objects, as the part that counts against the budget and the rest. No
+    /// minimum gives way to it.
+    fn stranded_bytes(&self) -> (usize, usize) {
+        let (all, totals) = (self.heap().stranded_bytes(), &self.totals);
+        let inside = all.min(totals.budget().saturating_sub(totals.minimums()) / 2);
+        (inside, all - inside)
+    }
+
     /// Entries pay for the index and the ghosts in advance, so those count only while they are larger.
     fn overhead(&self) -> usize {
         let prepaid = self.totals.sum(Sum::Entries) * ENTRY_SHARE;
         (self.index.bytes() + self.ghost_bytes.load(Relaxed)).saturating_sub(prepaid)
             + self.other_bytes.load(Relaxed)
             + self.reserve.stranded_bytes()
+            + self.heap().unused_bytes()
+            + self.stranded_bytes().0
             + self.generations.groups.unpaid_bytes()
             + self.generations.counters.bytes()
     }
@@ -102,7 +121,7 @@ impl Memory {
     /// refuses them.
     pub fn resident(&self) -> usize {
         let most = if self.reserve.is_refused() { usize::MAX } else { self.divide_free_room().1 };
-        self.in_use() + self.reserve.spare_bytes().min(most)
+        self.in_use() + self.stranded_bytes().1 + self.reserve.spare_bytes().min(most)
     }
 
     /// What the counters' pages may grow to, and how much memory of freed blocks may stay resident.
@@ -145,24 +164,24 @@ impl Memory {
         self.limbo.waiting() >= budget::free_batch(self.totals.budget(), pool_is_short)
     }
 
-    fn block_pages(&self, capacity: usize) -> Pages {
-        let is_huge = capacity == BLOCK_SIZE && BLOCK_SIZE.is_multiple_of(self.huge_page);
-        if is_huge { Pages::Huge } else { Pages::Small }
-    }
-
     /// Makes no system call. `None` if it takes [`Self::map`].
     pub fn carve(&self, capacity: usize) -> Option<Extent> {
-        self.reserve.carve(capacity, self.block_pages(capacity))
+        self.reserve.carve(capacity, Pages::for_block(capacity, BLOCK_SIZE))
     }
 
     pub fn map(&self, capacity: usize) -> io::Result<Extent> {
-        loop {
-            let most = budget::largest_region(self.totals.budget());
-            self.reserve.grow(capacity, self.block_pages(capacity), most)?;
-            if let Some(extent) = self.carve(capacity) {
-                return Ok(extent);
-            }
-        }
+        let most = budget::largest_region(self.totals.budget());
+        self.reserve.carve_or_grow(capacity, Pages::for_block(capacity, BLOCK_SIZE), most)
+    }
+
+    /// Whether slabs hold room that would otherwise be washed for, after so many `washes`.
+    pub fn wants_drain(&self, urgency: Urgency, washes: u64) -> bool {
+        self.drains.is_due(self.heap(), urgency, (self.totals.budget(), washes))
+    }
+
+    /// See [`Drains::step`].
+    pub fn drain_slabs(&self, urgency: Urgency, washes: u64) -> bool {
+        self.drains.step(&self.index, urgency, washes) && (self.share_free_room(), true).1
     }
 
     fn table_pages(&self) -> Pages {

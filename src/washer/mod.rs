@@ -26,6 +26,7 @@ mod report;
 mod search;
 mod shard;
 mod signals;
+mod slabs;
 mod validate;
 mod victims;
 mod wash;

@@ -8,6 +8,7 @@ use super::jobs::{self, InFlight};
 use super::ledger::Ledger;
 use super::shard::Shard;
 use super::signals::SLICE;
+use super::slabs::Urgency;
 use super::victims::{self, Choice, Need, Unsettled};
 use super::{Washer, dead, held, maintenance, wash};
 use crate::Error;
@@ -236,6 +237,10 @@ impl<'a> Search<'a> {
         Ok(match step {
             Step::Collect => self.collect(level)?.into(),
             Step::ShrinkIndex => self.washer.memory.resize_index().into(),
+            Step::DrainSlabs => {
+                let washes = self.washer.work.blocks_washed();
+                self.washer.memory.drain_slabs(self.urgency(&shortage), washes).into()
+            }
             Step::Fence => jobs::fence_noted(self).map(|()| Outcome::Progress)?,
             Step::AwaitJobs => match self.in_flight.awaited(&self.retry) {
                 None if self.retry.goal == Goal::Cut => self.await_progress(Wait::Peers),
@@ -430,10 +435,17 @@ impl<'a> Search<'a> {
         })
     }
 
+    fn urgency(&self, shortage: &Shortage) -> Urgency {
+        let is_high = shortage.is_below_minimum || self.retry.goal == Goal::Cut;
+        if is_high { Urgency::High } else { Urgency::Usual }
+    }
+
     /// Returns whether other requests have much credit.
     fn add_pool_facts(&self, shortage: &mut Shortage) -> bool {
         let (totals, memory) = (&self.washer.totals, &self.washer.memory);
         shortage.is_index_oversized = memory.is_index_oversized();
+        shortage.has_sparse_slabs =
+            memory.wants_drain(self.urgency(shortage), self.washer.work.blocks_washed());
         shortage.is_crowded = totals.sum(Sum::Washing) > budget::parallel_washing(totals.budget())
             || memory.limbo.freeing() >= shortage.deficit;
         let others = totals.credit().saturating_sub(self.request.credit(Level::Pool));
@@ -441,6 +453,7 @@ impl<'a> Search<'a> {
         if shortage.may_borrow {
             shortage.coming.peers |= totals.sum(Sum::BorrowedWashing) + memory.limbo.freeing() > 0
                 || shortage.is_index_oversized
+                || memory.drains.is_under_way()
                 || is_gathered && !has_jobs;
             shortage.coming.neighbours |=
                 totals.sum(Sum::BorrowedLeaving) > 0 || is_gathered && has_jobs;

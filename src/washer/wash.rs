@@ -377,6 +377,9 @@ impl<'a> Washing<'a> {
     fn finish(mut self) -> (usize, usize, Yield) {
         self.ghosts.table.iter().for_each(|table| table.put(self.ghosts.unwritten.drain(..)));
         self.owner.partition.clock.pass(Traffic::Evicted, self.ghosts.evicted_bytes);
+        self.owner
+            .partition
+            .count_evictions(self.tallies.iter().map(|it| it.evictions as usize).sum());
         drop(self.departures);
         self.meta.add_dead(0, self.result.objects.weight() + self.result.rescued_weight);
         for tally in &self.tallies {

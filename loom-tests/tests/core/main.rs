@@ -12,6 +12,7 @@ mod pool;
 mod record;
 mod resize;
 mod rig;
+mod slab;
 mod update;
 mod wash;
 mod write;

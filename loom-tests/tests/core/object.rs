@@ -44,8 +44,10 @@ impl Scene {
     fn new() -> (Self, Object) {
         let ends = Arc::<Ends>::default();
         ends.fields.write(0);
-        let object = Object::new((), Mortal(Arc::clone(&ends), End::Value));
-        (Self { rig: Rig::new(), ends }, object)
+        let rig = Rig::new();
+        let object =
+            rig.index.arena().heap().allocator().make((), Mortal(Arc::clone(&ends), End::Value));
+        (Self { rig, ends }, object)
     }
 
     fn linked() -> (Self, BlockOwner<Bytes>) {

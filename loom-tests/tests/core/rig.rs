@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use ahash::RandomState;
 use loom_tests::arena::{
-    Appender, Block, BlockOwner, GenerationId, Hazards, Label, Layout, Object, PendingEntry,
+    Appender, Block, BlockOwner, GenerationId, Hazards, Label, Layout, Link, Object, PendingEntry,
     PinHooks, Pinned, Retired, Unlinked,
 };
 use loom_tests::index::{FastLookup, Index, Key, Swept};
@@ -110,10 +110,20 @@ impl Rig {
     /// A sealed block whose one entry is linked, and stands for `object`.
     pub fn block_for(&self, key: u8, object: Object) -> BlockOwner<Bytes> {
         let (owner, mut appender) = self.open();
+        assert!(self.insert_object(&mut appender, key, object).is_none());
+        owner
+    }
+
+    /// Links `object` through a new entry, and returns the link to the key's old one.
+    pub fn insert_object(
+        &self,
+        appender: &mut Appender<Bytes>,
+        key: u8,
+        object: Object,
+    ) -> Option<Link> {
         let pending = appender.append(self.index.arena(), &layout(Some(8)), 0).fill(&[key], &[0]);
         let (linked, old) = self.key(key).write(|writer| writer.link_object(pending, object));
-        assert!(linked.is_ok() && old.is_none());
-        owner
+        linked.map(|()| old).unwrap()
     }
 
     pub fn link(&self, key: u8, pending: PendingEntry<'_, Bytes>) {
@@ -138,7 +148,7 @@ impl Rig {
 
     /// `None` if a fast lookup cannot tell.
     pub fn fast_lookup(&self, key: u8) -> Option<Option<u8>> {
-        match self.key(key).fast_lookup::<false>(|_| true) {
+        match self.key(key).fast_lookup(|_| true) {
             FastLookup::Found(entry, ..) => Some(Some(value_of(&entry))),
             FastLookup::Absent => Some(None),
             FastLookup::Likely(_) | FastLookup::Unsure => None,

@@ -1,4 +1,4 @@
-//! Caches of Rust values that stay on the heap.
+//! Caches of Rust values that are kept as they are.
 
 mod builder;
 mod entry;
@@ -18,7 +18,7 @@ pub use handle::{ObjectHandle, ObjectRef, Refused};
 use super::membership::{Core, cache_methods};
 use super::raw::{Condition, Found, NewObject, Options, Task, listening, retry_as_task};
 use super::weak::WeakObjectCache;
-use crate::arena::{Borrowed, Object, Part};
+use crate::arena::{Allocator, Borrowed, Object, Part};
 use crate::budget::object_weight;
 use crate::policy::Hint;
 use crate::{Error, LoadError};
@@ -65,12 +65,17 @@ pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 pub struct ObjectCache<K, V> {
     core: Core,
     hasher: RandomState,
+    allocator: Allocator<K, V>,
     weigher: Weigher<K, V>,
 }
 
 impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache<K, V> {
     pub(super) fn new(core: Core, weigher: Weigher<K, V>) -> Self {
-        Self { hasher: core.raw.objects().object_hasher(), core, weigher }
+        Self::with(core.raw.index.arena().heap().allocator(), core, weigher)
+    }
+
+    pub(super) fn with(allocator: Allocator<K, V>, core: Core, weigher: Weigher<K, V>) -> Self {
+        Self { hasher: core.raw.objects().object_hasher(), allocator, core, weigher }
     }
 
     /// The key's value. Takes no lock, allocates nothing, and counts no reference.
@@ -90,7 +95,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         self.core
             .raw
             .objects()
-            .get_object(self.hash(key), hint, Self::value_of(key))
+            .get_object(&self.allocator, (self.hash(key), hint), |stored| stored.borrow() == key)
             .map(ObjectRef::new)
     }
 
@@ -251,7 +256,11 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
 
     /// A handle that does not keep the pool alive.
     pub fn downgrade(&self) -> WeakObjectCache<K, V> {
-        WeakObjectCache::new(self.core.downgrade(), Arc::clone(&self.weigher))
+        WeakObjectCache::new(
+            self.core.downgrade(),
+            self.allocator.clone(),
+            Arc::clone(&self.weigher),
+        )
     }
 
     /// Every key with its value, as [`Cache::iter`](crate::Cache::iter) gives them.
@@ -307,7 +316,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         let hash = self.hash(&key);
         self.core.raw.objects().prepare_object(hash);
         let weight = object_weight((self.weigher)(&key, &value), Object::size::<K, V>());
-        NewObject { object: Some(Object::new(key, value)), hash, weight }
+        NewObject { object: Some(self.allocator.make(key, value)), hash, weight }
     }
 
     #[inline(always)]
@@ -329,7 +338,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         task: Task<'_, '_>,
     ) -> Result<bool, Error> {
         let are_same =
-            |new: &Object, old: &Borrowed| new.key::<K, V>() == old.parts::<K, V>().map(|it| it.0);
+            |new: &Object, old: &Borrowed| new.key::<K, V>() == old.parts::<K, V>().map(|it| &it.0);
         self.core.raw.objects().store_object(new, are_same, options, condition, task)
     }
 
@@ -388,6 +397,7 @@ impl<K, V> Clone for ObjectCache<K, V> {
         Self {
             core: self.core.clone(),
             hasher: self.hasher.clone(),
+            allocator: self.allocator.clone(),
             weigher: Arc::clone(&self.weigher),
         }
     }

@@ -24,6 +24,7 @@ use super::curve::Period;
 use super::flight::Flights;
 use crate::Error;
 use crate::arena::{ChargeGuard, Held, Label, Pinned};
+use crate::clock::Horizon;
 use crate::index::{Hashed, Index, Key};
 use crate::policy::{Hint, Lifetime};
 use crate::store::{BlockMeta, CacheMeta, Generation, Generations, Hold, Row, UniqueId};
@@ -51,6 +52,8 @@ pub struct RawCache {
     generations: Arc<Generations>,
     pub washer: Arc<Washer>,
     counts: Row,
+    /// A hit on an entry that expires beyond this has nothing to do about that.
+    horizon: Horizon,
     /// `None` until the first write, and again after each clearing.
     generation: ArcSwapOption<Generation>,
     pub cache_meta: Arc<CacheMeta>,
@@ -126,6 +129,7 @@ impl RawCache {
             generations: Arc::clone(&washer.generations),
             washer: Arc::clone(washer),
             counts: washer.generations.counters.row().map_err(Error::mapping)?,
+            horizon: washer.time.horizon(cache_meta.lifetime.margin()),
             generation: ArcSwapOption::empty(),
             cache_meta: Arc::new(cache_meta),
             owner,

@@ -7,11 +7,11 @@ use ahash::RandomState;
 
 use super::collision::{ChainState, CollisionChains, Slot};
 use super::write::Change;
-use super::{Condition, Found, MISSES, Options, RawCache, Target, Task, is_pending};
+use super::{Condition, Found, HITS, MISSES, Options, RawCache, Target, Task, is_pending};
 use crate::Error;
-use crate::arena::{Borrowed, Link, MAX_ENTRY_SIZE, Object, PendingEntry};
-use crate::index::FastLookup;
-use crate::policy::Hint;
+use crate::arena::{Allocator, Borrowed, Entry, Link, MAX_ENTRY_SIZE, Object, Part, PendingEntry};
+use crate::index::Unfound;
+use crate::policy::{Hint, Mark};
 use crate::store::{BlockMeta, Generation, Hold};
 use crate::sync::pause;
 
@@ -93,48 +93,63 @@ impl<'a> Objects<'a> {
         self.chains().hasher.clone()
     }
 
-    /// A lookup that counts as a hit or a miss. `accept` takes only the wanted key's object.
+    /// A lookup that counts as a hit or a miss. An object's stamp is the last tick in which its entry is known
+    /// to have been marked, so a further hit in that tick needs only the object.
     #[inline(always)]
-    pub fn get_object<T>(
+    pub fn get_object<K: Send + Sync + 'static, V: Send + Sync + 'static>(
         self,
-        hash: u64,
-        hint: Hint,
-        accept: impl Fn(Borrowed) -> Option<T>,
-    ) -> Option<T> {
+        allocator: &Allocator<K, V>,
+        (hash, hint): (u64, Hint),
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<Part<V>> {
         let key = hash.to_le_bytes();
-        let hash_key = self.reads().hash_key(&key);
-        match hash_key.key.fast_lookup::<true>(
+        let (hashed, now) = (self.reads().hash_key(&key), self.owner.partition.clock.now());
+        match hashed.key.fast_object_lookup(
+            allocator,
+            now.to_bits(),
             #[inline(always)]
-            |group| self.generations.groups.is_plainly_alive(crate::store::UniqueId(group)),
+            |limit| self.reads().is_plainly_within(limit),
         ) {
-            FastLookup::Found(found, mark, thread) if self.uid() == hash_key.uid => {
-                // A hit that has more to record is rare, and starts again out of line.
-                if let Some(value) = found.entry().object_quickly().and_then(&accept)
-                    && self.reads().count_usual_hit(mark, thread)
+            Ok((pair, thread)) => {
+                if self.uid() == hashed.uid
+                    && is_key(&pair.0)
+                    && self.counts.try_increment(thread, HITS, Mark::SAMPLED_HITS)
                 {
-                    return Some(value);
+                    return Some(pair.into_value());
                 }
             }
-            FastLookup::Absent if self.chains().read(hash).last_slot() == 0 => {
+            Err(Unfound::Absent) if self.chains().read(hash).last_slot() == 0 => {
                 self.counts.add(MISSES, 1);
                 return None;
             }
-            _ => std::hint::cold_path(),
+            Err(_) => std::hint::cold_path(),
         }
-        self.search_object(hash, hint, accept)
+        self.search_object(hash, hint, is_key)
     }
 
+    /// It waits for nothing, so an object that is being moved is a miss.
     #[inline(never)]
-    pub fn search_object<T>(
+    fn search_object<K: 'static, V: 'static>(
         self,
         hash: u64,
         hint: Hint,
-        accept: impl Fn(Borrowed) -> Option<T>,
-    ) -> Option<T> {
+        is_key: impl Fn(&K) -> bool,
+    ) -> Option<Part<V>> {
         self.reads().prepare_thread();
-        let (found, value) = self.find_object(hash, accept).unzip();
+        let look = |number| {
+            let find = || self.reads().find(Slot::new(hash, number).key());
+            let (found, object) = with(find, |entry| entry.try_object().transpose())?;
+            Some((found, object.ok()?.into_value(&is_key)?))
+        };
+        let hit: Option<(Found<'a>, Part<V>)> =
+            (0..self.chains().read(hash).last_slot() + 1).find_map(look);
+        let (found, value) = hit.unzip();
         self.reads().count_lookup(found.as_ref(), hint);
-        value
+        let (mark, value) = (Mark::from_bits(found?.entry().mark()), value?);
+        if mark.is_current(mark.tick()) {
+            value.owner().set_stamp(mark.tick().to_bits());
+        }
+        Some(value)
     }
 
     /// A lookup that leaves no trace.
@@ -390,13 +405,21 @@ impl<'a> Objects<'a> {
     }
 }
 
-/// An entry has no object once it has been unlinked or rescued, and the index then leads elsewhere.
 #[inline(always)]
 fn with_object<'a>(find: impl Fn() -> Option<Found<'a>>) -> Option<(Found<'a>, Borrowed)> {
+    with(find, |entry| entry.object())
+}
+
+/// An entry has no object once it has been unlinked or rescued, and the index then leads elsewhere.
+#[inline(always)]
+fn with<'a, T>(
+    find: impl Fn() -> Option<Found<'a>>,
+    object: impl Fn(Entry<'_>) -> Option<T>,
+) -> Option<(Found<'a>, T)> {
     let mut attempts = 0;
     loop {
         let found = find()?;
-        if let Some(object) = found.entry().object() {
+        if let Some(object) = object(found.entry()) {
             return Some((found, object));
         }
         pause(attempts);

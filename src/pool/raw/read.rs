@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use super::{Digest, Found, HITS, HashedKey, MISSES, REPORTED_HITS, RawCache, Value};
-use crate::arena::{Entry, Expiry, thread_number};
+use crate::arena::{Entry, Expiry, Limit, thread_number};
 use crate::index::{Cursor, FastLookup};
 use crate::policy::{Hint, Mark, REPORTED_HIT_BYTES, Traffic};
 use crate::store::UniqueId;
@@ -43,7 +43,7 @@ impl<'a> Reads<'a> {
         match hashed.look_up(
             key,
             #[inline(always)]
-            |group| self.generations.groups.is_plainly_alive(UniqueId(group)),
+            |limit| self.is_plainly_within(limit),
         ) {
             FastLookup::Found(found, mark, thread) if self.uid() == uid => {
                 if self.count_usual_hit(mark, thread) {
@@ -61,9 +61,18 @@ impl<'a> Reads<'a> {
         self.search(key, hint)
     }
 
+    /// False if it takes a closer look.
+    #[inline(always)]
+    pub(super) fn is_plainly_within(self, limit: Limit) -> bool {
+        match limit {
+            Limit::Group(group) => self.generations.groups.is_plainly_alive(UniqueId(group)),
+            Limit::Deadline(deadline) => self.horizon.is_before(deadline),
+        }
+    }
+
     /// False if this hit has more to record, and has not been counted.
     #[inline(always)]
-    pub(super) fn count_usual_hit(self, mark: u32, thread: usize) -> bool {
+    fn count_usual_hit(self, mark: u32, thread: usize) -> bool {
         Mark::from_bits(mark).is_current(self.owner.partition.clock.now())
             && self.counts.try_increment(thread, HITS, Mark::SAMPLED_HITS)
     }
@@ -93,7 +102,7 @@ impl<'a> Reads<'a> {
         Some(self.count_hit(found, hint))
     }
 
-    /// Finishes the lookup of an entry that has a deadline, or is unusual in another way.
+    /// Finishes the lookup of an entry whose deadline is near, or that is unusual in another way.
     #[inline(never)]
     fn examine(self, found: Found<'a>, key: &[u8], uid: UniqueId, hint: Hint) -> Option<Value<'a>> {
         match found.if_key_is(uid.id(), key).filter(|it| self.is_servable(it.entry(), uid)) {

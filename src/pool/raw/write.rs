@@ -11,7 +11,7 @@ use crate::Error;
 use crate::arena::{Borrowed, Label, Layout, MAX_ENTRY_SIZE, PendingEntry, Space};
 use crate::index::{TableFull, Writer};
 use crate::notify::Cause;
-use crate::policy::{Hint, Mark};
+use crate::policy::{Hint, Mark, Stream};
 use crate::pool::flight::Flight;
 use crate::store::{BlockMeta, Generation, Group, Live, NewEntry};
 use crate::sync::Ordering;
@@ -163,8 +163,10 @@ impl<'a> Writes<'a> {
             size: weight.unwrap_or(key_len.saturating_add(value_len)),
             limit: MAX_ENTRY_SIZE,
         })?;
-        let ghost =
-            if hint == Hint::Normal { self.owner.partition.take_ghost(policy_hash) } else { None };
+        let partition = &self.owner.partition;
+        let ghost = (hint == Hint::Normal && partition.sorts_by_ghost())
+            .then(|| partition.take_ghost(policy_hash))
+            .flatten();
         let mark = Mark::stored(hint, ghost, self.owner.partition.clock.now());
         let entry = NewEntry { generation, group, layout: &layout, mark, is_rescue: false };
         admit(&self.washer, &self.owner, entry, (is_task, task))
@@ -366,6 +368,9 @@ impl<'a> Writes<'a> {
             generation.groups().count_in(hold, live);
         }
         let count_out = || _ = group.map(|hold| generation.groups().count_out(hold.uid, live));
+        let (hash, stored) =
+            (self.washer.policy_hash(change.key), Mark::from_bits(pending.entry().mark()));
+        let partition = &self.owner.partition;
         let outcome = change.key.write(
             #[inline(always)]
             |writer| {
@@ -376,8 +381,14 @@ impl<'a> Writes<'a> {
                 let overtaken = self.flights.detach_key(change.load_key);
                 let (entry, replaced) =
                     (pending.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
-                let mark = Mark::from_bits(entry.mark())
-                    .linked(replaced, self.owner.partition.clock.now());
+                let now = partition.clock.now();
+                let is_unknown =
+                    old.is_none() && stored.stream() == Stream::New && !partition.sorts_by_ghost();
+                let ghost = is_unknown.then(|| partition.take_ghost(hash)).flatten();
+                let mark = stored.linked(
+                    replaced.or(ghost.map(|it| Mark::stored(Hint::Normal, Some(it), now))),
+                    now,
+                );
                 if mark.to_bits() != entry.mark() {
                     entry.set_mark(mark.to_bits());
                     pending.block().meta().note(entry, Some(mark));
@@ -394,8 +405,7 @@ impl<'a> Writes<'a> {
                 if group.is_none() {
                     generation.count(live);
                 }
-                let (sampler, hash) =
-                    (&self.cache_meta.sampler, self.washer.policy_hash(change.key));
+                let sampler = &self.cache_meta.sampler;
                 sampler.see(hash, mark, old.is_none());
                 if old.is_none() && mark.is_reused() {
                     sampler.note_use(hash, live.bytes as usize, mark.tick());

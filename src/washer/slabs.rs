@@ -1,0 +1,81 @@
+//! When sparse slabs are drained, which turns the room of objects that have gone into room for anything.
+
+use std::sync::TryLockError;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use crate::arena::{Drain, Heap};
+use crate::index::{Cursor, Index};
+use crate::store::BlockMeta;
+use crate::sync::Mutex;
+
+/// A drain has to gain this part of the budget, since it takes a pass over the index.
+const LEAST_GAIN: usize = 256;
+/// The buckets of that pass in one step.
+const STEP: usize = 1 << 17;
+/// Nothing reports the end of a handle, so stranded slabs are tried again after so many washes.
+const RETRY_WASHES: u64 = 256;
+
+/// How much it matters that slabs are dense.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// One wash can free a 16th of the objects, and as a rule new ones take their chunks.
+    Usual,
+    /// A minimum or a cut needs the room.
+    High,
+}
+
+impl Urgency {
+    /// One part in so many may stay unused.
+    fn waste(self) -> usize {
+        if self == Self::Usual { 8 } else { 32 }
+    }
+}
+
+#[derive(Default)]
+pub struct Drains {
+    current: Mutex<Option<(Drain, Cursor)>>,
+    is_under_way: AtomicBool,
+    /// The pool's washes when the last one ended.
+    last_end: AtomicU64,
+}
+
+impl Drains {
+    pub fn is_under_way(&self) -> bool {
+        self.is_under_way.load(Relaxed)
+    }
+
+    /// For a pool that has made so many `washes`.
+    pub fn is_due(&self, heap: &Heap, urgency: Urgency, (budget, washes): (usize, u64)) -> bool {
+        let least = budget / LEAST_GAIN;
+        self.is_under_way()
+            || heap.unused_bytes() > least && heap.excess(urgency.waste()) > least
+            || heap.stranded_bytes() > least && washes >= self.last_end.load(Relaxed) + RETRY_WASHES
+    }
+
+    /// Begins a drain or goes on with one, unless another thread is at it. Returns whether it did any work.
+    pub fn step(&self, index: &Index<BlockMeta>, urgency: Urgency, washes: u64) -> bool {
+        let mut current = match self.current.try_lock() {
+            Ok(current) => current,
+            Err(TryLockError::Poisoned(current)) => current.into_inner(),
+            Err(TryLockError::WouldBlock) => return false,
+        };
+        let heap = index.arena().heap();
+        // A fence that is refused shows in the next request that needs it.
+        let begin = || Some((Drain::begin(heap, urgency.waste()).ok()??, Cursor::default()));
+        let Some((mut drain, mut cursor)) = current.take().or_else(begin) else { return false };
+        self.is_under_way.store(true, Relaxed);
+        if index.drain(&mut drain, &mut cursor, STEP) {
+            *current = Some((drain, cursor));
+        } else {
+            let _ = drain.end(heap);
+            self.last_end.store(washes, Relaxed);
+            self.is_under_way.store(false, Relaxed);
+        }
+        true
+    }
+
+    /// For the end of the pool.
+    pub fn abandon(&self, heap: &Heap) {
+        let _ = crate::sync::lock(&self.current).take().map(|(drain, _)| drain.end(heap));
+    }
+}
