@@ -42,15 +42,7 @@ impl Borrowed {
     /// `word` is null or holds a link, and is changed before that link is ended or its chunk is freed.
     #[inline]
     pub(super) unsafe fn through(word: &AtomicPtr<Head>) -> Result<Option<Self>, Moving> {
-        while let Some(head) = NonNull::new(word.load(Ordering::Relaxed)) {
-            let (hazard, passing) = match Hazard::announce_quickly(head) {
-                Some(hazard) => (hazard, None),
-                None => Self::announce_slowly(head),
-            };
-            // Acquire pairs with `Entry::replace_link`.
-            if word.load(Ordering::Acquire) != head.as_ptr() {
-                continue;
-            }
+        while let Some((head, hazard, passing)) = Self::announce(word) {
             // SAFETY: it was linked after our fence, so its chunk is not freed while it is announced.
             let shared = unsafe { head.as_ref() };
             if passing.is_none() && !shared.slab().place().class().is_null() && !shared.has_moved()
@@ -65,6 +57,33 @@ impl Borrowed {
             }
         }
         Ok(None)
+    }
+
+    /// Whether the object that `word` links has handles. It takes no count, which could be the last one.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::through`].
+    #[inline]
+    pub(super) unsafe fn is_held(word: &AtomicPtr<Head>) -> Option<bool> {
+        // SAFETY: it was linked after our fence, so its chunk is not freed while it is announced.
+        Self::announce(word).map(|announced| unsafe { announced.0.as_ref() }.handles() > 0)
+    }
+
+    #[inline]
+    fn announce(word: &AtomicPtr<Head>) -> Option<(NonNull<Head>, Hazard, Option<TableGuard>)> {
+        loop {
+            let head = NonNull::new(word.load(Ordering::Relaxed))?;
+            let (hazard, passing) = match Hazard::announce_quickly(head) {
+                Some(hazard) => (hazard, None),
+                None => Self::announce_slowly(head),
+            };
+            // Acquire pairs with `Entry::replace_link`.
+            if word.load(Ordering::Acquire) == head.as_ptr() {
+                return Some((head, hazard, passing));
+            }
+            drop((hazard, passing));
+        }
     }
 
     /// With a table guard, if the slot is one that has to be given up before that ends.

@@ -201,6 +201,13 @@ impl<'a> Entry<'a> {
         self.link_word().map_or(Ok(None), |word| unsafe { Borrowed::through(word) })
     }
 
+    /// Whether its object has handles, if it links one.
+    #[inline(always)]
+    pub fn is_held(self) -> Option<bool> {
+        // SAFETY: as above.
+        self.link_word().and_then(|word| unsafe { Borrowed::is_held(word) })
+    }
+
     #[inline(always)]
     pub fn prefetch_object(self) {
         self.link_word().inspect(|word| crate::os::prefetch_to_write(word.load(Relaxed)));

@@ -94,22 +94,23 @@ impl Heap {
         still_linked: impl FnOnce() -> bool,
     ) -> Option<(Hazard, NonNull<Head>)> {
         let place = self.slabs.place(address.block());
-        let chunk = place.chunk(address);
+        let (serial, chunk) = (place.serial(), place.chunk(address));
         let hazard = guard.announce_in_passing(chunk);
-        confirm(guard, (place, address, chunk), still_linked).map(|head| (hazard, head))
+        confirm(guard, (place, serial, chunk), still_linked).map(|head| (hazard, head))
     }
 }
 
-/// For a `chunk` that has been announced. Its slab's id may have passed on before that.
+/// For a `chunk` that has been announced. Its slab's id may have passed on before that, and a slot with the
+/// same bits may lead into the next slab.
 #[inline(always)]
 fn confirm(
     guard: &TableGuard,
-    (place, address, chunk): (&Place, Address, *mut u8),
+    (place, serial, chunk): (&Place, usize, *mut u8),
     still_linked: impl FnOnce() -> bool,
 ) -> Option<NonNull<Head>> {
     guard.light_fence();
     // SAFETY: a slab with a linked object is in its place, so its start is not null.
-    (still_linked() && place.chunk(address) == chunk)
+    (still_linked() && place.serial() == serial)
         .then(|| unsafe { NonNull::new_unchecked(chunk.cast()) })
 }
 
@@ -161,12 +162,12 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Allocator<K, V> {
         allowed: impl FnOnce(Limit) -> bool,
     ) -> Option<Part<(K, V)>> {
         let place = self.slabs.place(address.block());
-        let chunk = place.chunk(address);
+        let (serial, chunk) = (place.serial(), place.chunk(address));
         let size = Object::size::<K, V>().min(192);
         // The lines after the first would otherwise be asked for only when that has arrived.
         (64..size).step_by(64).chain([size - 1]).for_each(|at| prefetch(chunk.wrapping_add(at)));
         let hazard = guard.try_announce(chunk)?;
-        let head = confirm(guard, (place, address, chunk), still_linked)?;
+        let head = confirm(guard, (place, serial, chunk), still_linked)?;
         // SAFETY: the object was linked after our fence, so it is not freed while it is announced. Its
         // slab is of our class, and was not being drained after that fence.
         unsafe {

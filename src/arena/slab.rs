@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::AtomicUsize as Figure;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytemuck::Zeroable;
@@ -13,29 +13,38 @@ use super::class::Class;
 use super::object::Kind;
 use super::{Address, BLOCK_SIZE, BlockId, Buffer};
 use crate::os::{EXTENT_ALIGN, Extent, Pages, Reserve};
-use crate::sync::{AtomicPtr, MAX_BLOCKS, Ordering, ZeroedArray};
+use crate::sync::{AtomicPtr, AtomicUsize, MAX_BLOCKS, Ordering, ZeroedArray};
 
 /// The locks of this part guard no protocol, so the loom models do not see them.
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// What a slab's id stands for. Both are set before any of its objects is linked.
+/// What a slab's id stands for. All of it is set before any of its objects is linked.
 #[derive(Default)]
 pub(super) struct Place {
     start: AtomicPtr<u8>,
+    /// How many slabs have had the id.
+    serial: AtomicUsize,
     /// Only compared. It is null while the slab is being drained.
     class: AtomicPtr<Class>,
 }
 
-// SAFETY: null pointers are all zeroes.
+// SAFETY: null pointers are all zeroes, and so is a number.
 unsafe impl Zeroable for Place {}
 
 impl Place {
     /// Where the chunk at `address` is, if that is still in this slab.
     #[inline(always)]
     pub fn chunk(&self, address: Address) -> *mut u8 {
-        self.start.load(Ordering::Relaxed).wrapping_add(address.offset())
+        // Acquire pairs with `Slab::open`: the links into the id's last slab are seen to be gone.
+        self.start.load(Ordering::Acquire).wrapping_add(address.offset())
+    }
+
+    #[inline(always)]
+    pub fn serial(&self) -> usize {
+        // Acquire pairs with `Slab::open`: the start is no older than this.
+        self.serial.load(Ordering::Acquire)
     }
 
     #[inline(always)]
@@ -51,10 +60,10 @@ pub(super) struct Slabs {
     ids: Mutex<BlockIds>,
     pub reserve: Arc<Reserve>,
     /// The size of the largest slab to open.
-    pub largest: AtomicUsize,
+    pub largest: Figure,
     /// What no object has of the slabs that can be drained, and what is resident of that in the others.
-    pub unused_bytes: AtomicUsize,
-    pub stranded_bytes: AtomicUsize,
+    pub unused_bytes: Figure,
+    pub stranded_bytes: Figure,
 }
 
 impl Slabs {
@@ -121,7 +130,9 @@ impl Slab {
         assert!(padding < BLOCK_SIZE, "no address reaches an object that is so strictly aligned");
         let (class, chunks) = (Arc::clone(class), (capacity - slack) / size);
         let slab = Self { id, class, kind, capacity, chunks, start, padding, memory };
-        slab.place().start.store(start, Ordering::Relaxed);
+        // These pair with `Place::chunk` and `Place::serial`.
+        slab.place().start.store(start, Ordering::Release);
+        slab.place().serial.fetch_add(1, Ordering::Release);
         slab.place().class.store(Arc::as_ptr(&slab.class).cast_mut(), Ordering::Relaxed);
         Arc::new(slab)
     }

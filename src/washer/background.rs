@@ -7,6 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::search::Search;
+use super::slabs::Urgency;
 use super::{Washer, maintenance};
 use crate::Error;
 use crate::budget::Column;
@@ -18,6 +19,10 @@ const POLL: RangeInclusive<Duration> = Duration::from_millis(4)..=Duration::from
 
 /// The shortest sleep until entries expire, and the longest if the clock can jump.
 const ALARM: RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(1);
+
+/// While stranded slabs are outside the budget it tries them again each second, and a second later for
+/// each so many bytes of the index.
+const INDEX_BYTES_PER_SECOND: usize = 16 << 20;
 
 /// Work that goes by real time. It is called in every step, under no lock, and returns the time by
 /// which it has to be called again.
@@ -38,6 +43,7 @@ impl Threads {
             let mut worker = Worker {
                 pause: *POLL.start(),
                 last_poll: Instant::now(),
+                next_drain: Instant::now(),
                 has_worked: false,
                 timer,
             };
@@ -74,6 +80,7 @@ struct Worker {
     /// It grows while looks bring nothing.
     pause: Duration,
     last_poll: Instant,
+    next_drain: Instant,
     /// Since then. Whatever has called it is likely to be back, so it stays within reach.
     has_worked: bool,
     timer: Option<Timer>,
@@ -104,6 +111,7 @@ impl Worker {
             || washer.memory.limbo.count() > 0
             || washer.memory.wants_resize()
             || washer.memory.drains.is_under_way()
+            || washer.memory.stranded_bytes().1 > 0
             || washer.totals.is_cutting.load(Relaxed);
         let (has_news, alarm) =
             washer.signals.plan_sleep(!self.has_worked && self.pause > *POLL.start());
@@ -124,6 +132,11 @@ impl Worker {
     fn poll(&mut self, search: &mut Search<'_>) {
         let washer = search.washer;
         washer.notifiers.prod();
+        if washer.memory.stranded_bytes().1 > 0 && Instant::now() >= self.next_drain {
+            washer.memory.drain_slabs(Urgency::High, washer.work.blocks_washed());
+            let seconds = 1 + washer.index.bytes() / INDEX_BYTES_PER_SECOND;
+            self.next_drain = Instant::now() + Duration::from_secs(seconds as u64);
+        }
         let shards =
             Vec::from_iter(washer.draw(Column::Polled, usize::MAX).into_iter().map(|it| it.0));
         let is_busy = maintenance::poll(search, &shards) | std::mem::take(&mut self.has_worked);

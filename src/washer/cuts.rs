@@ -13,6 +13,7 @@ use crate::policy::{Caller, Goal, Retry};
 pub fn meet_budget(washer: &Washer, caller: Caller) {
     washer.models.fit(washer.totals.budget(), &washer.ticker.clock);
     washer.memory.heap().set_largest_slab(budget::largest_slab(washer.totals.budget()));
+    washer.memory.drains.retry_now();
     washer.totals.is_cutting.store(true, Relaxed);
     let shards = Vec::from_iter(washer.directory.all());
     shards.iter().for_each(|shard| _ = shard.lock().account.begin_cut());

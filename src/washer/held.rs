@@ -17,7 +17,7 @@ const DRAWN_TENANTS: usize = 4;
 /// Whether it stands for an object that has handles.
 #[inline(always)]
 pub fn is_held(entry: Entry<'_>) -> bool {
-    entry.object().is_some_and(|object| object.has_other_handles())
+    entry.is_held() == Some(true)
 }
 
 /// Looks at the objects of a parked block, and parks it again if all are held. Returns whether it can be
@@ -27,8 +27,8 @@ pub fn look_again(mut ledger: Locked<'_>, block: &Arc<Block>) -> bool {
     let look = || {
         let settled = owner.settle().ok().expect("it has been washed before");
         let are_held = {
-            let mut objects = settled.entries().filter_map(|(_, entry)| entry.object()).peekable();
-            objects.peek().is_some() && objects.all(|object| object.has_other_handles())
+            let mut objects = settled.entries().filter_map(|(_, entry)| entry.is_held()).peekable();
+            objects.peek().is_some() && objects.all(|is_held| is_held)
         };
         (settled.into_owner(), are_held)
     };

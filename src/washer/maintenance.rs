@@ -170,8 +170,8 @@ pub fn wash_all(washer: &Washer) {
         has_worked |= poll(search, &shards);
         while washer.memory.resize_index() {}
         if passes == 0 && washer.memory.wants_drain(Urgency::High, u64::MAX) {
-            washer.memory.drain_slabs(Urgency::High, washer.work.blocks_washed());
-            while go_on_draining(washer) {}
+            let step = || washer.memory.drain_slabs(Urgency::High, washer.work.blocks_washed());
+            while step() && washer.memory.drains.is_under_way() {}
         }
         washer.memory.share_free_room();
         // The work that it would wait for may be what has called it.

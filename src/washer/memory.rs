@@ -81,7 +81,7 @@ impl Memory {
 
     /// What is stranded beside held objects, as the part that counts against the budget and the rest. No
     /// minimum gives way to it.
-    fn stranded_bytes(&self) -> (usize, usize) {
+    pub fn stranded_bytes(&self) -> (usize, usize) {
         let (all, totals) = (self.heap().stranded_bytes(), &self.totals);
         let inside = all.min(totals.budget().saturating_sub(totals.minimums()) / 2);
         (inside, all - inside)

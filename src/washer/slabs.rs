@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::arena::{Drain, Heap};
 use crate::index::{Cursor, Index};
 use crate::store::BlockMeta;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, lock};
 
 /// A drain has to gain this part of the budget, since it takes a pass over the index.
 const LEAST_GAIN: usize = 256;
@@ -35,8 +35,8 @@ impl Urgency {
 pub struct Drains {
     current: Mutex<Option<(Drain, Cursor)>>,
     is_under_way: AtomicBool,
-    /// The pool's washes when the last one ended.
-    last_end: AtomicU64,
+    /// The pool's washes from which stranded slabs are tried again.
+    retry_from: AtomicU64,
 }
 
 impl Drains {
@@ -49,15 +49,25 @@ impl Drains {
         let least = budget / LEAST_GAIN;
         self.is_under_way()
             || heap.unused_bytes() > least && heap.excess(urgency.waste()) > least
-            || heap.stranded_bytes() > least && washes >= self.last_end.load(Relaxed) + RETRY_WASHES
+            || heap.stranded_bytes() > least && washes >= self.retry_from.load(Relaxed)
     }
 
-    /// Begins a drain or goes on with one, unless another thread is at it. Returns whether it did any work.
+    /// Has the next request that is short of room try the stranded slabs again.
+    pub fn retry_now(&self) {
+        self.retry_from.store(0, Relaxed);
+    }
+
+    /// Begins a drain or goes on with one. Returns whether it did any work. If another thread is in a step,
+    /// an urgent caller waits for that, since it would otherwise evict for room that is on its way.
     pub fn step(&self, index: &Index<BlockMeta>, urgency: Urgency, washes: u64) -> bool {
         let mut current = match self.current.try_lock() {
             Ok(current) => current,
             Err(TryLockError::Poisoned(current)) => current.into_inner(),
-            Err(TryLockError::WouldBlock) => return false,
+            Err(TryLockError::WouldBlock) if urgency == Urgency::Usual => return false,
+            Err(TryLockError::WouldBlock) => match lock(&self.current) {
+                current if current.is_some() => current,
+                _ => return true,
+            },
         };
         let heap = index.arena().heap();
         // A fence that is refused shows in the next request that needs it.
@@ -68,7 +78,7 @@ impl Drains {
             *current = Some((drain, cursor));
         } else {
             let _ = drain.end(heap);
-            self.last_end.store(washes, Relaxed);
+            self.retry_from.store(washes + RETRY_WASHES, Relaxed);
             self.is_under_way.store(false, Relaxed);
         }
         true
@@ -76,6 +86,6 @@ impl Drains {
 
     /// For the end of the pool.
     pub fn abandon(&self, heap: &Heap) {
-        let _ = crate::sync::lock(&self.current).take().map(|(drain, _)| drain.end(heap));
+        let _ = lock(&self.current).take().map(|(drain, _)| drain.end(heap));
     }
 }

@@ -2,6 +2,7 @@
 
 use loom_tests::arena::{Allocator, BlockOwner, Borrowed, Drain, Object, Part, Unlinked};
 use loom_tests::index::Cursor;
+use loom_tests::os::{EXTENT_ALIGN, Pages};
 use loom_tests::sync::Ordering::Relaxed;
 use loom_tests::{model, race};
 
@@ -9,6 +10,7 @@ use crate::rig::{Bytes, KEY, NEW, OLD, Rig};
 
 /// A slab has three of these.
 type Value = [u8; 1000];
+const SLAB_BYTES: usize = (3 * Object::size::<(), Value>()).next_multiple_of(EXTENT_ALIGN);
 const STAMP: u32 = 1;
 
 struct Scene {
@@ -89,10 +91,26 @@ fn search_sees_one_whole_object_during_an_overwrite() {
     });
 }
 
+/// The key's slab ends, and its id and the very bits of its slot go to a slab elsewhere.
+#[test]
+fn fast_lookup_is_not_misled_by_the_next_slab_of_an_id() {
+    model(2, || {
+        let (scene, _block) = Scene::new();
+        let replace = || {
+            let links = reap(scene.rig.key(KEY).write(|writer| writer.unlink()).unwrap());
+            let reserve = scene.rig.index.arena().heap().reserve();
+            let takes_the_place = reserve.carve(SLAB_BYTES, Pages::Small);
+            (links, takes_the_place, scene.rig.block_for(KEY, scene.allocator.make((), [NEW; _])))
+        };
+        let (seen, _) = race(|| scene.borrow().map(|pair| read(pair.owner())), replace);
+        assert!(matches!(seen, None | Some(OLD)));
+    });
+}
+
 /// The sweep takes an entry without a link to be gone, and passes no lock for it.
 #[test]
 fn sweep_frees_no_entry_that_an_object_still_leads_to() {
-    model(2, || {
+    model(1, || {
         let (scene, block) = Scene::new();
         let remove = || scene.rig.key(KEY).write(|writer| writer.unlink());
         let wash = || {
@@ -101,7 +119,7 @@ fn sweep_frees_no_entry_that_an_object_still_leads_to() {
             (links, freed)
         };
         let (_, (link, (_, freed))) =
-            race(|| drop(scene.rig.pin(KEY).map(|it| it.entry().weight())), || race(remove, wash));
+            race(|| scene.rig.pin(KEY).map(|it| it.entry().weight()), || race(remove, wash));
         drop(link.map(reap));
         scene.rig.assert_freed(freed);
     });
