@@ -117,10 +117,8 @@ impl Borrowed {
     pub(super) unsafe fn into_pair<K, V>(self) -> Part<(K, V)> {
         self.head().witness.read(0);
         // SAFETY: passed on to the caller.
-        Part {
-            target: unsafe { &self.head.cast::<Node<K, V>>().as_ref().pair }.into(),
-            owner: self,
-        }
+        let node = unsafe { self.head.cast::<Node<K, V>>().as_ref() };
+        Part { target: (&node.pair).into(), owner: self }
     }
 
     pub fn share(&self) -> Object {

@@ -109,8 +109,8 @@ impl<N> Arena<N> {
     pub unsafe fn entry_of(&self, target: Target) -> Address {
         match target {
             Target::Entry(address) => address,
-            // SAFETY: passed on to the caller. A linked object is alive.
             Target::Object(address) => {
+                // SAFETY: passed on to the caller. A linked object is alive.
                 unsafe { self.heap.linked_head(address).as_ref() }.entry().expect("it is linked")
             }
         }

@@ -55,6 +55,17 @@ impl Quota {
         Self { weight, ..self }
     }
 
+    /// The same quota with another maximum.
+    ///
+    /// ```
+    /// let paying = blockwash::Quota::new(0, 1 << 30).with_weight(10);
+    /// assert_eq!(paying.with_max(2 << 30), blockwash::Quota::new(0, 2 << 30).with_weight(10));
+    /// ```
+    #[must_use]
+    pub const fn with_max(self, max: usize) -> Self {
+        Self { max, ..self }
+    }
+
     /// See [`with_weight`](Self::with_weight).
     pub const fn weight(&self) -> u32 {
         self.weight

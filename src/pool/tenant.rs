@@ -164,7 +164,7 @@ impl Tenant {
         self.open_cache(name, Types::of::<K, V>()).map(Cache::new)
     }
 
-    /// The cache of this name, from `K` to `V`, which keeps those as they are, on the heap. It is made,
+    /// The cache of this name, from `K` to `V`, which keeps those as they are. It is made,
     /// with default settings, if there is none.
     ///
     /// `weigher` gives the bytes of heap that a key and its value own. The cache adds their own sizes

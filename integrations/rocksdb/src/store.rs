@@ -165,9 +165,10 @@ impl Store {
 
     /// Sets the tenant's maximum, as near to `capacity` as its minimum allows.
     pub fn set_capacity(&self, capacity: usize) {
-        let min = self.tenant.quota().min();
+        let quota = self.tenant.quota();
         // RocksDB takes no error here. A refusal changes nothing, as `capacity` then shows.
-        _ = self.tenant.set_quota(Quota::new(min, capacity.max(min).max(Quota::SMALLEST_MAX)));
+        let max = capacity.max(quota.min()).max(Quota::SMALLEST_MAX);
+        _ = self.tenant.set_quota(quota.with_max(max));
     }
 
     pub fn usage(&self) -> usize {
