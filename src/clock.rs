@@ -12,7 +12,7 @@ use crate::sync;
 /// It should not go backwards. If it does, as a wall clock can, the pool counts on from the last time
 /// that it saw: no expired entry comes back, and later entries get their whole lives.
 ///
-/// A pool reads its clock only for entries that expire, and to follow a container. The default is
+/// A pool reads its clock only for entries that expire, to follow a container, and for its disk. The default is
 /// [`Instant`]; a coarser clock makes the hits of such entries cheaper.
 ///
 /// ```

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 /// Why a pool, tenant or cache refused a call. All sizes are in bytes.
@@ -163,6 +164,63 @@ pub enum Error {
         #[source]
         cause: Arc<io::Error>,
     },
+    /// The pool could not honour all tenants' minimums on disk.
+    #[error("the tenants' disk minimums add up to {minimums} bytes, more than the disk's {size}")]
+    #[non_exhaustive]
+    DiskMinimumsExceedSize {
+        /// Their sum, had the call succeeded.
+        minimums: usize,
+        /// The disk's size.
+        size: usize,
+    },
+    /// Another pool has the disk's folder open.
+    #[error("the folder {path:?} is in use by another pool")]
+    #[non_exhaustive]
+    FolderInUse {
+        /// The folder.
+        path: PathBuf,
+    },
+    /// The disk's folder holds something that no pool has put there.
+    #[error("{path:?} is not one of the pool's files: the disk needs a folder of its own")]
+    #[non_exhaustive]
+    ForeignFile {
+        /// What was found.
+        path: PathBuf,
+    },
+    /// The file system has less room than the disk's size.
+    #[error("the folder {path:?} has room for {available} bytes, and the disk needs {size}")]
+    #[non_exhaustive]
+    NotEnoughSpace {
+        /// The folder.
+        path: PathBuf,
+        /// The disk's size.
+        size: u64,
+        /// The free space, and what the files have already.
+        available: u64,
+    },
+    /// The disk's files were written by a later release.
+    #[error("the files in {path:?} have format {version}, and this release reads up to {known}")]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The folder.
+        path: PathBuf,
+        /// The files' version.
+        version: u32,
+        /// The newest that this release knows.
+        known: u32,
+    },
+    /// The file system refused to open or to close the disk.
+    #[error("could not {action} {path:?}")]
+    #[non_exhaustive]
+    Disk {
+        /// What was tried.
+        action: &'static str,
+        /// The folder.
+        path: PathBuf,
+        /// The system's answer.
+        #[source]
+        cause: Arc<io::Error>,
+    },
 }
 
 impl Error {
@@ -175,6 +233,11 @@ impl Error {
     /// ```
     pub const fn invalid_setting(setting: &'static str, expected: &'static str) -> Self {
         Self::InvalidSetting { setting, expected }
+    }
+
+    #[cfg(feature = "disk")]
+    pub(crate) fn disk(action: &'static str, path: &std::path::Path, cause: io::Error) -> Self {
+        Self::Disk { action, path: path.into(), cause: Arc::new(cause) }
     }
 
     pub(crate) fn fence(cause: Arc<io::Error>) -> Self {

@@ -56,6 +56,7 @@
 //! | let a listener or a value use its own cache | [`WeakCache`], [`WeakObjectCache`] |
 //! | let one entry expire | [`Entry::time_to_live`] |
 //! | count a memtable against its tenant | [`Tenant::charge`] |
+//! | keep entries on disk, and restart warm | `PoolBuilder::disk`, `CacheBuilder::on_disk`, [`Cache::fetch`] |
 //! | change limits under load | [`Tenant::set_quota`], [`Pool::set_budget`] |
 //! | size the pool by its container | [`PoolBuilder::follow_container`] |
 //! | see where memory and misses go, and what more memory would buy | [`Pool::stats`], [`MissCurve`] |
@@ -72,10 +73,11 @@
 //!
 //! # Features
 //!
-//! None is on by default.
+//! Only `disk` is on by default.
 //!
 //! | feature | adds |
 //! |---|---|
+//! | `disk` | a tier on disk: `Disk`, `Restart` and `Pool::close` |
 //! | `bytes` | `bytes::Bytes` from a [`Handle`], without a copy |
 //! | `serde` | `Serialize` for the statistics |
 //! | `metrics` | `PoolStats::export`, to the `metrics` crate |
@@ -101,6 +103,9 @@ mod reclaim;
 
 mod washer;
 
+#[cfg(feature = "disk")]
+mod disk;
+
 mod pool;
 
 mod typed;
@@ -115,6 +120,8 @@ mod sync;
 
 pub use budget::Quota;
 pub use clock::{Clock, ManualClock};
+#[cfg(feature = "disk")]
+pub use disk::{Disk, Recovery, Restart};
 pub use error::{Error, LoadError};
 pub use notify::Cause;
 pub use policy::Hint;
@@ -126,6 +133,7 @@ pub use pool::{
 };
 #[cfg(blockwash_profile)]
 pub use profile::time_under_locks;
+pub use store::DiskStats;
 pub use typed::{lease, lsm, query, region};
 
 /// Has the snippets in the manual compiled and run.

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use blockwash::{Pool, Quota};
+use blockwash::{Disk, Pool, PoolBuilder, Quota};
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
@@ -38,10 +38,14 @@ fn minimum(place: usize) -> usize {
 }
 
 impl Host {
-    pub fn new(tenants: usize) -> Result<Self> {
+    pub fn new(tenants: usize, disk: Option<Disk>) -> Result<Self> {
         let start = Instant::now();
         let budget = LEAST_BUDGET + (tenants - LARGE_TENANTS) * BUDGET_PER_SMALL_TENANT;
-        let pool = Pool::builder(budget).clock(FaultyClock(start)).build()?;
+        let pool = disk
+            .into_iter()
+            .fold(Pool::builder(budget), PoolBuilder::disk)
+            .clock(FaultyClock(start))
+            .build()?;
         let places = (0..tenants).map(|_| Mutex::default()).collect();
         let host = Self { pool, start, budget, places, tenants: 0.into(), hits: Mutex::default() };
         (0..tenants).for_each(|place| _ = faults::survive(|| host.fill(place)));
@@ -94,7 +98,9 @@ impl Host {
             30..60 => {
                 let max = random.random_range(4 * MIB..2 * self.budget);
                 let min = random.random_range(0..4 * minimum(place));
-                tenant.set_quota(Quota::new(min, max)).expect("a quota that fits");
+                let quota =
+                    Quota::new(min, max).with_disk(0, random.random_range(MIB..4 * self.budget));
+                tenant.set_quota(quota).expect("a quota that fits");
             }
             _ => {}
         }
@@ -126,6 +132,11 @@ impl Host {
 
     /// Checks that every cache did serve values, and that an emptied pool keeps only what leaked.
     pub fn close(&self) -> Result<()> {
+        let (stats, disk) = (self.pool.stats(), self.pool.stats().disk());
+        if stats.disk_size().is_some() {
+            println!("{disk:?}");
+            ensure!(disk.hits() > 0 && disk.errors() == 0, "the disk was never hit, or had errors");
+        }
         for place in 0..self.places.len() {
             while faults::survive(|| self.vacate(place)).is_none() {}
         }

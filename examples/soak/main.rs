@@ -44,6 +44,9 @@ struct Options {
     /// Tenants at a time. Four have every kind of cache, and each other adds 384 KiB to the budget.
     #[arg(long, default_value_t = 4, value_parser = value_parser!(u64).range(LARGE_TENANTS as u64..=20_000))]
     tenants: u64,
+    /// The size of a tier on disk in MiB, in the temporary folder.
+    #[arg(long, value_parser = value_parser!(u64).range(4..=1 << 20))]
+    disk: Option<u64>,
     /// Fixes each thread's choices, but not how the threads interleave.
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -92,9 +95,11 @@ impl Worker {
 }
 
 fn main() -> Result<()> {
-    let Options { seconds, threads, tenants, seed } = Options::parse();
+    let Options { seconds, threads, tenants, disk, seed } = Options::parse();
     faults::exit_on_real_panics();
-    let host = Arc::new(Host::new(tenants as usize)?);
+    let folder = tempfile::tempdir()?;
+    let disk = disk.map(|size| blockwash::Disk::new(folder.path(), size as usize * MIB));
+    let host = Arc::new(Host::new(tenants as usize, disk)?);
     let gate = Arc::new(Barrier::new(threads as usize + 3));
     let seed = |thread: u64| seed.rotate_left(32) ^ thread;
     let mut workers = vec![Worker::start(&host, &gate, seed(0), Host::administer)];

@@ -4,11 +4,13 @@
 //! ```text
 //! cargo run --release --example storage_engine             # a summary
 //! cargo run --release --example storage_engine -- --full   # and then every figure
+//! cargo run --release --example storage_engine -- --restart   # killed, and warm again from disk
 //! ```
 //!
 //! `engine/` is the part to copy, and `engine/get.rs` is its read path.
 
 mod engine;
+mod restart;
 mod workload;
 
 use std::hint::black_box;
@@ -25,15 +27,17 @@ use crate::workload::{Client, ROUNDS, Role, Tally};
 const BUDGET: usize = 32 << 20;
 
 const USAGE: &str = "\
-usage: storage_engine [--full]
+usage: storage_engine [--full | --restart]
 
-  --full  after the summary, print every count, the pool's statistics and further measurements";
+  --full     after the summary, print every count, the pool's statistics and further measurements
+  --restart  instead, add a disk, kill a run halfway, and start again warm";
 
 fn main() -> Result<()> {
     let mut is_full = false;
     for argument in std::env::args_os().skip(1) {
         match argument.to_str() {
             Some("--full") => is_full = true,
+            Some("--restart") => return restart::main(),
             Some("-h" | "--help") => {
                 println!("{USAGE}");
                 return Ok(());

@@ -14,6 +14,8 @@ pub mod arena;
 pub mod budget;
 #[path = "../../src/clock.rs"]
 mod clock;
+#[path = "../../src/disk/mod.rs"]
+pub mod disk;
 #[path = "../../src/error.rs"]
 mod error;
 #[path = "../../src/event.rs"]

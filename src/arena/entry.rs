@@ -351,6 +351,14 @@ impl<'a> Entry<'a> {
         unsafe { Contents { key: &*key, value: &*value } }
     }
 
+    /// What loads, listeners and the disk know its key by. An object's key starts with its own hash, and what
+    /// may follow only tells it from others with that hash.
+    #[inline]
+    pub fn load_key(self) -> &'a [u8] {
+        let key = self.contents().key;
+        if self.weight() > 0 { &key[..8] } else { key }
+    }
+
     /// The value, if this is the entry of `key` in `generation`.
     #[inline(always)]
     pub fn value_of(self, generation: GenerationId, key: &[u8]) -> Option<&'a [u8]> {

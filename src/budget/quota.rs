@@ -29,6 +29,8 @@ pub struct Quota {
     min: usize,
     max: usize,
     weight: u32,
+    disk_min: usize,
+    disk_max: usize,
 }
 
 impl Quota {
@@ -40,7 +42,7 @@ impl Quota {
 
     /// The figures are checked when a tenant gets them.
     pub const fn new(min: usize, max: usize) -> Self {
-        Self { min, max, weight: 1 }
+        Self { min, max, weight: 1, disk_min: 0, disk_max: Self::NO_MAX }
     }
 
     /// Multiplies what the tenant's entries are worth beside other tenants', for the memory above the
@@ -66,6 +68,28 @@ impl Quota {
         Self { max, ..self }
     }
 
+    /// The tenant's minimum and maximum on the pool's disk, which are lent out in the same way. By default
+    /// it has neither. A maximum of zero keeps it off the disk, and a pool without one ignores both.
+    ///
+    /// ```
+    /// let quota = blockwash::Quota::new(0, 1 << 30).with_disk(1 << 30, 20 << 30);
+    /// assert_eq!((quota.disk_min(), quota.disk_max()), (1 << 30, 20 << 30));
+    /// ```
+    #[must_use]
+    pub const fn with_disk(self, min: usize, max: usize) -> Self {
+        Self { disk_min: min, disk_max: max, ..self }
+    }
+
+    /// See [`with_disk`](Self::with_disk).
+    pub const fn disk_min(&self) -> usize {
+        self.disk_min
+    }
+
+    /// See [`with_disk`](Self::with_disk).
+    pub const fn disk_max(&self) -> usize {
+        self.disk_max
+    }
+
     /// See [`with_weight`](Self::with_weight).
     pub const fn weight(&self) -> u32 {
         self.weight
@@ -82,13 +106,17 @@ impl Quota {
     }
 
     pub(crate) fn check(self) -> Result<(), Error> {
-        let Self { min, max, weight } = self;
+        let Self { min, max, weight, disk_min, disk_max } = self;
         if weight == 0 {
             Err(Error::invalid_setting("a quota's weight", "at least 1"))
         } else if min > max {
             Err(Error::MinimumAboveMaximum { min, max })
         } else if max < Self::SMALLEST_MAX {
             Err(Error::MaximumTooSmall { max, least: Self::SMALLEST_MAX })
+        } else if disk_min > disk_max {
+            Err(Error::MinimumAboveMaximum { min: disk_min, max: disk_max })
+        } else if (1..Self::SMALLEST_MAX).contains(&disk_max) {
+            Err(Error::MaximumTooSmall { max: disk_max, least: Self::SMALLEST_MAX })
         } else {
             Ok(())
         }

@@ -106,8 +106,15 @@ impl<'a, 's, N: PinHooks> Swept<'a, 's, N> {
     /// overwritten or removed it meanwhile.
     #[inline(always)]
     pub fn evict(self, unlinked: &mut Unlinked) -> bool {
+        self.evict_after(unlinked, || ())
+    }
+
+    /// The same, and if the entry is still linked runs `last` first, under its key's lock.
+    #[inline(always)]
+    pub fn evict_after(self, unlinked: &mut Unlinked, last: impl FnOnce()) -> bool {
         self.sweep.gone.set(true);
         let evicted = self.if_still_linked(|home, link| {
+            last();
             home.erase(link);
             // SAFETY: links are taken and moved under the lock of their key's home.
             unsafe { self.item.entry.take_link() }

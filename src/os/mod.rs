@@ -3,6 +3,8 @@
 mod barrier;
 mod bytes;
 mod column;
+#[cfg(feature = "disk")]
+pub mod file;
 mod fork;
 mod mapping;
 mod memory;

@@ -166,6 +166,17 @@ impl Mark {
         Self(usage | self.0 & Self::PROBED | now.to_bits() << Self::TICK_SHIFT)
     }
 
+    /// The same usage with another tick, for another clock. Any bits give a valid mark.
+    #[cfg(feature = "disk")]
+    pub fn at(self, tick: Tick) -> Self {
+        match self.usage() {
+            Usage::Reused { uses, gap } => {
+                Self::new(Usage::Reused { uses, gap: gap.min(GAPS as u32 - 1) }, tick)
+            }
+            usage => Self::new(usage, tick),
+        }
+    }
+
     /// Whether its block keeps a copy of this mark, for rankings.
     #[inline(always)]
     pub fn is_probed(self) -> bool {
@@ -237,6 +248,17 @@ impl Ghost {
         let tick = mark.tick().to_bits();
         let ghost = Self(Self::tag(hash) | mark.uses() << Tick::BITS | tick);
         (mark.stream() != Stream::Scan).then_some(ghost)
+    }
+
+    #[cfg(feature = "disk")]
+    pub fn age(self, now: Tick) -> u32 {
+        now.since(Tick::new(self.0))
+    }
+
+    /// The same with another tick, for another clock.
+    #[cfg(feature = "disk")]
+    pub fn at(self, tick: Tick) -> Self {
+        Self(self.0 >> Tick::BITS << Tick::BITS | tick.to_bits())
     }
 
     /// Takes bits from the low half of the hash, since tables are addressed by the high half.

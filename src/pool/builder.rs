@@ -43,6 +43,8 @@ pub(super) struct Settings {
     pub bounds: Bounds,
     pub listener: Option<Box<Listener>>,
     pub remove_on_drop: bool,
+    #[cfg(feature = "disk")]
+    pub on_disk: Option<(crate::disk::Restart, Option<crate::disk::Codec>)>,
 }
 
 impl Settings {
@@ -56,6 +58,8 @@ impl Settings {
             bounds: Bounds::NONE,
             listener: None,
             remove_on_drop: false,
+            #[cfg(feature = "disk")]
+            on_disk: None,
         }
     }
 }
@@ -208,6 +212,15 @@ impl<'t, K: Data + ?Sized, V: Data + ?Sized> CacheBuilder<'t, K, V> {
                 listener(key, value, cause);
             }
         }));
+        self
+    }
+
+    /// Keeps what is evicted on the pool's [disk](crate::PoolBuilder::disk), if it has one. Loaders,
+    /// conditional writes and [`fetch`](Cache::fetch) look there after a miss. All other lookups, and what
+    /// a removal returns, are of memory alone.
+    #[cfg(feature = "disk")]
+    pub fn on_disk(mut self, restart: crate::disk::Restart) -> Self {
+        self.settings.on_disk = Some((restart, None));
         self
     }
 

@@ -46,6 +46,19 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
         self.entry(key).get()
     }
 
+    /// The key's value, from memory or else from the pool's disk. One from disk is in memory again afterwards.
+    ///
+    /// It does not wait for loads. In a cache that is not on disk it is [`get`](Self::get).
+    #[inline]
+    pub fn fetch(&self, key: &K) -> Option<Ref<'_, V>> {
+        self.entry(key).fetch()
+    }
+
+    /// Like [`fetch`](Self::fetch), on any async runtime.
+    pub async fn fetch_async(&self, key: &K) -> Option<Ref<'_, V>> {
+        self.entry(key).fetch_async().await
+    }
+
     /// Looks up many keys, in order. Faster than one at a time, because the waits for memory
     /// overlap. Each lookup happens when the iterator reaches it. The keys may be borrowed or owned.
     ///

@@ -136,7 +136,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     ///
     /// As for [`insert`](Self::insert), but a refusal removes nothing.
     pub fn insert_if_absent(self, value: &V) -> Result<bool, Error> {
-        if self.cache.reads().find(self.key).is_some() {
+        if self.current().is_some() {
             return Ok(false);
         }
         self.cache.writes().store(self.key, value.as_bytes(), self.options, Condition::Absent)
@@ -182,7 +182,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
         self,
         mut update: impl FnMut(Option<&V>) -> Option<T>,
     ) -> Result<Option<Ref<'a, V>>, Error> {
-        let mut old = self.cache.reads().find(self.key);
+        let mut old = self.current();
         self.cache.reads().count_lookup(old.as_ref(), self.options.hint);
         loop {
             let unchanged = old.as_ref().map_or(Condition::Absent, Condition::on);
@@ -196,7 +196,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
             } else if self.cache.writes().remove_if(self.key, self.options, unchanged)?.is_some() {
                 return Ok(None);
             }
-            old = self.cache.reads().find(self.key);
+            old = self.current();
         }
     }
 
@@ -235,7 +235,7 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     }
 
     fn find_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Found<'a>> {
-        self.cache.reads().find(self.key).filter(|found| Self::value_in(found).is_some_and(accept))
+        self.current().filter(|found| Self::value_in(found).is_some_and(accept))
     }
 
     fn value_in<'f>(found: &'f Found<'_>) -> Option<&'f V> {

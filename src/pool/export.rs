@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use metrics::{Label, counter, gauge};
 
 use super::stats::{PoolStats, Usage};
+use crate::store::DiskStats;
 use crate::sync::{Mutex, lock};
 
 /// How many removed tenants and caches have their counts remembered, in case their names return.
@@ -71,6 +72,7 @@ impl PoolStats {
     /// The series are `blockwash_pool_*`, `blockwash_washer_*`, `blockwash_tenant_*` and
     /// `blockwash_cache_*`, named after the snapshot's methods, with `_total` after counters. They
     /// are labelled `pool` with the name given here, and `tenant` and `cache` where those apply.
+    /// A pool with a disk has the methods of [`DiskStats`] too, after `disk_`.
     ///
     /// The gauges of a tenant or cache that has been removed are set to zero. If its name is used
     /// again, the counters go on from where they were.
@@ -87,6 +89,11 @@ impl PoolStats {
         pool.gauge("bytes", self.bytes());
         pool.gauge("index_bytes", self.index_bytes());
 
+        let has_disk = self.disk_size().is_some();
+        if let Some(size) = self.disk_size() {
+            pool.gauge("disk_size", size);
+            pool.disk_gauges(self.disk());
+        }
         let (washer, work) =
             (Series { level: "washer", labels: pool.labels.clone() }, self.washer());
         washer.counter("blocks_washed", work.blocks_washed());
@@ -104,6 +111,10 @@ impl PoolStats {
             present.push((names(None), stats.serial.0, stats.usage));
             tenant.gauge("min_bytes", stats.quota().min());
             tenant.gauge("max_bytes", stats.quota().max().min(self.budget()));
+            if let Some(size) = self.disk_size() {
+                tenant.gauge("disk_min_bytes", stats.quota().disk_min());
+                tenant.gauge("disk_max_bytes", stats.quota().disk_max().min(size));
+            }
             tenant.gauge("weight", stats.quota().weight() as usize);
             tenant.gauge("charged_bytes", stats.charged_bytes());
             tenant.gauge("outside_bytes", stats.outside_bytes());
@@ -129,11 +140,17 @@ impl PoolStats {
             };
             let gauges = ["bytes", "entries", "pinned_bytes"].iter().chain(own);
             gauges.for_each(|figure| series(&names).gauge(figure, 0));
+            if has_disk {
+                series(&names).disk_gauges(DiskStats::default());
+            }
             if names.2.is_none() {
+                for figure in ["disk_min_bytes", "disk_max_bytes"].iter().filter(|_| has_disk) {
+                    series(&names).gauge(figure, 0);
+                }
                 series(&names).miss_curve(Some([0.0; 3]));
             }
         }
-        present.iter().for_each(|(names, _, usage)| series(names).usage(usage));
+        present.iter().for_each(|(names, _, usage)| series(names).usage(usage, has_disk));
     }
 }
 
@@ -167,7 +184,7 @@ impl Series {
             .absolute(value);
     }
 
-    fn usage(&self, usage: &Usage) {
+    fn usage(&self, usage: &Usage, has_disk: bool) {
         self.gauge("bytes", usage.bytes);
         self.gauge("entries", usage.entries);
         self.gauge("pinned_bytes", usage.pinned_bytes);
@@ -182,5 +199,20 @@ impl Series {
         self.counter("expiries", usage.expiries);
         self.counter("rescued_bytes", usage.rescued_bytes);
         self.counter("listener_panics", usage.listener_panics);
+        if has_disk {
+            self.disk_gauges(usage.disk);
+            self.counter("disk_hits", usage.disk.hits);
+            self.counter("disk_reads", usage.disk.reads);
+            self.counter("disk_writes", usage.disk.writes);
+            self.counter("disk_written_bytes", usage.disk.written_bytes);
+            self.counter("disk_drops", usage.disk.drops);
+            self.counter("disk_errors", usage.disk.errors);
+        }
+    }
+
+    fn disk_gauges(&self, disk: DiskStats) {
+        self.gauge("disk_bytes", disk.bytes);
+        self.gauge("disk_memory_bytes", disk.memory_bytes);
+        self.gauge("disk_entries", disk.entries);
     }
 }

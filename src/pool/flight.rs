@@ -7,7 +7,7 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, PoisonError};
+use std::sync::{Arc, OnceLock, PoisonError};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use ahash::RandomState;
 
 use super::failures::FailureCounts;
 use super::raw::{RawKey, Target};
+use crate::arena::Expiry;
 use crate::store::{Generation, Group};
 use crate::sync::{AtomicUsize, Condvar, DashMap, Mutex, lock};
 
@@ -67,8 +68,7 @@ impl Flights {
         let known = flights.iter().position(|flight| flight.is_for(key));
         if let Some(at) = known {
             // A load that began before its group was dropped may be fetching an old value.
-            if !flights[at].generation.has_dropped(flights[at].group.as_ref().map(|it| it.hold.uid))
-            {
+            if !flights[at].is_dropped() {
                 if failures >= FailureCounts::MOST {
                     return Role::Loner;
                 }
@@ -82,6 +82,8 @@ impl Flights {
             key: key.bytes().into(),
             generation: Arc::clone(generation),
             group,
+            promotion: OnceLock::new(),
+            is_promoted: false.into(),
             full_key: full_key.take(),
             failures: failures.into(),
             waiters: 0.into(),
@@ -157,11 +159,20 @@ struct State {
     vacant: Vec<usize>,
 }
 
+/// What a value from disk has in place of its load's options.
+pub struct Promotion {
+    pub group: Option<Group>,
+    pub expiry: Option<Expiry>,
+}
+
 pub struct Flight {
     hash: u64,
     pub key: Box<[u8]>,
     pub generation: Arc<Generation>,
-    pub group: Option<Group>,
+    group: Option<Group>,
+    /// For a copy that has been found on disk, and whether that has proved to be good.
+    pub promotion: OnceLock<Promotion>,
+    pub is_promoted: std::sync::atomic::AtomicBool,
     pub full_key: Option<FullKey>,
     /// The most loads that one of its callers has seen fail, and how many are waiting. Both are advice.
     pub failures: std::sync::atomic::AtomicU32,
@@ -180,7 +191,21 @@ fn this_thread() -> usize {
 
 impl Flight {
     pub fn target(&self) -> Target<'_> {
-        Target { generation: &self.generation, group: self.group.as_ref().map(|it| &it.hold) }
+        let group = self.promotion().map_or(&self.group, |it| &it.group);
+        Target { generation: &self.generation, group: group.as_ref().map(|it| &it.hold) }
+    }
+
+    /// Only its leader may ask.
+    #[inline]
+    pub fn promotion(&self) -> Option<&Promotion> {
+        self.promotion.get().filter(|_| self.is_promoted.load(Relaxed))
+    }
+
+    fn is_dropped(&self) -> bool {
+        let has_dropped = |group: &Option<Group>| {
+            self.generation.has_dropped(group.as_ref().map(|it| it.hold.uid))
+        };
+        has_dropped(&self.group) || self.promotion.get().is_some_and(|it| has_dropped(&it.group))
     }
 
     fn is_for(&self, key: RawKey<'_, '_>) -> bool {

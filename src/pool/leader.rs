@@ -43,8 +43,15 @@ impl<'a, T> Turn<'a, T> {
             ))
         });
         let Options { hint, time_to_live, is_task, .. } = options;
-        let leader =
-            |flight| Leader { cache, flight, hint, time_to_live, is_task, stage: Stage::Running };
+        let leader = |flight| Leader {
+            cache,
+            flight,
+            hint,
+            time_to_live,
+            is_task,
+            stage: Stage::Running,
+            is_promoted: false,
+        };
         match role {
             Ok(Role::Waiter(flight)) => {
                 let waiting = Waiting { flight, place: None };
@@ -88,10 +95,12 @@ pub struct Leader<'a> {
     pub cache: &'a RawCache,
     /// `None` for a load that will not be cached or shared.
     pub flight: Option<Arc<Flight>>,
-    hint: Hint,
-    time_to_live: Option<u64>,
+    pub hint: Hint,
+    pub time_to_live: Option<u64>,
     is_task: bool,
     pub stage: Stage,
+    /// Whether its value is from the disk, and so is no load.
+    pub is_promoted: bool,
 }
 
 impl<'a> Leader<'a> {
@@ -103,6 +112,7 @@ impl<'a> Leader<'a> {
             time_to_live: None,
             is_task: false,
             stage: Stage::Running,
+            is_promoted: false,
         }
     }
 
@@ -131,7 +141,7 @@ impl<'a> Leader<'a> {
 
     /// Returns once the listener has heard of the key's last entry, so that it undoes nothing that the
     /// loader does.
-    fn prepare(self) -> Self {
+    pub fn prepare(self) -> Self {
         self.report_lapsed();
         self.flight
             .iter()
@@ -140,7 +150,7 @@ impl<'a> Leader<'a> {
         self
     }
 
-    async fn prepare_async(mut self) -> Self {
+    pub async fn prepare_async(mut self) -> Self {
         (self.is_task, self.stage) = (true, Stage::Cancellable);
         if let Some(flight) = &self.flight {
             listening::await_eviction_async(self.cache, &flight.key, self.report_lapsed()).await;
@@ -170,8 +180,11 @@ impl<'a> Leader<'a> {
 
     /// Ends the load. Any waiters get what `share` returns.
     pub fn land<T: Any + Send + Sync>(mut self, share: impl FnOnce() -> T) {
-        self.cache.events.loads.fetch_add(1, Relaxed);
-        self.end(|| Some(Arc::new(share())));
+        self.cache.events.loads.fetch_add((!self.is_promoted).into(), Relaxed);
+        // A copy may have expired before a waiter came, so they look it up for themselves.
+        let is_shared =
+            self.flight.as_ref().and_then(|it| it.promotion()).is_none_or(|it| it.expiry.is_none());
+        self.end(|| is_shared.then(|| Arc::new(share()) as _));
     }
 
     pub fn land_nothing<T>(self) -> Option<T> {
@@ -249,6 +262,14 @@ impl Drop for Waiting {
 pub enum Arrival<'a, T> {
     Value(T),
     Leader(Leader<'a>),
+}
+
+impl<'a, T> Arrival<'a, T> {
+    pub fn of<V>(recalled: Result<V, Leader<'a>>, wrap: impl Fn(Option<V>) -> Option<T>) -> Self {
+        recalled.map_or_else(Self::Leader, |it| {
+            Self::Value(wrap(Some(it)).expect("only nothing is declined"))
+        })
+    }
 }
 
 /// One key of either kind of cache.

@@ -14,7 +14,9 @@ use super::raw::{Condition, Found, Task, is_pending};
 use super::reservation::Reservation;
 use crate::Error;
 use crate::arena::Held;
-use crate::store::BlockMeta;
+use crate::store::{BlockMeta, Recalled};
+
+const ACCEPTED: &str = "a `Data` type rejected bytes that it had just accepted";
 
 /// What [`Entry::claim`](crate::Entry::claim) found. It lets a caller fetch several missing values
 /// in one request.
@@ -114,6 +116,54 @@ impl<'a, V: Data + ?Sized> Load<'a, V> {
         let bytes = value.as_bytes();
         let cached = self.leader.store_async(|leader, task| store(leader, bytes, task)).await;
         self.land_bytes(cached.ok().flatten(), bytes)
+    }
+
+    /// Ends the load with the key's value from the pool's disk.
+    ///
+    /// # Errors
+    ///
+    /// Gives itself back if there is none, and at once if the cache is not on disk.
+    pub fn fetch(self) -> Result<Ref<'a, V>, Self> {
+        match self.key_on_disk() {
+            Some(key) => self.recall(&key),
+            None => Err(self),
+        }
+    }
+
+    /// Like [`fetch`](Self::fetch), on any async runtime. Dropping the future cancels the load.
+    ///
+    /// # Errors
+    ///
+    /// As for [`fetch`](Self::fetch).
+    pub async fn fetch_async(self) -> Result<Ref<'a, V>, Self> {
+        match self.key_on_disk() {
+            Some(key) => self.recall_async(&key).await,
+            None => Err(self),
+        }
+    }
+
+    fn key_on_disk(&self) -> Option<Box<[u8]>> {
+        self.leader.flight.as_ref().filter(|_| self.leader.has_disk()).map(|it| it.key.clone())
+    }
+
+    fn accept(&mut self, copy: Option<Recalled>) -> Option<Recalled> {
+        let copy = copy?.aligned(V::ALIGN);
+        V::from_bytes(copy.value())?;
+        self.leader.adopt(&copy).map(|()| copy)
+    }
+
+    pub(super) fn recall(mut self, key: &[u8]) -> Result<Ref<'a, V>, Self> {
+        let Some(copy) = self.accept(self.leader.read_copy(key)) else { return Err(self) };
+        let cached = store(&self.leader, copy.value(), None);
+        Ok(self.land_bytes(cached.ok().flatten(), copy.value()).expect(ACCEPTED))
+    }
+
+    pub(super) async fn recall_async(mut self, key: &[u8]) -> Result<Ref<'a, V>, Self> {
+        let copy = self.leader.read_copy_async(key).await;
+        let Some(copy) = self.accept(copy) else { return Err(self) };
+        let cached =
+            self.leader.store_async(|leader, task| store(leader, copy.value(), task)).await;
+        Ok(self.land_bytes(cached.ok().flatten(), copy.value()).expect(ACCEPTED))
     }
 
     fn land_bytes(self, cached: Option<Found<'a>>, bytes: &[u8]) -> Result<Ref<'a, V>, Error> {

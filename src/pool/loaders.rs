@@ -8,7 +8,8 @@ use super::flight::Outcome;
 use super::handle::Ref;
 use super::leader::{Arrival, Leader, Loadable, Stage, Turn, arrive_async, run, run_async};
 use super::load::{Claim, Load, Wait};
-use super::raw::RawCache;
+use super::promotion::promotions;
+use super::raw::{Condition, Found, RawCache};
 use crate::LoadError;
 
 /// The loaders of an entry of either kind. It has a field `patience`, a method `raw`, and methods
@@ -21,7 +22,7 @@ macro_rules! loaders {
             self,
             loader: impl FnOnce() -> Result<$loaded, E>,
         ) -> Result<$value, LoadError<E>> {
-            match self.arrive(self.patience, |found| found)? {
+            match self.reach(|found| found)? {
                 Arrival::Value(value) => Ok(value),
                 Arrival::Leader(leader) => {
                     let loaded = run(leader.flight.as_deref(), loader).map_err(LoadError::Loader)?;
@@ -35,7 +36,7 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = Result<$loaded, E>>,
         ) -> Result<$value, LoadError<E>> {
-            let mut leader = match arrive_async(&self, |found| found).await? {
+            let mut leader = match self.reach_async(|found| found).await? {
                 Arrival::Value(value) => return Ok(value),
                 Arrival::Leader(leader) => leader,
             };
@@ -50,7 +51,7 @@ macro_rules! loaders {
             self,
             loader: impl FnOnce() -> Result<Option<$loaded>, E>,
         ) -> Result<Option<$value>, LoadError<E>> {
-            match self.arrive(self.patience, Some)? {
+            match self.reach(Some)? {
                 Arrival::Value(value) => Ok(value),
                 Arrival::Leader(leader) => {
                     match run(leader.flight.as_deref(), loader).map_err(LoadError::Loader)? {
@@ -66,7 +67,7 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = Result<Option<$loaded>, E>>,
         ) -> Result<Option<$value>, LoadError<E>> {
-            let mut leader = match arrive_async(&self, Some).await? {
+            let mut leader = match self.reach_async(Some).await? {
                 Arrival::Value(value) => return Ok(value),
                 Arrival::Leader(leader) => leader,
             };
@@ -81,7 +82,7 @@ macro_rules! loaders {
         /// cannot wait any longer, or would wait for itself, runs its loader and caches nothing.
         #[inline]
         pub fn get_or_insert_with<$($parameter)*>(self, loader: impl FnOnce() -> $loaded) -> $value {
-            let leader = match self.arrive(self.patience, |found| found) {
+            let leader = match self.reach(|found| found) {
                 Ok(Arrival::Value(value)) => return value,
                 Ok(Arrival::Leader(leader)) => leader,
                 Err::<_, LoadError<()>>(_) => Leader::alone(self.raw()),
@@ -95,7 +96,7 @@ macro_rules! loaders {
             self,
             loader: impl Future<Output = $loaded>,
         ) -> $value {
-            let mut leader = match arrive_async(&self, |found| found).await {
+            let mut leader = match self.reach_async(|found| found).await {
                 Ok(Arrival::Value(value)) => return value,
                 Ok(Arrival::Leader(leader)) => leader,
                 Err::<_, LoadError<()>>(_) => Leader::alone(self.raw()),
@@ -130,12 +131,14 @@ impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
 }
 
 impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
-    /// Gets the value, or else the duty to load it, or else a way to wait for it. Never blocks.
+    /// Gets the value, or else the duty to load it, or else a way to wait for it. Never blocks, so it
+    /// leaves the disk to [`Load::fetch`].
     pub fn claim(self) -> Claim<'a, V> {
         self.get().map_or_else(|| Claim::new(self.after_miss(0)), Claim::Hit)
     }
 
     loaders!(Cache, Ref<'a, V>, [T: Borrow<V>,] T);
+    promotions!(Cache, Ref<'a, V>, Found<'a>);
 
     /// Like [`get_or_load`](Self::get_or_load), but `fill` writes the value's `len` bytes where
     /// they will stay.
@@ -145,7 +148,7 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Ref<'a, V>, LoadError<E>> {
-        let leader = match self.arrive(self.patience, |found| found)? {
+        let leader = match self.reach(|found| found)? {
             Arrival::Value(value) => return Ok(value),
             Arrival::Leader(leader) => leader,
         };
@@ -162,7 +165,7 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
         len: usize,
         fill: impl AsyncFnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Ref<'a, V>, LoadError<E>> {
-        let leader = match arrive_async(&self, |found| found).await? {
+        let leader = match self.reach_async(|found| found).await? {
             Arrival::Value(value) => return Ok(value),
             Arrival::Leader(leader) => leader,
         };
@@ -179,6 +182,31 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
 
     fn raw(&self) -> &'a RawCache {
         self.cache
+    }
+
+    fn lower_key(&self) -> &[u8] {
+        self.key
+    }
+
+    fn find(&self) -> Option<Found<'a>> {
+        self.cache.reads().find(self.key)
+    }
+
+    /// Ends the key's copy on disk, unless it has a value in memory. Returns whether it has none.
+    fn forget(&self) -> bool {
+        !matches!(
+            self.cache.writes().remove_if(self.key, self.options, Condition::Absent),
+            Ok(None)
+        )
+    }
+
+    #[inline(never)]
+    fn recall(&self, leader: Leader<'a>) -> Result<Ref<'a, V>, Leader<'a>> {
+        Load::new(leader).recall(self.key).map_err(|load| load.leader)
+    }
+
+    async fn recall_async(&self, leader: Leader<'a>) -> Result<Ref<'a, V>, Leader<'a>> {
+        Load::new(leader).recall_async(self.key).await.map_err(|load| load.leader)
     }
 
     fn finish(&self, leader: Leader<'a>, loaded: impl Borrow<V>) -> Option<Ref<'a, V>> {

@@ -27,8 +27,7 @@ impl Drop for Membership {
     fn drop(&mut self) {
         if let Some(cache) = &self.owned {
             // The name may belong to a newer cache by now.
-            self.tenant
-                .remove_cache_if(&cache.cache_meta.name, |current| Arc::ptr_eq(current, cache));
+            self.tenant.end_cache(&cache.cache_meta.name, Some(cache));
         }
     }
 }
@@ -117,6 +116,7 @@ macro_rules! cache_methods {
         pub fn set_priority(&self, priority: u32) -> Result<(), $crate::Error> {
             let priority = $crate::pool::membership::checked_priority(priority)?;
             self.core.raw.cache_meta.priority.store(priority, std::sync::atomic::Ordering::Relaxed);
+            self.core.raw.cache_meta.lower().inspect(|lower| lower.set_priority(priority));
             Ok(())
         }
 

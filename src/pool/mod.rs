@@ -9,6 +9,8 @@ mod charge;
 mod container;
 mod curve;
 mod data;
+#[cfg(feature = "disk")]
+mod disk;
 mod entry;
 #[cfg(feature = "metrics")]
 mod export;
@@ -21,6 +23,7 @@ mod loaders;
 mod membership;
 mod object;
 mod pool_builder;
+mod promotion;
 mod raw;
 mod reservation;
 mod stats;
@@ -80,6 +83,9 @@ pub struct Pool(Arc<Shared>);
 struct Shared {
     /// Comes first, so that the threads have ended before anything else is dropped.
     _threads: Threads,
+    /// Comes before the tenants, whose end is then not taken for their removal.
+    #[cfg(feature = "disk")]
+    disk: Option<crate::disk::OwnedTier>,
     washer: Arc<Washer>,
     follower: Option<container::Follower>,
     flights: Arc<Flights>,
@@ -110,30 +116,30 @@ impl Pool {
         PoolBuilder::new(budget)
     }
 
-    /// Adds a tenant. It shares nothing with an earlier tenant of that name.
+    /// Adds a tenant. It shares nothing with a tenant of that name that has been removed.
     ///
     /// # Errors
     ///
     /// [`Error::DuplicateTenant`], [`Error::MinimumAboveMaximum`], [`Error::MaximumTooSmall`],
-    /// [`Error::MinimumsExceedBudget`], or [`Error::NoRoom`] for its own bookkeeping.
+    /// [`Error::MinimumsExceedBudget`], [`Error::DiskMinimumsExceedSize`], or [`Error::NoRoom`] for its own bookkeeping.
     pub fn add_tenant(&self, name: &str, quota: Quota) -> Result<Tenant, Error> {
-        let duplicate = || Error::DuplicateTenant { name: name.to_owned() };
         if self.tenant(name).is_some() {
-            return Err(duplicate());
+            return Err(Error::DuplicateTenant { name: name.to_owned() });
         }
         quota.check()?;
         // This may wash, and so call listeners. The name is claimed only afterwards.
         let state = Arc::new(TenantState::open(self.washer(), name, quota)?);
-        let ours = Arc::ptr_eq(
-            &self.0.tenants.entry(name.into()).or_insert_with(|| Arc::clone(&state)),
-            &state,
-        );
-        if !ours {
-            state.close();
-            return Err(duplicate());
-        }
+        self.claim_name(&state).inspect_err(|_| state.close())?;
         event!(INFO, "tenant added", tenant = name, min = quota.min(), max = quota.max());
         Ok(Tenant::new(state, self))
+    }
+
+    fn claim_name(&self, state: &Arc<TenantState>) -> Result<(), Error> {
+        #[cfg(feature = "disk")]
+        let _names = self.add_tenant_to_disk(state)?;
+        let owner = self.0.tenants.entry(state.name.clone()).or_insert_with(|| Arc::clone(state));
+        let duplicate = || Error::DuplicateTenant { name: state.name.to_string() };
+        Arc::ptr_eq(&owner, state).then_some(()).ok_or_else(duplicate)
     }
 
     /// The tenant of this name.
@@ -145,8 +151,13 @@ impl Pool {
     /// there was one.
     ///
     /// Handles on its caches miss from then on, and their inserts fail with [`Error::Removed`].
+    /// What the name has on disk goes for good, even if it has not been added since a restart.
     pub fn remove_tenant(&self, name: &str) -> bool {
+        #[cfg(feature = "disk")]
+        let names = self.remove_tenant_from_disk(name);
         let Some((_, state)) = self.0.tenants.remove(name) else { return false };
+        #[cfg(feature = "disk")]
+        drop(names);
         state.close();
         event!(INFO, "tenant removed", tenant = name);
         true
@@ -155,6 +166,8 @@ impl Pool {
     /// Drops the entries of all caches, as [`Cache::clear`] does.
     pub fn clear(&self) {
         self.tenants().iter().for_each(|tenant| tenant.clear());
+        #[cfg(feature = "disk")]
+        self.0.disk.iter().for_each(|disk| disk.clear_stores(None));
     }
 
     /// The budget, in bytes.
@@ -174,6 +187,8 @@ impl Pool {
     /// Nothing changes then.
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
         self.washer().set_budget(budget::checked_budget(budget)?)?;
+        #[cfg(feature = "disk")]
+        self.0.disk.iter().for_each(|disk| disk.meet_limits());
         event!(INFO, "budget changed", budget = budget);
         Ok(())
     }
@@ -181,12 +196,14 @@ impl Pool {
     /// Does now what the background washer would: removes expired entries, frees the blocks that
     /// hold little or nothing any more, drops the objects that have left their caches, and resizes
     /// the index. A pool that [follows its container](PoolBuilder::follow_container) first adjusts
-    /// its budget.
+    /// its budget. One with a disk returns once the writes that are due or under way have been made.
     pub fn wash(&self) {
         if let Some(follower) = &self.0.follower {
             follower.wash(self.washer());
         }
         self.washer().wash_all();
+        #[cfg(feature = "disk")]
+        self.0.disk.iter().for_each(|disk| disk.wash());
     }
 
     /// The time on the pool's [`Clock`](crate::Clock).

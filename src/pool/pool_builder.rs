@@ -9,6 +9,8 @@ use dashmap::DashMap;
 use super::flight::Flights;
 use super::{Pool, Shared, container};
 use crate::budget::checked_budget;
+#[cfg(feature = "disk")]
+use crate::disk::{Disk, Tier};
 use crate::washer::{Threads, Washer};
 use crate::{Clock, Error};
 
@@ -27,11 +29,20 @@ pub struct PoolBuilder {
     background_washer: bool,
     clock: Option<Box<dyn Clock>>,
     container: container::Settings,
+    #[cfg(feature = "disk")]
+    disk: Option<Disk>,
 }
 
 impl PoolBuilder {
     pub(super) fn new(budget: usize) -> Self {
-        Self { budget, background_washer: true, clock: None, container: Default::default() }
+        Self {
+            budget,
+            background_washer: true,
+            clock: None,
+            container: Default::default(),
+            #[cfg(feature = "disk")]
+            disk: None,
+        }
     }
 
     /// Whether a thread keeps room ready. The default is true.
@@ -97,6 +108,17 @@ impl PoolBuilder {
         self
     }
 
+    /// Gives the pool a tier on disk, for the caches that are made [`on_disk`](crate::CacheBuilder::on_disk).
+    ///
+    /// `build` then reads what an earlier pool has left there. It changes nothing in the folder if it fails with
+    /// [`Error::FolderInUse`], [`Error::ForeignFile`], [`Error::NotEnoughSpace`] or [`Error::NewerFormat`], or
+    /// with [`Error::Disk`] for want of permission.
+    #[cfg(feature = "disk")]
+    pub fn disk(mut self, disk: Disk) -> Self {
+        self.disk = Some(disk);
+        self
+    }
+
     /// Makes the pool.
     ///
     /// # Errors
@@ -110,6 +132,8 @@ impl PoolBuilder {
         let follower = self.container.start(&washer)?;
         Ok(Pool(Arc::new(Shared {
             _threads: Threads::start(&washer, follower.clone().map(|it| it.timer()))?,
+            #[cfg(feature = "disk")]
+            disk: self.disk.map(|disk| Tier::open(&disk, &washer)).transpose()?,
             washer,
             follower,
             flights: Arc::new(Flights::new()),

@@ -9,6 +9,7 @@ use super::curve::MissCurve;
 use super::raw::RawCache;
 use super::tenant::TenantState;
 use crate::budget::Quota;
+use crate::store::DiskStats;
 use crate::washer::{PoolReport, TenantReport, Washer, Work};
 
 /// The figures that a cache and a tenant both have.
@@ -29,6 +30,7 @@ pub struct Usage {
     pub rescued_bytes: u64,
     pub pinned_bytes: usize,
     pub listener_panics: u64,
+    pub disk: DiskStats,
 }
 
 /// Where a snapshot came from, which is no part of what it says.
@@ -70,12 +72,13 @@ impl Usage {
             rescued_bytes: self.rescued_bytes.wrapping_add(other.rescued_bytes),
             pinned_bytes: self.pinned_bytes + other.pinned_bytes,
             listener_panics: self.listener_panics.wrapping_add(other.listener_panics),
+            disk: self.disk.plus(other.disk),
         }
     }
 
     /// What happened, without what is held.
     pub fn counts_only(self) -> Self {
-        Self { bytes: 0, entries: 0, pinned_bytes: 0, ..self }
+        Self { bytes: 0, entries: 0, pinned_bytes: 0, disk: self.disk.counts_only(), ..self }
     }
 }
 
@@ -117,6 +120,8 @@ macro_rules! usage_figures {
             rescued_bytes: u64,
             /// Calls of an eviction listener that panicked.
             listener_panics: u64,
+            /// Its figures on disk. A hit there is among the misses above, and not among the loads.
+            disk: DiskStats,
         }
 
         /// Hits as a share of all lookups, or zero if there were none.
@@ -212,6 +217,8 @@ impl TenantStats {
         let caches: Vec<_> =
             raw_caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
         let sum = caches.iter().fold(departed, |sum, cache| sum.plus(cache.usage));
+        #[cfg(feature = "disk")]
+        let sum = Usage { disk: tenant.disk.get().map(|it| it.stats()).unwrap_or_default(), ..sum };
         Self {
             name: tenant.name.to_string(),
             quota: report.quota,
@@ -313,6 +320,8 @@ pub struct PoolStats {
     bytes: usize,
     index_bytes: usize,
     washer: WasherStats,
+    disk_size: Option<usize>,
+    disk: DiskStats,
     tenants: Vec<TenantStats>,
     #[cfg(feature = "metrics")]
     #[cfg_attr(feature = "serde", serde(skip))]
@@ -322,12 +331,17 @@ pub struct PoolStats {
 impl PoolStats {
     pub(super) fn new(pool: &Pool) -> Self {
         let (tenants, washer) = (pool.tenants(), pool.washer());
-        let report = PoolReport::new(washer);
+        let (report, disk) = (PoolReport::new(washer), None);
+        #[cfg(feature = "disk")]
+        let disk = disk.or(pool.0.disk.as_ref().map(|it| (it.size, it.stats())));
+        let (disk_size, disk) = disk.unzip();
         Self {
             budget: report.budget,
             bytes: report.bytes,
             index_bytes: report.index_bytes,
             washer: WasherStats { work: report.work },
+            disk_size,
+            disk: disk.unwrap_or_default(),
             tenants: tenants.iter().map(|tenant| TenantStats::new(tenant, washer)).collect(),
             #[cfg(feature = "metrics")]
             exports: Origin(std::sync::Arc::clone(&pool.0.exports)),
@@ -348,5 +362,9 @@ impl PoolStats {
         index_bytes: usize,
         /// The washer's work.
         washer: WasherStats,
+        /// The size of its disk, if it has one.
+        disk_size: Option<usize>,
+        /// The sums over the tenants that its disk has, whether or not they have been added since a restart.
+        disk: DiskStats,
     }
 }

@@ -116,6 +116,20 @@ impl fmt::Display for PoolStats {
             washer.blocks_washed_by_writers(),
             Size(washer.freed_bytes()),
             Size(washer.rescued_bytes()),
+        )?;
+        let Some((disk_size, disk)) = self.disk_size().map(|it| (it, self.disk())) else {
+            return Ok(());
+        };
+        write!(
+            formatter,
+            "\ndisk: {} of {}, {} entries; {} hits, wrote {}, dropped {}, {} errors",
+            size(disk.bytes()),
+            size(disk_size),
+            disk.entries(),
+            disk.hits(),
+            Size(disk.written_bytes()),
+            disk.drops(),
+            disk.errors(),
         )
     }
 }

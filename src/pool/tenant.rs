@@ -65,6 +65,8 @@ pub(super) struct TenantState {
     /// Where the blocks of all caches without floor or cap are.
     pub owner: Owner,
     caches: Mutex<Caches>,
+    #[cfg(feature = "disk")]
+    pub disk: std::sync::OnceLock<crate::disk::TenantHandle>,
 }
 
 #[derive(Default)]
@@ -111,7 +113,13 @@ impl TenantState {
             bookkeeping: Some(bookkeeping.inspect_err(|_| owner.close())?),
             ..Caches::default()
         };
-        Ok(Self { name: name.into(), owner, caches: Mutex::new(caches) })
+        Ok(Self {
+            name: name.into(),
+            owner,
+            caches: Mutex::new(caches),
+            #[cfg(feature = "disk")]
+            disk: Default::default(),
+        })
     }
 
     pub fn close(&self) {
@@ -122,6 +130,8 @@ impl TenantState {
 
     pub fn clear(&self) {
         self.caches().0.iter().for_each(|cache| cache.clear());
+        #[cfg(feature = "disk")]
+        self.disk.get().inspect(|disk| disk.tier.clear_stores(Some(disk)));
     }
 
     /// Its caches in the order of their names, and what the removed ones had counted.
@@ -202,23 +212,41 @@ impl Tenant {
     /// Drops a cache's entries and frees its name. Returns whether there was one.
     ///
     /// Handles on it miss from then on, and their inserts fail with [`Error::Removed`].
+    /// What the name has on disk goes for good, even if no cache has taken it since a restart.
     pub fn remove_cache(&self, name: &str) -> bool {
-        self.remove_cache_if(name, |_| true)
+        self.end_cache(name, None)
     }
 
-    pub(super) fn remove_cache_if(
-        &self,
-        name: &str,
-        is_it: impl Fn(&Arc<RawCache>) -> bool,
-    ) -> bool {
+    /// With a cache that is `abandoned`, only if that still has the name, and the disk may keep its entries.
+    pub(super) fn end_cache(&self, name: &str, abandoned: Option<&Arc<RawCache>>) -> bool {
+        #[cfg(feature = "disk")]
+        let names = self.pool.lock_names();
         let mut caches = lock(&self.state.caches);
-        let found = caches.by_name.get(name).is_some_and(|member| is_it(&member.cache));
-        let Some(member) = found.then(|| caches.by_name.remove(name)).flatten() else {
-            return false;
-        };
-        caches.departed = caches.departed.plus(member.cache.usage().counts_only());
+        let is_it = |member: &Member| abandoned.is_none_or(|it| Arc::ptr_eq(it, &member.cache));
+        let member = caches
+            .by_name
+            .get(name)
+            .is_some_and(is_it)
+            .then(|| caches.by_name.remove(name))
+            .flatten();
+        if let Some(Member { cache, .. }) = &member {
+            caches.departed = caches.departed.plus(cache.usage().counts_only());
+        }
         drop(caches);
-        true
+        member
+            .iter()
+            .filter_map(|it| it.cache.cache_meta.lower())
+            .for_each(|it| it.close(abandoned.is_none()));
+        #[cfg(feature = "disk")]
+        {
+            self.state
+                .disk
+                .get()
+                .filter(|_| abandoned.is_none())
+                .inspect(|disk| disk.remove_store(name));
+            drop(names);
+        }
+        member.is_some()
     }
 
     /// Drops the entries of all its caches, as [`Cache::clear`] does.
@@ -282,7 +310,10 @@ impl Tenant {
     /// [`Error::Removed`]. Nothing changes then.
     pub fn set_quota(&self, quota: Quota) -> Result<(), Error> {
         quota.check()?;
-        self.pool.washer().set_quota(&self.state.owner, quota)?;
+        let set = || self.pool.washer().set_quota(&self.state.owner, quota);
+        #[cfg(feature = "disk")]
+        let set = || self.state.set_quota_on_disk(quota, set);
+        set()?;
         event!(INFO, "quota changed", tenant = self.name(), min = quota.min(), max = quota.max());
         Ok(())
     }
@@ -326,6 +357,10 @@ impl Tenant {
     }
 
     pub(super) fn add_cache(&self, settings: Settings) -> Result<Core, Error> {
+        #[cfg(feature = "disk")]
+        let mut settings = settings;
+        #[cfg(feature = "disk")]
+        let attachment = self.state.attachment(&mut settings)?;
         let Settings {
             name,
             types,
@@ -335,6 +370,7 @@ impl Tenant {
             bounds,
             listener,
             remove_on_drop,
+            ..
         } = settings;
         checked_priority(priority)?;
         types.check()?;
@@ -351,9 +387,6 @@ impl Tenant {
         let charge = Charged::new(washer, common, (Purpose::Bookkeeping, bytes), false)?;
         let _bookkeeping = Arc::new(Box::new(charge) as ChargeGuard);
         let owner = own_partition.as_ref().map_or(common, |own| &own.0).clone();
-        if listener.is_some() || types.have_destructors {
-            owner.shard.note_code();
-        }
         let cache_meta = CacheMeta::new(
             &name,
             (priority, miss_cost),
@@ -371,6 +404,17 @@ impl Tenant {
             _bookkeeping,
         };
 
+        #[cfg(feature = "disk")]
+        let (_unused, _names);
+        #[cfg(feature = "disk")]
+        {
+            _names = self.pool.lock_names();
+            lock(&self.state.caches).check_vacant(&name)?;
+            _unused = self.state.attach(&cache, attachment, (priority, miss_cost));
+        }
+        if cache.cache_meta.has_code() || types.have_destructors {
+            cache.owner.shard.note_code();
+        }
         let mut caches = lock(&self.state.caches);
         caches.check_vacant(&name)?;
         caches.by_name.insert(name.into(), member);

@@ -1,8 +1,9 @@
 //! What the washer knows about the cache that an entry came from.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
+use super::lower::Lower;
 use super::sampler::Sampler;
 use crate::arena::ChargeGuard;
 use crate::notify::Listener;
@@ -15,6 +16,8 @@ pub struct CacheMeta {
     miss_cost: MissCost,
     pub lifetime: Lifetime,
     pub listener: Option<Box<Listener>>,
+    /// Set before anybody can use the cache, if it is on disk.
+    pub lower: OnceLock<Box<dyn Lower>>,
     pub sampler: Arc<Sampler>,
     /// Its partition's.
     pub ended_groups: Arc<AtomicUsize>,
@@ -39,6 +42,7 @@ impl CacheMeta {
             miss_cost,
             lifetime,
             listener,
+            lower: OnceLock::new(),
             sampler: Arc::default(),
             ended_groups: Arc::clone(ended_groups),
             evictions: AtomicU64::new(0),
@@ -49,15 +53,16 @@ impl CacheMeta {
     }
 
     pub fn scorer<'a>(&self, now: Tick, shared: &'a Forecast) -> Scorer<'a> {
-        let (own, proof) = self.sampler.own_knowledge();
-        Scorer {
-            own,
-            shared,
-            proof,
-            silences: self.sampler.silences(now),
-            priority: self.priority.load(Relaxed) as f32,
-            miss_cost: self.miss_cost,
-            now,
-        }
+        self.sampler.scorer(now, shared, (self.priority.load(Relaxed), self.miss_cost))
+    }
+
+    #[inline(always)]
+    pub fn lower(&self) -> Option<&dyn Lower> {
+        self.lower.get().map(|lower| &**lower)
+    }
+
+    /// Whether dropping it runs user code.
+    pub fn has_code(&self) -> bool {
+        self.listener.is_some() || self.lower().is_some_and(|it| it.decoder().is_some())
     }
 }

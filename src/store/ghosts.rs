@@ -133,6 +133,15 @@ impl History {
         Some(ghost)
     }
 
+    /// Remembers one key.
+    #[cfg(feature = "disk")]
+    pub fn put(&self, hash: u64, mark: crate::policy::Mark) {
+        self.ghosts
+            .load()
+            .iter()
+            .for_each(|it| it.put(Ghost::new(hash, mark).map(|it| (hash, it)).into_iter()));
+    }
+
     pub fn ghosts(&self) -> Option<Arc<Ghosts>> {
         self.ghosts.load_full()
     }

@@ -79,6 +79,12 @@ pub struct Partition {
     turnover: [AtomicUsize; 2],
 }
 
+impl AsRef<PartitionClock> for Partition {
+    fn as_ref(&self) -> &PartitionClock {
+        &self.clock
+    }
+}
+
 impl Partition {
     pub fn new(id: PartitionId, pins: Arc<Pins>, pool: Arc<LogicalClock>) -> Self {
         Self {

@@ -11,8 +11,8 @@ use super::clock::PartitionClock;
 use super::shared_model::SharedModel;
 use crate::budget::Counted;
 use crate::policy::{
-    self, Activity, BANDS, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, Model, RecentUses,
-    SampledKey, Savings, Tick,
+    self, Activity, BANDS, BINS, CLASSES, Cell, Curve, Evidence, Forecast, Mark, MissCost, Model,
+    RecentUses, SampledKey, Savings, Scorer, Tick,
 };
 use crate::sync::{Mutex, lock};
 
@@ -104,12 +104,18 @@ impl Sampler {
     /// For a key that has been removed, so that no amount of memory makes its next use a hit.
     #[inline]
     pub fn forget(&self, hash: u64, now: Tick) {
+        self.end_watch(hash, now, false);
+    }
+
+    /// For a key that stops waiting for a use, with one or without.
+    #[inline]
+    pub fn end_watch(&self, hash: u64, now: Tick, is_use: bool) {
         let key = SampledKey::new(hash, Mark::from_bits(0));
         if key.is_within(self.share.load(Relaxed))
             && let Some(learner) = &*self.learner.load()
             && let Some((way, old)) = learner.find(key, hash)
         {
-            learner.count(old.mark(), now, false);
+            learner.count(old.mark(), now, is_use);
             way.store(0, Relaxed);
         }
     }
@@ -146,6 +152,16 @@ impl Sampler {
         };
         let learner = (self.share.load(Relaxed) > 0).then(|| self.learner.load());
         learner.and_then(|it| it.as_deref().map(known)).unwrap_or_default()
+    }
+
+    pub fn scorer<'a>(
+        &self,
+        now: Tick,
+        shared: &'a Forecast,
+        (priority, miss_cost): (u32, MissCost),
+    ) -> Scorer<'a> {
+        let ((own, proof), silences) = (self.own_knowledge(), self.silences(now));
+        Scorer { own, shared, proof, silences, priority: priority as f32, miss_cost, now }
     }
 
     /// `None` if its keys are not sampled.

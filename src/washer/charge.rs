@@ -81,6 +81,20 @@ impl Charged {
         Ok(())
     }
 
+    /// Takes over another of the same tenant and purpose.
+    #[cfg(feature = "disk")]
+    pub fn absorb(&mut self, mut other: Self) {
+        self.bytes += std::mem::take(&mut other.bytes);
+    }
+
+    /// Passes up to so many bytes to another, which can be dropped once the caller holds no lock.
+    #[cfg(feature = "disk")]
+    pub fn split_off(&mut self, bytes: usize) -> Self {
+        let bytes = bytes.min(self.bytes);
+        self.bytes -= bytes;
+        Self { shard: Weak::clone(&self.shard), bytes, ..*self }
+    }
+
     /// Takes `bytes` away.
     pub fn shrink(&mut self, bytes: usize) {
         self.bytes -= bytes;

@@ -18,7 +18,7 @@ use crate::event::event;
 use crate::notify::{Callback, Cause, Departure, Ticket};
 use crate::policy::{Caller, Goal, Retry, Wait};
 use crate::reclaim::Retiree;
-use crate::store::{BlockMeta, BlockOwner, CacheMeta, Generation, Partition};
+use crate::store::{BlockMeta, BlockOwner, CacheMeta, Generation, Occasion, Partition};
 
 pub enum Job {
     Evict(Box<Evictions>),
@@ -27,7 +27,7 @@ pub enum Job {
     DropListeners(Vec<CacheMeta>),
 }
 
-/// Entries of one block whose caches have listeners. Each stays linked until its listener is called, so
+/// Entries of one block whose caches have listeners or encoders. Each stays linked until its listener is called, so
 /// that a write of its key either takes the call over or can wait for it.
 pub struct Evictions {
     entries: Departed<BlockMeta>,
@@ -231,7 +231,7 @@ fn evict_all(search: &mut Search<'_>, shard: &Arc<Shard>, evictions: Evictions) 
     let _ = search.free_batch(search.request.level);
 }
 
-/// Unlinks an entry of a cache that has a listener, and calls that, unless a writer has got there first.
+/// Unlinks an entry, with a copy on disk if it is worth one, and calls its cache's listener, unless a writer has got there first.
 /// Returns false if it has to stay, because its object has handles. The caller keeps it pinned.
 pub fn evict_and_report(
     washer: &Washer,
@@ -242,21 +242,27 @@ pub fn evict_and_report(
 ) -> bool {
     let (cache, key) =
         (generation.cache_meta(), washer.index.key(generation.id(), entry.contents().key));
-    let listener = cache.listener.as_ref().expect("only such entries are left to a job");
+    let listener = cache.listener.as_ref();
     let cause = generation.lapse(entry, |_| washer.deadlines.now()).unwrap_or(Cause::Washed);
     let object = entry.object();
     let stays = cause == Cause::Washed && object.as_ref().is_some_and(|it| it.has_other_handles());
-    let eviction = listener.begin_eviction(washer.load_hash(entry));
+    let lower = cache
+        .lower()
+        .filter(|it| cause == Cause::Washed && !stays && it.wants(entry, Occasion::Eviction));
+    let copy =
+        lower.and_then(|lower| Some((lower, lower.stage(generation, entry, object.as_ref())?)));
+    let eviction = listener.map(|it| it.begin_eviction(washer.load_hash(entry)));
     let unlinked = key.write(|writer| {
         let current =
             writer.current().filter(|it| !stays && it.entry().position() == entry.position())?;
+        copy.inspect(|(lower, copy)| lower.publish(*copy));
         Some((current, writer.unlink()))
     });
     let link = unlinked.and_then(|(pinned, link)| {
         owner.count_unlinked(generation, &pinned);
         cache.evictions.fetch_add((cause == Cause::Washed).into(), Relaxed);
         cache.expiries.fetch_add((cause == Cause::Expired).into(), Relaxed);
-        listener.call(&cache.name, Departure::of(entry, object.as_ref()), cause);
+        listener.inspect(|it| it.call(&cache.name, Departure::of(entry, object.as_ref()), cause));
         link
     });
     drop(eviction);
@@ -299,7 +305,7 @@ pub fn drop_generations(search: &mut Search<'_>, shard: &Arc<Shard>, released: R
     let last_cache = |generation: Generation| {
         let cache = Arc::clone(generation.cache_meta());
         drop(generation);
-        Arc::into_inner(cache).filter(|cache| cache.listener.is_some())
+        Arc::into_inner(cache).filter(CacheMeta::has_code)
     };
     let caches: Vec<_> =
         released.0.into_iter().filter_map(Arc::into_inner).filter_map(last_cache).collect();

@@ -33,7 +33,7 @@ pub struct Memory {
     reserve: Arc<Reserve>,
     pub drains: Drains,
     ghost_bytes: Arc<AtomicUsize>,
-    /// Of the models, and of the lists of listener calls that are owed.
+    /// Of the models, the lists of listener calls that are owed, and what the disk has not charged for.
     pub other_bytes: Arc<AtomicUsize>,
     /// What the index expects, which changes under the lock, and whether it wants to be resized.
     expected: AtomicUsize,

@@ -44,6 +44,7 @@ pub use allocate::admit;
 pub use background::{Threads, Timer};
 pub use charge::Charged;
 pub use lapsed::await_jobs;
+pub use models::{Models, Traffic};
 pub use owner::Owner;
 pub use report::{PoolReport, TenantReport, Work};
 pub use search::Search;
@@ -52,7 +53,6 @@ use self::deadlines::Deadlines;
 use self::ledger::Ledger;
 use self::maintenance::Ticker;
 use self::memory::Memory;
-use self::models::Models;
 use self::report::WorkCounts;
 use self::shard::Shard;
 use self::signals::Signals;
@@ -79,7 +79,7 @@ pub struct Washer {
     directory: Directory<Shard>,
     memory: Box<Memory>,
     victims: Box<SharedQueue>,
-    models: Box<Models>,
+    models: Box<Models<Partition>>,
     ticker: Box<Ticker>,
     deadlines: Arc<Deadlines>,
     notifiers: Arc<Notifiers<Arc<Shard>>>,
@@ -159,11 +159,8 @@ impl Washer {
         }
     }
 
-    /// The hash that loads and listeners know an entry's key by. An object's key starts with its own
-    /// hash, and what may follow only tells it from others with that hash.
     fn load_hash(&self, entry: Entry<'_>) -> u64 {
-        let key = entry.contents().key;
-        self.index.key(entry.generation(), if entry.weight() > 0 { &key[..8] } else { key }).hash()
+        self.index.key(entry.generation(), entry.load_key()).hash()
     }
 
     fn draw(&self, column: Column, count: usize) -> Vec<(Arc<Shard>, usize)> {
@@ -255,6 +252,17 @@ impl Washer {
 
     pub fn shared_savings(&self) -> Savings {
         self.models.shared.savings()
+    }
+
+    #[cfg(feature = "disk")]
+    pub fn shared_forecast(&self) -> Arc<policy::Forecast> {
+        self.models.shared.forecast()
+    }
+
+    /// The pool's, and the count of the memory that no tenant is charged for.
+    #[cfg(feature = "disk")]
+    pub fn totals(&self) -> (&Arc<Totals>, &Arc<std::sync::atomic::AtomicUsize>) {
+        (&self.totals, &self.memory.other_bytes)
     }
 
     pub fn budget(&self) -> usize {

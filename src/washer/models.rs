@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use crate::policy;
 use crate::profile::timed;
-use crate::store::{BlockList, LogicalClock, Partition, Sampler, SharedModel};
+use crate::store::{BlockList, LogicalClock, PartitionClock, Sampler, SharedModel};
 use crate::sync::{Mutex, lock};
 
 /// The most updates that one caller makes.
@@ -14,11 +14,11 @@ const UPDATES_AT_ONCE: usize = 4;
 
 /// What a partition has stored since its last payment.
 pub struct Traffic {
-    bytes: usize,
+    pub bytes: usize,
     /// What it can count on.
-    capacity: usize,
+    pub capacity: usize,
     /// Whether its own clock calls for an update of its models.
-    is_update_due: bool,
+    pub is_update_due: bool,
 }
 
 impl Traffic {
@@ -30,18 +30,18 @@ impl Traffic {
     }
 }
 
-type Member = (Weak<Sampler>, Weak<Partition>);
+/// `P` has the clock that the cache goes by.
+type Member<P> = (Weak<Sampler>, Weak<P>);
 
-#[derive(Default)]
-struct Schedule {
-    members: Vec<Member>,
+struct Schedule<P> {
+    members: Vec<Member<P>>,
     /// Whose turn is next.
     next: usize,
-    due: VecDeque<Member>,
+    due: VecDeque<Member<P>>,
 }
 
-pub struct Models {
-    schedule: Mutex<Schedule>,
+pub struct Models<P> {
+    schedule: Mutex<Schedule<P>>,
     /// The rest spares callers that lock. These are the lengths of its two lists.
     count: AtomicUsize,
     due: AtomicUsize,
@@ -58,9 +58,10 @@ fn float(bits: &AtomicU64) -> f64 {
     f64::from_bits(bits.load(Relaxed))
 }
 
-impl Models {
+impl<P: AsRef<PartitionClock>> Models<P> {
     pub fn new(bytes: &Arc<AtomicUsize>) -> Self {
-        let (schedule, count, due, last, bar) = Default::default();
+        let (count, due, last, bar) = Default::default();
+        let schedule = Mutex::new(Schedule { members: Vec::new(), next: 0, due: VecDeque::new() });
         Self {
             schedule,
             count,
@@ -72,7 +73,7 @@ impl Models {
         }
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Schedule) -> T) -> T {
+    fn change<T>(&self, change: impl FnOnce(&mut Schedule<P>) -> T) -> T {
         let mut schedule = timed(lock(&self.schedule));
         let outcome = change(&mut schedule);
         self.count.store(schedule.members.len(), Relaxed);
@@ -84,11 +85,11 @@ impl Models {
     pub fn credit(
         &self,
         sampler: &Arc<Sampler>,
-        partition: &Arc<Partition>,
+        partition: &Arc<P>,
         traffic: Traffic,
         budget: usize,
     ) {
-        let (now, mut activity) = (partition.clock.pool.turnovers(), lock(&sampler.activity));
+        let (now, mut activity) = (P::as_ref(partition).pool.turnovers(), lock(&sampler.activity));
         activity.add(traffic.bytes, now);
         let activity = *{ activity };
         if traffic.is_update_due && self.count.load(Relaxed) > 0 {
@@ -118,7 +119,7 @@ impl Models {
         });
         dismissed.iter().for_each(|sampler| sampler.settle(None));
         if is_enrolled {
-            sampler.settle(Some((&partition.clock, &self.shared)));
+            sampler.settle(Some((P::as_ref(partition), &self.shared)));
         }
     }
 
@@ -155,14 +156,14 @@ impl Models {
             schedule.due.drain(..schedule.due.len().min(UPDATES_AT_ONCE)).collect()
         });
         for (sampler, partition) in due.iter().filter_map(|it| it.0.upgrade().zip(it.1.upgrade())) {
-            sampler.learn(&partition.clock);
+            sampler.learn(P::as_ref(&partition));
         }
     }
 }
 
-impl Schedule {
+impl<P> Schedule<P> {
     /// Makes some members due, unless the last that were called are still waiting.
-    fn call(&mut self, is_called: impl Fn(&Member) -> bool) {
+    fn call(&mut self, is_called: impl Fn(&Member<P>) -> bool) {
         if self.due.len() < self.members.len() {
             self.due.extend(self.members.iter().filter(|it| is_called(it)).cloned());
         }
@@ -189,7 +190,7 @@ impl Schedule {
         dismissed: &mut Vec<Arc<Sampler>>,
     ) -> bool {
         self.members.retain(|(sampler, _)| sampler.strong_count() > 0);
-        let activity = |it: &Member| it.0.upgrade().map_or(0.0, |it| lock(&it.activity).at(now));
+        let activity = |it: &Member<P>| it.0.upgrade().map_or(0.0, |it| lock(&it.activity).at(now));
         while self.members.len() > most {
             let idlest =
                 self.members.iter().map(activity).enumerate().min_by(|a, b| a.1.total_cmp(&b.1));

@@ -94,7 +94,7 @@ impl GhostWriter {
 struct Yield {
     leftover: Leftover,
     objects: Unlinked,
-    /// The entries that a job has to evict, since their listeners have to hear of them first, and the
+    /// The entries that a job has to evict, since a listener or an encoder has to see them first, and the
     /// weight of those.
     to_report: Option<Departed<BlockMeta>>,
     reported_weight: usize,
@@ -304,11 +304,19 @@ impl<'a> Washing<'a> {
     #[inline(always)]
     fn evict(&mut self, swept: Swept<'a, '_, BlockMeta>, at: usize, size: usize, cause: Cause) {
         let (entry, key, tally) = (swept.entry(), swept.key(), &mut self.tallies[at]);
-        if tally.generation.cache_meta().listener.is_some() {
+        let (generation, cache) = (tally.generation, tally.generation.cache_meta());
+        let lower = cache.lower().filter(|lower| cause == Cause::Washed && lower.offer(entry));
+        if cache.listener.is_some() || lower.is_some() && entry.weight() > 0 {
             let Some(pinned) = swept.pin() else { return };
             self.result.to_report.get_or_insert_with(|| Departed::beside(&pinned)).push(&pinned);
             self.result.reported_weight += entry.weight();
-        } else if swept.evict(&mut self.result.objects) {
+        } else if match lower.and_then(|lower| Some((lower, lower.stage(generation, entry, None)?)))
+        {
+            Some((lower, copy)) => {
+                swept.evict_after(&mut self.result.objects, || lower.publish(copy))
+            }
+            None => swept.evict(&mut self.result.objects),
+        } {
             self.meta.note(entry, None);
             match entry.group() {
                 Some(group) => {

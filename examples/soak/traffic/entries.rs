@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use blockwash::{Cache, CacheBuilder, Data, Error, Handle, Hint, Tenant};
+use blockwash::{Cache, CacheBuilder, Data, Error, Handle, Hint, Restart, Tenant};
 use futures::executor::block_on;
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -33,7 +33,11 @@ pub struct Entries<K: ?Sized> {
 
 impl Entries<[u8]> {
     pub fn plain(tenant: &Tenant, name: Name) -> Result<Self, Error> {
-        Ok(Self::new(tenant.cache("plain")?, name, KEYS))
+        Ok(Self::new(
+            tenant.cache_builder("plain").on_disk(Restart::after_close("v1")).create()?,
+            name,
+            KEYS,
+        ))
     }
 }
 
@@ -43,7 +47,11 @@ impl Entries<u64> {
         if name.0.is_multiple_of(10) {
             return Self::with_listener(tenant.cache_builder("few"), name, FEW_KEYS);
         }
-        Ok(Self::new(tenant.typed_cache("few")?, name, FEW_KEYS))
+        Ok(Self::new(
+            tenant.cache_builder("few").on_disk(Restart::cold()).create()?,
+            name,
+            FEW_KEYS,
+        ))
     }
 
     pub fn typed(tenant: &Tenant, name: Name) -> Result<Self, Error> {
@@ -60,7 +68,11 @@ impl Entries<u64> {
             name.child(*key).version_of(value);
             panic_once_in(500);
         };
-        Ok(Self::new(builder.on_evict(listener).create()?, name, keys))
+        Ok(Self::new(
+            builder.on_evict(listener).on_disk(Restart::immutable("never restarted")).create()?,
+            name,
+            keys,
+        ))
     }
 }
 
@@ -109,9 +121,10 @@ impl<K: Data + ?Sized> Entries<K> {
         let (name, record) = (self.name.child(key), &self.records[key as usize]);
         let (read, entry) = (record.begin_read(), self.entry(&key, random));
         let load = || from_storage(|| name.value(record.stored()));
-        let found = match random.random_range(0..3) {
-            0 => entry.get(),
-            1 => unless_failed(entry.get_or_load(load)),
+        let found = match random.random_range(0..7) {
+            0..2 => entry.get(),
+            2 => entry.fetch(),
+            3..5 => unless_failed(entry.get_or_load(load)),
             _ => unless_failed(block_on(entry.get_or_load_async(async { load() }))),
         };
         let Some(found) = found else { return };

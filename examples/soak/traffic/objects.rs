@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use blockwash::{Error, ObjectCache, ObjectEntry, ObjectHandle, Refused, Tenant};
+use blockwash::{Error, ObjectCache, ObjectEntry, ObjectHandle, Refused, Restart, Tenant};
 use futures::executor::block_on;
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -88,8 +88,18 @@ impl Objects {
                 panic_once_in(500);
             });
         }
+        let encode = |key: &Key, thing: &Thing, out: &mut Vec<u8>| {
+            out.extend(key.0.to_le_bytes().iter().chain(&thing.0));
+            panic_once_in(2000);
+        };
+        let decode = |bytes: &[u8]| {
+            panic_once_in(2000);
+            let (key, value) = bytes.split_first_chunk()?;
+            ALIVE.fetch_add(1, Relaxed);
+            Some((Key(u64::from_le_bytes(*key)), Thing(value.into())))
+        };
         Ok(Self {
-            cache: builder.create()?,
+            cache: builder.on_disk(Restart::cold(), encode, decode).create()?,
             name,
             records: Record::many(KEYS),
             handles: Mutex::default(),

@@ -2,6 +2,7 @@
 
 mod account;
 mod collision;
+mod disk;
 mod displaced;
 mod expiry;
 mod group;

@@ -49,6 +49,47 @@ impl<'t, K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static>
         self
     }
 
+    /// See [`CacheBuilder::on_disk`](crate::CacheBuilder::on_disk).
+    ///
+    /// `encode` appends a key and its value to an empty buffer, or leaves that empty to keep them off the
+    /// disk. It runs where [listeners](crate::CacheBuilder::on_evict) do, or on the disk's thread. `decode` gives
+    /// both back, on the thread of the lookup. Neither runs under a lock, and a panic in either is a miss.
+    ///
+    /// A key is found again by its [`Hash`], so that has to depend only on its value.
+    ///
+    /// ```
+    /// use blockwash::Restart;
+    ///
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let names = (tenant.object_cache_builder::<u64, String>("names", |_, name| name.capacity()))
+    ///     .on_disk(
+    ///         Restart::after_close("v1"),
+    ///         |id, name, out| out.extend([&id.to_le_bytes(), name.as_bytes()].concat()),
+    ///         |bytes| {
+    ///             let (id, name) = bytes.split_first_chunk()?;
+    ///             Some((u64::from_le_bytes(*id), String::from_utf8(name.to_vec()).ok()?))
+    ///         },
+    ///     )
+    ///     .create()?;
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    #[cfg(feature = "disk")]
+    pub fn on_disk(
+        mut self,
+        restart: crate::disk::Restart,
+        encode: impl Fn(&K, &V, &mut Vec<u8>) + Send + Sync + 'static,
+        decode: impl Fn(&[u8]) -> Option<(K, V)> + Send + Sync + 'static,
+    ) -> Self {
+        let codec = crate::disk::Codec {
+            encoder: Box::new(move |object, out| {
+                object.parts().into_iter().for_each(|(key, value)| encode(key, value, out))
+            }),
+            decoder: Box::new(Box::new(decode) as super::copies::Decoder<K, V>),
+        };
+        self.settings.on_disk = Some((restart, Some(codec)));
+        self
+    }
+
     /// Adds the cache to its tenant.
     ///
     /// # Errors

@@ -10,9 +10,12 @@ use crate::arena::Part;
 use crate::policy::Hint;
 use crate::pool::entry::options;
 use crate::pool::flight::{Flight, Outcome};
-use crate::pool::leader::{Arrival, Leader, Loadable, Turn, arrive_async, run};
+use crate::pool::leader::{Arrival, Leader, Loadable, Stage, Turn, arrive_async, run};
 use crate::pool::loaders::loaders;
-use crate::pool::raw::{Condition, NewObject, Options, RawCache, Task, is_known_to_have_expired};
+use crate::pool::promotion::promotions;
+use crate::pool::raw::{
+    Condition, Found, NewObject, Options, RawCache, Task, is_known_to_have_expired,
+};
 use crate::{Error, LoadError};
 
 /// One key of an object cache, from [`ObjectCache::entry`]. Set options, then do one thing.
@@ -84,8 +87,7 @@ where
 
     /// See [`Entry::insert_if_absent`](crate::Entry::insert_if_absent).
     pub fn insert_if_absent(self, value: V) -> Result<bool, Error> {
-        Ok(!self.cache.contains(self.key)
-            && self.store(&mut self.wrap(value), Condition::Absent)?)
+        Ok(self.current().is_none() && self.store(&mut self.wrap(value), Condition::Absent)?)
     }
 
     /// See [`ObjectCache::insert_and_get`].
@@ -98,7 +100,7 @@ where
         self,
         mut update: impl FnMut(Option<&V>) -> Option<V>,
     ) -> Result<Option<ObjectRef<'a, V>>, Error> {
-        let (mut entry, mut old) = self.cache.find(self.key).unzip();
+        let (mut entry, mut old) = self.current().unzip();
         self.raw().reads().count_lookup(entry.as_ref(), self.options.hint);
         loop {
             let unchanged = entry.as_ref().map_or(Condition::Absent, Condition::on);
@@ -112,14 +114,14 @@ where
             } else if self.cache.erase(self.key, unchanged, |_| ())?.is_some() {
                 return Ok(None);
             }
-            (entry, old) = self.cache.find(self.key).unzip();
+            (entry, old) = self.current().unzip();
         }
     }
 
     /// See [`Entry::replace_if`](crate::Entry::replace_if).
     pub fn replace_if(self, value: V, mut accept: impl FnMut(&V) -> bool) -> Result<bool, Error> {
         let mut new = self.wrap(value);
-        while let Some(old) = self.cache.find_if(self.key, &mut accept) {
+        while let Some(old) = self.current().filter(|it| accept(&it.1)).map(|it| it.0) {
             if self.store(&mut new, Condition::on(&old))? {
                 return Ok(true);
             }
@@ -133,6 +135,38 @@ where
     }
 
     loaders!(ObjectCache, ObjectRef<'a, V>, [] V);
+    promotions!(ObjectCache, ObjectRef<'a, V>, (Found<'a>, Part<V>));
+
+    fn lower_key(&self) -> [u8; 8] {
+        self.cache.hash(self.key).to_le_bytes()
+    }
+
+    fn find(&self) -> Option<(Found<'a>, Part<V>)> {
+        self.cache.find(self.key)
+    }
+
+    fn forget(&self) -> bool {
+        self.cache.forget(self.key)
+    }
+
+    #[inline(never)]
+    fn recall(&self, mut leader: Leader<'a>) -> Result<ObjectRef<'a, V>, Leader<'a>> {
+        let copy = leader.read_copy(&self.lower_key());
+        match self.cache.accept(self.key, &mut leader, copy) {
+            Some((_, value)) => Ok(self.finish(leader, value).expect("any object will do")),
+            None => Err(leader),
+        }
+    }
+
+    async fn recall_async(&self, mut leader: Leader<'a>) -> Result<ObjectRef<'a, V>, Leader<'a>> {
+        let copy = leader.read_copy_async(&self.lower_key()).await;
+        match self.cache.accept(self.key, &mut leader, copy) {
+            Some((_, value)) => {
+                Ok(self.finish_async(leader, value).await.expect("any object will do"))
+            }
+            None => Err(leader),
+        }
+    }
 
     fn raw(&self) -> &'a RawCache {
         &self.cache.core.raw

@@ -1,6 +1,7 @@
 //! Caches of Rust values that are kept as they are.
 
 mod builder;
+mod copies;
 mod entry;
 mod handle;
 
@@ -65,6 +66,9 @@ pub(super) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> usize + Send + Sync>;
 pub struct ObjectCache<K, V> {
     core: Core,
     hasher: RandomState,
+    /// In place of that, if it is on disk.
+    #[cfg(feature = "disk")]
+    seed: Option<u64>,
     allocator: Allocator<K, V>,
     weigher: Weigher<K, V>,
 }
@@ -75,7 +79,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     }
 
     pub(super) fn with(allocator: Allocator<K, V>, core: Core, weigher: Weigher<K, V>) -> Self {
-        Self { hasher: core.raw.objects().object_hasher(), allocator, core, weigher }
+        Self {
+            hasher: core.raw.objects().object_hasher(),
+            #[cfg(feature = "disk")]
+            seed: core.raw.cache_meta.lower().map(|it| it.seed()),
+            allocator,
+            core,
+            weigher,
+        }
     }
 
     /// The key's value. Takes no lock, allocates nothing, and counts no reference.
@@ -97,6 +108,29 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
             .objects()
             .get_object(&self.allocator, (self.hash(key), hint), |stored| stored.borrow() == key)
             .map(ObjectRef::new)
+    }
+
+    /// See [`Cache::fetch`](crate::Cache::fetch).
+    #[inline]
+    pub fn fetch<Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized>(
+        &self,
+        key: &Q,
+    ) -> Option<ObjectRef<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.entry(key).fetch()
+    }
+
+    /// Like [`fetch`](Self::fetch), on any async runtime.
+    pub async fn fetch_async<Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized>(
+        &self,
+        key: &Q,
+    ) -> Option<ObjectRef<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.entry(key).fetch_async().await
     }
 
     /// The key's value. Adds no heat, and counts as neither hit nor miss.
@@ -169,12 +203,20 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        while let Some(old) = self.find_if(key, &mut accept) {
+        loop {
+            let old = match self.find(key) {
+                Some((_, value)) if !accept(&value) => return false,
+                Some((entry, _)) => entry,
+                None if self.core.raw.cache_meta.lower().is_none() => return false,
+                None => match self.remove_copy_if(key, &mut accept) {
+                    Some(is_removed) => return is_removed,
+                    None => continue,
+                },
+            };
             if matches!(self.erase(key, Condition::on(&old), |_| ()), Ok(Some(_))) {
                 return true;
             }
         }
-        false
     }
 
     /// The key's value, from the cache or else from `loader`, by the rules of
@@ -278,6 +320,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         reason = "on nightly, aHash's differs between a key and its borrowed form"
     )]
     fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64 {
+        #[cfg(feature = "disk")]
+        if let Some(seed) = self.seed {
+            return copies::lasting_hash(seed, key);
+        }
         let mut hasher = self.hasher.build_hasher();
         key.hash(&mut hasher);
         hasher.finish()
@@ -297,17 +343,6 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         K: Borrow<Q>,
     {
         self.core.raw.objects().find_object(self.hash(key), Self::value_of(key))
-    }
-
-    fn find_if<Q: Hash + Eq + ?Sized>(
-        &self,
-        key: &Q,
-        accept: impl FnOnce(&V) -> bool,
-    ) -> Option<Found<'_>>
-    where
-        K: Borrow<Q>,
-    {
-        self.find(key).filter(|(_, value)| accept(value)).map(|(entry, _)| entry)
     }
 
     #[inline(always)]
@@ -397,6 +432,8 @@ impl<K, V> Clone for ObjectCache<K, V> {
         Self {
             core: self.core.clone(),
             hasher: self.hasher.clone(),
+            #[cfg(feature = "disk")]
+            seed: self.seed,
             allocator: self.allocator.clone(),
             weigher: Arc::clone(&self.weigher),
         }

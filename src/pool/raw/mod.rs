@@ -166,23 +166,36 @@ impl RawCache {
     /// Changes with each tick of the policy's clock, and when the cache is cleared or removed.
     #[inline]
     pub fn era(&self) -> (u64, u32) {
-        // Acquire pairs with `clear`: whoever sees the new era finds no entry of the old one.
+        // Acquire pairs with `clear_memory`: whoever sees the new era finds no entry of the old one.
         let clears = self.clears.load(Ordering::Acquire);
         (self.uid().0.wrapping_add(clears), self.owner.partition.clock.now().to_bits())
     }
 
     pub fn drop_group(&self, name: u64) {
-        if let Some(generation) = self.generation.load_full()
-            && let Some(group) = generation.groups().drop_group(Some(name))
-        {
-            self.owner.discard(&generation, Some(group));
+        self.drop_entries(Some(name), &|| {
+            if let Some(generation) = self.generation.load_full()
+                && let Some(group) = generation.groups().drop_group(Some(name))
+            {
+                self.owner.discard(&generation, Some(group));
+            }
+        });
+    }
+
+    pub fn clear(&self) {
+        self.drop_entries(None, &|| self.clear_memory());
+    }
+
+    fn drop_entries(&self, group: Option<u64>, in_memory: &dyn Fn()) {
+        match self.cache_meta.lower() {
+            Some(lower) => lower.drop_entries(group, in_memory),
+            None => in_memory(),
         }
     }
 
     /// Drops all entries. As a rule the next write opens a new generation, in which no old key is found. But
     /// a listener has to hear of an entry before its key is written again, so its cache keeps the generation,
     /// and has every entry in a group.
-    pub fn clear(&self) {
+    fn clear_memory(&self) {
         if self.cache_meta.listener.is_none() {
             self.end_generation(lock(&self.removed));
         } else if let Some(generation) = self.generation.load_full() {
@@ -222,6 +235,9 @@ impl RawCache {
             return Ok(generation);
         }
         let generation = self.generations.open(&self.cache_meta)?;
+        self.cache_meta
+            .lower()
+            .inspect(|it| it.note_generation(&generation, &self.owner.partition));
         // Release pairs with `hash_key`.
         self.uid.store(generation.uid().0, Ordering::Release);
         self.generation.store(Some(Arc::clone(&generation)));
@@ -262,6 +278,7 @@ impl RawCache {
             rescued_bytes: self.cache_meta.rescued_bytes.load(Ordering::Relaxed),
             listener_panics: self.cache_meta.listener.as_ref().map_or(0, |it| it.panics()),
             pinned_bytes: 0,
+            disk: self.cache_meta.lower().map(|it| it.stats()).unwrap_or_default(),
         }
     }
 }

@@ -278,7 +278,7 @@ impl<'a> Objects<'a> {
                 Condition::Undisturbed(flight) => {
                     // An attempt uses its hold up, and the flight's has to outlast them all.
                     let group =
-                        flight.group.as_ref().map(|it| flight.generation.groups().share(&it.hold));
+                        flight.target().group.map(|hold| flight.generation.groups().share(hold));
                     let group = group.as_ref().map(|it| &it.hold);
                     self.try_store(
                         (&flight.generation, group),
@@ -348,6 +348,7 @@ impl<'a> Objects<'a> {
             load_key: self.writes().key(generation, first.key()),
             old_object,
             is_task: options.is_task,
+            write: condition.write(),
         };
         let mut verdict = None;
         let outcome = self.writes().commit(
@@ -390,7 +391,16 @@ impl<'a> Objects<'a> {
                 let [key, load_key] =
                     [&place.slot, &first].map(|slot| self.writes().key(generation, slot.key()));
                 let removed = self.writes().erase(
-                    (generation, Change { key, load_key, old_object, is_task: options.is_task }),
+                    (
+                        generation,
+                        Change {
+                            key,
+                            load_key,
+                            old_object,
+                            is_task: options.is_task,
+                            write: condition.write(),
+                        },
+                    ),
                     |old| {
                         *verdict.insert(self.judge((&place, hash), (condition, now), old))
                             == Some(true)

@@ -8,12 +8,12 @@ use super::{
     Found, INSERTS, Options, RawCache, RawKey, Target, Task, is_pending, listening, retry_as_task,
 };
 use crate::Error;
-use crate::arena::{Borrowed, Label, Layout, MAX_ENTRY_SIZE, PendingEntry, Space};
+use crate::arena::{Borrowed, Expiry, Label, Layout, MAX_ENTRY_SIZE, PendingEntry, Space};
 use crate::index::{TableFull, Writer};
 use crate::notify::Cause;
 use crate::policy::{Hint, Mark, Stream};
 use crate::pool::flight::Flight;
-use crate::store::{BlockMeta, Generation, Group, Live, NewEntry};
+use crate::store::{BlockMeta, Generation, Group, Live, NewEntry, Write};
 use crate::sync::Ordering;
 use crate::washer::admit;
 
@@ -35,6 +35,15 @@ impl Condition<'_> {
     pub fn on(entry: &Found<'_>) -> Self {
         Self::Is(entry.entry().position())
     }
+
+    #[inline(always)]
+    pub(super) fn write(self) -> Write {
+        match self {
+            Self::Undisturbed(flight) if flight.promotion().is_some() => Write::Promotion,
+            Self::Undisturbed(_) => Write::Load,
+            _ => Write::Change,
+        }
+    }
 }
 
 /// The key that a write changes.
@@ -46,12 +55,13 @@ pub(super) struct Change<'a, 'k, 'o> {
     /// The object of the entry that is there, for the listener.
     pub old_object: Option<&'o Borrowed>,
     pub is_task: bool,
+    pub write: Write,
 }
 
 impl<'a, 'k> Change<'a, 'k, '_> {
     #[inline(always)]
-    fn of(key: RawKey<'a, 'k>, Options { is_task, .. }: Options) -> Self {
-        Self { key, load_key: key, old_object: None, is_task }
+    fn of(key: RawKey<'a, 'k>, Options { is_task, .. }: Options, condition: Condition<'_>) -> Self {
+        Self { key, load_key: key, old_object: None, is_task, write: condition.write() }
     }
 }
 
@@ -189,7 +199,20 @@ impl<'a> Writes<'a> {
             self.washer.has_deadlines.store(true, Ordering::Relaxed);
         }
         let now = self.washer.time.now();
-        let expiry = lifetime.expiry(now);
+        let copied = if let Condition::Undisturbed(it) = condition { it.promotion() } else { None };
+        let expiry = match copied.and_then(|it| it.expiry) {
+            // A promotion is a hit on an old value.
+            Some(old) => Expiry {
+                deadline: self
+                    .cache_meta
+                    .lifetime
+                    .renewal(old, now)
+                    .filter(|_| now < old.deadline)
+                    .unwrap_or(old.deadline),
+                ..old
+            },
+            None => lifetime.expiry(now),
+        };
         pending.set_expiry(expiry);
         self.owner.schedule_expiry(pending.block(), expiry.deadline, expiry.deadline);
         now
@@ -330,7 +353,7 @@ impl<'a> Writes<'a> {
     ) -> (bool, Option<Found<'a>>) {
         let now = self.start_life(&mut pending, options, condition);
         let outcome = self.commit(
-            (target, Change::of(key, options)),
+            (target, Change::of(key, options, condition)),
             pending,
             #[inline(always)]
             |old| self.allows(condition, old, now),
@@ -382,9 +405,15 @@ impl<'a> Writes<'a> {
                 let (entry, replaced) =
                     (pending.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
                 let now = partition.clock.now();
-                let is_unknown =
-                    old.is_none() && stored.stream() == Stream::New && !partition.sorts_by_ghost();
-                let ghost = is_unknown.then(|| partition.take_ghost(hash)).flatten();
+                let is_unknown = old.is_none() && stored.stream() == Stream::New;
+                let on_disk = self
+                    .cache_meta
+                    .lower()
+                    .and_then(|it| it.note_write(change.load_key.bytes(), change.write, now));
+                let ghost = (is_unknown && !partition.sorts_by_ghost())
+                    .then(|| partition.take_ghost(hash))
+                    .flatten();
+                let ghost = ghost.or(on_disk.filter(|_| is_unknown));
                 let mark = stored.linked(
                     replaced.or(ghost.map(|it| Mark::stored(Hint::Normal, Some(it), now))),
                     now,
@@ -438,7 +467,7 @@ impl<'a> Writes<'a> {
     ) -> Result<Option<Option<Found<'a>>>, Error> {
         let now = self.time_for(condition);
         self.with_generation(|generation| {
-            let change = Change::of(self.key(generation, key), options);
+            let change = Change::of(self.key(generation, key), options, condition);
             let allowed = |old: Option<&Found<'_>>| self.allows(condition, old, now);
             Ok(self.erase((generation, change), allowed, |writer| _ = writer.unlink()))
         })
@@ -452,13 +481,16 @@ impl<'a> Writes<'a> {
         allowed: impl FnOnce(Option<&Found<'a>>) -> bool,
         unlink: impl FnOnce(Writer<'_, 'a, '_, BlockMeta>),
     ) -> Option<Option<Found<'a>>> {
+        let now = self.owner.partition.clock.now();
         let (old, overtaken) = change.key.write(|writer| {
             let old = Some(writer.current()).filter(|old| allowed(old.as_ref()))?;
             let overtaken = self.flights.detach_key(change.load_key);
+            self.cache_meta
+                .lower()
+                .and_then(|it| it.note_write(change.load_key.bytes(), change.write, now));
             unlink(writer);
             Some((old, overtaken))
         })?;
-        let now = self.owner.partition.clock.now();
         self.cache_meta.sampler.forget(self.washer.policy_hash(change.key), now);
         Some(self.after_write(generation, (old, change), overtaken, Cause::Removed))
     }
@@ -477,6 +509,7 @@ impl<'a> Writes<'a> {
         if let Some(flight) = overtaken {
             flight.abandon();
         }
+        self.cache_meta.lower().inspect(|lower| lower.after_write());
         let listener = self.cache_meta.listener.as_ref();
         if let Some(listener) = listener.filter(|_| !change.is_task) {
             listener.await_eviction(change.load_key.hash());

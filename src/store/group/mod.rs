@@ -73,6 +73,12 @@ impl<'a> GroupsOf<'a> {
         Ok(Group { generation: self.0, hold: Hold { uid, is_held: true.into() } })
     }
 
+    /// The name of an entry's group. It is right if that has not ended by the time of a later look.
+    #[cfg(feature = "disk")]
+    pub fn name_of(self, group: UniqueId) -> Option<u64> {
+        self.owner.groups.name_of(group)
+    }
+
     /// Another reference to the group that `hold` still has.
     pub fn share(self, hold: &Hold) -> Group<&'a Generation> {
         assert!(hold.is_held.load(Relaxed), "it has passed to an entry");

@@ -83,6 +83,11 @@ impl Groups {
         Record(&self.records[uid.index()])
     }
 
+    #[cfg(feature = "disk")]
+    pub(super) fn name_of(&self, uid: UniqueId) -> Option<u64> {
+        Record(self.records.get(uid.index())?).key().1
+    }
+
     /// Takes a reference to the group, which is made if there is none.
     #[inline]
     pub(super) fn hold(&self, key: Key) -> Result<UniqueId, Error> {

@@ -23,6 +23,8 @@ pub struct Builder<'t, C> {
     pub(super) tenant: &'t Tenant,
     name: String,
     priority: u32,
+    #[cfg(feature = "disk")]
+    restart: Option<crate::Restart>,
     // Each of these can be set only for the caches that read it.
     pub(super) spawner: Spawner,
     pub(super) bloom: bloom::Settings,
@@ -37,6 +39,8 @@ impl<'t, C> Builder<'t, C> {
             tenant,
             name: name.to_owned(),
             priority,
+            #[cfg(feature = "disk")]
+            restart: None,
             spawner: Spawner::default(),
             bloom: bloom::Settings::default(),
             location: location::Settings::default(),
@@ -52,9 +56,28 @@ impl<'t, C> Builder<'t, C> {
     }
 
     pub(super) fn pool_cache<V: Data + ?Sized>(&self) -> CacheBuilder<'t, Key, V> {
-        self.tenant.cache_builder(&self.name).priority(self.priority).remove_on_drop()
+        let builder =
+            self.tenant.cache_builder(&self.name).priority(self.priority).remove_on_drop();
+        #[cfg(feature = "disk")]
+        let builder = self.restart.iter().cloned().fold(builder, CacheBuilder::on_disk);
+        builder
     }
 }
+
+#[cfg(feature = "disk")]
+macro_rules! on_disk {
+    ($($cache:ident),*) => {$(
+        impl Builder<'_, super::$cache> {
+            /// See [`SuiteBuilder::on_disk`](super::SuiteBuilder::on_disk).
+            pub fn on_disk(self, version: &str) -> Self {
+                Self { restart: Some(crate::Restart::immutable(version)), ..self }
+            }
+        }
+    )*};
+}
+
+#[cfg(feature = "disk")]
+on_disk!(BlockCache, BlockIndexCache, RowCache);
 
 impl<C> fmt::Debug for Builder<'_, C> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -35,7 +35,7 @@ impl Suite {
     /// filter builds that are under way are not cached. Fused rows stay valid.
     ///
     /// Call it once nothing reads the file any more, as when it is deleted. The id is then free
-    /// for another file.
+    /// for another file, unless the suite is on disk.
     pub fn drop_file(&self, file: u64) {
         self.blocks().drop_file(file);
         self.indexes().drop_file(file);
@@ -114,4 +114,18 @@ suite! {
     schemas: SchemaCache,
     logs: LogCache,
     locations: LocationCache,
+}
+
+#[cfg(feature = "disk")]
+impl SuiteBuilder<'_> {
+    /// Keeps its blocks, indexes and rows on the pool's disk too, as [`immutable`](crate::Restart::immutable)
+    /// caches of this version. Their loaders look there first, and [`Load::fetch`](crate::Load::fetch) does so
+    /// for a claim.
+    ///
+    /// A file's id must then never be used for another file, even after `drop_file` or a restart.
+    pub fn on_disk(self, version: &str) -> Self {
+        self.blocks(|it| it.on_disk(version))
+            .indexes(|it| it.on_disk(version))
+            .rows(|it| it.on_disk(version))
+    }
 }

@@ -43,6 +43,11 @@ pub struct Options {
     #[arg(short, long, value_name = "PEER", value_delimiter = ',', num_args = 0.., require_equals = true)]
     compare: Option<Vec<Peer>>,
 
+    /// Add a tier on disk, in the temporary folder. The comparison then has foyer's hybrid cache, and the
+    /// other peers have as much memory as both tiers together
+    #[arg(long, value_name = "SIZE", conflicts_with = "objects")]
+    pub disk: Option<Size>,
+
     /// Build the pool without its washer thread, so that timing cannot affect the hit ratio
     #[arg(long)]
     pub no_background_washer: bool,

@@ -4,7 +4,8 @@ use std::iter::Sum;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use blockwash::{Clock, ManualClock, MissCurve, Pool, Tenant};
+use blockwash::{Clock, Disk, ManualClock, MissCurve, Pool, Tenant};
+use tempfile::TempDir;
 
 use crate::interleave::interleave;
 use crate::serve::{Store, serve};
@@ -52,6 +53,7 @@ impl Sum for Outcome {
 pub struct Setup {
     pub background_washer: bool,
     pub objects: bool,
+    pub disk: Option<Size>,
 }
 
 /// A pool with one tenant for each workload.
@@ -63,16 +65,24 @@ pub struct Player<'a> {
     tenants: Vec<(Tenant, Values)>,
     /// Where values are built. It grows only for an entry that could be stored.
     scratch: Vec<u8>,
+    /// Last, so that it outlasts the pool.
+    _folder: Option<TempDir>,
 }
 
 impl<'a> Player<'a> {
     pub fn new(plan: &'a Plan, budget: Size, setup: Setup) -> Result<Self> {
         let clock = ManualClock::new();
-        let pool = Pool::builder(budget.0)
-            .background_washer(setup.background_washer)
-            .clock(clock.clone())
-            .build()
-            .with_context(|| format!("--budget {budget}"))?;
+        let mut builder =
+            Pool::builder(budget.0).background_washer(setup.background_washer).clock(clock.clone());
+        let (mut flags, mut _folder) = (format!("--budget {budget}"), None);
+        if let Some(size) = setup.disk {
+            builder = builder.disk(Disk::new(
+                _folder.insert(tempfile::tempdir().context("--disk")?).path(),
+                size.0,
+            ));
+            flags += &format!(" --disk {size}");
+        }
+        let pool = builder.build().context(flags)?;
         let mut tenants = Vec::new();
         for workload in &plan.workloads {
             let context = || format!("tenant {} at a budget of {budget}", workload.name);
@@ -81,7 +91,7 @@ impl<'a> Player<'a> {
             let values = Values::new(&tenant, setup.objects).with_context(context)?;
             tenants.push((tenant, values));
         }
-        Ok(Self { plan, budget, pool, clock, tenants, scratch: Vec::new() })
+        Ok(Self { plan, budget, pool, clock, tenants, scratch: Vec::new(), _folder })
     }
 
     pub fn pool(&self) -> &Pool {

@@ -20,6 +20,8 @@ pub struct Point {
     pub pool_bytes: usize,
     pub blockwash: Vec<Outcome>,
     pub peers: Vec<(Peer, Vec<Tally>)>,
+    /// The bytes that each cache with a disk has written there.
+    pub written: Vec<(String, u64)>,
 }
 
 impl Point {
@@ -102,6 +104,13 @@ pub fn tables(out: &mut impl Write, workloads: &[Workload], point: &Point) -> Re
     }
     if let Some(lru) = point.lru() {
         write!(out, "\n{}", comparison_table(workloads, point, lru))?;
+    }
+    if !point.written.is_empty() {
+        let mut table = Table::new(1, ["cache", "written to disk"]);
+        point.written.iter().for_each(|(cache, bytes)| {
+            table.push([cache.clone(), Size(*bytes as usize).to_string()])
+        });
+        write!(out, "\n{table}")?;
     }
     Ok(())
 }
@@ -193,7 +202,7 @@ pub fn miss_ratio_curve(out: &mut impl Write, points: &[Point]) -> Result<()> {
 
 pub fn json_lines(out: &mut impl Write, workloads: &[Workload], point: &Point) -> Result<()> {
     let object = |cache: &str, tenant: &str, tally: Tally| {
-        json!({
+        let mut object = json!({
             "budget_bytes": point.budget.0,
             "cache": cache,
             "tenant": tenant,
@@ -205,7 +214,11 @@ pub fn json_lines(out: &mut impl Write, workloads: &[Workload], point: &Point) -
             "hit_ratio": tally.hit_ratio(),
             "miss_ratio": tally.miss_ratio(),
             "byte_hit_ratio": tally.byte_hit_ratio(),
-        })
+        });
+        if let Some((_, bytes)) = point.written.iter().find(|it| it.0 == cache) {
+            object["cache_written_bytes"] = (*bytes).into();
+        }
+        object
     };
     for (tenant, outcome) in rows(workloads, &point.blockwash) {
         let mut line = object("blockwash", tenant, outcome.tally);

@@ -95,7 +95,7 @@ mod tests {
         let counts =
             |tallies: Vec<Tally>| Vec::from_iter(tallies.iter().map(|t| (t.hits, t.refused)));
         for objects in [false, true] {
-            let setup = Setup { objects, background_washer: false };
+            let setup = Setup { objects, ..Setup::default() };
             let (outcomes, _) = Player::new(&plan, budget, setup).unwrap().play().unwrap();
             let tallies = outcomes.iter().map(|outcome| outcome.tally).collect();
             assert_eq!(counts(tallies), expected, "{setup:?}");

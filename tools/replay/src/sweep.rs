@@ -7,9 +7,10 @@ use blockwash::PoolStats;
 
 use crate::chart::Charts;
 use crate::options::Options;
-use crate::peers::Peer;
+use crate::peers::{self, Peer};
 use crate::player::{Player, Setup};
 use crate::report::{self, Point};
+use crate::size::Size;
 use crate::workload::{Plan, Workload};
 
 /// `aside` gets the prose that would spoil `--json`.
@@ -35,8 +36,11 @@ pub fn run(options: &Options, out: &mut impl Write, aside: &mut impl Write) -> R
         printed(report::introduction(out, &plan, options.traces.is_empty()))?;
     }
 
-    let setup =
-        Setup { background_washer: !options.no_background_washer, objects: options.objects };
+    let setup = Setup {
+        background_washer: !options.no_background_washer,
+        objects: options.objects,
+        disk: options.disk,
+    };
     let mut points = Vec::new();
     for &budget in &options.budget {
         let mut player = Player::new(&plan, budget, setup)?;
@@ -44,9 +48,19 @@ pub fn run(options: &Options, out: &mut impl Write, aside: &mut impl Write) -> R
         let stats = player.pool().stats();
         drop(player);
 
-        let play = |peer: Peer| Ok((peer, peer.play(&plan, budget)?));
-        let peers = options.peers().into_iter().map(play).collect::<Result<_>>()?;
-        let point = Point { budget, pool_bytes: stats.bytes(), blockwash, peers };
+        let both = Size(budget.0.saturating_add(options.disk.map_or(0, |it| it.0)));
+        let play = |peer: Peer| Ok((peer, peer.play(&plan, both)?));
+        let mut peers: Vec<_> = options.peers().into_iter().map(play).collect::<Result<_>>()?;
+        let mut written = Vec::from_iter(
+            options.disk.map(|_| ("blockwash".to_owned(), stats.disk().written_bytes())),
+        );
+        if let Some(disk) = options.disk.filter(|_| !peers.is_empty()) {
+            let (tallies, bytes) =
+                peers::hybrid::play(&plan, budget, disk).context("foyer's hybrid cache")?;
+            peers.push((Peer::FoyerHybrid, tallies));
+            written.push((Peer::FoyerHybrid.to_string(), bytes));
+        }
+        let point = Point { budget, pool_bytes: stats.bytes(), blockwash, peers, written };
         printed(print_point(out, options, workloads, &point, &stats))?;
         points.push(point);
         if let Some(charts) = &charts {

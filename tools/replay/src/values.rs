@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blockwash::{Cache, Error, ObjectCache, Tenant};
+use blockwash::{Cache, Error, ObjectCache, Restart, Tenant};
 
 use crate::trace::{KEY_BYTES, Request};
 
@@ -22,7 +22,7 @@ impl Values {
         Ok(if as_objects {
             Self::Objects(tenant.object_cache("trace", |_, object: &Object| object.len)?)
         } else {
-            Self::Bytes(tenant.cache("trace")?)
+            Self::Bytes(tenant.cache_builder("trace").on_disk(Restart::cold()).create()?)
         })
     }
 
@@ -30,7 +30,7 @@ impl Values {
     pub fn get(&self, Request { tenant, key, .. }: Request) -> Option<bool> {
         match self {
             Self::Bytes(cache) => {
-                cache.get(&key.to_le_bytes()).map(|value| is_stamped(&value, tenant, key))
+                cache.fetch(&key.to_le_bytes()).map(|value| is_stamped(&value, tenant, key))
             }
             Self::Objects(cache) => {
                 cache.get(&key).map(|object| object.mark == mark(tenant, key, object.len))

@@ -6,10 +6,11 @@
 
 mod caches;
 mod deadlines;
+pub mod hybrid;
 
 use std::fmt;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::ValueEnum;
 use foyer_memory::{LfuConfig, S3FifoConfig, SieveConfig};
 
@@ -31,6 +32,9 @@ pub enum Peer {
     FoyerS3fifo,
     FoyerTinylfu,
     FoyerSieve,
+    /// It comes with `--disk`.
+    #[value(skip)]
+    FoyerHybrid,
 }
 
 /// A tenant's number and a key of its trace.
@@ -47,7 +51,17 @@ impl Peer {
             Self::FoyerS3fifo => caches::foyer(capacity, S3FifoConfig::default().into()),
             Self::FoyerTinylfu => caches::foyer(capacity, LfuConfig::default().into()),
             Self::FoyerSieve => caches::foyer(capacity, SieveConfig.into()),
+            Self::FoyerHybrid => bail!("{self} needs a disk"),
         };
+        self.play_with(cache, capacity, (plan, budget))
+    }
+
+    fn play_with(
+        self,
+        cache: Box<dyn PeerCache>,
+        capacity: Capacity,
+        (plan, budget): (&Plan, Size),
+    ) -> Result<Vec<Tally>> {
         let mut store = PeerStore { cache, capacity, deadlines: Deadlines::default() };
         let mut tallies = vec![Tally::default(); plan.workloads.len()];
         interleave(plan, format!("{self} at {budget}"), |turn| {
@@ -59,7 +73,7 @@ impl Peer {
 
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+        f.write_str(self.to_possible_value().as_ref().map_or("foyer-hybrid", |it| it.get_name()))
     }
 }
 

@@ -1,0 +1,134 @@
+//! Bringing a key's copy back from disk, which a load's leader tries before its loader.
+//!
+//! The leader has joined its flight and passed the key's lock. So a write that has returned has ended the copy,
+//! and a later one detaches the flight. A group is held in memory before the disk confirms the copy, so a
+//! drop of it ends one or the other.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::flight::Promotion;
+use super::leader::{Leader, Stage};
+use crate::store::Recalled;
+
+impl Leader<'_> {
+    #[inline]
+    pub fn has_disk(&self) -> bool {
+        self.cache.cache_meta.lower().is_some()
+    }
+
+    pub fn read_copy(&self, key: &[u8]) -> Option<Recalled> {
+        self.cache.cache_meta.lower()?.read(key, self.hint)
+    }
+
+    /// Dropping the result cancels the load.
+    pub async fn read_copy_async(&mut self, key: &[u8]) -> Option<Recalled> {
+        let lower = self.cache.cache_meta.lower()?;
+        let stage = std::mem::replace(&mut self.stage, Stage::Cancellable);
+        let copy = lower.read_async(key, self.hint).await;
+        self.stage = stage;
+        copy
+    }
+
+    /// Has the value that it finishes with get the copy's group and deadline. `None` if the copy may not be
+    /// served.
+    pub fn adopt(&mut self, copy: &Recalled) -> Option<()> {
+        let (meta, expiry) = (&self.cache.cache_meta, copy.expiry);
+        let life = match expiry {
+            Some(it) => it
+                .deadline
+                .checked_sub(self.cache.washer.time.now())
+                .filter(|&it| it > 0)?
+                .min(u64::MAX - 1),
+            None => u64::MAX,
+        };
+        if let Some(flight) = &self.flight {
+            let has_group = copy.group.is_some() || meta.listener.is_some();
+            let group =
+                has_group.then(|| flight.generation.groups().group(copy.group)).transpose().ok()?;
+            let group = group.map(|it| it.into_owned(&flight.generation));
+            flight.promotion.set(Promotion { group, expiry }).ok()?;
+        }
+        meta.lower()?.confirm(copy).then_some(())?;
+        self.flight.iter().for_each(|flight| flight.is_promoted.store(true, Relaxed));
+        (self.is_promoted, self.time_to_live) = (true, Some(life));
+        Some(())
+    }
+}
+
+/// What an entry of either kind does with the disk. It has methods `lower_key`, `recall`, `recall_async`,
+/// `find` and `forget`.
+macro_rules! promotions {
+    ($cache:ident, $value:ty, $found:ty) => {
+        #[doc = concat!("See [`", stringify!($cache), "::fetch`](crate::", stringify!($cache), "::fetch).")]
+        #[inline]
+        pub fn fetch(&self) -> Option<$value> {
+            self.get().or_else(|| self.promote())
+        }
+
+        /// Like [`fetch`](Self::fetch), on any async runtime.
+        pub async fn fetch_async(&self) -> Option<$value> {
+            if let Some(value) = self.get() {
+                return Some(value);
+            }
+            let mut leader = match self.lead_promotion()? {
+                Arrival::Value(value) => return Some(value),
+                Arrival::Leader(leader) => leader.prepare_async().await,
+            };
+            leader.stage = Stage::Cancellable;
+            self.recall_async(leader).await.ok()
+        }
+
+        fn promote(&self) -> Option<$value> {
+            match self.lead_promotion()? {
+                Arrival::Value(value) => Some(value),
+                Arrival::Leader(leader) => self.recall(leader.prepare()).ok(),
+            }
+        }
+
+        /// It waits for no load, which may be slow, or be the caller's own.
+        fn lead_promotion(&self) -> Option<Arrival<'a, $value>> {
+            self.raw().cache_meta.lower().filter(|it| it.may_have(self.lower_key().as_ref(), self.options.hint))?;
+            let mut leader = match self.after_miss(0) {
+                Turn::Hit(value) => return Some(Arrival::Value(value)),
+                Turn::Lead(leader) => leader,
+                Turn::Wait(_) => Leader::alone(self.raw()),
+            };
+            leader.stage = Stage::Cancellable;
+            Some(Arrival::Leader(leader))
+        }
+
+        /// The entry that a conditional write has to judge. If there is none, the disk has none either.
+        pub(super) fn current(&self) -> Option<$found> {
+            loop {
+                let found = self.find();
+                if found.is_some() || self.raw().cache_meta.lower().is_none() {
+                    return found;
+                }
+                let _value = (!self.options.is_task).then(|| self.promote());
+                if let Some(found) = self.find() {
+                    return Some(found);
+                } else if self.forget() {
+                    return None;
+                }
+            }
+        }
+
+        /// Like [`Loadable::arrive`], with a look at the disk.
+        #[inline(always)]
+        fn reach<R, E>(&self, wrap: impl Fn(Option<$value>) -> Option<R>) -> Result<Arrival<'a, R>, LoadError<E>> {
+            Ok(match self.arrive(self.patience, &wrap)? {
+                Arrival::Leader(leader) if leader.has_disk() => Arrival::of(self.recall(leader), wrap),
+                arrival => arrival,
+            })
+        }
+
+        async fn reach_async<R, E>(&self, wrap: fn(Option<$value>) -> Option<R>) -> Result<Arrival<'a, R>, LoadError<E>> {
+            let leader = match arrive_async(self, wrap).await? {
+                Arrival::Leader(leader) if leader.has_disk() => leader,
+                arrival => return Ok(arrival),
+            };
+            Ok(Arrival::of(Box::pin(self.recall_async(leader)).await, wrap))
+        }
+    };
+}
+pub(super) use promotions;
