@@ -138,7 +138,8 @@ pub use typed::{lease, lsm, query, region};
 
 /// Has the snippets in the manual compiled and run.
 macro_rules! pages {
-    ($($name:ident: $path:literal,)*) => {$(
+    ($($(#[$condition:meta])* $name:ident: $path:literal,)*) => {$(
+        $(#[$condition])*
         #[cfg(doctest)]
         #[doc = include_str!($path)]
         struct $name;
@@ -147,6 +148,8 @@ macro_rules! pages {
 
 pages! {
     Readme: "../README.md",
+    #[cfg(feature = "disk")]
+    OnDisk: "../docs/disk.md",
     Entries: "../docs/entries.md",
     Lease: "../docs/lease.md",
     Lsm: "../docs/lsm.md",

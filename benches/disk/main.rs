@@ -4,7 +4,6 @@
 //! `cargo bench --bench disk -- hits` runs one part. Misses and bytes written are for `blockwash-replay --disk`.
 
 mod hybrid;
-#[allow(dead_code, reason = "each benchmark uses a part")]
 #[path = "../load/mod.rs"]
 mod load;
 
@@ -89,7 +88,12 @@ fn hits(runtime: &Runtime) -> Result<()> {
                     .filter(|&it| async move { it })
                     .count(),
             );
-            ensure!(found * 10 >= keys / 8 * 9, "a cache has lost its entries");
+            ensure!(
+                found * 10 >= keys / 8 * 9,
+                "{found} of {} keys were found, and blockwash has {:?}",
+                keys / 8,
+                pages.stats().disk()
+            );
             Ok((reads() - before) as f64 / start.elapsed().as_secs_f64())
         })?;
         println!(
@@ -100,14 +104,16 @@ fn hits(runtime: &Runtime) -> Result<()> {
     Ok(())
 }
 
-fn memory() -> Result<()> {
-    let (folder, keys) = (tempfile::tempdir()?, scaled(1_000_000));
+/// The keys fit in memory, with a disk and without.
+fn memory(value: &[u8]) -> Result<()> {
+    let (folder, keys) = (tempfile::tempdir()?, scaled(120 * MIB / (value.len() + 40)));
+    println!("values of {} bytes", value.len());
     let caches = [
         open(160 * MIB, None, Restart::cold())?,
         open(160 * MIB, Some((folder.path(), 1280 * MIB)), Restart::cold())?,
     ];
-    caches.iter().try_for_each(|pages| fill(pages, keys, &VALUE[..100]))?;
-    let ids = zipf_ids(keys, 4 * keys, 1);
+    caches.iter().try_for_each(|pages| fill(pages, keys, value))?;
+    let ids = zipf_ids(keys, scaled(4_000_000), 1);
     let [with, without] = compare(|has_disk| {
         let (pages, start) = (&caches[usize::from(has_disk)], Instant::now());
         black_box(ids.iter().filter(|&&id| pages.get(&id.into()).is_some()).count());
@@ -117,7 +123,7 @@ fn memory() -> Result<()> {
     let mut next = keys as u64..;
     let [with, without] = compare(|has_disk| {
         let (pages, start) = (&caches[usize::from(has_disk)], Instant::now());
-        next.by_ref().take(keys).try_for_each(|key| pages.insert(&key, &VALUE[..100]))?;
+        next.by_ref().take(keys).try_for_each(|key| pages.insert(&key, value))?;
         Ok(keys as f64 / start.elapsed().as_secs_f64())
     })?;
     let disk = caches[1].stats().disk();
@@ -189,7 +195,9 @@ fn reopen(runtime: &Runtime) -> Result<()> {
 fn main() -> Result<()> {
     let runtime = Runtime::new()?;
     is_selected("hits").then(|| hits(&runtime)).transpose()?;
-    is_selected("memory").then(memory).transpose()?;
+    is_selected("memory")
+        .then(|| memory(&VALUE).and_then(|()| memory(&VALUE[..200])))
+        .transpose()?;
     is_selected("restart").then(restart).transpose()?;
     is_selected("reopen").then(|| reopen(&runtime)).transpose()?;
     Ok(())

@@ -294,6 +294,10 @@ impl Lower for Cache {
             (Phase::Frozen, _) | (_, Write::Promotion) => contents.table.get(fingerprint),
             _ => contents.unlink(fingerprint),
         };
+        if slot.is_some() && contents.has_page_of_news() {
+            self.tier.list(store);
+            self.tier.call();
+        }
         drop(contents);
         let (hash, then) = (store.policy_hash(fingerprint), tenant.clock.now());
         store.sampler.end_watch(hash, then, false);
@@ -353,6 +357,13 @@ impl Lower for Cache {
                 ),
             }
         })
+    }
+
+    fn has(&self, key: &[u8], copy: Option<Receipt>) -> bool {
+        let Some(contents) = self.is_open().then(|| self.store.lock()) else { return false };
+        contents.phase == Phase::Attached
+            && contents.table.get(self.store.fingerprint(key)).is_some()
+            && copy.is_none_or(|copy| contents.block_of(copy, None).is_some())
     }
 
     fn confirm(&self, copy: &Recalled) -> bool {

@@ -9,6 +9,9 @@ use super::table::{Slot, Table};
 use crate::policy::Mark;
 use crate::store::{DiskStats, Receipt};
 
+/// So many items are worth a page of the journal.
+const NEWS_PER_PAGE: usize = 256;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     /// No cache has it yet, or any more.
@@ -62,6 +65,10 @@ impl Contents {
 
     pub fn queued_bytes(&self) -> usize {
         self.log.queued_bytes + self.news.as_ref().map_or(0, |it| it.capacity() * size_of::<Item>())
+    }
+
+    pub fn has_page_of_news(&self) -> bool {
+        self.news.as_ref().is_some_and(|news| news.len() >= NEWS_PER_PAGE)
     }
 
     pub fn note(&mut self, item: impl FnOnce(&Self) -> Item) {

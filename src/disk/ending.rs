@@ -48,6 +48,7 @@ impl OwnedTier {
     }
 
     pub(super) fn start(mut self) -> Result<Self, Error> {
+        self.totals.count_queue();
         if lock(&self.keeper).journal.is_behind {
             self.keep(Round::Thorough, false);
         }
@@ -164,7 +165,7 @@ impl Drop for OwnedTier {
             thread.thread().unpark();
             has_ended.then(|| join(thread));
         }
-        self.forget_all();
+        self.disown_tenants();
     }
 }
 

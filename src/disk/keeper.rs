@@ -20,8 +20,6 @@ use crate::sync;
 
 /// Writing can wash, and that queues rescues. A thorough round goes back for those so many times.
 const MOST_PASSES: usize = 16;
-/// So many items are worth a page of the journal.
-const NEWS_PER_PAGE: usize = 256;
 
 /// Whoever has this is the only one to write to the data file, and to hand out its extents.
 #[derive(Default)]
@@ -139,6 +137,7 @@ impl Tier {
             return Vec::new();
         }
         let budget = self.totals.memory.budget();
+        self.totals.count_queue();
         if std::mem::replace(&mut keeper.budget, budget) > budget {
             self.models.fit(budget, &self.clock);
         }
@@ -149,9 +148,7 @@ impl Tier {
         if is_thorough {
             self.write_all(keeper);
         }
-        let has_news = |store: &Arc<Store>| {
-            store.lock().news.as_ref().is_some_and(|it| it.len() >= NEWS_PER_PAGE)
-        };
+        let has_news = |store: &Arc<Store>| store.lock().has_page_of_news();
         if is_thorough || self.totals.is_queue_half_full() || stores.iter().any(has_news) {
             self.record_news(keeper);
         }

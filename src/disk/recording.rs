@@ -57,6 +57,8 @@ impl Tier {
         let mut contents = store.lock();
         let Some(phase) = next(contents.phase) else { return false };
         let recorded = contents.is_recorded.then_some(contents.id);
+        // A write that finds no copy any more must not return before this is durable.
+        store.is_outdated.fetch_or(recorded.is_some() && contents.phase == Phase::Frozen, Relaxed);
         contents.phase = phase;
         contents.reset(self.new_salt());
         drop(contents);

@@ -165,20 +165,23 @@ impl Tier {
         }
     }
 
-    /// Clears what `tenant`, or else every tenant, has on disk, whether or not a cache has it yet.
-    pub fn clear_stores(&self, tenant: Option<&TenantHandle>) {
-        let stores = if self.is_ours() { self.stores() } else { Vec::new() };
-        for store in
-            stores.iter().filter(|it| tenant.is_none_or(|own| Arc::ptr_eq(&own.tenant, &it.tenant)))
-        {
-            self.reset(store, |phase| (phase != Phase::Attached).then_some(phase));
-        }
+    /// Clears what `tenant`, or else every tenant, has on disk, whether or not a cache has it yet. It does so
+    /// before and after `caches` clears those, since one may come or go meanwhile.
+    pub fn clear_stores(&self, tenant: Option<&TenantHandle>, caches: impl FnOnce()) {
+        let is_chosen =
+            |store: &&Arc<Store>| tenant.is_none_or(|own| Arc::ptr_eq(&own.tenant, &store.tenant));
+        let clear = || {
+            self.is_ours()
+                .then(|| self.stores().iter().filter(is_chosen).for_each(|it| self.clear(it)))
+        };
+        clear();
+        caches();
+        clear();
     }
 
-    /// For the end of the pool.
-    pub(super) fn forget_all(&self) {
-        let members = std::mem::take(&mut lock(&self.registry).members);
-        members.values().for_each(|member| member.tenant.disown());
+    /// For the end of the pool. The stores stay, since a close that is late may have yet to write them down.
+    pub(super) fn disown_tenants(&self) {
+        self.tenants().iter().for_each(|tenant| tenant.disown());
     }
 
     /// Of all stores, with or without a cache.

@@ -33,8 +33,6 @@ pub enum Limit {
 
 /// It has so many ghosts for each hundred bytes of its index, which is about one for two entries.
 const GHOSTS_PER_HUNDRED_BYTES: usize = 4;
-/// Queued writes are charged up to this part of its maximum, so that they do not cause more of themselves.
-const CHARGED_QUEUE_SHARE: usize = 16;
 
 pub struct Tenant {
     pub totals: Arc<Totals>,
@@ -53,6 +51,13 @@ pub struct Tenant {
     /// The tick in which its own limit's was set.
     pub ranked_at: AtomicU32,
     pub allowance: Allowance,
+}
+
+impl Drop for Tenant {
+    /// Its ghosts may have been sized once more while it was being removed.
+    fn drop(&mut self) {
+        self.disown();
+    }
 }
 
 impl AsRef<PartitionClock> for Tenant {
@@ -140,6 +145,7 @@ impl Tenant {
         self.change(|_| (0..3).for_each(|at| _ = self.figures[at].fetch_add(change(at), Relaxed)));
         self.totals.index_bytes.fetch_add(change(1), Relaxed);
         self.totals.queued_bytes.fetch_add(change(2), Relaxed);
+        self.totals.count_queue();
         self.totals.writing_stores.fetch_add(new[2].min(1).wrapping_sub(old[2].min(1)), Relaxed);
     }
 
@@ -154,19 +160,18 @@ impl Tenant {
             .iter()
             .for_each(|it| _ = it.fetch_add(more, Relaxed));
         let charged = account.charge.as_ref().map_or(0, Charged::bytes);
-        let uncharged = (self.index_bytes() + self.queued_bytes()).saturating_sub(charged);
+        let uncharged = self.index_bytes().saturating_sub(charged);
         let more = uncharged.wrapping_sub(std::mem::replace(&mut account.uncharged, uncharged));
         self.totals.overhead.fetch_add(more, Relaxed);
         outcome
     }
 
-    /// Sizes its ghosts, and charges it for its memory, a little ahead. That may wash, so the caller holds no lock.
+    /// Sizes its ghosts, and charges it for its index, a little ahead. That may wash, so the caller holds no lock.
     pub fn settle_charge(&self, washer: &Washer) {
         let entries = self.index_bytes().saturating_sub(self.ghost_bytes.load(Relaxed));
         let ghosts = entries / 100 * GHOSTS_PER_HUNDRED_BYTES;
         self.history.fit(ghosts, self.bar() > 0.0, &self.ghost_bytes, || Some(Pages::Small));
-        let most_queued = self.quota().map_or(0, |it| it.max() / CHARGED_QUEUE_SHARE);
-        let wanted = self.index_bytes() + self.queued_bytes().min(most_queued);
+        let wanted = self.index_bytes();
         let (owner, charged) =
             self.change(|it| (it.owner.clone(), it.charge.as_ref().map_or(0, Charged::bytes)));
         if charged > wanted + wanted / 16 {

@@ -13,8 +13,9 @@ use crate::budget;
 pub const INDEX_SHARE: usize = 4;
 /// Nor is it larger than this part of the disk, which has to have room for two journals of it.
 const JOURNAL_SHARE: usize = 8;
-/// Queued writes take at most this part of the budget, within these bounds.
-const QUEUE_SHARE: usize = 32;
+/// This part of the budget is set aside for queued writes, within these bounds. If they counted only as they
+/// came, an eviction would free nothing until the queue was full.
+const QUEUE_SHARE: usize = 16;
 const LEAST_QUEUE: usize = 256 << 10;
 const BATCH_BYTES: std::ops::RangeInclusive<usize> = 16 << 10..=256 << 10;
 /// A cache has about so many blocks. Each wash takes a pass over its index.
@@ -26,6 +27,8 @@ pub struct Totals {
     pub space: Mutex<Space>,
     pub index_bytes: AtomicUsize,
     pub queued_bytes: AtomicUsize,
+    /// What the queue is counted as in the overhead.
+    queue_room: AtomicUsize,
     /// The stores that have anything queued.
     pub writing_stores: AtomicUsize,
     /// The pool's own, and its count of the memory that no tenant is charged for.
@@ -40,6 +43,7 @@ impl Totals {
             space: Mutex::new(Space::new(capacity)),
             index_bytes: 0.into(),
             queued_bytes: 0.into(),
+            queue_room: 0.into(),
             writing_stores: 0.into(),
             memory: Arc::clone(memory),
             overhead: Arc::clone(overhead),
@@ -74,6 +78,15 @@ impl Totals {
         let (all, limit) = (self.queued_bytes.load(Relaxed), self.queue_limit());
         let most = if queued <= limit / 32 { limit } else { limit - limit / 4 };
         all + size <= most && self.index_bytes.load(Relaxed) <= self.index_limit()
+    }
+
+    /// For after a change of the budget or of what is queued.
+    pub fn count_queue(&self) {
+        let bytes = self.queue_limit().max(self.queued_bytes.load(Relaxed));
+        if bytes != self.queue_room.load(Relaxed) {
+            self.overhead
+                .fetch_add(bytes.wrapping_sub(self.queue_room.swap(bytes, Relaxed)), Relaxed);
+        }
     }
 
     pub fn is_queue_half_full(&self) -> bool {

@@ -102,9 +102,14 @@ impl TenantState {
             disk.remove_store(&cache.cache_meta.name);
             return None;
         };
-        disk.attach(attachment, worth)
-            .map(|lower| cache.cache_meta.lower.get_or_init(|| lower))
-            .err()?
+        let lower = match disk.attach(attachment, worth) {
+            Ok(lower) => cache.cache_meta.lower.get_or_init(|| lower),
+            Err(codec) => return codec,
+        };
+        let note =
+            |generation: &_| (lower.note_generation(generation, &cache.owner.partition), Ok(())).1;
+        cache.writes().with_generation(note).expect("it has been opened");
+        None
     }
 
     /// Has `in_memory` set the quota too, and leaves the old one if either refuses.

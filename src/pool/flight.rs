@@ -16,7 +16,7 @@ use ahash::RandomState;
 use super::failures::FailureCounts;
 use super::raw::{RawKey, Target};
 use crate::arena::Expiry;
-use crate::store::{Generation, Group};
+use crate::store::{Generation, Group, Receipt};
 use crate::sync::{AtomicUsize, Condvar, DashMap, Mutex, lock};
 
 const COUNTS: usize = 256;
@@ -78,18 +78,10 @@ impl Flights {
             }
         }
         let flight = Arc::new(Flight {
-            hash: key.hash(),
-            key: key.bytes().into(),
-            generation: Arc::clone(generation),
-            group,
-            promotion: OnceLock::new(),
-            is_promoted: false.into(),
             full_key: full_key.take(),
             failures: failures.into(),
-            waiters: 0.into(),
-            loading_thread: AtomicUsize::new(0),
-            state: Mutex::default(),
-            landed: Condvar::new(),
+            is_unlisted: false,
+            ..Flight::unlisted((generation, group), key)
         });
         flights.push(Arc::clone(&flight));
         let outdated = known.map(|at| flights.swap_remove(at));
@@ -161,6 +153,7 @@ struct State {
 
 /// What a value from disk has in place of its load's options.
 pub struct Promotion {
+    pub copy: Receipt,
     pub group: Option<Group>,
     pub expiry: Option<Expiry>,
 }
@@ -173,6 +166,8 @@ pub struct Flight {
     /// For a copy that has been found on disk, and whether that has proved to be good.
     pub promotion: OnceLock<Promotion>,
     pub is_promoted: std::sync::atomic::AtomicBool,
+    /// Whether it was never in the table. It can then cache nothing but a copy from disk.
+    pub is_unlisted: bool,
     pub full_key: Option<FullKey>,
     /// The most loads that one of its callers has seen fail, and how many are waiting. Both are advice.
     pub failures: std::sync::atomic::AtomicU32,
@@ -190,6 +185,27 @@ fn this_thread() -> usize {
 }
 
 impl Flight {
+    pub fn unlisted(
+        (generation, group): (&Arc<Generation>, Option<Group>),
+        key: RawKey<'_, '_>,
+    ) -> Self {
+        Self {
+            hash: key.hash(),
+            key: key.bytes().into(),
+            generation: Arc::clone(generation),
+            group,
+            promotion: OnceLock::new(),
+            is_promoted: false.into(),
+            is_unlisted: true,
+            full_key: None,
+            failures: 0.into(),
+            waiters: 0.into(),
+            loading_thread: AtomicUsize::new(0),
+            state: Mutex::default(),
+            landed: Condvar::new(),
+        }
+    }
+
     pub fn target(&self) -> Target<'_> {
         let group = self.promotion().map_or(&self.group, |it| &it.group);
         Target { generation: &self.generation, group: group.as_ref().map(|it| &it.hold) }

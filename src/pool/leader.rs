@@ -97,7 +97,7 @@ pub struct Leader<'a> {
     pub flight: Option<Arc<Flight>>,
     pub hint: Hint,
     pub time_to_live: Option<u64>,
-    is_task: bool,
+    pub is_task: bool,
     pub stage: Stage,
     /// Whether its value is from the disk, and so is no load.
     pub is_promoted: bool,

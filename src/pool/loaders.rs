@@ -195,7 +195,7 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
     /// Ends the key's copy on disk, unless it has a value in memory. Returns whether it has none.
     fn forget(&self) -> bool {
         !matches!(
-            self.cache.writes().remove_if(self.key, self.options, Condition::Absent),
+            self.cache.writes().remove_if(self.key, self.options, Condition::NotInMemory),
             Ok(None)
         )
     }

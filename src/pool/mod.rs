@@ -165,9 +165,12 @@ impl Pool {
 
     /// Drops the entries of all caches, as [`Cache::clear`] does.
     pub fn clear(&self) {
-        self.tenants().iter().for_each(|tenant| tenant.clear());
+        let caches = || self.tenants().iter().for_each(|tenant| tenant.clear_caches());
         #[cfg(feature = "disk")]
-        self.0.disk.iter().for_each(|disk| disk.clear_stores(None));
+        if let Some(disk) = &self.0.disk {
+            return disk.clear_stores(None, caches);
+        }
+        caches();
     }
 
     /// The budget, in bytes.

@@ -4,13 +4,53 @@
 //! and a later one detaches the flight. A group is held in memory before the disk confirms the copy, so a
 //! drop of it ends one or the other.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::flight::Promotion;
+use super::flight::{Flight, Promotion};
 use super::leader::{Leader, Stage};
+use super::raw::{Options, RawCache};
 use crate::store::Recalled;
 
-impl Leader<'_> {
+/// A copy is brought back so many times, if it is evicted again before it can be judged.
+const MOST_PROMOTIONS: usize = 3;
+
+/// The entry that a conditional write has to judge. If there is none, the disk has none either.
+///
+/// `promote` says whether it has found a copy. `forget` ends the copy, and fails if the key is in memory.
+#[inline]
+pub fn current<T>(
+    cache: &RawCache,
+    find: impl Fn() -> Option<T>,
+    promote: impl Fn() -> bool,
+    forget: impl Fn() -> bool,
+) -> Option<T> {
+    let mut promotions = 0..MOST_PROMOTIONS;
+    loop {
+        let found = find();
+        if found.is_some() || cache.cache_meta.lower().is_none() {
+            return found;
+        }
+        let is_promoted = promotions.next().is_some() && promote();
+        if !is_promoted && forget() {
+            return None;
+        }
+    }
+}
+
+impl<'a> Leader<'a> {
+    /// For a promotion that does not wait for the key's load.
+    pub fn beside(cache: &'a RawCache, key: &[u8], Options { hint, is_task, .. }: Options) -> Self {
+        let flight = |generation: &_| {
+            Ok(Flight::unlisted((generation, None), cache.writes().key(generation, key)))
+        };
+        let mut leader = Self::alone(cache);
+        (leader.flight, leader.stage) =
+            (cache.writes().with_generation(flight).ok().map(Arc::new), Stage::Cancellable);
+        (leader.hint, leader.is_task) = (hint, is_task);
+        leader
+    }
+
     #[inline]
     pub fn has_disk(&self) -> bool {
         self.cache.cache_meta.lower().is_some()
@@ -46,7 +86,7 @@ impl Leader<'_> {
             let group =
                 has_group.then(|| flight.generation.groups().group(copy.group)).transpose().ok()?;
             let group = group.map(|it| it.into_owned(&flight.generation));
-            flight.promotion.set(Promotion { group, expiry }).ok()?;
+            flight.promotion.set(Promotion { copy: copy.receipt, group, expiry }).ok()?;
         }
         meta.lower()?.confirm(copy).then_some(())?;
         self.flight.iter().for_each(|flight| flight.is_promoted.store(true, Relaxed));
@@ -91,26 +131,15 @@ macro_rules! promotions {
             let mut leader = match self.after_miss(0) {
                 Turn::Hit(value) => return Some(Arrival::Value(value)),
                 Turn::Lead(leader) => leader,
-                Turn::Wait(_) => Leader::alone(self.raw()),
+                Turn::Wait(_) => Leader::beside(self.raw(), self.lower_key().as_ref(), self.options),
             };
             leader.stage = Stage::Cancellable;
             Some(Arrival::Leader(leader))
         }
 
-        /// The entry that a conditional write has to judge. If there is none, the disk has none either.
         pub(super) fn current(&self) -> Option<$found> {
-            loop {
-                let found = self.find();
-                if found.is_some() || self.raw().cache_meta.lower().is_none() {
-                    return found;
-                }
-                let _value = (!self.options.is_task).then(|| self.promote());
-                if let Some(found) = self.find() {
-                    return Some(found);
-                } else if self.forget() {
-                    return None;
-                }
-            }
+            let promote = || !self.options.is_task && self.promote().is_some();
+            $crate::pool::promotion::current(self.raw(), || self.find(), promote, || self.forget())
         }
 
         /// Like [`Loadable::arrive`], with a look at the disk.

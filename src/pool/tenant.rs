@@ -128,10 +128,8 @@ impl TenantState {
         self.owner.close();
     }
 
-    pub fn clear(&self) {
+    pub fn clear_caches(&self) {
         self.caches().0.iter().for_each(|cache| cache.clear());
-        #[cfg(feature = "disk")]
-        self.disk.get().inspect(|disk| disk.tier.clear_stores(Some(disk)));
     }
 
     /// Its caches in the order of their names, and what the removed ones had counted.
@@ -251,7 +249,11 @@ impl Tenant {
 
     /// Drops the entries of all its caches, as [`Cache::clear`] does.
     pub fn clear(&self) {
-        self.state.clear();
+        #[cfg(feature = "disk")]
+        if let Some(disk) = self.state.disk.get() {
+            return disk.tier.clear_stores(Some(disk), || self.state.clear_caches());
+        }
+        self.state.clear_caches();
     }
 
     /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for
@@ -408,6 +410,8 @@ impl Tenant {
         let (_unused, _names);
         #[cfg(feature = "disk")]
         {
+            // A removal needs a generation, and must not fail while there are copies.
+            attachment.as_ref().map(|_| cache.writes().with_generation(|_| Ok(()))).transpose()?;
             _names = self.pool.lock_names();
             lock(&self.state.caches).check_vacant(&name)?;
             _unused = self.state.attach(&cache, attachment, (priority, miss_cost));

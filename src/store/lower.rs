@@ -54,6 +54,9 @@ pub trait Lower: Send + Sync {
 
     fn read_async<'a>(&'a self, key: &'a [u8], hint: Hint) -> Recall<'a>;
 
+    /// Whether the key has a copy, or else this very one. The caller has locked the key.
+    fn has(&self, key: &[u8], copy: Option<Receipt>) -> bool;
+
     /// Counts a copy as a hit, if it may still be served. The caller holds its group in memory.
     fn confirm(&self, copy: &Recalled) -> bool;
 

@@ -44,7 +44,9 @@ pub use allocate::admit;
 pub use background::{Threads, Timer};
 pub use charge::Charged;
 pub use lapsed::await_jobs;
-pub use models::{Models, Traffic};
+pub use models::Models;
+#[cfg(feature = "disk")]
+pub use models::Traffic;
 pub use owner::Owner;
 pub use report::{PoolReport, TenantReport, Work};
 pub use search::Search;

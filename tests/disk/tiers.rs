@@ -283,3 +283,33 @@ fn many_threads_never_read_a_value_older_than_a_write_that_has_returned() {
     let disk = pages.stats().disk();
     assert!(disk.hits() > 100 && disk.errors() == 0, "{disk:?}");
 }
+
+#[test]
+fn a_conditional_write_judges_the_copy_beside_a_load_and_one_that_has_come_meanwhile() {
+    let rig = Rig::new(16 * MIB);
+    let pages = spilled(&rig);
+    let _load = pages.entry(&0).claim();
+    assert!(!pages.entry(&0).insert_if_absent(b"new").unwrap());
+    let mut seen = Vec::new();
+    let update = |old: Option<&[u8]>| {
+        if old.is_none() {
+            pages.insert(&100, b"other").unwrap();
+            evict(pages.tenant());
+        }
+        seen.push(old.map(<[u8]>::to_vec));
+        Some(*b"own")
+    };
+    pages.entry(&100).compute(update).unwrap();
+    assert_eq!(seen, [None, Some(b"other".to_vec())]);
+}
+
+#[test]
+fn an_object_on_disk_is_removed_by_one_caller() {
+    let rig = Rig::new(16 * MIB);
+    let objects = objects(&rig.pool().add_tenant("t", ANY).unwrap(), Restart::cold());
+    objects.insert(7, vec![1]).unwrap();
+    evict(objects.tenant());
+    assert!(
+        !objects.remove_if(&7, |_| objects.remove_if(&7, |_| true)) && objects.fetch(&7).is_none()
+    );
+}

@@ -97,6 +97,25 @@ fn a_hung_write_holds_up_no_insert_no_close_and_no_drop() {
 }
 
 #[test]
+fn a_drop_that_a_slow_disk_outlasts_loses_nothing_that_was_kept() {
+    let files = Files::empty();
+    let disk = disk(&files).read_timeout(Duration::from_millis(20));
+    let pool = builder(&files).disk(disk).background_washer(true).build().unwrap();
+    let pages = pages(&pool, "t", Restart::immutable("v1"));
+    fill(&pages, 0..20, 1);
+    pool.wash();
+    files.set_fault(Fault::HungWrites);
+    fill(&pages, 20..1000, 1);
+    drop((pages, pool));
+    files.set_fault(Fault::None);
+    while Arc::strong_count(&files) > 1 {
+        std::thread::yield_now();
+    }
+    let pages = super::pages(&builder(&files).build().unwrap(), "t", Restart::immutable("v1"));
+    assert!((0..20).all(|key| version_of(&pages, key) == Some(1)));
+}
+
+#[test]
 fn a_close_writes_the_most_valuable_entries_first() {
     let files = Files::empty();
     let pool = builder(&files).build().unwrap();

@@ -55,7 +55,8 @@ impl<'t, K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static>
     /// disk. It runs where [listeners](crate::CacheBuilder::on_evict) do, or on the disk's thread. `decode` gives
     /// both back, on the thread of the lookup. Neither runs under a lock, and a panic in either is a miss.
     ///
-    /// A key is found again by its [`Hash`], so that has to depend only on its value.
+    /// A key is found again by its [`Hash`], so that has to depend only on its value. An object that has a copy
+    /// is not encoded again, so insert a new one rather than change it in place.
     ///
     /// ```
     /// use blockwash::Restart;

@@ -5,8 +5,8 @@ use std::hash::Hash;
 
 use super::ObjectCache;
 use crate::notify::Callback;
-use crate::pool::leader::{Leader, Stage};
-use crate::pool::raw::Condition;
+use crate::pool::leader::Leader;
+use crate::pool::raw::{Condition, Options};
 use crate::store::Recalled;
 
 pub type Decoder<K, V> = Box<dyn Fn(&[u8]) -> Option<(K, V)> + Send + Sync>;
@@ -42,25 +42,21 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        !matches!(self.erase(key, Condition::Absent, |_| ()), Ok(None))
+        !matches!(self.erase(key, Condition::NotInMemory, |_| ()), Ok(None))
     }
 
-    /// For a key that memory has missed. Returns whether it had a copy that `accept` takes, or `None` if the key
-    /// is in memory again. A copy that could not be judged goes too.
-    pub(super) fn remove_copy_if<Q: Hash + Eq + ?Sized>(
-        &self,
-        key: &Q,
-        accept: impl FnOnce(&V) -> bool,
-    ) -> Option<bool>
+    /// Brings a copy back under the key that is in it. Returns whether there was one.
+    pub(super) fn promote<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
     where
         K: Borrow<Q>,
     {
-        let mut leader = Leader::alone(&self.core.raw);
-        leader.stage = Stage::Cancellable;
-        let copy = leader.read_copy(&self.hash(key).to_le_bytes());
-        match self.accept(key, &mut leader, copy).map(|it| accept(&it.1)) {
-            Some(false) => Some(false),
-            verdict => self.forget(key).then_some(verdict.is_some()),
-        }
+        let hash = self.hash(key).to_le_bytes();
+        let mut leader = Leader::beside(&self.core.raw, &hash, Options::default());
+        let copy = leader.read_copy(&hash);
+        let found = self.accept(key, &mut leader, copy).zip(leader.caching_flight());
+        found.is_some_and(|((key, value), flight)| {
+            self.store(&mut self.wrap(key, value), leader.options(), Condition::Undisturbed(flight))
+                .is_ok()
+        })
     }
 }

@@ -17,6 +17,7 @@ pub use entry::ObjectEntry;
 pub use handle::{ObjectHandle, ObjectRef, Refused};
 
 use super::membership::{Core, cache_methods};
+use super::promotion;
 use super::raw::{Condition, Found, NewObject, Options, Task, listening, retry_as_task};
 use super::weak::WeakObjectCache;
 use crate::arena::{Allocator, Borrowed, Object, Part};
@@ -203,20 +204,20 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        loop {
-            let old = match self.find(key) {
-                Some((_, value)) if !accept(&value) => return false,
-                Some((entry, _)) => entry,
-                None if self.core.raw.cache_meta.lower().is_none() => return false,
-                None => match self.remove_copy_if(key, &mut accept) {
-                    Some(is_removed) => return is_removed,
-                    None => continue,
-                },
-            };
+        let current = || {
+            promotion::current(
+                &self.core.raw,
+                || self.find(key),
+                || self.promote(key),
+                || self.forget(key),
+            )
+        };
+        while let Some(old) = current().filter(|it| accept(&it.1)).map(|it| it.0) {
             if matches!(self.erase(key, Condition::on(&old), |_| ()), Ok(Some(_))) {
                 return true;
             }
         }
+        false
     }
 
     /// The key's value, from the cache or else from `loader`, by the rules of

@@ -246,7 +246,7 @@ impl<'a> Objects<'a> {
         let position = |found: &Found<'_>| found.entry().position();
         let is_unchanged = old.map(position) == place.resident.as_ref().map(|it| position(&it.0));
         (is_unchanged && self.chains().take_turn(hash, place.chain))
-            .then(|| self.writes().allows(condition, old, now))
+            .then(|| self.writes().allows((condition, &hash.to_le_bytes()), old, now))
     }
 
     /// Starts loading what an insert of such a key will touch.

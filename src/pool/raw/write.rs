@@ -24,7 +24,9 @@ const INSERTS_PER_LOOK: u64 = 32;
 #[derive(Clone, Copy)]
 pub enum Condition<'f> {
     Always,
+    /// It has no value in either tier.
     Absent,
+    NotInMemory,
     /// The key still has the entry at this position, which the writer keeps pinned.
     Is(usize),
     /// Nothing has been inserted or removed for the key since this load began.
@@ -221,8 +223,9 @@ impl<'a> Writes<'a> {
     /// The time that `condition` is judged at. The clock is user code, so it is read before locking.
     #[inline(always)]
     pub(super) fn time_for(self, condition: Condition<'_>) -> u64 {
-        let needs_it = matches!(condition, Condition::Absent | Condition::Is(_))
-            && self.washer.has_deadlines.load(Ordering::Relaxed);
+        let needs_it =
+            matches!(condition, Condition::Absent | Condition::NotInMemory | Condition::Is(_))
+                && self.washer.has_deadlines.load(Ordering::Relaxed);
         if needs_it { self.washer.time.now() } else { 0 }
     }
 
@@ -230,16 +233,22 @@ impl<'a> Writes<'a> {
     #[inline(always)]
     pub(super) fn allows(
         self,
-        condition: Condition<'_>,
+        (condition, load_key): (Condition<'_>, &[u8]),
         old: Option<&Found<'_>>,
         now: u64,
     ) -> bool {
+        let has_copy = |copy| self.cache_meta.lower().is_some_and(|it| it.has(load_key, copy));
         let servable =
             || old.map(Found::entry).filter(|&old| self.generations.lapse(old, |_| now).is_none());
         match condition {
             Condition::Always => true,
-            Condition::Absent => servable().is_none(),
+            Condition::Absent => servable().is_none() && !has_copy(None),
+            Condition::NotInMemory => servable().is_none(),
             Condition::Is(position) => servable().is_some_and(|old| old.position() == position),
+            // Any write of the key would have ended that copy.
+            Condition::Undisturbed(flight) if flight.is_unlisted => {
+                flight.promotion().is_some_and(|it| has_copy(Some(it.copy)) && servable().is_none())
+            }
             Condition::Undisturbed(flight) => self.flights.detach(flight),
         }
     }
@@ -356,7 +365,7 @@ impl<'a> Writes<'a> {
             (target, Change::of(key, options, condition)),
             pending,
             #[inline(always)]
-            |old| self.allows(condition, old, now),
+            |old| self.allows((condition, key.bytes()), old, now),
             #[inline(always)]
             |writer, pending| {
                 if PIN {
@@ -468,7 +477,7 @@ impl<'a> Writes<'a> {
         let now = self.time_for(condition);
         self.with_generation(|generation| {
             let change = Change::of(self.key(generation, key), options, condition);
-            let allowed = |old: Option<&Found<'_>>| self.allows(condition, old, now);
+            let allowed = |old: Option<&Found<'_>>| self.allows((condition, key), old, now);
             Ok(self.erase((generation, change), allowed, |writer| _ = writer.unlink()))
         })
     }
