@@ -7,15 +7,16 @@ use super::stats::Usage;
 use crate::policy::Tick;
 use crate::sync::{Mutex, lock};
 
-/// A cache's recent counts cover one to two times so many ticks, which are about a turnover.
-const PERIOD: u32 = 32;
+/// A cache's recent counts cover three to four times so many ticks. That is about as far back as its sampled
+/// uses count, and less would swing with the phase of a loop.
+const PERIOD: u32 = 24;
 
 /// Where a cache's recent counts start.
 #[derive(Default)]
 pub struct Period {
     began: AtomicU32,
-    /// Its hits, misses and evictions when the last period began, and when this one did.
-    starts: Mutex<[[u64; 3]; 2]>,
+    /// Its hits, misses and evictions when each of the last periods began.
+    starts: Mutex<[[u64; 3]; 4]>,
 }
 
 impl Period {
@@ -24,8 +25,8 @@ impl Period {
             self.began.store(now.to_bits(), Relaxed);
             let (Usage { hits, misses, evictions, .. }, mut starts) = (usage(), lock(&self.starts));
             // A cache that is idle keeps its last lookups.
-            if hits + misses > starts[1][0] + starts[1][1] {
-                *starts = [starts[1], [hits, misses, evictions]];
+            if hits + misses > starts[3][0] + starts[3][1] {
+                *starts = [starts[1], starts[2], starts[3], [hits, misses, evictions]];
             }
         }
     }
@@ -39,7 +40,7 @@ impl Period {
 /// A tenant's estimated miss ratios, had each of its caches had a multiple of the memory that it has
 /// now. From [`TenantStats::miss_curve`](crate::TenantStats::miss_curve).
 ///
-/// They are for its lookups of the last turnover or two, and come from the sample of keys that the washer
+/// They are for its lookups of the last two or three turnovers, and come from the sample of keys that the washer
 /// learns from. For a cache whose own keys are not sampled they follow the shape of the pool's curve.
 ///
 /// ```

@@ -149,7 +149,8 @@ fn a_write_budget_holds_and_a_modest_tenant_gets_all_that_it_asks_for() {
 
 #[test]
 fn a_thousand_tenants_whose_minimums_fill_the_disk_all_restart_warm() {
-    let rig = Rig::new(128 * MIB);
+    // Each needs two extents, and the journal a few MiB.
+    let rig = Rig::new(136 * MIB);
     let open = || {
         let pool =
             Pool::builder(32 * MIB).disk(rig.disk()).background_washer(false).build().unwrap();

@@ -13,7 +13,10 @@ fn a_snapshot_serialises_with_names_as_text_and_figures_as_numbers() {
     assert_eq!(pool["washer"]["blocks_washed"], 0);
     for (at, name) in NAMES.into_iter().enumerate() {
         let (tenant, cache) = (&pool["tenants"][at], &pool["tenants"][at]["caches"][0]);
-        assert_eq!(tenant["quota"], json!({ "min": KIB, "max": MIB, "weight": 1 }));
+        assert_eq!(
+            tenant["quota"],
+            json!({ "min": KIB, "max": MIB, "weight": 1, "disk_min": 0, "disk_max": usize::MAX })
+        );
         assert_eq!(cache["priority"], 3);
         assert_eq!(cache["bytes"], stats.tenants()[at].caches()[0].bytes());
         let expected = json!({
