@@ -154,6 +154,9 @@ impl BlockMeta {
         let reading = Reading((position as u64) << 32 | (points as u64) << Reading::POINTS_SHIFT);
         let mut manifest = self.manifest();
         self.readings[manifest.probes.len()].store(reading.with(Some(mark)).0, Relaxed);
+        if points == PROBES {
+            manifest.probes.reserve_exact(1);
+        }
         manifest.probes.push(probe);
     }
 

@@ -192,6 +192,10 @@ impl Open {
         self.recent[0] = generation.id();
         let mut manifest = self.appender.block().meta().manifest();
         if let Err(at) = manifest.find(generation.id()) {
+            // Many blocks have only one.
+            if manifest.generations.is_empty() {
+                manifest.generations.reserve_exact(1);
+            }
             manifest.generations.insert(at, Arc::clone(generation));
             drop(manifest);
             self.spend(SHARES_PER_RECORD);
