@@ -4,8 +4,9 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use blockwash::{Pool, Quota};
+use blockwash::{CacheStats, Pool, Quota};
 use slatedb::config::{FlushOptions, FlushType};
+use slatedb::db_cache::{CachedEntry, CachedKey};
 use slatedb::object_store::memory::InMemory;
 use slatedb::{Db, Settings, SstBlockSize, WriteBatch};
 
@@ -36,6 +37,11 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
+/// What an object takes in the pool's own memory: its key, its value, its head and its entry.
+const IN_POOL: usize = size_of::<(CachedKey, CachedEntry)>() + 64;
+/// The heap of the two caches' and their blocks' records, which the tenant is charged for besides.
+const RECORDS: usize = 8 << 10;
+
 /// The smallest blocks and tables, where payload alone is furthest from the truth.
 #[tokio::test]
 async fn entries_take_no_more_heap_than_they_are_charged() {
@@ -64,11 +70,15 @@ async fn entries_take_no_more_heap_than_they_are_charged() {
         }
         db.close().await.unwrap();
 
-        let charged: usize = tenant.stats().caches().iter().map(|cache| cache.bytes()).sum();
+        let for_heap = |cache: &CacheStats| cache.bytes() - cache.entries() * IN_POOL;
+        let charged: usize = tenant.stats().caches().iter().map(for_heap).sum();
         let before = LIVE.load(Relaxed);
         cache.close().await.unwrap();
         pool.wash();
         let freed = before - LIVE.load(Relaxed);
-        assert!((charged * 2 / 3..=charged).contains(&freed), "{freed} freed, {charged} charged");
+        assert!(
+            (charged * 2 / 3..=charged + RECORDS).contains(&freed),
+            "{freed} freed, {charged} charged"
+        );
     }
 }
