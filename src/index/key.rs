@@ -51,32 +51,32 @@ impl<'a, N: PinHooks> Hashed<'a, N> {
     }
 }
 
-impl<N> Index<N> {
-    #[inline(always)]
-    pub fn key<'k>(&self, generation: GenerationId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
-        Key { index: self, generation, bytes, hash: self.hasher.hash(generation, bytes) }
-    }
+/// See [`Index::prefetch_to_read`].
+#[inline(always)]
+pub(super) fn prefetch_to_read<'k, N: PinHooks + 'k>(
+    index: &Index<N>,
+    keys: impl Iterator<Item = Hashed<'k, N>> + Clone,
+) {
+    index.with_table(|_, table| {
+        let owner = |key: Hashed<'_, N>| {
+            let fingerprint = Fingerprint::of(key.hash);
+            (table.owner_of(fingerprint.rank()), fingerprint)
+        };
+        for (table, fingerprint) in keys.clone().map(owner) {
+            table.prefetch(fingerprint.rank(), 2, os::prefetch);
+        }
+        for (table, fingerprint) in keys.map(owner) {
+            if let Some(slot) = table.search(fingerprint, |seen| Some(seen.slot)) {
+                index.arena.prefetch(slot.address());
+            }
+        }
+    });
+}
 
-    /// Starts loading the buckets of `keys`, and then, as those arrive, their likely entries.
+impl<'a, 'k, N> Key<'a, 'k, N> {
     #[inline(always)]
-    pub fn prefetch_to_read<'k>(&self, keys: impl Iterator<Item = Hashed<'k, N>> + Clone)
-    where
-        N: PinHooks + 'k,
-    {
-        self.with_table(|_, table| {
-            let owner = |key: Hashed<'_, N>| {
-                let fingerprint = Fingerprint::of(key.hash);
-                (table.owner_of(fingerprint.rank()), fingerprint)
-            };
-            for (table, fingerprint) in keys.clone().map(owner) {
-                table.prefetch(fingerprint.rank(), 2, os::prefetch);
-            }
-            for (table, fingerprint) in keys.map(owner) {
-                if let Some(slot) = table.search(fingerprint, |seen| Some(seen.slot)) {
-                    self.arena.prefetch(slot.address());
-                }
-            }
-        });
+    pub(super) fn new(index: &'a Index<N>, generation: GenerationId, bytes: &'k [u8]) -> Self {
+        Self { index, generation, bytes, hash: index.hasher.hash(generation, bytes) }
     }
 }
 

@@ -14,7 +14,6 @@ mod sweep;
 mod table;
 
 use std::io;
-use std::sync::atomic::AtomicUsize;
 
 use ahash::RandomState;
 
@@ -25,20 +24,19 @@ pub use sweep::Swept;
 
 use self::bucket::{Fingerprint, Slot};
 use self::home::Home;
-use self::resize::{OwnedTable, Plan, Tables};
+use self::resize::Resizer;
 use self::table::Table;
-use crate::arena::{Arena, GenerationId, PinHooks, Pinned, TableGuard};
+use crate::arena::{
+    Arena, BlockOwner, Drain, GenerationId, PinHooks, Pinned, Retired, Settled, TableGuard,
+};
 use crate::os::Pages;
-use crate::sync::{AtomicPtr, MIN_BUCKETS, Mutex};
+use crate::sync::AtomicPtr;
 
 pub struct Index<N> {
     hasher: KeyHasher,
     current: AtomicPtr<Table>,
     arena: Arena<N>,
-    plan: Box<Mutex<Plan>>,
-    tables: Box<Mutex<Tables>>,
-    /// The plan's, to be read without its lock.
-    bytes: Box<AtomicUsize>,
+    resizer: Resizer,
 }
 
 /// How far a [`Index::scan`] has come. It means the same in tables of every size.
@@ -47,20 +45,51 @@ pub struct Cursor(u64);
 
 impl<N> Index<N> {
     pub fn new(hasher: RandomState) -> io::Result<Self> {
-        let table = OwnedTable::new(MIN_BUCKETS, Pages::Small)?;
-        Ok(Self {
-            hasher: KeyHasher::new(hasher),
-            current: AtomicPtr::new(table.pointer()),
-            arena: Arena::new()?,
-            plan: Box::new(Mutex::new(Plan::new(MIN_BUCKETS))),
-            bytes: Box::new(Plan::new(MIN_BUCKETS).bytes().into()),
-            tables: Box::new(Mutex::new(Tables::new(table))),
-        })
+        let (resizer, current) = Resizer::new()?;
+        Ok(Self { hasher: KeyHasher::new(hasher), current, arena: Arena::new()?, resizer })
     }
 
     #[inline(always)]
     pub fn arena(&self) -> &Arena<N> {
         &self.arena
+    }
+
+    #[inline(always)]
+    pub fn key<'k>(&self, generation: GenerationId, bytes: &'k [u8]) -> Key<'_, 'k, N> {
+        Key::new(self, generation, bytes)
+    }
+
+    /// Says how many entries there can be at most until the next call, and which pages suit new
+    /// tables. Returns whether [`Self::resize`] has work to do.
+    pub fn expect(&self, entries: usize, pages: Pages) -> bool {
+        self.resizer.expect(entries, pages)
+    }
+
+    /// Says how much memory is unused. With plenty, the next table will be a roomier one.
+    pub fn offer(&self, unused_bytes: usize) {
+        self.resizer.offer(unused_bytes);
+    }
+
+    /// The bytes of the tables. During a resize the new one fills as the old one empties.
+    pub fn bytes(&self) -> usize {
+        self.resizer.bytes()
+    }
+
+    /// Returns once the expected entries are sure to fit.
+    pub fn make_room(&self) -> io::Result<()> {
+        self.resizer.make_room(&self.current)
+    }
+
+    /// Moves about `buckets` buckets, if a resize is due and no other thread is at it. Returns
+    /// whether it did any work.
+    pub fn resize(&self, buckets: usize) -> io::Result<bool> {
+        self.resizer.resize(&self.current, buckets)
+    }
+
+    /// Goes through about so many more `buckets`. Returns false at the end. A resize can make it miss a
+    /// few objects, which then stay where they are.
+    pub fn drain(&self, drain: &mut Drain, cursor: &mut Cursor, buckets: usize) -> bool {
+        drain::drain(self, drain, cursor, buckets)
     }
 
     #[inline(always)]
@@ -72,6 +101,25 @@ impl<N> Index<N> {
 }
 
 impl<N: PinHooks> Index<N> {
+    /// Starts loading the buckets of `keys`, and then, as those arrive, their likely entries.
+    #[inline(always)]
+    pub fn prefetch_to_read<'k>(&self, keys: impl Iterator<Item = Hashed<'k, N>> + Clone)
+    where
+        N: 'k,
+    {
+        key::prefetch_to_read(self, keys);
+    }
+
+    /// Shows each linked entry of `block` to `decide`. Retires the block if none is left.
+    #[inline(always)]
+    pub fn sweep<'a>(
+        &'a self,
+        block: Settled<N>,
+        decide: impl FnMut(Swept<'a, '_, N>),
+    ) -> Result<Retired<N>, BlockOwner<N>> {
+        sweep::sweep(self, block, decide)
+    }
+
     /// Pins the entries of `generation`, or of all generations, in one more bucket. `None` at the end.
     ///
     /// Across a whole scan, a key that has an entry throughout comes up exactly once.

@@ -7,16 +7,15 @@ use std::collections::VecDeque;
 use std::io;
 use std::ptr::NonNull;
 use std::sync::TryLockError;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::Index;
 use super::bucket::{Bucket, Fingerprint, SLOTS};
 use super::home::Home;
 use super::table::Table;
 use crate::arena::Hazards;
 use crate::os::Pages;
 use crate::profile::timed;
-use crate::sync::{MIN_BUCKETS, MutexGuard, Ordering, lock};
+use crate::sync::{AtomicPtr, MIN_BUCKETS, Mutex, MutexGuard, Ordering, lock};
 
 /// Shares of the slots in use, in percent.
 #[derive(Clone, Copy)]
@@ -56,7 +55,7 @@ fn entries_at(percent: usize, homes: usize) -> usize {
 }
 
 /// What is expected, and what there is to hold it.
-pub(super) struct Plan {
+struct Plan {
     expected: usize,
     /// Home buckets of the current table, and of the one that replaces it.
     homes: (usize, Option<usize>),
@@ -65,11 +64,11 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(homes: usize) -> Self {
+    fn new(homes: usize) -> Self {
         Self { expected: 0, homes: (homes, None), pages: Pages::Small, load: Load::SNUG }
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.homes.0.max(self.homes.1.unwrap_or(0)) * size_of::<Bucket>()
     }
 
@@ -93,17 +92,17 @@ impl Plan {
 }
 
 /// A table on the heap. Not a `Box`, since other threads hold references to it as it moves.
-pub(super) struct OwnedTable(NonNull<Table>);
+struct OwnedTable(NonNull<Table>);
 
 // SAFETY: a table is `Send` and `Sync`, and this owns one.
 unsafe impl Send for OwnedTable {}
 
 impl OwnedTable {
-    pub(super) fn new(homes: usize, pages: Pages) -> io::Result<Self> {
+    fn new(homes: usize, pages: Pages) -> io::Result<Self> {
         Ok(Self(NonNull::from(Box::leak(Box::new(Table::new(homes, pages)?)))))
     }
 
-    pub(super) fn pointer(&self) -> *mut Table {
+    fn pointer(&self) -> *mut Table {
         self.0.as_ptr()
     }
 
@@ -121,7 +120,7 @@ impl Drop for OwnedTable {
 }
 
 /// All tables. Whoever holds their lock does the resizing.
-pub(super) struct Tables {
+struct Tables {
     /// Replaced, but perhaps still being visited. The oldest comes first.
     replaced: VecDeque<OwnedTable>,
     current: OwnedTable,
@@ -129,7 +128,7 @@ pub(super) struct Tables {
 }
 
 impl Tables {
-    pub(super) fn new(current: OwnedTable) -> Self {
+    fn new(current: OwnedTable) -> Self {
         Self { replaced: VecDeque::new(), current, successor: None }
     }
 
@@ -144,16 +143,33 @@ impl Tables {
     }
 }
 
-impl<N> Index<N> {
-    /// Says how many entries there can be at most until the next call, and which pages suit new
-    /// tables. Returns whether [`Self::resize`] has work to do.
+/// Owns an index's tables, and replaces one by the next.
+pub(super) struct Resizer {
+    plan: Box<Mutex<Plan>>,
+    tables: Box<Mutex<Tables>>,
+    /// The plan's, to be read without its lock.
+    bytes: Box<AtomicUsize>,
+}
+
+impl Resizer {
+    /// Also returns where readers find the current table. The calls that resize have to be given it.
+    pub fn new() -> io::Result<(Self, AtomicPtr<Table>)> {
+        let table = OwnedTable::new(MIN_BUCKETS, Pages::Small)?;
+        let current = AtomicPtr::new(table.pointer());
+        let resizer = Self {
+            plan: Box::new(Mutex::new(Plan::new(MIN_BUCKETS))),
+            bytes: Box::new(Plan::new(MIN_BUCKETS).bytes().into()),
+            tables: Box::new(Mutex::new(Tables::new(table))),
+        };
+        Ok((resizer, current))
+    }
+
     pub fn expect(&self, entries: usize, pages: Pages) -> bool {
         let mut plan = timed(lock(&self.plan));
         (plan.expected, plan.pages) = (entries, pages);
         plan.homes.1.is_some() || plan.better_size().is_some()
     }
 
-    /// Says how much memory is unused. With plenty, the next table will be a roomier one.
     pub fn offer(&self, unused_bytes: usize) {
         let mut plan = lock(&self.plan);
         let is_plenty = unused_bytes > plan.homes.0.max(SMALL) * size_of::<Bucket>() * 2;
@@ -161,30 +177,34 @@ impl<N> Index<N> {
         plan.load = if is_plenty || plan.homes.0 < 8 * SMALL { Load::LOOSE } else { Load::SNUG };
     }
 
-    /// The bytes of the tables. During a resize the new one fills as the old one empties.
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
 
-    /// Returns once the expected entries are sure to fit.
-    pub fn make_room(&self) -> io::Result<()> {
+    pub fn make_room(&self, current: &AtomicPtr<Table>) -> io::Result<()> {
         while timed(lock(&self.plan)).is_over_limit() {
-            self.advance(lock(&self.tables), DISCARD_EVERY)?;
+            self.advance(current, lock(&self.tables), DISCARD_EVERY)?;
         }
         Ok(())
     }
 
-    /// Moves about `buckets` buckets, if a resize is due and no other thread is at it. Returns
-    /// whether it did any work.
-    pub fn resize(&self, buckets: usize) -> io::Result<bool> {
+    pub fn resize(&self, current: &AtomicPtr<Table>, buckets: usize) -> io::Result<bool> {
         match self.tables.try_lock() {
-            Ok(tables) => self.advance(tables, buckets),
-            Err(TryLockError::Poisoned(tables)) => self.advance(tables.into_inner(), buckets),
+            Ok(tables) => self.advance(current, tables, buckets),
+            Err(TryLockError::Poisoned(tables)) => {
+                self.advance(current, tables.into_inner(), buckets)
+            }
             Err(TryLockError::WouldBlock) => Ok(false),
         }
     }
 
-    fn advance(&self, mut tables: MutexGuard<'_, Tables>, buckets: usize) -> io::Result<bool> {
+    fn advance(
+        &self,
+        current: &AtomicPtr<Table>,
+        mut tables: MutexGuard<'_, Tables>,
+        buckets: usize,
+    ) -> io::Result<bool> {
         if tables.successor.is_none() {
             tables.successor = self.begin(tables.current.get())?;
         }
@@ -200,7 +220,7 @@ impl<N> Index<N> {
         let finished = old.moved() == Fingerprint::END;
         if let Some(new) = tables.successor.take_if(|_| finished) {
             // Release pairs with `TableGuard::begin`.
-            self.current.store(new.pointer(), Ordering::Release);
+            current.store(new.pointer(), Ordering::Release);
             let mut plan = lock(&self.plan);
             plan.homes = (new.get().homes(), None);
             self.bytes.store(plan.bytes(), Relaxed);
@@ -284,6 +304,7 @@ mod tests {
 
     use super::*;
     use crate::arena::{GenerationId, Label, Layout, PinHooks};
+    use crate::index::Index;
     use crate::os::Reserve;
 
     struct NoHooks;

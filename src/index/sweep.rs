@@ -39,47 +39,45 @@ struct Item<'a, 's, N> {
     entry: Entry<'s>,
 }
 
-impl<N: PinHooks> Index<N> {
-    /// Shows each linked entry of `block` to `decide`. Retires the block if none is left.
-    pub fn sweep<'a>(
-        &'a self,
-        block: Settled<N>,
-        mut decide: impl FnMut(Swept<'a, '_, N>),
-    ) -> Result<Retired<N>, BlockOwner<N>> {
-        assert!(self.arena.holds(block.owner()));
-        let (mut entries, mut ahead) = (block.entries(), VecDeque::with_capacity(AHEAD));
-        let (mut any_left, mut is_done) = (false, false);
-        while !is_done {
-            self.with_table(|guard, table| {
-                let sweep = &Sweep { guard, table, gone: Cell::new(false) };
-                for _ in 0..BATCH {
-                    for (address, entry) in entries.by_ref().take(AHEAD - ahead.len()) {
-                        let key = self.key(entry.generation(), entry.contents().key);
-                        let rank = key.fingerprint().rank();
-                        table.owner_of(rank).prefetch(rank, 3, prefetch_to_write);
-                        entry.prefetch_object();
-                        ahead.push_back(Item { key, address, entry });
-                    }
-                    let Some(item) = &ahead.pop_front() else { return is_done = true };
-                    if item
-                        .entry
-                        .has_link()
-                        .unwrap_or_else(|| item.key.is_linked_at(table, item.address))
-                    {
-                        decide(Swept { item, sweep });
-                        any_left |= !sweep.gone.take();
-                    }
+/// See [`Index::sweep`].
+pub(super) fn sweep<'a, N: PinHooks>(
+    index: &'a Index<N>,
+    block: Settled<N>,
+    mut decide: impl FnMut(Swept<'a, '_, N>),
+) -> Result<Retired<N>, BlockOwner<N>> {
+    assert!(index.arena.holds(block.owner()));
+    let (mut entries, mut ahead) = (block.entries(), VecDeque::with_capacity(AHEAD));
+    let (mut any_left, mut is_done) = (false, false);
+    while !is_done {
+        index.with_table(|guard, table| {
+            let sweep = &Sweep { guard, table, gone: Cell::new(false) };
+            for _ in 0..BATCH {
+                for (address, entry) in entries.by_ref().take(AHEAD - ahead.len()) {
+                    let key = index.key(entry.generation(), entry.contents().key);
+                    let rank = key.fingerprint().rank();
+                    table.owner_of(rank).prefetch(rank, 3, prefetch_to_write);
+                    entry.prefetch_object();
+                    ahead.push_back(Item { key, address, entry });
                 }
-            });
-        }
-        if any_left {
-            return Err(block.into_owner());
-        }
-        // SAFETY: an entry has at most one link that counts, under the hash of its own key, and
-        // each was seen to be gone, by an acquire load or under its lock. Only a pending entry can be
-        // linked, and a settled block has none.
-        Ok(unsafe { block.retire() })
+                let Some(item) = &ahead.pop_front() else { return is_done = true };
+                if item
+                    .entry
+                    .has_link()
+                    .unwrap_or_else(|| item.key.is_linked_at(table, item.address))
+                {
+                    decide(Swept { item, sweep });
+                    any_left |= !sweep.gone.take();
+                }
+            }
+        });
     }
+    if any_left {
+        return Err(block.into_owner());
+    }
+    // SAFETY: an entry has at most one link that counts, under the hash of its own key, and
+    // each was seen to be gone, by an acquire load or under its lock. Only a pending entry can be
+    // linked, and a settled block has none.
+    Ok(unsafe { block.retire() })
 }
 
 impl<'a, 's, N: PinHooks> Swept<'a, 's, N> {
