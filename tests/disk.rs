@@ -5,6 +5,7 @@ mod disk {
     mod crash;
     mod format;
     mod model;
+    mod moving;
     mod opening;
     mod quotas;
     mod restarts;

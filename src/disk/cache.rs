@@ -226,9 +226,8 @@ impl Lower for Cache {
 
     fn wants(&self, entry: Entry<'_>, occasion: Occasion) -> bool {
         let is_kept = match occasion {
-            Occasion::Eviction => true,
+            Occasion::Eviction | Occasion::Close => true,
             Occasion::Precaution => self.store.identity.keeping == Keeping::Always,
-            Occasion::Close => self.store.identity.keeping != Keeping::Never,
         };
         is_kept
             && self.is_open()
@@ -267,6 +266,14 @@ impl Lower for Cache {
             return None;
         }
         self.tier.append((&self.store, &mut contents), (fingerprint, self.mark_of(entry)), &record)
+    }
+
+    fn save(&self, entry: Entry<'_>) {
+        self.tier.save(&self.store, entry);
+    }
+
+    fn flush(&self) {
+        self.tier.round(super::keeper::Round::Thorough);
     }
 
     fn publish(&self, receipt: Receipt) {

@@ -72,7 +72,7 @@ impl Tier {
     fn copy(
         &self,
         washer: &Washer,
-        Source { store, generation, .. }: &Source,
+        (store, generation): (&Store, &Generation),
         entry: Entry<'_>,
         occasion: Occasion,
     ) {
@@ -96,6 +96,16 @@ impl Tier {
         object.into_iter().for_each(|object| Callback::run(|| drop(object)));
     }
 
+    /// Copies one pinned entry of the store's cache, as a close would. The caller holds no lock.
+    pub(super) fn save(&self, store: &Store, entry: Entry<'_>) {
+        let generation = lock(&store.source).0.upgrade().filter(|it| it.id() == entry.generation());
+        if let Some((washer, generation)) = self.washer.upgrade().zip(generation)
+            && self.is_running()
+        {
+            self.copy(&washer, (store, &generation), entry, Occasion::Close);
+        }
+    }
+
     /// Copies what immutable caches would lose in a crash. The caller holds no lock.
     pub(super) fn take_precautions(&self) {
         let Some(washer) =
@@ -112,7 +122,7 @@ impl Tier {
             self.is_running()
         };
         Self::walk(&washer, &sources, goes_on, |source, entry| {
-            self.copy(&washer, source, entry, Occasion::Precaution)
+            self.copy(&washer, (&source.store, &source.generation), entry, Occasion::Precaution)
         });
         // What has been dropped is tried again.
         for Source { store, .. } in
@@ -153,7 +163,12 @@ impl Tier {
             if least < std::mem::replace(&mut above, least) {
                 Self::walk(&washer, &sources, goes_on, |source, entry| {
                     if steps.contains(&step(entry)) && Instant::now() < deadline {
-                        self.copy(&washer, source, entry, Occasion::Close);
+                        self.copy(
+                            &washer,
+                            (&source.store, &source.generation),
+                            entry,
+                            Occasion::Close,
+                        );
                     }
                 });
             }

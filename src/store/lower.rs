@@ -29,6 +29,12 @@ pub trait Lower: Send + Sync {
         object: Option<&Borrowed>,
     ) -> Option<Receipt>;
 
+    /// Stages and publishes an entry that the caller has pinned, as a close would. It waits for room in the queue.
+    fn save(&self, entry: Entry<'_>);
+
+    /// Waits until what is queued has been written, and a restart would find it.
+    fn flush(&self);
+
     /// For a copy whose entry is still linked.
     fn publish(&self, receipt: Receipt);
 

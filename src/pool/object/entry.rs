@@ -137,6 +137,25 @@ where
     loaders!(ObjectCache, ObjectRef<'a, V>, [] V);
     promotions!(ObjectCache, ObjectRef<'a, V>, (Found<'a>, Part<V>));
 
+    /// Like [`fetch`](Self::fetch), with `decode` in place of the cache's
+    /// [decoder](crate::ObjectCacheBuilder::on_disk). That suits objects that only their reader can make.
+    #[cfg(feature = "disk")]
+    #[inline]
+    pub fn fetch_with(
+        &self,
+        decode: impl FnOnce(&[u8]) -> Option<(K, V)>,
+    ) -> Option<ObjectRef<'a, V>> {
+        self.get().or_else(|| {
+            let mut leader = match self.lead_promotion()? {
+                Arrival::Value(value) => return Some(value),
+                Arrival::Leader(leader) => leader.prepare(),
+            };
+            let copy = leader.read_copy(&self.lower_key());
+            let (_, value) = ObjectCache::accept_with(decode, self.key, &mut leader, copy)?;
+            self.finish(leader, value)
+        })
+    }
+
     fn lower_key(&self) -> [u8; 8] {
         self.cache.hash(self.key).to_le_bytes()
     }

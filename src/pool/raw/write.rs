@@ -27,6 +27,9 @@ pub enum Condition<'f> {
     /// It has no value in either tier.
     Absent,
     NotInMemory,
+    /// It has a copy on disk, which the write leaves there.
+    #[cfg_attr(not(feature = "disk"), allow(dead_code))]
+    OnDisk,
     /// The key still has the entry at this position, which the writer keeps pinned.
     Is(usize),
     /// Nothing has been inserted or removed for the key since this load began.
@@ -43,6 +46,7 @@ impl Condition<'_> {
         match self {
             Self::Undisturbed(flight) if flight.promotion().is_some() => Write::Promotion,
             Self::Undisturbed(_) => Write::Load,
+            Self::OnDisk => Write::Promotion,
             _ => Write::Change,
         }
     }
@@ -244,6 +248,7 @@ impl<'a> Writes<'a> {
             Condition::Always => true,
             Condition::Absent => servable().is_none() && !has_copy(None),
             Condition::NotInMemory => servable().is_none(),
+            Condition::OnDisk => has_copy(None),
             Condition::Is(position) => servable().is_some_and(|old| old.position() == position),
             // Any write of the key would have ended that copy.
             Condition::Undisturbed(flight) if flight.is_unlisted => {
@@ -501,7 +506,8 @@ impl<'a> Writes<'a> {
             Some((old, overtaken))
         })?;
         self.cache_meta.sampler.forget(self.washer.policy_hash(change.key), now);
-        Some(self.after_write(generation, (old, change), overtaken, Cause::Removed))
+        let cause = if change.write == Write::Promotion { Cause::Washed } else { Cause::Removed };
+        Some(self.after_write(generation, (old, change), overtaken, cause))
     }
 
     /// The part of a write that runs without its lock. Returns `old` if it was still servable.
