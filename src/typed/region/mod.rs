@@ -63,6 +63,7 @@ mod lead;
 mod ledger;
 mod map;
 mod rotation;
+mod routes;
 mod standing;
 mod store;
 mod strays;
@@ -72,6 +73,8 @@ mod tree;
 // The cache, and asking the driver.
 mod builder;
 mod cache;
+mod call;
+mod client;
 mod cover;
 mod load;
 mod outage;

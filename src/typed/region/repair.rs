@@ -5,10 +5,9 @@ use std::time::Duration;
 use super::answer::{Remedy, StoreError};
 use super::backoff::Backoff;
 use super::budget::Cause;
-use super::cache::RegionCache;
-use super::driver::Driver;
 use super::info::RegionInfo;
 use super::map::Authority;
+use super::routes::Routes;
 use super::steer::Steering;
 use super::target::{Role, Target};
 use super::trail::Trail;
@@ -40,102 +39,105 @@ pub enum Action {
     Fail,
 }
 
-impl<D: Driver> RegionCache<D> {
-    /// Repairs the cache by what `target` answered, and says what to do next. It never asks the
-    /// driver and never sleeps, so it has no async form. The connections are the caller's, who
-    /// closes the one that answered if the error [says so](StoreError::needs_reconnect).
-    ///
-    /// `backoff` belongs to the request, across all its tries. It remembers the peers that have
-    /// answered, and the region's next [target](Self::target) is one of the rest. A request fails
-    /// when its budget is spent and it has tried them all. After eight retries that needed no wait,
-    /// further ones wait too, so every retry loop ends.
-    pub fn on_error(&self, target: Target, error: &StoreError, backoff: &mut Backoff) -> Action {
-        let Backoff { budget, trails, abandoned, is_undetermined } = backoff;
-        *is_undetermined |= error.is_undetermined();
-        let trail = trails.entry(target.region.id()).or_insert_with(|| Trail::new(&target));
-        if trail.epoch != target.region.epoch() {
-            *trail = Trail::new(&target);
-        }
-        let Some(remedy) = self.repair(&target, error, trail) else { return Action::Fail };
-        self.shelter(&target.region);
-        Steering { cache: self, target: &target, remedy, trail, budget, abandoned }.decide()
+/// See [`RegionCache::on_error`](super::RegionCache::on_error).
+pub(super) fn on_error(
+    routes: &Routes,
+    target: Target,
+    error: &StoreError,
+    backoff: &mut Backoff,
+) -> Action {
+    let Backoff { budget, trails, abandoned, is_undetermined } = backoff;
+    *is_undetermined |= error.is_undetermined();
+    let trail = trails.entry(target.region.id()).or_insert_with(|| Trail::new(&target));
+    if trail.epoch != target.region.epoch() {
+        *trail = Trail::new(&target);
     }
+    let Some(remedy) = repair(routes, &target, error, trail) else { return Action::Fail };
+    routes.shelter(&target.region);
+    Steering { routes, target: &target, remedy, trail, budget, abandoned }.decide()
+}
 
-    /// `None` if the request must not be sent again.
-    ///
-    /// Marks go on the target's own entry and address, so a late report cannot touch newer ones.
-    fn repair(&self, target: &Target, error: &StoreError, trail: &mut Trail) -> Option<Remedy> {
-        use StoreError::*;
-        Some(match error {
-            NotLeader(Some(peer)) => {
-                target.region.place_of_leader(*peer).map_or(Remedy::RELOAD, Remedy::led_from)
-            }
-            NotLeader(None) => Remedy::ELECTION,
-            RegionNotFound | KeyNotInRegion | MismatchPeerId => Remedy::RELOAD,
-            BucketVersionNotMatch => Remedy::RELOCATE,
-            EpochNotMatch(current) => self.follow_epoch(target, current, trail),
-            StoreNotMatch => {
-                target.address.doubt();
-                Remedy::RETRY
-            }
-            Unreachable | TimedOut if target.store().has_moved_from(&target.address) => {
-                Remedy::RETRY
-            }
-            Unreachable => self.avoid_store(target),
-            TimedOut => {
-                target.store().time_out(&target.address, self.now());
-                Remedy::SLOW
-            }
-            ServerIsBusy => Remedy::BUSY,
-            StaleCommand => Remedy::wait(Cause::StaleCommand),
-            MaxTimestampNotSynced => Remedy::wait(Cause::MaxTimestamp),
-            ReadIndexNotReady => Remedy::wait(Cause::ReadIndex),
-            ProposalInMergingMode => Remedy::wait(Cause::Merging),
-            RegionNotInitialized => Remedy::wait(Cause::NotInitialized),
-            DiskFull => Remedy::wait(Cause::DiskFull),
-            RecoveryInProgress => Remedy::wait_and_reload(Cause::Recovery),
-            IsWitness => Remedy::wait_and_reload(Cause::Witness),
-            DataIsNotReady => Remedy::ON_LEADER,
-            FlashbackInProgress if target.role() == Role::Follower => Remedy::ON_LEADER,
-            Unknown => Remedy::ELSEWHERE,
-            FlashbackInProgress | FlashbackNotPrepared => return None,
-            RaftEntryTooLarge | UndeterminedResult => return None,
-        })
-    }
+/// `None` if the request must not be sent again.
+///
+/// Marks go on the target's own entry and address, so a late report cannot touch newer ones.
+fn repair(
+    routes: &Routes,
+    target: &Target,
+    error: &StoreError,
+    trail: &mut Trail,
+) -> Option<Remedy> {
+    use StoreError::*;
+    Some(match error {
+        NotLeader(Some(peer)) => {
+            target.region.place_of_leader(*peer).map_or(Remedy::RELOAD, Remedy::led_from)
+        }
+        NotLeader(None) => Remedy::ELECTION,
+        RegionNotFound | KeyNotInRegion | MismatchPeerId => Remedy::RELOAD,
+        BucketVersionNotMatch => Remedy::RELOCATE,
+        EpochNotMatch(current) => follow_epoch(routes, target, current, trail),
+        StoreNotMatch => {
+            target.address.doubt();
+            Remedy::RETRY
+        }
+        Unreachable | TimedOut if target.store().has_moved_from(&target.address) => Remedy::RETRY,
+        Unreachable => avoid_store(routes, target),
+        TimedOut => {
+            target.store().time_out(&target.address, routes.now());
+            Remedy::SLOW
+        }
+        ServerIsBusy => Remedy::BUSY,
+        StaleCommand => Remedy::wait(Cause::StaleCommand),
+        MaxTimestampNotSynced => Remedy::wait(Cause::MaxTimestamp),
+        ReadIndexNotReady => Remedy::wait(Cause::ReadIndex),
+        ProposalInMergingMode => Remedy::wait(Cause::Merging),
+        RegionNotInitialized => Remedy::wait(Cause::NotInitialized),
+        DiskFull => Remedy::wait(Cause::DiskFull),
+        RecoveryInProgress => Remedy::wait_and_reload(Cause::Recovery),
+        IsWitness => Remedy::wait_and_reload(Cause::Witness),
+        DataIsNotReady => Remedy::ON_LEADER,
+        FlashbackInProgress if target.role() == Role::Follower => Remedy::ON_LEADER,
+        Unknown => Remedy::ELSEWHERE,
+        FlashbackInProgress | FlashbackNotPrepared => return None,
+        RaftEntryTooLarge | UndeterminedResult => return None,
+    })
+}
 
-    fn follow_epoch(&self, target: &Target, current: &[RegionInfo], trail: &mut Trail) -> Remedy {
-        let region = &target.region;
-        if current.iter().any(|info| info.check().is_err()) {
-            return Remedy::RELOAD;
-        }
-        let led: Vec<_> =
-            current.iter().map(|info| led_from(info, target.peer().store())).collect();
-        if current.iter().any(|info| region.supersedes(info.id(), info.range(), info.epoch())) {
-            // Most likely the store has yet to apply the change that the cache knows of.
-            if target.role() == Role::Leader {
-                trail.round.older = led;
-            }
-            return Remedy::wait(Cause::StoreBehind);
-        }
-        // Installing comes first, so that no lookup in between has to ask the driver.
-        let kept = self.install(&led, Authority::Hearsay);
-        kept.iter().for_each(|kept| self.shelter(kept));
-        let is_listed = kept.iter().any(|kept| kept.serial() == region.serial());
-        if is_listed { Remedy::RELOCATE } else { Remedy::RELOAD }
+fn follow_epoch(
+    routes: &Routes,
+    target: &Target,
+    current: &[RegionInfo],
+    trail: &mut Trail,
+) -> Remedy {
+    let region = &target.region;
+    if current.iter().any(|info| info.check().is_err()) {
+        return Remedy::RELOAD;
     }
+    let led: Vec<_> = current.iter().map(|info| led_from(info, target.peer().store())).collect();
+    if current.iter().any(|info| region.supersedes(info.id(), info.range(), info.epoch())) {
+        // Most likely the store has yet to apply the change that the cache knows of.
+        if target.role() == Role::Leader {
+            trail.round.older = led;
+        }
+        return Remedy::wait(Cause::StoreBehind);
+    }
+    // Installing comes first, so that no lookup in between has to ask the driver.
+    let kept = routes.install(&led, Authority::Hearsay);
+    kept.iter().for_each(|kept| routes.shelter(kept));
+    let is_listed = kept.iter().any(|kept| kept.serial() == region.serial());
+    if is_listed { Remedy::RELOCATE } else { Remedy::RELOAD }
+}
 
-    fn avoid_store(&self, target: &Target) -> Remedy {
-        let (region, store) = (&target.region, target.store());
-        store.suspect();
-        store.avoid(&target.address, self.now());
-        // A new epoch would invalidate a newer entry that is led from the same store. If the
-        // store is still away, that entry's own requests will say so.
-        if self.0.table.map().rivals(region).any(|rival| rival.serial() != region.serial()) {
-            return Remedy::RELOAD;
-        }
-        self.end_epoch(store, target.store_epoch);
-        if target.role() == Role::Leader { Remedy::LOST_LEADER } else { Remedy::LOST_FOLLOWER }
+fn avoid_store(routes: &Routes, target: &Target) -> Remedy {
+    let (region, store) = (&target.region, target.store());
+    store.suspect();
+    store.avoid(&target.address, routes.now());
+    // A new epoch would invalidate a newer entry that is led from the same store. If the
+    // store is still away, that entry's own requests will say so.
+    if routes.table.map().rivals(region).any(|rival| rival.serial() != region.serial()) {
+        return Remedy::RELOAD;
     }
+    routes.end_epoch(store, target.store_epoch);
+    if target.role() == Role::Leader { Remedy::LOST_LEADER } else { Remedy::LOST_FOLLOWER }
 }
 
 /// A store does not say who leads the regions that it lists. After a split it usually does itself.

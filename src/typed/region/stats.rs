@@ -1,15 +1,7 @@
 //! What a region cache holds and has done.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use super::cache::Shared;
+use super::routes::Routes;
 use crate::CacheStats;
-
-#[derive(Default)]
-pub(super) struct Counts {
-    pub driver_calls: AtomicU64,
-    pub store_failures: AtomicU64,
-}
 
 /// A region cache's figures.
 ///
@@ -34,14 +26,14 @@ pub struct RegionStats {
 }
 
 impl RegionStats {
-    pub(super) fn new<D>(cache: &Shared<D>) -> Self {
+    pub(super) fn new(routes: &Routes, driver_calls: u64) -> Self {
         Self {
-            cache: cache.table.stats(),
-            regions: cache.table.map().len(),
-            stores: cache.stores.len(),
-            charged_bytes: cache.table.ledger().charged(),
-            driver_calls: cache.counts.driver_calls.load(Relaxed),
-            store_failures: cache.counts.store_failures.load(Relaxed),
+            cache: routes.table.stats(),
+            regions: routes.table.map().len(),
+            stores: routes.stores.len(),
+            charged_bytes: routes.table.ledger().charged(),
+            driver_calls,
+            store_failures: routes.store_failures(),
         }
     }
 

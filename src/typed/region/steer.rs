@@ -5,18 +5,17 @@
 
 use super::answer::{Pace, Remedy, Shown};
 use super::budget::{Budget, Cause};
-use super::cache::RegionCache;
-use super::driver::Driver;
 use super::info::RegionInfo;
 use super::map::Authority;
 use super::repair::Action;
 use super::rotation::Detour;
+use super::routes::Routes;
 use super::standing::Trust;
 use super::target::{Role, Stop, Target};
 use super::trail::Trail;
 
-pub struct Steering<'a, D> {
-    pub cache: &'a RegionCache<D>,
+pub struct Steering<'a> {
+    pub routes: &'a Routes,
     pub target: &'a Target,
     pub remedy: Remedy,
     pub trail: &'a mut Trail,
@@ -24,7 +23,7 @@ pub struct Steering<'a, D> {
     pub abandoned: &'a mut Option<Box<RegionInfo>>,
 }
 
-impl<D: Driver> Steering<'_, D> {
+impl Steering<'_> {
     pub fn decide(mut self) -> Action {
         let (target, region) = (self.target, &self.target.region);
         // A reload may be what has diverted the request, and another would do so again.
@@ -47,7 +46,7 @@ impl<D: Driver> Steering<'_, D> {
 
     /// With the budget spent, a step that calls for a wait is taken only to a peer not yet heard.
     fn next_stop(&self) -> Option<Stop> {
-        let stop = self.trail.next(self.target, &self.remedy, self.budget, self.cache.now())?;
+        let stop = self.trail.next(self.target, &self.remedy, self.budget, self.routes.now())?;
         let is_too_soon = self.budget.is_spent()
             && matches!(self.remedy.moving, Pace::Wait(_))
             && self.trail.has_heard(&self.target.region, stop);
@@ -103,8 +102,8 @@ impl<D: Driver> Steering<'_, D> {
             .filter(|it| it.supersedes(region.id(), region.range(), region.epoch()));
         let others = newer.map_or(leaders_own, |newer| vec![*newer]);
         if !others.is_empty() {
-            let kept = self.cache.install(&others, Authority::Overruling);
-            kept.iter().for_each(|kept| self.cache.shelter(kept));
+            let kept = self.routes.install(&others, Authority::Overruling);
+            kept.iter().for_each(|kept| self.routes.shelter(kept));
         }
     }
 

@@ -3,18 +3,16 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::cache::RegionCache;
+use super::call::Call;
 use super::choose::{choose, in_place_of_dead, other_than};
+use super::client::{Need, Outcome};
 use super::driver::Driver;
 use super::entry::Region;
 use super::error::Error;
 use super::info::Peer;
-use super::load::Outcome;
-use super::outage::Need;
+use super::resolve::{check, resolve};
 use super::standing::{Term, Trust};
 use super::store::{Address, Permit, Store, Whereabouts};
-use super::turn::Deadline;
-use crate::typed::block_on::block_on;
 
 /// Which of a region's peers a request is for.
 ///
@@ -47,7 +45,7 @@ pub(super) struct Stop {
 }
 
 /// Where to send one request. It counts as in flight on its store until it is dropped, or given
-/// to [`RegionCache::on_error`].
+/// to [`RegionCache::on_error`](super::RegionCache::on_error).
 ///
 /// ```
 #[doc = include_str!("doctest.txt")]
@@ -108,115 +106,83 @@ impl fmt::Debug for Target {
     }
 }
 
-impl<D: Driver> RegionCache<D> {
-    /// The peer and address for a request to `region`, or `None` if that is no longer valid and
-    /// has to be located again. It takes no lock unless the driver has to be asked for the address.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Driver`] or [`TimedOut`](Error::TimedOut) if no peer's address is known,
-    /// [`StoreAtLimit`](Error::StoreAtLimit), or [`NoPeer`](Error::NoPeer) if it has no columnar
-    /// learner. The region is loaded again then, since it may have gained one.
-    pub fn target(&self, region: &Region, role: Role) -> Result<Option<Target>, Error<D::Error>> {
-        block_on(self.aim(region, role, self.deadline()))
-    }
-
-    /// Like [`target`](Self::target), on any async runtime.
-    ///
-    /// # Errors
-    ///
-    /// As for [`target`](Self::target).
-    pub async fn target_async(
-        &self,
-        region: &Region,
-        role: Role,
-    ) -> Result<Option<Target>, Error<D::Error>> {
-        self.aim(region, role, None).await
-    }
-
-    async fn aim(
-        &self,
-        region: &Region,
-        wanted: Role,
-        deadline: Deadline,
-    ) -> Outcome<Option<Target>, D> {
-        let limit = self.0.settings.store_limit;
-        let (mut has_checked, mut has_failed, mut substitute) = (false, false, None);
-        // Each round but the last finds a store removed or dead, or is without its address.
-        loop {
-            let (now, term, lead) = (self.now(), region.term(), region.lead());
-            if !region.renew(&self.0.settings.lifetime, now) {
-                return Ok(None);
-            }
-            let Some(stop) =
-                substitute.take().or_else(|| choose(region, wanted, lead.place, limit, now))
-            else {
-                region.distrust(term, Trust::Doubted);
-                return Err(Error::NoPeer { region: region.id() });
-            };
-            let store = &region.replica(stop.place).store;
-            let store_epoch = store.epoch();
-            let address = match self.approach(region, stop, wanted, has_failed, deadline).await? {
-                Approach::At(address) => address,
-                Approach::Removed => continue,
-                Approach::Instead(other) => {
-                    (substitute, has_failed) = (Some(other), true);
-                    continue;
-                }
-            };
-            if !has_checked && store.claim_check(now) {
-                has_checked = true;
-                self.check(store, &address).await;
-                if store.is_dead() {
-                    continue;
-                }
-            }
-            if stop.role == Role::Leader && stop.place == lead.place && !lead.is_insisted_on {
-                substitute = in_place_of_dead(region, stop.place);
-                if substitute.is_some() {
-                    continue;
-                }
-            }
-            let at_limit = || Error::StoreAtLimit { store: store.id() };
-            let _permit =
-                limit.map(|it| Permit::take(store, it).ok_or_else(at_limit)).transpose()?;
-            let (region, lead) = (region.clone(), lead.place);
-            return Ok(Some(Target {
-                region,
-                wanted,
-                stop,
-                address,
-                lead,
-                term,
-                store_epoch,
-                _permit,
-            }));
+pub(super) async fn aim<D: Driver>(
+    call: &Call<'_, D>,
+    region: &Region,
+    wanted: Role,
+) -> Outcome<Option<Target>, D> {
+    let limit = call.routes.settings.store_limit;
+    let (mut has_checked, mut has_failed, mut substitute) = (false, false, None);
+    // Each round but the last finds a store removed or dead, or is without its address.
+    loop {
+        let (now, term, lead) = (call.routes.now(), region.term(), region.lead());
+        if !region.renew(&call.routes.settings.lifetime, now) {
+            return Ok(None);
         }
-    }
-
-    /// The driver may know one store and not another. But if it `has_failed` before, only a peer
-    /// whose address is known is tried instead.
-    async fn approach(
-        &self,
-        region: &Region,
-        stop: Stop,
-        wanted: Role,
-        has_failed: bool,
-        deadline: Deadline,
-    ) -> Outcome<Approach, D> {
+        let Some(stop) =
+            substitute.take().or_else(|| choose(region, wanted, lead.place, limit, now))
+        else {
+            region.distrust(term, Trust::Doubted);
+            return Err(Error::NoPeer { region: region.id() });
+        };
         let store = &region.replica(stop.place).store;
-        if let Some(Whereabouts::At(address)) = store.whereabouts() {
-            return Ok(Approach::At(address));
-        }
-        let other = other_than(region, stop.place, wanted);
-        let is_known = other.is_some_and(|it| region.replica(it.place).store.has_address());
-        match self.resolve(store, Need::given(is_known), deadline).await {
-            Ok(Whereabouts::At(address)) => Ok(Approach::At(address)),
-            Ok(Whereabouts::Removed) => Ok(Approach::Removed),
-            Err(error) => {
-                other.filter(|_| is_known || !has_failed).map(Approach::Instead).ok_or(error)
+        let store_epoch = store.epoch();
+        let address = match approach(call, region, stop, wanted, has_failed).await? {
+            Approach::At(address) => address,
+            Approach::Removed => continue,
+            Approach::Instead(other) => {
+                (substitute, has_failed) = (Some(other), true);
+                continue;
+            }
+        };
+        if !has_checked && store.claim_check(now) {
+            has_checked = true;
+            check(call, store, &address).await;
+            if store.is_dead() {
+                continue;
             }
         }
+        if stop.role == Role::Leader && stop.place == lead.place && !lead.is_insisted_on {
+            substitute = in_place_of_dead(region, stop.place);
+            if substitute.is_some() {
+                continue;
+            }
+        }
+        let at_limit = || Error::StoreAtLimit { store: store.id() };
+        let _permit = limit.map(|it| Permit::take(store, it).ok_or_else(at_limit)).transpose()?;
+        let (region, lead) = (region.clone(), lead.place);
+        return Ok(Some(Target {
+            region,
+            wanted,
+            stop,
+            address,
+            lead,
+            term,
+            store_epoch,
+            _permit,
+        }));
+    }
+}
+
+/// The driver may know one store and not another. But if it `has_failed` before, only a peer
+/// whose address is known is tried instead.
+async fn approach<D: Driver>(
+    call: &Call<'_, D>,
+    region: &Region,
+    stop: Stop,
+    wanted: Role,
+    has_failed: bool,
+) -> Outcome<Approach, D> {
+    let store = &region.replica(stop.place).store;
+    if let Some(Whereabouts::At(address)) = store.whereabouts() {
+        return Ok(Approach::At(address));
+    }
+    let other = other_than(region, stop.place, wanted);
+    let is_known = other.is_some_and(|it| region.replica(it.place).store.has_address());
+    match resolve(call, store, Need::given(is_known)).await {
+        Ok(Whereabouts::At(address)) => Ok(Approach::At(address)),
+        Ok(Whereabouts::Removed) => Ok(Approach::Removed),
+        Err(error) => other.filter(|_| is_known || !has_failed).map(Approach::Instead).ok_or(error),
     }
 }
 

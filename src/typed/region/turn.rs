@@ -3,11 +3,9 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Instant;
 
-use super::cache::RegionCache;
-use super::driver::Driver;
 use super::error::Error;
 use super::key::Locator;
-use super::load::Outcome;
+use super::routes::Routes;
 use crate::LoadError;
 use crate::typed::block_on::block_on;
 
@@ -41,20 +39,20 @@ impl Queue {
 
     /// Does `work` while others with the same errand wait, or else waits for one of them and returns
     /// `None`. Either way the cache may have the answer by then.
-    pub async fn take_turn<D: Driver, T>(
+    pub async fn take_turn<T, E>(
         &mut self,
-        cache: &RegionCache<D>,
+        routes: &Routes,
         errand: Errand<'_>,
-        work: impl Future<Output = Outcome<T, D>>,
-    ) -> Outcome<Option<T>, D> {
+        work: impl Future<Output = Result<T, Error<E>>>,
+    ) -> Result<Option<T>, Error<E>> {
         if self.waits == MOST_WAITS {
             self.waits = 0;
             return work.await.map(Some);
         }
         // Errands whose hashes collide wait for each other, and no more.
         let hasher = BuildHasherDefault::<DefaultHasher>::new();
-        let hash = hasher.hash_one((cache.0.settings.lifetime.seed, errand));
-        let (entry, mut output) = (cache.0.table.errand(&hash), None);
+        let hash = hasher.hash_one((routes.settings.lifetime.seed, errand));
+        let (entry, mut output) = (routes.table.errand(&hash), None);
         let load = async {
             output = Some(work.await?);
             Ok(None::<u64>)

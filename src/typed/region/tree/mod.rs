@@ -158,7 +158,7 @@ impl<T: Keyed> Node<T> {
             }
             Self::Branch(row) => {
                 let at = row.place_of(item.key());
-                Arc::make_mut(row).change(at, |child| child.insert(item))
+                change_child(Arc::make_mut(row), at, |child| child.insert(item))
             }
         }
     }
@@ -173,7 +173,7 @@ impl<T: Keyed> Node<T> {
             }
             Self::Branch(row) => {
                 let at = row.place_of(key);
-                Arc::make_mut(row).change(at, |child| child.remove(key))
+                change_child(Arc::make_mut(row), at, |child| child.remove(key))
             }
         }
     }
@@ -196,35 +196,28 @@ impl<T: Keyed> Node<T> {
     }
 }
 
-impl<T: Keyed> Row<Child<T>> {
-    /// The child that `key` is in, or would go to.
-    fn place_of(&self, key: &[u8]) -> usize {
-        self.rank::<true>(key).saturating_sub(1)
-    }
-
-    /// Changes one child, and then restores its key and its size.
-    fn change<R>(&mut self, at: usize, change: impl FnOnce(&mut Node<T>) -> R) -> R {
-        let outcome = change(&mut self.get_mut(at).node);
-        let len_at = |at: usize| self.get(at).map_or(0, |child| child.node.len());
-        // A scan inserts in order, and splitting alone would leave all its nodes half empty.
-        if len_at(at) > MOST && (at == 0 || len_at(at - 1) >= MOST * 7 / 8) {
-            let full = self.remove(at);
-            self.insert_all(at, Node::deal(&[&full.node]));
-        } else if !(FEWEST..=MOST).contains(&len_at(at)) {
-            let at = at.saturating_sub(1);
-            let (left, right) = (self.remove(at), self.remove(at));
-            self.insert_all(at, Node::deal(&[&left.node, &right.node]));
-        } else {
-            let child = self.get_mut(at);
-            if *child.first != *child.node.first_key() {
-                child.first = Key::new(child.node.first_key());
-                self.rekey(at);
-            }
+/// Changes one child, and then restores its key and its size.
+fn change_child<T: Keyed, R>(
+    row: &mut Row<Child<T>>,
+    at: usize,
+    change: impl FnOnce(&mut Node<T>) -> R,
+) -> R {
+    let outcome = change(&mut row.get_mut(at).node);
+    let len_at = |at: usize| row.get(at).map_or(0, |child| child.node.len());
+    // A scan inserts in order, and splitting alone would leave all its nodes half empty.
+    if len_at(at) > MOST && (at == 0 || len_at(at - 1) >= MOST * 7 / 8) {
+        let full = row.remove(at);
+        row.insert_all(at, Node::deal(&[&full.node]));
+    } else if !(FEWEST..=MOST).contains(&len_at(at)) {
+        let at = at.saturating_sub(1);
+        let (left, right) = (row.remove(at), row.remove(at));
+        row.insert_all(at, Node::deal(&[&left.node, &right.node]));
+    } else {
+        let child = row.get_mut(at);
+        if *child.first != *child.node.first_key() {
+            child.first = Key::new(child.node.first_key());
+            row.rekey(at);
         }
-        outcome
     }
-
-    fn insert_all(&mut self, at: usize, children: Vec<Child<T>>) {
-        children.into_iter().zip(at..).for_each(|(child, at)| self.insert(at, child));
-    }
+    outcome
 }

@@ -82,12 +82,21 @@ impl<T: Keyed> Row<T> {
         below + tied.partition_point(|item| item.as_ref().is_some_and(is_counted))
     }
 
+    /// In a branch, the child that `key` is in, or would go to.
+    pub fn place_of(&self, key: &[u8]) -> usize {
+        self.rank::<true>(key).saturating_sub(1)
+    }
+
     pub fn insert(&mut self, at: usize, item: T) {
         self.len += 1;
         self.heads[at..self.len].rotate_right(1);
         self.items[at..self.len].rotate_right(1);
         self.items[at] = Some(item);
         self.rekey(at);
+    }
+
+    pub fn insert_all(&mut self, at: usize, items: Vec<T>) {
+        items.into_iter().zip(at..).for_each(|(item, at)| self.insert(at, item));
     }
 
     pub fn remove(&mut self, at: usize) -> T {
