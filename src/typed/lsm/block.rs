@@ -1,7 +1,7 @@
 //! Decompressed micro blocks.
 
 use super::key::Key;
-use super::{Builder, WaitLimit};
+use super::wait::{Patience, limit};
 use crate::{Cache, Claim, Entry, Error, Hint, LoadError, Ref};
 
 /// Where a micro block is stored: a file, and an offset and a size in it.
@@ -50,16 +50,9 @@ impl BlockId {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct BlockCache(Cache<Key>);
+pub struct BlockCache(pub(super) Cache<Key>);
 
 cache_basics!(BlockCache, 1, 0);
-
-impl Builder<'_, BlockCache> {
-    /// Adds the cache to its tenant, or fails as [`BlockCache::new`] does.
-    pub fn create(self) -> Result<BlockCache, Error> {
-        self.pool_cache().create().map(BlockCache)
-    }
-}
 
 impl BlockCache {
     /// The block, if it is cached.
@@ -84,7 +77,7 @@ impl BlockCache {
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
     ) -> Result<Ref<'_>, LoadError<E>> {
-        WaitLimit::none(self).get_or_fill(id, hint, len, fill)
+        self.get_or_fill_within(None, id, hint, len, fill)
     }
 
     /// Like [`get_or_fill`](Self::get_or_fill), on any async runtime.
@@ -126,20 +119,18 @@ impl BlockCache {
     fn entry<'k>(&self, id: &'k BlockId, hint: Hint) -> Entry<'_, 'k> {
         self.0.entry(Key::of(&id.0)).group(id.file()).hint(hint)
     }
-}
 
-wait_at_most!(BlockCache);
-
-impl<'a> WaitLimit<'a, BlockCache> {
-    /// See [`BlockCache::get_or_fill`].
     #[inline]
-    pub fn get_or_fill<E>(
-        self,
+    pub(super) fn get_or_fill_within<E>(
+        &self,
+        patience: Patience,
         id: BlockId,
         hint: Hint,
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Result<(), E>,
-    ) -> Result<Ref<'a>, LoadError<E>> {
-        self.limit(self.cache.entry(&id, hint)).get_or_fill(len, fill)
+    ) -> Result<Ref<'_>, LoadError<E>> {
+        limit(patience, self.entry(&id, hint)).get_or_fill(len, fill)
     }
 }
+
+wait_at_most!(BlockCache);

@@ -10,10 +10,10 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
+use super::ReadView;
 use super::key::{Key, KeyBuffer};
 use super::value::Value;
-use super::{Builder, ReadView};
-use crate::{Cache, Error};
+use crate::Cache;
 
 /// A row as of some version, and the newer versions that its reader has to merge on top.
 ///
@@ -95,16 +95,9 @@ fn decode(value: &[u8]) -> Option<(Option<&[u8]>, u64)> {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct FuseRowCache(Cache<Key>);
+pub struct FuseRowCache(pub(super) Cache<Key>);
 
 cache_basics!(FuseRowCache, 1, 0);
-
-impl Builder<'_, FuseRowCache> {
-    /// Adds the cache to its tenant, or fails as [`FuseRowCache::new`] does.
-    pub fn create(self) -> Result<FuseRowCache, Error> {
-        self.pool_cache().create().map(FuseRowCache)
-    }
-}
 
 impl FuseRowCache {
     /// The cached row, if this reader may use it. The newer writes may be in SSTables as well as

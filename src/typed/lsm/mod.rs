@@ -88,22 +88,8 @@ macro_rules! wait_at_most {
                 &self,
                 limit: std::time::Duration,
             ) -> crate::lsm::WaitLimit<'_, Self> {
-                crate::lsm::WaitLimit { cache: self, time: Some(limit) }
+                crate::lsm::WaitLimit::new(self, limit)
             }
-        }
-    };
-}
-
-/// Defines the setting of the caches that work in the background, given its documentation.
-macro_rules! spawn_with {
-    ($(#[$doc:meta])*) => {
-        $(#[$doc])*
-        pub fn spawn_with(
-            mut self,
-            spawn: impl Fn(Box<dyn FnOnce() + Send>) + Send + Sync + 'static,
-        ) -> Self {
-            self.spawner = crate::lsm::background::Spawner(std::sync::Arc::new(spawn));
-            self
         }
     };
 }

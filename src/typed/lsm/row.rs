@@ -5,7 +5,7 @@
 use std::{array, fmt, iter};
 
 use super::key::{Key, KeyBuffer};
-use super::{Builder, WaitLimit};
+use super::wait::{Patience, limit};
 use crate::{Cache, Error, LoadError, Ref};
 
 const LIVE: u8 = 0;
@@ -92,16 +92,9 @@ impl fmt::Debug for CachedRow<'_> {
 /// # Ok::<(), blockwash::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct RowCache(Cache<Key>);
+pub struct RowCache(pub(super) Cache<Key>);
 
 cache_basics!(RowCache, 1, 0);
-
-impl Builder<'_, RowCache> {
-    /// Adds the cache to its tenant, or fails as [`RowCache::new`] does.
-    pub fn create(self) -> Result<RowCache, Error> {
-        self.pool_cache().create().map(RowCache)
-    }
-}
 
 impl RowCache {
     /// What the SSTable `file` has for `key`, or `None` if that is not cached.
@@ -143,7 +136,7 @@ impl RowCache {
         key: &[u8],
         loader: impl FnOnce() -> Result<Row<T>, E>,
     ) -> Result<CachedRow<'_>, LoadError<E>> {
-        WaitLimit::none(self).get_or_load(file, key, loader)
+        self.get_or_load_within(None, file, key, loader)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -174,21 +167,19 @@ impl RowCache {
     pub fn drop_file(&self, file: u64) {
         self.0.drop_group(file);
     }
-}
 
-wait_at_most!(RowCache);
-
-impl<'a> WaitLimit<'a, RowCache> {
-    /// See [`RowCache::get_or_load`].
     #[inline]
-    pub fn get_or_load<T: AsRef<[u8]>, E>(
-        self,
+    pub(super) fn get_or_load_within<T: AsRef<[u8]>, E>(
+        &self,
+        patience: Patience,
         file: u64,
         key: &[u8],
         loader: impl FnOnce() -> Result<Row<T>, E>,
-    ) -> Result<CachedRow<'a>, LoadError<E>> {
+    ) -> Result<CachedRow<'_>, LoadError<E>> {
         let key = KeyBuffer::new(&[file], key);
-        let entry = self.limit(self.cache.0.entry(key.key()).group(file));
+        let entry = limit(patience, self.0.entry(key.key()).group(file));
         entry.get_or_load(|| Ok(loader()?.encode())).map(CachedRow)
     }
 }
+
+wait_at_most!(RowCache);

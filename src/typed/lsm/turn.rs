@@ -8,6 +8,7 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use super::key::Key;
+use super::wait::Patience;
 use crate::{Cache, Data, LoadError};
 
 /// A caller that has waited for so many turns that did not bring its answer loads beside the
@@ -17,7 +18,7 @@ const MOST_TURNS: u32 = 3;
 /// Returns what `find` finds, or else what `load` does. Nothing may ever be stored under `key`.
 pub fn in_turn<V: Data + ?Sized, T, E>(
     (cache, key): (&Cache<Key, V>, &Key),
-    patience: Option<Duration>,
+    patience: Patience,
     find: impl Fn() -> Option<T>,
     load: impl FnOnce() -> Result<T, E>,
 ) -> Result<T, LoadError<E>> {

@@ -11,11 +11,11 @@ use ahash::RandomState;
 
 use self::counters::Counters;
 use self::filter::Line;
-use super::background::Background;
+use super::MacroBlockId;
+use super::background::{Background, Spawner};
 use super::key::Key;
-use super::{Builder, MacroBlockId};
 use crate::typed::require::require;
-use crate::{Cache, Claim, Entry, Error, Hint};
+use crate::{Cache, CacheBuilder, Claim, Entry, Error, Hint, Tenant};
 
 /// Fixed, so that the same calls read the same blocks in every run. Keys that were chosen to
 /// collide gain only false positives.
@@ -118,54 +118,14 @@ impl fmt::Debug for FilterKeys {
 }
 
 pub(super) struct Settings {
-    threshold: u32,
-    counters: usize,
-    half_life: Duration,
+    pub threshold: u32,
+    pub counters: usize,
+    pub half_life: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self { threshold: 100, counters: 1024, half_life: Duration::from_secs(60) }
-    }
-}
-
-impl Builder<'_, BloomCache> {
-    /// A filter is built after more than so many empty reads. The default is 100, and 0 is never.
-    ///
-    /// Each build of one filter doubles the figure for its next, and each half-life undoes that.
-    pub fn threshold(mut self, empty_reads: u32) -> Self {
-        self.bloom.threshold = empty_reads;
-        self
-    }
-
-    /// How many macro blocks are counted at a time, at about 20 bytes each. The default is 1,024.
-    pub fn counters(mut self, counters: usize) -> Self {
-        self.bloom.counters = counters;
-        self
-    }
-
-    /// How often the counts are halved, by the pool's clock. The default is a minute.
-    pub fn half_life(mut self, half_life: Duration) -> Self {
-        self.bloom.half_life = half_life;
-        self
-    }
-
-    spawn_with! {
-        /// Has `spawn` run the task that builds filters, which blocks. By default that gets a thread
-        /// of its own, which ends when no filter is left to build.
-    }
-
-    /// Adds the cache to its tenant, or fails as [`BloomCache::new`] does.
-    pub fn create(self) -> Result<BloomCache, Error> {
-        let Settings { threshold, counters, half_life } = self.bloom;
-        require(counters > 0, "`counters`", "at least 1")?;
-        require(!half_life.is_zero(), "`half_life`", "more than zero")?;
-        Ok(BloomCache(Arc::new(Shared {
-            cache: self.pool_cache().create()?,
-            threshold,
-            counters: Counters::new(self.tenant, counters, half_life)?,
-            builds: Background::new(self.tenant, self.spawner, 1)?,
-        })))
     }
 }
 
@@ -203,6 +163,23 @@ struct Shared {
 cache_basics!(BloomCache, 1, 0.cache);
 
 impl BloomCache {
+    pub(super) fn create(
+        tenant: &Tenant,
+        cache: CacheBuilder<'_, Key, [Line]>,
+        settings: Settings,
+        spawner: Spawner,
+    ) -> Result<Self, Error> {
+        let Settings { threshold, counters, half_life } = settings;
+        require(counters > 0, "`counters`", "at least 1")?;
+        require(!half_life.is_zero(), "`half_life`", "more than zero")?;
+        Ok(Self(Arc::new(Shared {
+            cache: cache.create()?,
+            threshold,
+            counters: Counters::new(tenant, counters, half_life)?,
+            builds: Background::new(tenant, spawner, 1)?,
+        })))
+    }
+
     /// False only if no key of the macro block has the same `prefix` as `key`. It is true if there
     /// is no filter, or if `key` is shorter than the prefix.
     #[inline]

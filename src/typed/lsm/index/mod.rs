@@ -9,7 +9,7 @@ pub use search::{BlockIndex, MicroBlock, MicroBlocks};
 use std::borrow::Borrow;
 
 use super::key::Key;
-use super::{Builder, WaitLimit};
+use super::wait::{Patience, limit};
 use crate::{Cache, Entry, Error, Hint, LoadError, Ref};
 
 /// A macro block: a file, and any number that tells the block from the file's others.
@@ -55,16 +55,9 @@ impl MacroBlockId {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct BlockIndexCache(Cache<Key, BlockIndex>);
+pub struct BlockIndexCache(pub(super) Cache<Key, BlockIndex>);
 
 cache_basics!(BlockIndexCache, 10, 0);
-
-impl Builder<'_, BlockIndexCache> {
-    /// Adds the cache to its tenant, or fails as [`BlockIndexCache::new`] does.
-    pub fn create(self) -> Result<BlockIndexCache, Error> {
-        self.pool_cache().create().map(BlockIndexCache)
-    }
-}
 
 impl BlockIndexCache {
     /// The macro block's index, if it is cached.
@@ -85,7 +78,7 @@ impl BlockIndexCache {
         id: MacroBlockId,
         loader: impl FnOnce() -> Result<BlockIndexBuilder, E>,
     ) -> Result<Ref<'_, BlockIndex>, LoadError<E>> {
-        WaitLimit::none(self).get_or_load(id, loader)
+        self.get_or_load_within(None, id, loader)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -119,18 +112,16 @@ impl BlockIndexCache {
     fn entry<'k>(&self, id: &'k MacroBlockId) -> Entry<'_, 'k, BlockIndex> {
         self.0.entry(Key::of(&id.0)).group(id.file())
     }
+
+    #[inline]
+    pub(super) fn get_or_load_within<E>(
+        &self,
+        patience: Patience,
+        id: MacroBlockId,
+        loader: impl FnOnce() -> Result<BlockIndexBuilder, E>,
+    ) -> Result<Ref<'_, BlockIndex>, LoadError<E>> {
+        limit(patience, self.entry(&id)).get_or_load(|| Ok(loader()?.encode()))
+    }
 }
 
 wait_at_most!(BlockIndexCache);
-
-impl<'a> WaitLimit<'a, BlockIndexCache> {
-    /// See [`BlockIndexCache::get_or_load`].
-    #[inline]
-    pub fn get_or_load<E>(
-        self,
-        id: MacroBlockId,
-        loader: impl FnOnce() -> Result<BlockIndexBuilder, E>,
-    ) -> Result<Ref<'a, BlockIndex>, LoadError<E>> {
-        self.limit(self.cache.entry(&id)).get_or_load(|| Ok(loader()?.encode()))
-    }
-}

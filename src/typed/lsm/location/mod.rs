@@ -9,12 +9,13 @@ use std::time::Duration;
 
 pub use self::record::{Location, Placement};
 use self::store::Store;
-use super::background::{Background, Submission};
+use super::background::{Background, Spawner, Submission};
 use super::key::Key;
+use super::lock;
 use super::turn::{in_turn, in_turn_async};
-use super::{Builder, WaitLimit, lock};
+use super::wait::Patience;
 use crate::typed::require::require;
-use crate::{Error, LoadError};
+use crate::{CacheBuilder, Error, LoadError, Tenant};
 
 /// Background lookups at a time, so that one that hangs does not hold up the rest.
 const WORKERS: usize = 4;
@@ -47,9 +48,9 @@ pub enum Refresh {
 }
 
 pub(super) struct Settings {
-    time_to_live: Duration,
-    refresh_interval: Duration,
-    refreshes_per_second: u32,
+    pub time_to_live: Duration,
+    pub refresh_interval: Duration,
+    pub refreshes_per_second: u32,
 }
 
 impl Default for Settings {
@@ -59,45 +60,6 @@ impl Default for Settings {
             refresh_interval: SECOND / 10,
             refreshes_per_second: 100,
         }
-    }
-}
-
-impl Builder<'_, LocationCache> {
-    /// How long a reply is served, from when it was asked for. The default is 600 s.
-    pub fn time_to_live(mut self, life: Duration) -> Self {
-        self.location.time_to_live = life;
-        self
-    }
-
-    /// How soon after it was checked a location may be refreshed in the background. The default
-    /// is 100 ms.
-    pub fn refresh_interval(mut self, interval: Duration) -> Self {
-        self.location.refresh_interval = interval;
-        self
-    }
-
-    /// How many background refreshes may start in a second, and in one burst. The default is 100.
-    pub fn refreshes_per_second(mut self, rate: u32) -> Self {
-        self.location.refreshes_per_second = rate;
-        self
-    }
-
-    spawn_with! {
-        /// Has `spawn` run the tasks that refresh in the background, which block. By default each of
-        /// up to four gets a thread of its own, which ends when nothing is left to refresh.
-    }
-
-    /// Adds the cache to its tenant, or fails as [`LocationCache::new`] does.
-    pub fn create(self) -> Result<LocationCache, Error> {
-        let Settings { time_to_live, refresh_interval, refreshes_per_second } = self.location;
-        require(!time_to_live.is_zero(), "`time_to_live`", "more than zero")?;
-        require(refreshes_per_second > 0, "`refreshes_per_second`", "at least 1")?;
-        Ok(LocationCache(Arc::new(Shared {
-            store: Store::new(self.pool_cache().create()?, time_to_live),
-            refreshes: Background::new(self.tenant, self.spawner, WORKERS)?,
-            refresh_interval,
-            pace: Pace { cost: SECOND / refreshes_per_second, paid_until: Mutex::default() },
-        })))
     }
 }
 
@@ -129,6 +91,23 @@ struct Shared {
 cache_basics!(LocationCache, 1000, 0.store.cache);
 
 impl LocationCache {
+    pub(super) fn create(
+        tenant: &Tenant,
+        cache: CacheBuilder<'_, Key, [u64]>,
+        settings: Settings,
+        spawner: Spawner,
+    ) -> Result<Self, Error> {
+        let Settings { time_to_live, refresh_interval, refreshes_per_second } = settings;
+        require(!time_to_live.is_zero(), "`time_to_live`", "more than zero")?;
+        require(refreshes_per_second > 0, "`refreshes_per_second`", "at least 1")?;
+        Ok(Self(Arc::new(Shared {
+            store: Store::new(cache.create()?, time_to_live),
+            refreshes: Background::new(tenant, spawner, WORKERS)?,
+            refresh_interval,
+            pace: Pace { cost: SECOND / refreshes_per_second, paid_until: Mutex::default() },
+        })))
+    }
+
     /// The partition's location, if it is cached and has not expired.
     #[inline]
     pub fn get(&self, partition: u64) -> Option<Location<'_>> {
@@ -149,7 +128,7 @@ impl LocationCache {
         partition: u64,
         look_up: impl FnOnce() -> Result<Placement, E>,
     ) -> Result<Location<'_>, LoadError<E>> {
-        WaitLimit::none(self).get_or_load(partition, look_up)
+        self.get_or_load_within(None, partition, look_up)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -181,7 +160,7 @@ impl LocationCache {
         time: Duration,
         look_up: impl FnOnce() -> Result<Placement, E>,
     ) -> Result<Location<'_>, LoadError<E>> {
-        WaitLimit::none(self).refresh_if_older_than(partition, time, look_up)
+        self.refresh_if_older_than_within(None, partition, time, look_up)
     }
 
     /// Like [`refresh_if_older_than`](Self::refresh_if_older_than), on any async runtime.
@@ -261,43 +240,42 @@ impl LocationCache {
         let load = async { Ok(store.begin_lookup(partition).finish(look_up.await?)) };
         in_turn_async((&store.cache, Key::of(&turn_key(partition))), find, load).await
     }
-}
 
-wait_at_most!(LocationCache);
-
-impl<'a> WaitLimit<'a, LocationCache> {
-    /// See [`LocationCache::get_or_load`].
-    pub fn get_or_load<E>(
-        self,
+    pub(super) fn get_or_load_within<E>(
+        &self,
+        patience: Patience,
         partition: u64,
         look_up: impl FnOnce() -> Result<Placement, E>,
-    ) -> Result<Location<'a>, LoadError<E>> {
-        self.cache.get(partition).map_or_else(|| self.load(partition, None, look_up), Ok)
+    ) -> Result<Location<'_>, LoadError<E>> {
+        self.get(partition).map_or_else(|| self.load(patience, partition, None, look_up), Ok)
     }
 
-    /// See [`LocationCache::refresh_if_older_than`].
-    pub fn refresh_if_older_than<E>(
-        self,
+    pub(super) fn refresh_if_older_than_within<E>(
+        &self,
+        patience: Patience,
         partition: u64,
         time: Duration,
         look_up: impl FnOnce() -> Result<Placement, E>,
-    ) -> Result<Location<'a>, LoadError<E>> {
-        let cached = self.cache.checked_after(partition, Some(time));
-        cached.map_or_else(|| self.load(partition, Some(time), look_up), Ok)
+    ) -> Result<Location<'_>, LoadError<E>> {
+        let cached = self.checked_after(partition, Some(time));
+        cached.map_or_else(|| self.load(patience, partition, Some(time), look_up), Ok)
     }
 
     fn load<E>(
-        self,
+        &self,
+        patience: Patience,
         partition: u64,
         time: Option<Duration>,
         look_up: impl FnOnce() -> Result<Placement, E>,
-    ) -> Result<Location<'a>, LoadError<E>> {
-        let store = &self.cache.0.store;
-        let find = || self.cache.checked_after(partition, time);
+    ) -> Result<Location<'_>, LoadError<E>> {
+        let store = &self.0.store;
+        let find = || self.checked_after(partition, time);
         let load = || Ok(store.begin_lookup(partition).finish(look_up()?));
-        in_turn((&store.cache, Key::of(&turn_key(partition))), self.time, find, load)
+        in_turn((&store.cache, Key::of(&turn_key(partition))), patience, find, load)
     }
 }
+
+wait_at_most!(LocationCache);
 
 /// Longer than the key of any entry.
 fn turn_key(partition: u64) -> [u64; 2] {

@@ -3,6 +3,7 @@
 mod generations;
 mod line;
 mod read;
+mod state;
 mod stream;
 
 use std::collections::HashMap;
@@ -15,44 +16,20 @@ use self::generations::Generations;
 pub use self::line::LogBytes;
 pub use self::stream::LogStream;
 use super::key::Key;
-use super::{Builder, lock};
+use super::lock;
 use crate::typed::require::require;
-use crate::{Cache, Charge, Data, Error};
+use crate::{Cache, CacheBuilder, Charge, Data, Error};
 
 /// The most lines, 16 GiB of log, that are removed by trying each one's key.
 const MOST_TRIED: u64 = 1 << 18;
 
 pub(super) struct Settings {
-    cap_percent: u8,
+    pub cap_percent: u8,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self { cap_percent: 20 }
-    }
-}
-
-impl Builder<'_, LogCache> {
-    /// The most that it may take, as a share of what its tenant may. The default is 20.
-    ///
-    /// A tenth of that is for the lines that are being appended to.
-    pub fn cap_percent(mut self, percent: u8) -> Self {
-        self.log.cap_percent = percent;
-        self
-    }
-
-    /// Adds the cache to its tenant, or fails as [`LogCache::new`] does.
-    pub fn create(self) -> Result<LogCache, Error> {
-        let percent = self.log.cap_percent;
-        require((1..=100).contains(&percent), "`cap_percent`", "from 1 to 100")?;
-        let tail_percent = percent.div_ceil(10).min(percent - 1);
-        let lines = Lines {
-            cache: self.pool_cache().cap_percent(percent - tail_percent).create()?,
-            generations: AtomicU64::new(0),
-            tail_percent,
-            tails: Arc::new(()),
-        };
-        Ok(LogCache { lines: Arc::new(lines), streams: Arc::default() })
     }
 }
 
@@ -74,6 +51,22 @@ pub struct LogCache {
 cache_basics!(LogCache, 1, lines.cache);
 
 impl LogCache {
+    pub(super) fn create(
+        cache: CacheBuilder<'_, Key, [u8]>,
+        settings: Settings,
+    ) -> Result<Self, Error> {
+        let percent = settings.cap_percent;
+        require((1..=100).contains(&percent), "`cap_percent`", "from 1 to 100")?;
+        let tail_percent = percent.div_ceil(10).min(percent - 1);
+        let lines = Lines {
+            cache: cache.cap_percent(percent - tail_percent).create()?,
+            generations: AtomicU64::new(0),
+            tail_percent,
+            tails: Arc::new(()),
+        };
+        Ok(Self { lines: Arc::new(lines), streams: Arc::default() })
+    }
+
     /// The way to one stream's bytes. Keep it: this call takes a lock. All handles on one id are
     /// the same stream.
     ///

@@ -1,23 +1,14 @@
-//! One log stream, and what its writer tells the cache.
-//!
-//! Entries in the pool cannot grow, and copying a line for each small append would fill the cache
-//! with dead copies. So the unfinished last line, the *tail*, is kept here until it is full.
+//! The calls on one log stream.
 
 use std::fmt;
-use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use arc_swap::ArcSwap;
-
-use super::generations::{Generations, MOST_PARTS, Part};
-use super::line::{self, HEADER, LINE, rest_of_line};
-use super::{Lines, TailRoom};
-use crate::lsm::lock;
-use crate::{Charge, Error};
-
-/// What a stream is charged as, with its place in the table of streams.
-const STREAM_BYTES: usize = size_of::<State>() + MOST_PARTS * size_of::<Part>() + 128;
+use super::line::{Line, LogBytes};
+use super::state::{State, Truncation};
+use super::{Lines, read};
+use crate::lsm::key::Key;
+use crate::lsm::wait::Patience;
+use crate::{Error, LoadError};
 
 /// One stream of a [`LogCache`](super::LogCache). It is cheap to clone, and keeps its cache open.
 ///
@@ -38,45 +29,59 @@ const STREAM_BYTES: usize = size_of::<State>() + MOST_PARTS * size_of::<Part>() 
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
-pub struct LogStream(pub(super) Arc<State>);
-
-pub(super) struct State {
-    id: u64,
-    pub lines: Arc<Lines>,
-    /// Replaced only under the lock of `writer`.
-    pub generations: ArcSwap<Generations>,
-    /// Lets readers of other lines skip the lock. If it is out of date, they only miss.
-    tail_line: AtomicU64,
-    writer: Mutex<Writer>,
-    _charge: Charge,
-}
-
-#[derive(Default)]
-struct Writer {
-    /// Where the last append or truncation left the end of the log.
-    end: Option<u64>,
-    /// It ends at `end`.
-    tail: Option<Tail>,
-    /// The numbers of the lines that may be in the pool.
-    cached: Range<u64>,
-}
-
-struct Tail {
-    /// Copied on write while a reader holds it.
-    value: Arc<Vec<u8>>,
-    _room: TailRoom,
-}
+pub struct LogStream(Arc<State>);
 
 impl LogStream {
     pub(super) fn new(lines: &Arc<Lines>, id: u64) -> Result<Self, Error> {
-        Ok(Self(Arc::new(State {
-            id,
-            lines: Arc::clone(lines),
-            generations: ArcSwap::from_pointee(Generations::new(lines.unused_generation())),
-            tail_line: AtomicU64::new(u64::MAX),
-            writer: Mutex::default(),
-            _charge: lines.cache.tenant().charge(STREAM_BYTES)?,
-        })))
+        State::new(lines, id).map(Arc::new).map(Self)
+    }
+
+    /// The bytes from `position` to at most the end of its line, in place, if they are cached.
+    ///
+    /// It takes a lock, briefly, only for the line that is being appended to.
+    #[inline]
+    pub fn get(&self, position: u64) -> Option<LogBytes<'_>> {
+        let key = self.0.key(position)?;
+        let line = match self.0.tail_at(position) {
+            Some(tail) => Line::Tail(tail),
+            None => Line::Cached(self.0.lines.cache.get(Key::of(&key))?),
+        };
+        // A load that straddled a truncation may have left a mixture under the old key.
+        line.bytes_from(position).filter(|_| self.0.key(position) == Some(key))
+    }
+
+    /// Fills `buffer` from `position` on, across lines, and returns how many bytes that was. It is
+    /// less than asked for only at the end of the log.
+    ///
+    /// `load(position, room)` reads the log itself, as `pread` does: it returns how many bytes it
+    /// put in `room`, and 0 at the end. It is asked for whole lines, which are cached. Of all
+    /// callers that miss a line at once, one loads it. A read that a truncation overtakes starts
+    /// again, so it never joins bytes from before and after.
+    ///
+    /// # Errors
+    ///
+    /// See [`LoadError`]. A count larger than `room` is [`LoadError::InvalidValue`].
+    pub fn read<E>(
+        &self,
+        position: u64,
+        buffer: &mut [u8],
+        load: impl FnMut(u64, &mut [u8]) -> Result<usize, E>,
+    ) -> Result<usize, LoadError<E>> {
+        self.read_within(None, position, buffer, load)
+    }
+
+    /// Like [`read`](Self::read), on any async runtime.
+    ///
+    /// # Errors
+    ///
+    /// As for [`read`](Self::read).
+    pub async fn read_async<E>(
+        &self,
+        position: u64,
+        buffer: &mut [u8],
+        load: impl AsyncFnMut(u64, &mut [u8]) -> Result<usize, E>,
+    ) -> Result<usize, LoadError<E>> {
+        read::read_async(&self.0, position, buffer, load).await
     }
 
     /// Caches bytes that have just been written at `position`, as far as there is room.
@@ -84,25 +89,7 @@ impl LogStream {
     /// The log is taken to have ended there. So an append that does not follow on from the last
     /// one, such as a new leader's overwrite, invalidates all that was cached from `position` on.
     pub fn append(&self, position: u64, bytes: &[u8]) {
-        let state = &*self.0;
-        let bytes = &bytes[..bytes.len().min(addressable(position))];
-        if bytes.is_empty() {
-            return;
-        }
-        let mut writer = lock(&state.writer);
-        let before = (writer.end != Some(position)).then(|| state.cut(&mut writer, position));
-        writer.end = Some(position + bytes.len() as u64);
-        let (taken, full) = writer.extend_tail(position, bytes);
-        let generations = state.generations.load_full();
-        drop(writer);
-
-        if let Some(before) = before {
-            state.free(&before, &generations);
-        }
-        if let Some(full) = full {
-            state.store(&generations, position, &full.value);
-        }
-        state.store_lines(&generations, position + taken as u64, &bytes[taken..]);
+        self.0.append(position, bytes);
     }
 
     /// Runs `truncate`, which cuts the log itself off at `position`, and invalidates all that is
@@ -128,24 +115,21 @@ impl LogStream {
     ///
     /// The work is proportional to the stretch of the log that is freed.
     pub fn set_head(&self, position: u64) {
-        let (state, head_line) = (&*self.0, position / LINE);
-        let mut writer = lock(&state.writer);
-        let mut generations = Generations::clone(&state.generations.load());
-        generations.head = position;
-        let generations = Arc::new(generations);
-        state.generations.store(Arc::clone(&generations));
-        let _tail = writer.tail.take_if(|tail| line::decode(&tail.value).0 / LINE < head_line);
-        let trimmed = writer.cached.start..head_line.clamp(writer.cached.start, writer.cached.end);
-        writer.cached.start = trimmed.end;
-        drop(writer);
-        state.lines.remove(&generations, trimmed);
+        self.0.set_head(position);
+    }
+
+    pub(in crate::typed::lsm) fn read_within<E>(
+        &self,
+        patience: Patience,
+        position: u64,
+        buffer: &mut [u8],
+        load: impl FnMut(u64, &mut [u8]) -> Result<usize, E>,
+    ) -> Result<usize, LoadError<E>> {
+        read::read(&self.0, patience, position, buffer, load)
     }
 
     pub(super) fn close(&self) {
-        let mut writer = lock(&self.0.writer);
-        let (before, _tail) = (self.0.generations.swap(Arc::default()), writer.tail.take());
-        drop(writer);
-        self.0.free(&before, &Generations::default());
+        self.0.close();
     }
 
     pub(super) fn is(&self, other: &Self) -> bool {
@@ -153,110 +137,10 @@ impl LogStream {
     }
 }
 
+wait_at_most!(LogStream);
+
 impl fmt::Debug for LogStream {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("LogStream").field("id", &self.0.id).finish_non_exhaustive()
-    }
-}
-
-/// How many bytes from `position` on have positions.
-pub(super) fn addressable(position: u64) -> usize {
-    usize::try_from(u64::MAX - position).unwrap_or(usize::MAX)
-}
-
-impl State {
-    /// The tail, if it is the line of `position` and starts no later.
-    #[inline]
-    pub fn tail_at(&self, position: u64) -> Option<Arc<Vec<u8>>> {
-        if self.tail_line.load(Relaxed) != position / LINE {
-            return None;
-        }
-        let tail = Arc::clone(&lock(&self.writer).tail.as_ref()?.value);
-        let start = line::decode(&tail).0;
-        (start <= position && start / LINE == position / LINE).then_some(tail)
-    }
-
-    /// Makes sure that the next `set_head` past the line of `position` removes it.
-    pub fn note_cached(&self, position: u64) {
-        let (line, cached) = (position / LINE, &mut lock(&self.writer).cached);
-        *cached = match Range::is_empty(cached) {
-            true => line..line + 1,
-            false => cached.start.min(line)..cached.end.max(line + 1),
-        };
-    }
-
-    fn store(&self, generations: &Generations, position: u64, value: &[u8]) {
-        self.lines.store(generations.key(position), value);
-        self.note_cached(position);
-    }
-
-    /// Returns the generations that there were before.
-    fn cut(&self, writer: &mut Writer, position: u64) -> Arc<Generations> {
-        writer.cut(position);
-        let next = self.generations.load().cut(position, || self.lines.unused_generation());
-        self.generations.swap(Arc::new(next))
-    }
-
-    /// Gives back the room of whole generations. Other dead lines are washed in their turn.
-    fn free(&self, before: &Generations, after: &Generations) {
-        before.ended_by(after).for_each(|generation| self.lines.cache.drop_group(generation));
-    }
-
-    fn store_lines(&self, generations: &Arc<Generations>, mut position: u64, mut bytes: &[u8]) {
-        while let Some(piece) = bytes.split_off(..rest_of_line(position)) {
-            self.store(generations, position, &[&position.to_ne_bytes(), piece].concat());
-            position += piece.len() as u64;
-        }
-        if !bytes.is_empty() && generations.key(position).is_some() {
-            self.start_tail(generations, position, bytes);
-        }
-    }
-
-    fn start_tail(&self, generations: &Arc<Generations>, position: u64, bytes: &[u8]) {
-        // Charging may wash, so the lock was let go, and another write may have come first.
-        let Some(_room) = self.lines.tail_room() else { return };
-        let mut value = line::starting_at(position);
-        value.extend_from_slice(bytes);
-        let mut writer = lock(&self.writer);
-        if writer.end == Some(position + bytes.len() as u64)
-            && Arc::ptr_eq(generations, &self.generations.load())
-        {
-            writer.tail = Some(Tail { value: Arc::new(value), _room });
-            self.tail_line.store(position / LINE, Relaxed);
-        }
-    }
-}
-
-impl Writer {
-    /// Returns how many of `bytes` went into the tail, and the tail if that filled it.
-    fn extend_tail(&mut self, position: u64, bytes: &[u8]) -> (usize, Option<Tail>) {
-        let Some(tail) = &mut self.tail else { return (0, None) };
-        let room = rest_of_line(position);
-        let (value, taken) = (Arc::make_mut(&mut tail.value), bytes.len().min(room));
-        // A copy has no spare capacity, and must not double beyond what is charged.
-        value.reserve_exact(room);
-        value.extend_from_slice(&bytes[..taken]);
-        (taken, self.tail.take_if(|_| taken == room))
-    }
-
-    fn cut(&mut self, position: u64) {
-        self.end = Some(position);
-        self.tail = self.tail.take().and_then(|mut tail| {
-            let (start, bytes) = line::decode(&tail.value);
-            let kept = position.checked_sub(start).filter(|&kept| kept <= bytes.len() as u64)?;
-            Arc::make_mut(&mut tail.value).truncate(HEADER + kept as usize);
-            Some(tail)
-        });
-    }
-}
-
-/// Invalidates from a position on when it is dropped.
-struct Truncation<'a>(&'a State, u64);
-
-impl Drop for Truncation<'_> {
-    fn drop(&mut self) {
-        let Self(state, position) = *self;
-        let before = state.cut(&mut lock(&state.writer), position);
-        state.free(&before, &state.generations.load());
     }
 }

@@ -17,8 +17,8 @@ use self::versions::Run;
 use super::key::Key;
 use super::turn::{in_turn, in_turn_async};
 use super::value::Value;
-use super::{Builder, WaitLimit};
-use crate::{Error, LoadError};
+use super::wait::{Patience, limit};
+use crate::{CacheBuilder, Error, LoadError};
 
 // A timeline's key is the object alone.
 fn schema_key(object: u64, version: u64) -> [u64; 2] {
@@ -99,14 +99,11 @@ pub struct SchemaCache(Arc<Store>);
 
 cache_basics!(SchemaCache, 1001, 0.cache);
 
-impl Builder<'_, SchemaCache> {
-    /// Adds the cache to its tenant, or fails as [`SchemaCache::new`] does.
-    pub fn create(self) -> Result<SchemaCache, Error> {
-        Ok(SchemaCache(Arc::new(Store::new(self.pool_cache().create()?)?)))
-    }
-}
-
 impl SchemaCache {
+    pub(super) fn create(cache: CacheBuilder<'_, Key, [u8]>) -> Result<Self, Error> {
+        Ok(Self(Arc::new(Store::new(cache.create()?)?)))
+    }
+
     /// Exactly this version of the object's schema, if it is cached.
     #[inline]
     pub fn get(&self, object: u64, version: u64) -> Option<Schema<'_>> {
@@ -132,7 +129,7 @@ impl SchemaCache {
         version: u64,
         loader: impl FnOnce() -> Result<Vec<u8>, E>,
     ) -> Result<Schema<'_>, LoadError<E>> {
-        WaitLimit::none(self).get_or_load(object, version, loader)
+        self.get_or_load_within(None, object, version, loader)
     }
 
     /// Like [`get_or_load`](Self::get_or_load), on any async runtime.
@@ -164,7 +161,7 @@ impl SchemaCache {
         version: u64,
         loader: impl FnOnce() -> Result<(RangeInclusive<u64>, Vec<u8>), E>,
     ) -> Result<Schema<'_>, LoadError<E>> {
-        WaitLimit::none(self).get_or_load_at(object, version, loader)
+        self.get_or_load_at_within(None, object, version, loader)
     }
 
     /// Like [`get_or_load_at`](Self::get_or_load_at), on any async runtime.
@@ -243,41 +240,37 @@ impl SchemaCache {
         let _ = self.insert(object, versions, &bytes);
         Some(Schema { version, bytes: Value::Made(bytes) })
     }
-}
 
-wait_at_most!(SchemaCache);
-
-impl<'a> WaitLimit<'a, SchemaCache> {
-    /// See [`SchemaCache::get_or_load`].
-    pub fn get_or_load<E>(
-        self,
+    pub(super) fn get_or_load_within<E>(
+        &self,
+        patience: Patience,
         object: u64,
         version: u64,
         loader: impl FnOnce() -> Result<Vec<u8>, E>,
-    ) -> Result<Schema<'a>, LoadError<E>> {
+    ) -> Result<Schema<'_>, LoadError<E>> {
         let key = schema_key(object, version);
-        let bytes = self.limit(self.cache.0.cache.entry(Key::of(&key))).get_or_load(loader)?;
+        let bytes = limit(patience, self.0.cache.entry(Key::of(&key))).get_or_load(loader)?;
         Ok(Schema { version, bytes: Value::Cached(bytes) })
     }
 
-    /// See [`SchemaCache::get_or_load_at`].
-    pub fn get_or_load_at<E>(
-        self,
+    pub(super) fn get_or_load_at_within<E>(
+        &self,
+        patience: Patience,
         object: u64,
         version: u64,
         loader: impl FnOnce() -> Result<(RangeInclusive<u64>, Vec<u8>), E>,
-    ) -> Result<Schema<'a>, LoadError<E>> {
-        let schemas = self.cache;
-        if let Some(schema) = schemas.get_at(object, version) {
+    ) -> Result<Schema<'_>, LoadError<E>> {
+        if let Some(schema) = self.get_at(object, version) {
             return Ok(schema);
         }
-        let find = || schemas.get_at(object, version).map(Some);
-        let load = || Ok(schemas.keep(object, version, loader()?));
-        let schema =
-            in_turn((&schemas.0.cache, Key::of(&turn_key(object))), self.time, find, load)?;
+        let find = || self.get_at(object, version).map(Some);
+        let load = || Ok(self.keep(object, version, loader()?));
+        let schema = in_turn((&self.0.cache, Key::of(&turn_key(object))), patience, find, load)?;
         schema.ok_or(LoadError::InvalidValue)
     }
 }
+
+wait_at_most!(SchemaCache);
 
 impl fmt::Debug for SchemaCache {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
