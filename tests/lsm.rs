@@ -4,6 +4,8 @@ mod lsm {
     mod announcements;
     mod block;
     mod bloom;
+    #[cfg(feature = "disk")]
+    mod disk;
     mod fixture;
     mod fuse;
     mod index;

@@ -52,6 +52,8 @@ fn no_hit_allocates() -> anyhow::Result<()> {
         assert_eq!(index.find(&key).chain(index.range(..=&key[..])).count(), 2);
         caches.rows().get_or_load(1, &key, || io::Result::Ok(Row::Live("row")))?;
         assert_eq!(caches.rows().get_many([(1, &key); 20]).flatten().count(), 20);
+        assert!(caches.blocks().fetch(BlockId::new(1, 0, 9)).is_some());
+        assert!(caches.indexes().fetch(block).is_some() && caches.rows().fetch(1, &key).is_some());
         assert!(!caches.filters().may_contain(block, Prefix::WholeKey, b"absent"));
         drop(caches.fused_rows().get_or_merge(&view, &key, |_, _| io::Result::Ok(Some(vec![1])))?);
         caches.schemas().get_or_load_at(1, 7, || io::Result::Ok((5..=9, vec![1])))?;

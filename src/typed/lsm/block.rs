@@ -55,10 +55,23 @@ pub struct BlockCache(pub(super) Cache<Key>);
 cache_basics!(BlockCache, 1, 0);
 
 impl BlockCache {
-    /// The block, if it is cached.
+    /// The block, if it is in memory.
     #[inline]
     pub fn get(&self, id: BlockId) -> Option<Ref<'_>> {
         self.0.get(Key::of(&id.0))
+    }
+
+    /// The block, from memory or else from the pool's disk.
+    ///
+    /// See [`Cache::fetch`] and [`SuiteBuilder::on_disk`](super::SuiteBuilder::on_disk).
+    #[inline]
+    pub fn fetch(&self, id: BlockId) -> Option<Ref<'_>> {
+        self.0.fetch(Key::of(&id.0))
+    }
+
+    /// Like [`fetch`](Self::fetch), on any async runtime.
+    pub async fn fetch_async(&self, id: BlockId) -> Option<Ref<'_>> {
+        self.0.fetch_async(Key::of(&id.0)).await
     }
 
     /// The block, from the cache or else from `fill`, which decompresses its `len` bytes to where

@@ -97,10 +97,23 @@ pub struct RowCache(pub(super) Cache<Key>);
 cache_basics!(RowCache, 1, 0);
 
 impl RowCache {
-    /// What the SSTable `file` has for `key`, or `None` if that is not cached.
+    /// What the SSTable `file` has for `key`, or `None` if that is not in memory.
     #[inline]
     pub fn get(&self, file: u64, key: &[u8]) -> Option<CachedRow<'_>> {
         self.0.get(KeyBuffer::new(&[file], key).key()).map(CachedRow)
+    }
+
+    /// What the SSTable `file` has for `key`, from memory or else from the pool's disk.
+    ///
+    /// See [`Cache::fetch`] and [`SuiteBuilder::on_disk`](super::SuiteBuilder::on_disk).
+    #[inline]
+    pub fn fetch(&self, file: u64, key: &[u8]) -> Option<CachedRow<'_>> {
+        self.0.fetch(KeyBuffer::new(&[file], key).key()).map(CachedRow)
+    }
+
+    /// Like [`fetch`](Self::fetch), on any async runtime.
+    pub async fn fetch_async(&self, file: u64, key: &[u8]) -> Option<CachedRow<'_>> {
+        self.0.fetch_async(KeyBuffer::new(&[file], key).key()).await.map(CachedRow)
     }
 
     /// Looks up many pairs of file and key, in order, and overlaps their waits for memory. It runs

@@ -119,8 +119,8 @@ suite! {
 #[cfg(feature = "disk")]
 impl SuiteBuilder<'_> {
     /// Keeps its blocks, indexes and rows on the pool's disk too, as [`immutable`](crate::Restart::immutable)
-    /// caches of this version. Their loaders look there first, and [`Load::fetch`](crate::Load::fetch) does so
-    /// for a claim.
+    /// caches of this version. Their `get` stays in memory. Their `fetch` and their loaders look on disk too, and
+    /// [`Load::fetch`](crate::Load::fetch) does so for a claim.
     ///
     /// A file's id must then never be used for another file, even after `drop_file` or a restart.
     pub fn on_disk(self, version: &str) -> Self {

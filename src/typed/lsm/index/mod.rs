@@ -60,10 +60,23 @@ pub struct BlockIndexCache(pub(super) Cache<Key, BlockIndex>);
 cache_basics!(BlockIndexCache, 10, 0);
 
 impl BlockIndexCache {
-    /// The macro block's index, if it is cached.
+    /// The macro block's index, if it is in memory.
     #[inline]
     pub fn get(&self, id: MacroBlockId) -> Option<Ref<'_, BlockIndex>> {
         self.0.get(Key::of(&id.0))
+    }
+
+    /// The macro block's index, from memory or else from the pool's disk.
+    ///
+    /// See [`Cache::fetch`] and [`SuiteBuilder::on_disk`](super::SuiteBuilder::on_disk).
+    #[inline]
+    pub fn fetch(&self, id: MacroBlockId) -> Option<Ref<'_, BlockIndex>> {
+        self.0.fetch(Key::of(&id.0))
+    }
+
+    /// Like [`fetch`](Self::fetch), on any async runtime.
+    pub async fn fetch_async(&self, id: MacroBlockId) -> Option<Ref<'_, BlockIndex>> {
+        self.0.fetch_async(Key::of(&id.0)).await
     }
 
     /// The macro block's index, from the cache or else from `loader`. Of all callers that miss it
