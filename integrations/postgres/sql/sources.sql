@@ -44,12 +44,17 @@ commit_trigger AS (
     SELECT t.*, t.xmin AS version FROM pg_trigger t JOIN pg_class c ON c.oid = tgrelid
     WHERE relname = 'blockwash_writes' AND relnamespace = (TABLE home) AND tgname = 'blockwash_wait'
 ),
+event_triggers AS (
+    SELECT oid, xmin AS version FROM pg_event_trigger
+    WHERE evtname IN ('blockwash_changed', 'blockwash_dropped') AND evtenabled = 'A'
+),
 -- Differs after any change of the definitions above, even one that has been undone.
 fingerprint AS (
     SELECT sha256(convert_to(coalesce(string_agg(part, ' ' ORDER BY part), ''), 'UTF8')) FROM (
         SELECT concat(oid, ':', version) FROM relations
         UNION ALL SELECT concat(oid, ':', version) FROM functions
         UNION ALL SELECT concat(oid, ':', version) FROM commit_trigger
+        UNION ALL SELECT concat(oid, ':', version) FROM event_triggers
         UNION ALL SELECT concat(oid, ':', version) FROM triggers
             WHERE tgrelid = ANY (ARRAY(SELECT oid FROM relations))
         UNION ALL SELECT concat(oid, ':', xmin) FROM pg_rewrite

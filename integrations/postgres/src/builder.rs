@@ -41,6 +41,7 @@ pub struct TableBuilder<'t> {
     columns: [String; 2],
     read_lease: Duration,
     has_triggers: bool,
+    has_event_triggers: bool,
     patience: Duration,
     report: Report,
     /// The leased table's own builder can be made only once the server has answered.
@@ -56,6 +57,7 @@ impl<'t> TableBuilder<'t> {
             columns: ["key", "value"].map(String::from),
             read_lease: Duration::from_secs(3),
             has_triggers: true,
+            has_event_triggers: true,
             patience: Duration::MAX,
             report: Box::new(drop),
             settings: Vec::new(),
@@ -98,6 +100,14 @@ impl<'t> TableBuilder<'t> {
         self
     }
 
+    /// Whether the [triggers](Self::triggers) include the event triggers that make a migration wait,
+    /// which only a superuser can install. The default is true. Without them every migration has to be
+    /// committed through a guard, or this node serves the old rows for up to one read lease.
+    pub fn event_triggers(mut self, is_on: bool) -> Self {
+        self.has_event_triggers = is_on;
+        self
+    }
+
     /// Limits how long [`Table::write_guard`] sleeps, as [`LeasedTable::wait_at_most`] does. By
     /// default there is no limit.
     pub fn wait_at_most(mut self, limit: Duration) -> Self {
@@ -122,15 +132,24 @@ impl<'t> TableBuilder<'t> {
     /// the server, the tenant or a setting. A failed load goes to [`on_error`](Self::on_error), as
     /// does a failure to install the triggers.
     pub fn create(self) -> Result<Table, Error> {
-        let Self { tenant, database, name, read_lease, patience, .. } = self;
+        let Self {
+            tenant,
+            database,
+            name,
+            read_lease,
+            patience,
+            has_triggers,
+            has_event_triggers,
+            ..
+        } = self;
         let (row, setup, loader) = pollster::block_on(async {
             let connection = Connection::new(&database);
             let relation = Relation::find(&connection, &name).await?;
             let loader = Loader::new(&connection, &relation, &self.columns).await?;
             // Beside the table, nodes find the same lease whatever their search paths are.
-            let setup = Setup { relation: relation.clone(), has_triggers: self.has_triggers };
+            let setup = Setup { relation, has_triggers, has_event_triggers };
             setup.prepare_leases(&connection).await?;
-            let row = TimedRow::open(&database, relation, read_lease).await?;
+            let row = TimedRow::open(&database, &setup, read_lease).await?;
             Ok::<_, Error>((Arc::new(row), setup, loader))
         })?;
         let builder = LeasedTable::builder(tenant, &name, Arc::clone(&row), Arc::clone(&row));

@@ -24,8 +24,7 @@ pub struct Survey {
     pub has_writes: bool,
     pub functions: Vec<String>,
     pub commit_trigger: Option<Firing>,
-    /// The database has none, and this role may make them.
-    pub wants_event_triggers: bool,
+    pub has_event_triggers: bool,
     /// A source whose changes no trigger would see.
     pub opaque: Option<String>,
     pub tables: Vec<Source>,
@@ -37,7 +36,6 @@ pub struct Survey {
 pub struct Source {
     /// Qualified and quoted.
     pub name: String,
-    pub is_owned: bool,
     /// It is a partition of another source, whose row trigger the server copies to it.
     pub inherits_row_trigger: bool,
     /// For rows, and for `TRUNCATE`.
@@ -56,8 +54,7 @@ pub struct Trigger {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Firing {
     Always,
-    UnlessReplica,
-    Disabled,
+    NotAlways,
 }
 
 impl Relation {
@@ -92,7 +89,7 @@ impl Relation {
             has_writes: first.try_get("has_writes")?,
             functions: first.try_get("functions")?,
             commit_trigger: firing(first.try_get("commit_trigger")?),
-            wants_event_triggers: first.try_get("wants_event_triggers")?,
+            has_event_triggers: first.try_get("has_event_triggers")?,
             opaque: first.try_get("opaque")?,
             tables: rows
                 .iter()
@@ -110,16 +107,11 @@ fn source(row: &tokio_postgres::Row) -> Result<Option<Source>, Error> {
     };
     Ok(Some(Source {
         name,
-        is_owned: row.try_get("is_owned")?,
         inherits_row_trigger: row.try_get("inherits_row_trigger")?,
         triggers: [trigger("row_name", "row_enabled")?, trigger("all_name", "all_enabled")?],
     }))
 }
 
 fn firing(tgenabled: Option<i8>) -> Option<Firing> {
-    tgenabled.map(|code| match code as u8 {
-        b'A' => Firing::Always,
-        b'O' => Firing::UnlessReplica,
-        _ => Firing::Disabled,
-    })
+    tgenabled.map(|code| if code as u8 == b'A' { Firing::Always } else { Firing::NotAlways })
 }

@@ -51,6 +51,8 @@ pub struct Reply {
     pub sent: Duration,
     /// The same, after the reply came.
     pub received: Duration,
+    /// Has finished once the connection is closed.
+    pub socket: AbortHandle,
 }
 
 pub struct Connection {
@@ -92,7 +94,7 @@ impl Connection {
                     new.client.batch_execute(&settings).await?;
                 }
                 let open = session.as_ref().expect("a turn has a session, or the way to one");
-                exchange(&shared, &open.client, &sql, &parameters).await
+                exchange(&shared, open, &sql, &parameters).await
             };
             let reply = within(deadline, exchange).await;
             // The server may be silent, or have become a standby.
@@ -134,19 +136,19 @@ async fn take_turn<'s>(
 
 async fn exchange(
     shared: &Shared,
-    client: &Client,
+    session: &Session,
     sql: &str,
     parameters: &[Parameter],
 ) -> Result<Reply, Error> {
     let parameters: Vec<_> = parameters.iter().map(Parameter::typed).collect();
     let sent = shared.clock.now();
-    let rows = client.query_typed(sql, &parameters).await?;
+    let rows = session.client.query_typed(sql, &parameters).await?;
     let received = shared.clock.now();
     // The timers miss a suspension. `sent` would then make the server's time seem far ahead.
     if received.saturating_sub(sent) > shared.timeout {
         return Err(Error::TimedOut);
     }
-    Ok(Reply { rows, sent, received })
+    Ok(Reply { rows, sent, received, socket: session.socket.clone() })
 }
 
 /// Overrides the defaults of the server, the database and the role.

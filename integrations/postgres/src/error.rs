@@ -58,11 +58,11 @@ pub enum Error {
         cause: String,
     },
 
-    /// The triggers or the table of leases are missing, and this node could not make them. It caches
-    /// nothing until they are there.
+    /// The triggers, the event triggers or the table of leases are missing, and this node could not make
+    /// them. It caches nothing until they are there.
     #[error(
         "the table is not cached, because its triggers or leases could not be installed{}. \
-         Have the owner of the tables run this:\n{sql}",
+         Have the owner of the tables run this, or a superuser if it makes event triggers:\n{sql}",
         in_brackets(cause.as_ref())
     )]
     #[non_exhaustive]
@@ -75,7 +75,8 @@ pub enum Error {
     },
 
     /// The rows come from something whose changes fire no trigger: a foreign table, a materialized
-    /// view, a sequence, or a function that may read tables which the catalog does not list.
+    /// view, a sequence, the catalog, the time, a setting, or a function that may read tables which the
+    /// catalog does not list.
     #[error(
         "the table is not cached, because no trigger can see changes through {object}: \
          turn `triggers` off, and give every writer a guard"
@@ -84,6 +85,19 @@ pub enum Error {
     NoTriggerPossible {
         /// Its kind and name.
         object: String,
+    },
+
+    /// A standby lacks the triggers or this node's read lease, so its writers would not wait if it took
+    /// over. The node caches nothing until it has them.
+    #[error(
+        "the table is not cached, because the standby `{standby}` is not known to have received its \
+         triggers and its lease. If that is gone for good, drop its replication slot. If it has none, \
+         this role needs pg_read_all_stats to see how far it is"
+    )]
+    #[non_exhaustive]
+    StandbyBehind {
+        /// The name of its replication slot, or else its `application_name`.
+        standby: String,
     },
 
     /// The [callback](crate::DatabaseBuilder::credentials) failed or panicked.

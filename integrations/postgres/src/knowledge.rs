@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use blockwash::lease::State;
 
+use crate::clearance::Clearance;
 use crate::lease_row::Observation;
 use crate::store::stored_state;
 
@@ -41,9 +42,9 @@ struct Closure {
 }
 
 /// The last reply that found this node registered under a read lease, and no writer waiting.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Confirmation {
-    sent: Duration,
+    clearance: Clearance,
     server_time: Duration,
     /// The server's clock may have been set back to before the load.
     earliest: Duration,
@@ -54,9 +55,10 @@ impl Confirmation {
     /// The latest that the server's clock can show at `now`, unless a writer may have committed.
     #[inline]
     pub fn timestamp(&self, now: Duration) -> Option<Duration> {
-        let elapsed = now.saturating_sub(self.sent);
+        let elapsed = now.saturating_sub(self.clearance.sent);
         let latest = self.server_time.saturating_add(elapsed).saturating_add(elapsed / DRIFT);
-        (elapsed < self.valid_for).then_some(latest.max(self.earliest))
+        (elapsed < self.valid_for && self.clearance.is_connected())
+            .then_some(latest.max(self.earliest))
     }
 }
 
@@ -96,14 +98,15 @@ impl Knowledge {
     }
 
     pub fn confirmation(&self) -> Option<Confirmation> {
-        self.registration.as_ref()?.confirmation
+        self.registration.as_ref()?.confirmation.clone()
     }
 
-    /// Renewals come sooner than this, unless the lease is another node's longer one, or the server's
-    /// clock has been set back. `None` if asking would not help.
+    /// Renewals come sooner than this, unless the lease is another node's longer one, the server's
+    /// clock has been set back, or the connection is lost. `None` if asking would not help.
     pub fn confirmation_due_in(&self, now: Duration) -> Option<Duration> {
-        let sent = self.confirmation().filter(|_| self.closure.is_none())?.sent;
-        Some(sent.saturating_add(self.term * 4 / 5).saturating_sub(now))
+        let clearance = self.confirmation().filter(|_| self.closure.is_none())?.clearance;
+        let lasts = if clearance.is_connected() { self.term * 4 / 5 } else { Duration::ZERO };
+        Some(clearance.sent.saturating_add(lasts).saturating_sub(now))
     }
 
     /// The server's time, for scheduling. Its errors cost only hits and waiting.
@@ -135,11 +138,11 @@ impl Knowledge {
         }
 
         self.registration.take_if(|registration| !registration.holds(seen));
-        if let Some(own) =
-            self.registration.as_mut().filter(|_| state == State::Read && seen.was_locked)
+        if let (Some(own), Some(clearance), State::Read) =
+            (&mut self.registration, &seen.clearance, state)
         {
             own.confirmation = Some(Confirmation {
-                sent: seen.sent,
+                clearance: clearance.clone(),
                 server_time: seen.server_time,
                 earliest: own.loaded_at.max(own.since),
                 // This clock may be slow, and the writer's fast.

@@ -24,6 +24,7 @@
 
 mod builder;
 mod catalog;
+mod clearance;
 mod connection;
 mod database;
 mod error;
@@ -36,6 +37,7 @@ mod quote;
 mod runtime;
 mod script;
 mod setup;
+mod standbys;
 mod store;
 mod table;
 mod timed_row;

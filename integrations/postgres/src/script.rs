@@ -15,13 +15,6 @@ pub const FUNCTIONS: [(&str, &str, &str); 3] = [
     ("blockwash_wait", "() RETURNS trigger", include_str!("../sql/wait.sql")),
 ];
 
-/// Who is to run a script. Only a table's owner can make a trigger fire in a replica's session.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Runner {
-    Node,
-    Owner,
-}
-
 /// The table of leases, which guards need even where nothing is cached.
 pub fn leases(relation: &Relation, survey: &Survey) -> Vec<String> {
     let (leases, role) = (relation.beside("blockwash_leases"), quote::identifier(&survey.role));
@@ -35,11 +28,25 @@ pub fn leases(relation: &Relation, survey: &Survey) -> Vec<String> {
     }
 }
 
-pub fn triggers(relation: &Relation, survey: &Survey, runner: Runner) -> Vec<String> {
+pub fn triggers(relation: &Relation, survey: &Survey) -> Vec<String> {
     let mut script = functions(relation, survey);
     script.extend(commit_trigger(relation, survey));
-    script.extend(survey.tables.iter().flat_map(|table| table_triggers(relation, table, runner)));
+    script.extend(survey.tables.iter().flat_map(|table| table_triggers(relation, table)));
     script
+}
+
+/// Of several that run this together, only the first makes them, so that no node has to reload.
+pub fn event_triggers(survey: &Survey) -> Vec<String> {
+    let block = format!(
+        "BEGIN
+PERFORM pg_advisory_xact_lock(hashtext('blockwash_ddl'));
+IF 2 > (SELECT count(*) FROM pg_event_trigger
+        WHERE evtname IN ('blockwash_changed', 'blockwash_dropped') AND evtenabled = 'A') THEN
+{}END IF;
+END",
+        include_str!("../sql/event_triggers.sql")
+    );
+    Vec::from_iter((!survey.has_event_triggers).then(|| format!("DO {}", quote::body(&block))))
 }
 
 /// They run with their owner's rights, so that a writer needs none on the leases. Without
@@ -83,14 +90,13 @@ fn commit_trigger(relation: &Relation, survey: &Survey) -> Vec<String> {
 }
 
 /// A trigger for each statement would miss rows that come through a parent table, or from logical
-/// replication.
-fn table_triggers(relation: &Relation, source: &Source, runner: Runner) -> Vec<String> {
+/// replication. So would one that is not enabled always, which takes the table's owner.
+fn table_triggers(relation: &Relation, source: &Source) -> Vec<String> {
     let (table, mut script) = (&source.name, Vec::new());
     let (function, argument) = (relation.beside(FUNCTIONS[0].0), quote::literal(&relation.name));
     let kinds = [("INSERT OR UPDATE OR DELETE", "ROW"), ("TRUNCATE", "STATEMENT")];
     for (trigger, (events, level)) in source.triggers.iter().zip(kinds) {
         let name = quote::identifier(&trigger.name);
-        let may_alter = source.is_owned || runner == Runner::Owner;
         let needs_enabling = match trigger.firing {
             None if level == "ROW" && source.inherits_row_trigger => false,
             None => {
@@ -99,11 +105,9 @@ fn table_triggers(relation: &Relation, source: &Source, runner: Runner) -> Vec<S
                      WHEN ({is_first})\nEXECUTE FUNCTION {function}({argument})",
                     is_first = is_first_change(relation, &trigger.name)
                 ));
-                may_alter
+                true
             }
-            Some(Firing::Always) => false,
-            Some(Firing::UnlessReplica) => may_alter,
-            Some(Firing::Disabled) => true,
+            Some(firing) => firing != Firing::Always,
         };
         if needs_enabling {
             script.push(format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {name}"));

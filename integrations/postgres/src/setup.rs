@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use crate::catalog::{Relation, SOURCES, Survey};
 use crate::connection::Connection;
-use crate::script::{self, FUNCTIONS, Runner};
+use crate::script::{self, FUNCTIONS};
 use crate::{Error, quote};
 
 /// Nodes that start together spoil each other's attempts, but each such attempt leaves less to do.
-const MOST_ATTEMPTS: usize = 5;
+const MOST_ATTEMPTS: usize = 6;
 /// Under the server's default `deadlock_timeout`, so that no transaction of the user's is the one to
 /// be aborted, or queues for long behind this one.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
@@ -16,6 +16,7 @@ const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 pub struct Setup {
     pub relation: Relation,
     pub has_triggers: bool,
+    pub has_event_triggers: bool,
 }
 
 impl Setup {
@@ -26,25 +27,23 @@ impl Setup {
 
     /// Makes sure of the triggers. Returns the fingerprint of the definitions that they cover.
     pub async fn prepare_load(&self, connection: &Connection) -> Result<Vec<u8>, Error> {
-        let survey = self.install(connection, |it| self.triggers(it, Runner::Node)).await?;
+        // The event triggers come last and alone, so that their refusal undoes nothing else. A node
+        // tries whatever its role: hosted servers let some make them that are not superusers.
+        let next = |it: &Survey| self.triggers(it).into_iter().find(|step| !step.is_empty());
+        let survey = self.install(connection, |it| next(it).unwrap_or_default()).await?;
         if let Some(object) = survey.opaque.filter(|_| self.has_triggers) {
             return Err(Error::NoTriggerPossible { object });
-        }
-        if self.has_triggers && survey.wants_event_triggers {
-            let sql = format!(
-                "IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'blockwash_ddl') THEN {} END IF;",
-                include_str!("../sql/event_triggers.sql")
-            );
-            run(connection, "blockwash_ddl", &sql).await?;
         }
         Ok(survey.fingerprint)
     }
 
-    fn triggers(&self, survey: &Survey, runner: Runner) -> Vec<String> {
-        match self.has_triggers && survey.opaque.is_none() {
-            true => script::triggers(&self.relation, survey, runner),
-            false => Vec::new(),
+    /// The statements for the tables' triggers, and those for the event triggers.
+    fn triggers(&self, survey: &Survey) -> [Vec<String>; 2] {
+        if !self.has_triggers || survey.opaque.is_some() {
+            return Default::default();
         }
+        let for_events = self.has_event_triggers.then(|| script::event_triggers(survey));
+        [script::triggers(&self.relation, survey), for_events.unwrap_or_default()]
     }
 
     /// Runs what is `missing` until nothing is, or a failure has changed nothing.
@@ -70,8 +69,7 @@ impl Setup {
                 break;
             }
         }
-        let script =
-            [script::leases(&self.relation, &survey), self.triggers(&survey, Runner::Owner)];
+        let script = [script::leases(&self.relation, &survey), self.triggers(&survey).concat()];
         Err(Error::NotInstalled { sql: script::text(&script.concat()), cause })
     }
 }

@@ -30,8 +30,13 @@ pub struct LeaseStore {
 }
 
 /// What version 2 of the table has more than version 1. A `LeaseStore` works with either.
-const READER_COLUMNS: [&str; 3] =
-    ["readers text[] NOT NULL DEFAULT '{}'", "read_term interval", "server_start timestamptz"];
+const READER_COLUMNS: [&str; 5] = [
+    "readers text[] NOT NULL DEFAULT '{}'",
+    "read_term interval",
+    "server_start timestamptz",
+    "definitions bytea",
+    "settled_at pg_lsn",
+];
 
 pub fn create_table(leases: &str) -> String {
     format!(

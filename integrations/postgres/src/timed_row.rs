@@ -11,9 +11,9 @@ use arc_swap::ArcSwapOption;
 use blockwash::Clock;
 use blockwash::lease::{self, Row, Store};
 
-use crate::catalog::Relation;
 use crate::knowledge::{Confirmation, Knowledge};
 use crate::lease_row::{LeaseRow, Observation};
+use crate::setup::Setup;
 use crate::{Database, Error};
 
 /// The [`Store`] and the [`Clock`] of one table.
@@ -27,12 +27,8 @@ pub struct TimedRow {
 }
 
 impl TimedRow {
-    pub async fn open(
-        database: &Database,
-        relation: Relation,
-        term: Duration,
-    ) -> Result<Self, Error> {
-        let stored = LeaseRow::new(database, relation);
+    pub async fn open(database: &Database, setup: &Setup, term: Duration) -> Result<Self, Error> {
+        let stored = LeaseRow::new(database, setup, term);
         let knowledge = Mutex::new(Knowledge::new(term, stored.read().await?));
         let (database, confirmation) = (database.clone(), ArcSwapOption::empty());
         Ok(Self { database, stored, term, knowledge, confirmation })
@@ -50,9 +46,15 @@ impl TimedRow {
 
     /// Makes writers wait for this node. Call it before a load, with no data left of an earlier one.
     pub async fn register(&self, fingerprint: Vec<u8>, loaded_at: Duration) -> Result<(), Error> {
-        let seen = self.stored.register(self.term).await?.ok_or(lease::Error::Expired)?;
+        let seen =
+            self.stored.register(self.term, &fingerprint).await?.ok_or(lease::Error::Expired)?;
         self.learn(|known| known.register(seen, fingerprint, loaded_at));
         self.require_registration()
+    }
+
+    /// See [`LeaseRow::settled_at`].
+    pub async fn settled_at(&self) -> Result<String, Error> {
+        self.stored.settled_at().await
     }
 
     /// Fails unless the table has been unchanged from the registration until this call.

@@ -14,7 +14,7 @@ use crate::loader::{Batch, Loader};
 use crate::setup::Setup;
 use crate::table::Records;
 use crate::timed_row::TimedRow;
-use crate::{Database, Error};
+use crate::{Database, Error, standbys};
 
 pub type Report = Box<dyn FnMut(Error) + Send>;
 
@@ -78,6 +78,7 @@ impl Work {
         let is_repair = self.is_loaded();
         if !is_repair && from.is_empty() {
             self.row.register(self.setup.prepare_load(connection).await?, timestamp).await?;
+            standbys::await_receipt(connection, &self.row.settled_at().await?).await?;
         }
         let batch = self.loader.batch(connection, from).await?;
         // Rows must be known to be the registration's before anyone can see them: a repair's at once,

@@ -51,7 +51,7 @@ fn a_refused_password_is_reported_rather_than_a_later_hosts_absence() {
 #[test]
 fn caching_resumes_after_the_password_has_been_rotated() {
     let schema = Schema::new();
-    let url = schema.role_with("GRANT ALL ON SCHEMA ROLE TO ROLE; GRANT ALL ON rates TO ROLE");
+    let url = schema.equipped_owner();
     let password = Arc::new(Mutex::new("first"));
     let current = Arc::clone(&password);
     let database = Database::builder(url.parse().unwrap()).credentials(move |config| {

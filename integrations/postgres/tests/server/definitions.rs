@@ -1,6 +1,13 @@
 //! Migrations that change the rows without a write of any.
 
-use crate::fixture::{LONG, Schema, database, eventually, next_rate, next_values, node, rate};
+use blockwash::lease::Miss;
+use blockwash_postgres::Error;
+use postgres::{Client, NoTls};
+
+use crate::fixture::{
+    LEASE, LONG, PATIENCE, Schema, database, eventually, next_rate, next_values, node, rate,
+    reporting_node,
+};
 use crate::private_server::PrivateServer;
 use crate::unguarded::{PARTITIONED, assert_each_is_seen};
 
@@ -107,17 +114,38 @@ fn definitions_that_change_no_cached_row_wait_for_nobody() {
          ALTER TABLE other ADD note text; DROP TABLE other",
     );
     assert_eq!(rate(&table).unwrap(), "old");
-    schema.run(&format!("SET lock_timeout = '1min'; DROP SCHEMA {} CASCADE", schema.name));
 }
 
 #[test]
-fn without_event_triggers_a_migration_is_noticed_and_the_triggers_are_put_back() {
+fn without_event_triggers_a_node_caches_nothing_and_gives_the_sql() {
     let server = PrivateServer::primary();
     let schema = Schema::on(&server.url());
-    let owner =
-        schema.role_with("GRANT ALL ON SCHEMA ROLE TO ROLE; ALTER TABLE rates OWNER TO ROLE");
-    let table = node(&database(&owner), |table| table);
-    let mut client = postgres::Client::connect(&owner, postgres::NoTls).unwrap();
+    let owner = schema.owner();
+    let (table, reported) = reporting_node(&database(&owner), |table| table);
+    let mut client = Client::connect(&owner, NoTls).unwrap();
+    for (loss, migration) in
+        ["", "ALTER EVENT TRIGGER blockwash_dropped DISABLE"].into_iter().zip(MIGRATIONS)
+    {
+        schema.run(loss);
+        let sql = loop {
+            if let Error::NotInstalled { sql, .. } = reported.recv_timeout(PATIENCE).unwrap() {
+                break sql;
+            }
+        };
+        assert_eq!(rate(&table), Err(Miss::NotLeased));
+        schema.run(&sql);
+        assert_each_is_seen(&mut client, &table, &[migration]);
+        reported.try_iter().for_each(drop);
+    }
+}
+
+#[test]
+fn a_node_that_does_without_event_triggers_notices_a_migration_and_puts_the_triggers_back() {
+    let server = PrivateServer::primary();
+    let schema = Schema::on(&server.url());
+    let owner = schema.owner();
+    let table = node(&database(&owner), |table| table.event_triggers(false));
+    let mut client = Client::connect(&owner, NoTls).unwrap();
     assert_eq!(next_rate(&table), "old");
     assert_eq!(schema.number("SELECT count(*) FROM pg_event_trigger"), 0);
     for (migration, values) in MIGRATIONS {
@@ -125,10 +153,46 @@ fn without_event_triggers_a_migration_is_noticed_and_the_triggers_are_put_back()
         eventually(|| (next_values(&table) == values).then_some(()));
     }
     assert_each_is_seen(&mut schema.client(), &table, &[REPLICAS_WRITE]);
+}
 
-    // With the README's script, the same role's migrations wait.
-    schema.run(include_str!("../../sql/event_triggers.sql"));
-    assert_each_is_seen(&mut client, &table, &MIGRATIONS[..1]);
+#[test]
+fn a_migration_by_a_role_that_does_not_trust_the_nodes_waits_for_their_longest_term() {
+    let schema = Schema::new();
+    let database = database(&schema.equipped_owner());
+    // It is longer than the default, which such a migration waits for in any case.
+    let (table, mut client) = (node(&database, |it| it.read_lease(8 * LEASE)), schema.client());
+    assert_eq!(next_rate(&table), "old");
+    client.batch_execute(REWRITE).unwrap();
+    assert_ne!(rate(&table).as_deref(), Ok("old"));
+}
+
+#[test]
+fn a_migration_by_such_a_role_is_seen_by_the_next_read_and_keeps_its_guard() {
+    let schema = Schema::new();
+    let table = node(&database(&schema.equipped_owner()), |table| table);
+    let mut client = schema.client();
+    assert_each_is_seen(&mut client, &table, &MIGRATIONS[2..]);
+    schema.run_guarded(&table, REWRITE);
+    assert_eq!(next_rate(&table), "rewritten");
+}
+
+#[test]
+fn a_write_is_seen_though_the_trigger_that_waits_was_disabled_first() {
+    let schema = Schema::new();
+    let change = "ALTER TABLE blockwash_writes DISABLE TRIGGER ALL; UPDATE rates SET value = 'new'";
+    assert_each_is_seen(&mut schema.client(), &schema.node(), &[(change, "new")]);
+}
+
+#[test]
+fn a_schema_that_is_replaced_is_not_read_afterwards() {
+    for removal in ["DROP SCHEMA HOME CASCADE", "ALTER SCHEMA HOME RENAME TO HOME_old"] {
+        let schema = Schema::new();
+        let table = schema.node();
+        assert_eq!(next_rate(&table), "old");
+        let fill = "CREATE TABLE rates AS SELECT 'EUR'::bytea AS key, 'new'::bytea AS value";
+        schema.run(&format!("{removal}; CREATE SCHEMA HOME; {fill}").replace("HOME", &schema.name));
+        assert_ne!(rate(&table).as_deref(), Ok("old"), "{removal}");
+    }
 }
 
 #[test]

@@ -103,6 +103,20 @@ impl Schema {
         format!("{} user={role} password=first", self.url)
     }
 
+    /// The way in as a role that owns `rates`, and is no superuser.
+    pub fn owner(&self) -> String {
+        self.role_with("GRANT ALL ON SCHEMA ROLE TO ROLE; ALTER TABLE rates OWNER TO ROLE")
+    }
+
+    /// The same, in a database whose superuser has installed the event triggers.
+    pub fn equipped_owner(&self) -> String {
+        // A superuser's node installs them, and the functions beside its own table.
+        let other = format!("{}_other", self.name);
+        self.run(&format!("CREATE SCHEMA {other}; CREATE TABLE {other}.rates AS TABLE rates"));
+        next_rate(&Table::new(&tenant(), &self.database(), &format!("{other}.rates")).unwrap());
+        self.owner()
+    }
+
     /// Takes a guard, and commits `sql` under it. A busy machine may cost it a lease.
     pub fn run_guarded(&self, table: &Table, sql: &str) {
         let mut client = self.client();

@@ -59,6 +59,20 @@ fn a_node_caches_nothing_while_a_trigger_is_missing_or_disabled_but_its_guards_w
 }
 
 #[test]
+fn a_role_whose_triggers_would_not_fire_in_a_replicas_session_caches_nothing() {
+    let schema = Schema::new();
+    let url = schema.role_with("GRANT ALL ON SCHEMA ROLE TO ROLE; GRANT ALL ON rates TO ROLE");
+    let (table, reported) = reporting_node(&database(&url), |table| table);
+    let sql = sql_of(&eventually(|| {
+        reported.try_iter().find(|it| matches!(it, Error::NotInstalled { .. }))
+    }));
+    assert_eq!(rate(&table), Err(Miss::NotLeased));
+    schema.run(&sql);
+    let write = "SET session_replication_role = replica; UPDATE rates SET value = 'new'";
+    assert_each_is_seen(&mut schema.client(), &table, &[(write, "new")]);
+}
+
+#[test]
 fn nodes_that_start_together_make_one_set_of_triggers() {
     let schema = Schema::new();
     let database = schema.database();
@@ -100,6 +114,17 @@ fn a_source_that_fires_no_trigger_is_named_and_cached_only_without_triggers() {
              CREATE VIEW rates AS SELECT * FROM rows_of()",
             "function rows_of()",
         ),
+        ("CREATE VIEW rates AS SELECT * FROM base WHERE now() > '2000-01-01'", "function now()"),
+        (
+            "CREATE VIEW rates AS SELECT * FROM base WHERE CURRENT_DATE > '2000-01-01'",
+            "or the like",
+        ),
+        ("CREATE VIEW rates AS SELECT * FROM base WHERE random() < 2", "function random()"),
+        (
+            "CREATE VIEW rates AS SELECT * FROM base WHERE current_setting('jit') <> ''",
+            "function current_setting(text)",
+        ),
+        ("CREATE VIEW rates AS SELECT * FROM base WHERE EXISTS (TABLE pg_am)", "table pg_am"),
     ] {
         let schema = Schema::new();
         schema.run(&format!("ALTER TABLE rates RENAME TO base; {source}"));

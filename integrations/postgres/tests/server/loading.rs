@@ -162,7 +162,9 @@ fn row_level_security_is_refused_with_its_cause_unless_the_role_bypasses_it() {
 #[test]
 fn a_policy_that_comes_later_ends_caching_and_makes_no_key_absent() {
     let schema = Schema::new();
-    let (table, reported) = reporting_node(&database(&schema.role_with(ALL_RIGHTS)), |it| it);
+    next_rate(&schema.node());
+    let url = schema.role_with("GRANT ALL ON rates, blockwash_leases TO ROLE");
+    let (table, reported) = reporting_node(&database(&url), |it| it);
     assert_eq!(next_rate(&table), "old");
     schema.run(POLICY);
     eventually(|| {

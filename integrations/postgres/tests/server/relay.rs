@@ -1,7 +1,9 @@
 //! A way to the server that a test can cut, or make slow to open.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
@@ -26,8 +28,8 @@ struct Faults {
 impl Relay {
     pub fn new(schema: &Schema) -> Self {
         let direct: Config = schema.url.parse().unwrap();
-        let Host::Tcp(host) = &direct.get_hosts()[0] else { panic!("the server has to be on TCP") };
-        let server = (host.clone(), direct.get_ports().first().copied().unwrap_or(5432));
+        let (host, port) =
+            (direct.get_hosts()[0].clone(), direct.get_ports().first().copied().unwrap_or(5432));
         let (listener, faults) =
             (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Faults>::default());
         let relay = Self {
@@ -42,7 +44,7 @@ impl Relay {
                     faults.is_holding.store(holds, Relaxed);
                     (!holds).then_some(())
                 });
-                let far = TcpStream::connect(&server).unwrap();
+                let Ok(far) = connect(&host, port) else { continue };
                 pass_on(near.try_clone().unwrap(), far.try_clone().unwrap(), Arc::clone(&faults));
                 pass_on(far, near, Arc::clone(&faults));
             }
@@ -65,7 +67,7 @@ impl Relay {
         config
     }
 
-    /// While it is cut, it loses everything.
+    /// While it is cut, it loses everything, even that a connection is closed.
     pub fn cut(&self, is_cut: bool) {
         self.faults.is_cut.store(is_cut, Relaxed);
     }
@@ -79,6 +81,15 @@ impl Relay {
     }
 }
 
+fn connect(host: &Host, port: u16) -> io::Result<TcpStream> {
+    match host {
+        Host::Tcp(name) => TcpStream::connect((&**name, port)),
+        // Reads, writes and shutdowns are the same for any kind of socket.
+        Host::Unix(folder) => UnixStream::connect(folder.join(format!(".s.PGSQL.{port}")))
+            .map(|it| OwnedFd::from(it).into()),
+    }
+}
+
 fn pass_on(mut from: TcpStream, mut to: TcpStream, faults: Arc<Faults>) {
     thread::spawn(move || {
         let mut bytes = [0; 4096];
@@ -87,6 +98,8 @@ fn pass_on(mut from: TcpStream, mut to: TcpStream, faults: Arc<Faults>) {
                 break;
             }
         }
-        _ = to.shutdown(Shutdown::Both);
+        if !faults.is_cut.load(Relaxed) {
+            _ = to.shutdown(Shutdown::Both);
+        }
     });
 }
