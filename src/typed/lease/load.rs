@@ -5,6 +5,7 @@ use std::mem;
 use std::time::Duration;
 
 use super::error::{Cause, Error};
+use super::maintain::renew;
 use super::page::PageWriter;
 use super::snapshot::{Footprint, Snapshot, ceiling};
 use super::store::Store;
@@ -104,7 +105,7 @@ where
 
     async fn fetch(&mut self) -> Result<(), Error> {
         // A renewal that fails is tried again, and matters only if the lease runs out.
-        let renewal = self.node.renew(self.slowest).await;
+        let renewal = renew(self.node, self.slowest).await;
         let began = self.node.clock.now();
         if !self.node.keeper().holds(self.tenure, began) {
             return renewal.and(Err(Error::Expired));

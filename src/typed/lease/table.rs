@@ -13,7 +13,9 @@ use super::builder::{LeasedTableBuilder, Settings};
 use super::delays::Delays;
 use super::error::{Error, Miss};
 use super::keeper::{Keeper, Served};
+use super::maintain;
 use super::page::Record;
+use super::row::Row;
 use super::snapshot::{Pages, Snapshot};
 use super::store::Store;
 use super::wait::WaitLimit;
@@ -70,6 +72,16 @@ impl<S> Node<S> {
         self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Changes what the node holds, and shows readers the result.
+    pub fn update(&self, change: impl FnOnce(&mut Keeper)) {
+        let mut keeper = self.keeper();
+        change(&mut keeper);
+        self.served.store(keeper.served().map(Arc::new));
+        let ended = keeper.ended.take();
+        drop(keeper);
+        drop(ended);
+    }
+
     fn snapshot<T>(
         &self,
         timestamp: Duration,
@@ -79,6 +91,28 @@ impl<S> Node<S> {
             Some(served) if served.timestamps.contains(&timestamp) => Ok(read(&served.snapshot)),
             _ => Err(Miss::NotLeased),
         }
+    }
+}
+
+impl<S: Store> Node<S> {
+    /// Makes at most one attempt to change the row, and returns what it has become. A loser reads
+    /// what the winner wrote, which is nearly always what it wanted.
+    pub async fn try_once(
+        &self,
+        change: impl FnOnce(Row, Duration) -> Option<Row>,
+    ) -> Result<Row, Error> {
+        let row = self.read_row().await?;
+        let Some(new) = change(row, self.clock.now()) else { return Ok(row) };
+        if self.swap_row(row, new).await? { Ok(new) } else { self.read_row().await }
+    }
+
+    pub async fn read_row(&self) -> Result<Row, Error> {
+        self.store.read(self.pages.name()).await.map_err(|cause| Error::Store(cause.into()))
+    }
+
+    pub async fn swap_row(&self, old: Row, new: Row) -> Result<bool, Error> {
+        let swapped = self.store.compare_and_swap(self.pages.name(), old, new).await;
+        swapped.map_err(|cause| Error::Store(cause.into()))
     }
 }
 
@@ -198,7 +232,7 @@ impl<S: Store> LeasedTable<S> {
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
         Batch: Future<Output = Result<Vec<(K, V)>, E>>,
     {
-        self.0.maintain(scan).await
+        maintain::maintain(&self.0, scan).await
     }
 
     /// How long to sleep before the next call of [`maintain`](Self::maintain).
