@@ -58,6 +58,25 @@ fn a_call_shares_a_computation_only_if_it_could_have_hit_its_result() {
 }
 
 #[test]
+fn a_call_whose_wait_brings_nothing_takes_the_result_that_is_cached_by_then() {
+    for (timestamp, expected) in [(100, (Hit, &b"third"[..])), (101, (Stored, b"own"))] {
+        let engine = Engine::new(1);
+        let stuck = |_| async { ok(pending::<Computed>().await) };
+        let mut leading = pin!(engine.cache.run_async(whole(), &engine.regions, stuck));
+        assert!(poll(leading.as_mut()).is_none());
+        let own = |_| ready(ok(slow("own")));
+        let mut following = pin!(engine.cache.run_async(whole(), &engine.regions, own));
+        assert!(poll(following.as_mut()).is_none());
+
+        let impatient = Query::new(b"plan", WHOLE, timestamp).wait_at_most(Duration::ZERO);
+        let Ok(third) = engine.cache.run(impatient, &engine.regions, |_| ok(slow("third")));
+        assert_eq!(outcomes(&third), [Stored]);
+        let parts = poll(following).unwrap();
+        assert_eq!((parts[0].outcome(), &parts[0][..]), expected);
+    }
+}
+
+#[test]
 fn threads_that_ask_at_once_in_any_order_compute_each_part_once() {
     let (engine, computed, start) = (Engine::new(25), AtomicUsize::new(0), Barrier::new(4));
     let run = |first: usize| {

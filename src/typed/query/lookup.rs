@@ -155,7 +155,7 @@ impl<'a> Slot<'a> {
     }
 
     /// Goes on after a wait. If the result was not admitted then the next may not be, and callers
-    /// would form a queue, so this call then computes and waits for nobody.
+    /// would form a queue, so this call then waits for nobody.
     pub fn resume(mut self, entry: Option<Ref<'_>>) -> Step<'a> {
         if let Some(entry) = entry {
             return self.serve(&entry);
@@ -163,9 +163,12 @@ impl<'a> Slot<'a> {
         let ending = self.counts().ending_since(self.counts);
         self.failures += u32::from(ending == Some(Ending::Failed));
         if ending.is_some() && self.failures < MOST_FAILURES {
-            self.claim()
-        } else {
-            self.start(None)
+            return self.claim();
+        }
+        // A load also ends with nothing if a store overtakes it, or turns out to have come before it.
+        match self.results.entries.entry(ResultKey::wrap_ref(&self.key)).peek() {
+            Some(entry) => self.serve(&entry),
+            None => self.start(None),
         }
     }
 
