@@ -161,6 +161,23 @@ impl Clock for ManualClock {
     }
 }
 
+/// A sum of times for the statistics. It is in seconds, since the ages of a large pool's entries would
+/// overflow a count of nanoseconds within a minute.
+#[derive(Default)]
+pub struct TimeSum(AtomicU64);
+
+impl TimeSum {
+    pub fn add(&self, time: Duration, times: u64) {
+        let more = time.as_secs_f64() * times as f64;
+        let add = |bits| (f64::from_bits(bits) + more).to_bits();
+        self.0.update(Ordering::Relaxed, Ordering::Relaxed, add);
+    }
+
+    pub fn get(&self) -> Duration {
+        Duration::from_secs_f64(f64::from_bits(self.0.load(Ordering::Relaxed)))
+    }
+}
+
 /// Saturates after 584 years.
 pub(crate) fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)

@@ -48,7 +48,7 @@ pub enum Error {
         max: usize,
     },
 
-    /// A tenant's maximum or a cache's cap is below
+    /// A tenant's maximum other than zero, or a cache's cap, is below
     /// [`Quota::SMALLEST_MAX`](crate::Quota::SMALLEST_MAX).
     #[error("a maximum or cap of {max} bytes is too small: it has to be at least {least}")]
     #[non_exhaustive]

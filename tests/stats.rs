@@ -12,6 +12,7 @@ mod stats {
     mod metrics;
     #[cfg(feature = "serde")]
     mod serde;
+    mod times;
 }
 
 use blockwash::{Pool, Quota, TenantStats};

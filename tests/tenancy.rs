@@ -10,6 +10,7 @@ mod tenancy {
     mod lifecycle;
     mod listeners;
     mod minimums;
+    mod off;
     mod sharing;
     mod simulation;
     mod tasks;

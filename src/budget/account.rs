@@ -55,7 +55,9 @@ pub struct Account {
     largest_block: usize,
 }
 
-fn check_floors(floors: usize, max: usize) -> Result<(), Error> {
+fn check_floors(floors: usize, quota: Quota) -> Result<(), Error> {
+    // While caching is off they only have to fit some maximum.
+    let max = if quota.is_off() { MAX_BUDGET } else { quota.max() };
     if floors > max { Err(Error::FloorsExceedMaximum { floors, max }) } else { Ok(()) }
 }
 
@@ -98,7 +100,7 @@ impl Account {
 
     pub fn set_quota(&mut self, quota: Quota) -> Result<(), Error> {
         self.check_open(PartitionId::COMMON)?;
-        check_floors(self.floors, quota.max())?;
+        check_floors(self.floors, quota)?;
         self.totals.replace_minimum(Some(self.quota.min()), Some(quota.min()))?;
         (self.quota, self.covered) = (quota, quota.min());
         self.pins.set_quota(quota, self.usage.charged);
@@ -107,7 +109,7 @@ impl Account {
 
     pub fn add_partition(&mut self, bounds: Bounds) -> Result<PartitionId, Error> {
         self.check_open(PartitionId::COMMON)?;
-        check_floors(self.floors.saturating_add(bounds.floor), self.quota.max())?;
+        check_floors(self.floors.saturating_add(bounds.floor), self.quota)?;
         let id = PartitionId(self.totals.next_serial());
         self.floors += bounds.floor;
         self.partitions.push(id, Share { usage: Usage::default(), bounds: Some(bounds) });
@@ -147,7 +149,7 @@ impl Account {
     }
 
     pub fn limit(&self, level: Level) -> usize {
-        let tenant = self.quota.max().min(self.totals.budget());
+        let tenant = self.quota.limit().min(self.totals.budget());
         match level {
             Level::Partition(id) => self.bounds(id).limit(tenant),
             Level::Tenant => tenant,
@@ -192,7 +194,7 @@ impl Account {
         let (totals, level) = (&self.totals, Level::Partition(id));
         let contents = totals.sum(Sum::InBlocks) + totals.sum(Sum::Weight) + totals.credit();
         let pool = totals.budget().saturating_sub(totals.used().saturating_sub(contents));
-        let own = self.quota.max().saturating_sub(self.usage.bytes - self.usage.contents());
+        let own = self.quota.limit().saturating_sub(self.usage.bytes - self.usage.contents());
         let unclaimed = pool.saturating_sub(totals.minimums().saturating_sub(self.quota.min()));
         let bytes = self.usage(level).contents();
         [pool.max(MIN_BLOCK), unclaimed.max(bytes).min(self.limit(level)).min(own)]

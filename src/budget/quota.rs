@@ -23,6 +23,19 @@ pub fn checked_budget(budget: usize) -> Result<usize, Error> {
 /// let quota = blockwash::Quota::new(64 << 20, blockwash::Quota::NO_MAX);
 /// assert_eq!(quota.min(), 64 << 20);
 /// ```
+///
+/// A maximum of zero turns the tenant's caching off, in memory and on disk. Its entries are dropped, an insert
+/// succeeds and stores nothing, and callers still share a load. Its bookkeeping and its charges have
+/// [`SMALLEST_MAX`](Self::SMALLEST_MAX).
+///
+/// ```
+/// use blockwash::{Pool, Quota};
+///
+/// let pages = Pool::new(64 << 20)?.add_tenant("acme", Quota::new(0, 0))?.cache("pages")?;
+/// pages.insert(b"page 7", b"rows")?;
+/// assert!(pages.get(b"page 7").is_none());
+/// # Ok::<(), blockwash::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 pub struct Quota {
@@ -34,7 +47,7 @@ pub struct Quota {
 }
 
 impl Quota {
-    /// The smallest maximum, and the smallest cap for a cache: 128 KiB.
+    /// The smallest maximum but zero, and the smallest cap for a cache: 128 KiB.
     pub const SMALLEST_MAX: usize = 128 << 10;
 
     /// As a maximum, it leaves the tenant limited only by the budget.
@@ -105,13 +118,22 @@ impl Quota {
         self.max
     }
 
+    pub(crate) fn is_off(&self) -> bool {
+        self.max == 0
+    }
+
+    /// The most that its account may have.
+    pub(crate) fn limit(&self) -> usize {
+        self.max.max(Self::SMALLEST_MAX)
+    }
+
     pub(crate) fn check(self) -> Result<(), Error> {
         let Self { min, max, weight, disk_min, disk_max } = self;
         if weight == 0 {
             Err(Error::invalid_setting("a quota's weight", "at least 1"))
         } else if min > max {
             Err(Error::MinimumAboveMaximum { min, max })
-        } else if max < Self::SMALLEST_MAX {
+        } else if (1..Self::SMALLEST_MAX).contains(&max) {
             Err(Error::MaximumTooSmall { max, least: Self::SMALLEST_MAX })
         } else if disk_min > disk_max {
             Err(Error::MinimumAboveMaximum { min: disk_min, max: disk_max })
@@ -141,7 +163,12 @@ impl Bounds {
                 expected: "from 1 to 100",
             });
         }
-        Quota::new(self.floor, self.cap).check()
+        let quota = Quota::new(self.floor, self.cap);
+        quota.check()?;
+        if quota.is_off() {
+            return Err(Error::MaximumTooSmall { max: self.cap, least: Quota::SMALLEST_MAX });
+        }
+        Ok(())
     }
 
     /// The cap in bytes, in a tenant that can have `tenant_limit`.

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::raw::RawCache;
-use super::stats::Usage;
+use super::usage::{Counts, Usage};
 use crate::policy::Tick;
 use crate::sync::{Mutex, lock};
 
@@ -23,7 +23,8 @@ impl Period {
     pub fn renew(&self, now: Tick, usage: impl FnOnce() -> Usage) {
         if now.since(Tick::from_bits(self.began.load(Relaxed))) >= PERIOD {
             self.began.store(now.to_bits(), Relaxed);
-            let (Usage { hits, misses, evictions, .. }, mut starts) = (usage(), lock(&self.starts));
+            let (Counts { hits, misses, evictions, .. }, mut starts) =
+                (usage().counts, lock(&self.starts));
             // A cache that is idle keeps its last lookups.
             if hits + misses > starts[3][0] + starts[3][1] {
                 *starts = [starts[1], starts[2], starts[3], [hits, misses, evictions]];
@@ -31,7 +32,7 @@ impl Period {
         }
     }
 
-    fn recent(&self, Usage { hits, misses, evictions, .. }: Usage) -> [f64; 3] {
+    fn recent(&self, Counts { hits, misses, evictions, .. }: Counts) -> [f64; 3] {
         let start = lock(&self.starts)[0];
         [0, 1, 2].map(|at| [hits, misses, evictions][at].saturating_sub(start[at]) as f64)
     }
@@ -72,7 +73,7 @@ impl MissCurve {
             cache.renew_period();
             let own = cache.cache_meta.sampler.savings(usage.entries).filter(|it| !it.is_empty());
             let savings = own.unwrap_or_else(|| cache.washer.shared_savings());
-            let counts @ [hits, misses, _] = cache.events.period.recent(usage);
+            let counts @ [hits, misses, _] = cache.events.period.recent(usage.counts);
             if !savings.is_empty() {
                 lookups += hits + misses;
                 sums.iter_mut().zip(savings.estimate(counts)).for_each(|(sum, it)| *sum += it);

@@ -51,6 +51,7 @@ impl<'a, T> Turn<'a, T> {
             is_task,
             stage: Stage::Running,
             is_promoted: false,
+            began: Instant::now(),
         };
         match role {
             Ok(Role::Waiter(flight)) => {
@@ -101,6 +102,7 @@ pub struct Leader<'a> {
     pub stage: Stage,
     /// Whether its value is from the disk, and so is no load.
     pub is_promoted: bool,
+    began: Instant,
 }
 
 impl<'a> Leader<'a> {
@@ -113,6 +115,7 @@ impl<'a> Leader<'a> {
             is_task: false,
             stage: Stage::Running,
             is_promoted: false,
+            began: Instant::now(),
         }
     }
 
@@ -180,7 +183,9 @@ impl<'a> Leader<'a> {
 
     /// Ends the load. Any waiters get what `share` returns.
     pub fn land<T: Any + Send + Sync>(mut self, share: impl FnOnce() -> T) {
-        self.cache.events.loads.fetch_add((!self.is_promoted).into(), Relaxed);
+        if !self.is_promoted {
+            self.count_load();
+        }
         // A copy may have expired before a waiter came, so they look it up for themselves.
         let is_shared =
             self.flight.as_ref().and_then(|it| it.promotion()).is_none_or(|it| it.expiry.is_none());
@@ -190,6 +195,11 @@ impl<'a> Leader<'a> {
     pub fn land_nothing<T>(self) -> Option<T> {
         self.land(|| Nothing);
         None
+    }
+
+    fn count_load(&self) {
+        self.cache.events.loads.fetch_add(1, Relaxed);
+        self.cache.events.load_time.add(self.began.elapsed(), 1);
     }
 
     fn end(&mut self, outcome: impl FnOnce() -> Outcome) {
@@ -206,8 +216,10 @@ impl Drop for Leader<'_> {
             return;
         }
         let has_failed = self.stage == Stage::Running || std::thread::panicking();
-        self.cache.events.loads.fetch_add(has_failed.into(), Relaxed);
-        self.cache.events.failed_loads.fetch_add(has_failed.into(), Relaxed);
+        if has_failed {
+            self.count_load();
+            self.cache.events.failed_loads.fetch_add(1, Relaxed);
+        }
         self.flight.iter().for_each(|flight| self.cache.flights.give_up(flight, has_failed));
     }
 }

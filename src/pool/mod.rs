@@ -31,6 +31,7 @@ mod table;
 mod tenant;
 mod traits;
 mod unwind;
+mod usage;
 mod weak;
 
 use std::fmt;
@@ -131,7 +132,12 @@ impl Pool {
         let state = Arc::new(TenantState::open(self.washer(), name, quota)?);
         self.claim_name(&state).inspect_err(|_| state.close())?;
         event!(INFO, "tenant added", tenant = name, min = quota.min(), max = quota.max());
-        Ok(Tenant::new(state, self))
+        let tenant = Tenant::new(state, self);
+        if quota.is_off() {
+            // An earlier pool may have left entries on disk.
+            tenant.clear();
+        }
+        Ok(tenant)
     }
 
     fn claim_name(&self, state: &Arc<TenantState>) -> Result<(), Error> {

@@ -38,7 +38,7 @@ enum Room<'a, V: ?Sized> {
     Pool(InPool<'a>, Option<Load<'a, V>>),
     /// A load goes ahead even without room.
     Heap(Buffer, Load<'a, V>),
-    /// The value would expire at once, so publishing it only removes this key's old one.
+    /// The value is not to be stored, so publishing it only removes this key's old one.
     Void(Buffer, &'a RawCache, Box<[u8]>),
 }
 

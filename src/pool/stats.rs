@@ -3,35 +3,16 @@
 //! A snapshot does not stop the pool, so under load its figures are from slightly different moments.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::Pool;
 use super::curve::MissCurve;
 use super::raw::RawCache;
 use super::tenant::TenantState;
+use super::usage::Usage;
 use crate::budget::Quota;
 use crate::store::DiskStats;
 use crate::washer::{PoolReport, TenantReport, Washer, Work};
-
-/// The figures that a cache and a tenant both have.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize))]
-pub struct Usage {
-    pub bytes: usize,
-    pub entries: usize,
-    pub hits: u64,
-    pub misses: u64,
-    pub inserts: u64,
-    pub refusals: u64,
-    pub loads: u64,
-    pub failed_loads: u64,
-    pub waits: u64,
-    pub evictions: u64,
-    pub expiries: u64,
-    pub rescued_bytes: u64,
-    pub pinned_bytes: usize,
-    pub listener_panics: u64,
-    pub disk: DiskStats,
-}
 
 /// Where a snapshot came from, which is no part of what it says.
 #[cfg(feature = "metrics")]
@@ -55,35 +36,11 @@ impl<T> std::fmt::Debug for Origin<T> {
     }
 }
 
-impl Usage {
-    pub fn plus(self, other: Self) -> Self {
-        Self {
-            bytes: self.bytes + other.bytes,
-            entries: self.entries + other.entries,
-            hits: self.hits.wrapping_add(other.hits),
-            misses: self.misses.wrapping_add(other.misses),
-            inserts: self.inserts.wrapping_add(other.inserts),
-            refusals: self.refusals.wrapping_add(other.refusals),
-            loads: self.loads.wrapping_add(other.loads),
-            failed_loads: self.failed_loads.wrapping_add(other.failed_loads),
-            waits: self.waits.wrapping_add(other.waits),
-            evictions: self.evictions.wrapping_add(other.evictions),
-            expiries: self.expiries.wrapping_add(other.expiries),
-            rescued_bytes: self.rescued_bytes.wrapping_add(other.rescued_bytes),
-            pinned_bytes: self.pinned_bytes + other.pinned_bytes,
-            listener_panics: self.listener_panics.wrapping_add(other.listener_panics),
-            disk: self.disk.plus(other.disk),
-        }
-    }
-
-    /// What happened, without what is held.
-    pub fn counts_only(self) -> Self {
-        Self { bytes: 0, entries: 0, pinned_bytes: 0, disk: self.disk.counts_only(), ..self }
-    }
-}
-
 /// Defines methods that each return a field of the same name.
 macro_rules! figures {
+    (in $part:ident.$inner:ident; $($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
+        $($(#[$doc])* pub fn $name(&self) -> $type { self.$part.$inner.$name })*
+    };
     (in $part:ident; $($(#[$doc:meta])* $name:ident: $type:ty,)*) => {
         $($(#[$doc])* pub fn $name(&self) -> $type { self.$part.$name })*
     };
@@ -98,6 +55,11 @@ macro_rules! usage_figures {
             in usage;
             /// Entries held. Expired ones count until they are washed; dropped ones do not.
             entries: usize,
+            /// Its figures on disk. A hit there is among the [`misses`](Self::misses), and not among the loads.
+            disk: DiskStats,
+        }
+        figures! {
+            in usage.counts;
             /// Lookups that found a value.
             hits: u64,
             /// Lookups that found none.
@@ -110,18 +72,22 @@ macro_rules! usage_figures {
             loads: u64,
             /// Those among them that failed or panicked.
             failed_loads: u64,
+            /// The time that all [`loads`](Self::loads) took, each from its miss until its value was stored
+            /// or it failed. Those who waited for them add nothing.
+            load_time: Duration,
             /// How often a caller had another's load to wait for.
             waits: u64,
             /// Entries washed out to make room. Those that had expired are not among them.
             evictions: u64,
+            /// The sum of the ages of all [`evictions`](Self::evictions). An age counts from when the entry's block was
+            /// opened, which is a little before it was stored or last rescued.
+            total_eviction_age: Duration,
             /// Entries that had expired when they were washed, replaced or removed.
             expiries: u64,
             /// Bytes that the washer copied out of blocks to keep them.
             rescued_bytes: u64,
             /// Calls of an eviction listener that panicked.
             listener_panics: u64,
-            /// Its figures on disk. A hit there is among the misses above, and not among the loads.
-            disk: DiskStats,
         }
 
         /// Hits as a share of all lookups, or zero if there were none.
@@ -203,6 +169,8 @@ pub struct TenantStats {
     pub(super) usage: Usage,
     charged_bytes: usize,
     outside_bytes: usize,
+    #[cfg_attr(feature = "serde", serde(serialize_with = "super::usage::as_seconds"))]
+    room_wait_time: Duration,
     miss_curve: Option<MissCurve>,
     caches: Vec<CacheStats>,
     #[cfg(feature = "metrics")]
@@ -225,6 +193,7 @@ impl TenantStats {
             usage: Usage { bytes: report.bytes, pinned_bytes: report.pinned_bytes, ..sum },
             charged_bytes: report.charged_bytes,
             outside_bytes: report.outside_bytes,
+            room_wait_time: report.room_wait,
             miss_curve: MissCurve::new(
                 raw_caches.iter().map(|it| &**it).zip(caches.iter().map(|it| it.usage)),
             ),
@@ -253,6 +222,9 @@ impl TenantStats {
         /// [pin limit](crate::Tenant::pin_limit), values that found no room, and the handles, pins and
         /// charges that were in the way of another tenant's minimum.
         outside_bytes: usize,
+        /// The time that its writes and charges took from finding no room ready until they had some or were
+        /// refused, whether they washed meanwhile or waited.
+        room_wait_time: Duration,
         /// What it would have missed with less memory or more. `None` before its first lookup, and
         /// until the pool has stored enough to have sampled any keys.
         miss_curve: Option<MissCurve>,
@@ -325,7 +297,7 @@ pub struct PoolStats {
     tenants: Vec<TenantStats>,
     #[cfg(feature = "metrics")]
     #[cfg_attr(feature = "serde", serde(skip))]
-    pub(super) exports: Origin<std::sync::Arc<super::export::Exports>>,
+    exports: Origin<std::sync::Arc<super::export::Exports>>,
 }
 
 impl PoolStats {
@@ -366,5 +338,32 @@ impl PoolStats {
         disk_size: Option<usize>,
         /// The sums over the tenants that its disk has, whether or not they have been added since a restart.
         disk: DiskStats,
+    }
+
+    /// Sets gauges and counters in the current `metrics` recorder. Call it before each scrape.
+    ///
+    /// The series are `blockwash_pool_*`, `blockwash_washer_*`, `blockwash_tenant_*` and
+    /// `blockwash_cache_*`, named after the snapshot's methods, with `_total` after counters. They
+    /// are labelled `pool` with the name given here, and `tenant` and `cache` where those apply.
+    /// A pool with a disk has the methods of [`DiskStats`] too, after `disk_`. The recorder's counters are whole numbers, so
+    /// the times are `load_microseconds_total`, `room_wait_microseconds_total` and `eviction_age_seconds_total`.
+    ///
+    /// The gauges of a tenant or cache that has been removed are set to zero. If its name is used
+    /// again, the counters go on from where they were.
+    ///
+    /// ```
+    /// # let pool = blockwash::Pool::new(64 << 20)?;
+    /// pool.stats().export("main");
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    #[cfg(feature = "metrics")]
+    pub fn export(&self, pool: &str) {
+        self.exports.0.export(self, pool);
+    }
+}
+
+impl std::fmt::Display for PoolStats {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        super::table::write(self, formatter)
     }
 }

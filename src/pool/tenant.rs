@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::hash::Hash;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use super::builder::{CacheBuilder, Settings, Types};
@@ -12,7 +13,8 @@ use super::data::Data;
 use super::membership::{Core, checked_priority};
 use super::object::{ObjectCache, ObjectCacheBuilder};
 use super::raw::RawCache;
-use super::stats::{TenantStats, Usage};
+use super::stats::TenantStats;
+use super::usage::Usage;
 use super::{Pool, Shared};
 use crate::Error;
 use crate::arena::ChargeGuard;
@@ -130,6 +132,14 @@ impl TenantState {
 
     pub fn clear_caches(&self) {
         self.caches().0.iter().for_each(|cache| cache.clear());
+    }
+
+    /// Turns its caches off or on, as the `coming` quota says, or else its present one.
+    fn switch_caches(&self, coming: Option<Quota>) {
+        // Of two callers, the one that has the lock last reads the last quota.
+        let caches = lock(&self.caches);
+        let is_off = coming.unwrap_or_else(|| self.owner.quota()).is_off();
+        caches.by_name.values().for_each(|it| it.cache.cache_meta.is_off.store(is_off, Relaxed));
     }
 
     /// Its caches in the order of their names, and what the removed ones had counted.
@@ -304,7 +314,7 @@ impl Tenant {
     }
 
     /// Changes its minimum and maximum, and washes until it is within them, as far as pins and
-    /// charges allow.
+    /// charges allow. A maximum of zero [turns its caching off](Quota).
     ///
     /// # Errors
     ///
@@ -312,7 +322,16 @@ impl Tenant {
     /// [`Error::Removed`]. Nothing changes then.
     pub fn set_quota(&self, quota: Quota) -> Result<(), Error> {
         quota.check()?;
-        let set = || self.pool.washer().set_quota(&self.state.owner, quota);
+        let set = || {
+            // This comes first, or the cut would write to the disk what is about to be dropped.
+            if quota.is_off() {
+                self.state.switch_caches(Some(quota));
+                self.clear();
+            }
+            let outcome = self.pool.washer().set_quota(&self.state.owner, quota);
+            self.state.switch_caches(None);
+            outcome
+        };
         #[cfg(feature = "disk")]
         let set = || self.state.set_quota_on_disk(quota, set);
         set()?;
@@ -421,6 +440,7 @@ impl Tenant {
         }
         let mut caches = lock(&self.state.caches);
         caches.check_vacant(&name)?;
+        cache.cache_meta.is_off.store(common.quota().is_off(), Relaxed);
         caches.by_name.insert(name.into(), member);
         Ok(Core::new(cache, self, remove_on_drop))
     }

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::{Block, BlockOwner, Generation, Partition, UniqueId};
 use crate::budget::{ByPartition, PartitionId};
@@ -30,6 +31,7 @@ pub struct Record {
     pub block: Arc<Block>,
     pub state: State,
     pub serial: u64,
+    pub opened: Instant,
     /// The pool's serial number when it was sealed, or else `u64::MAX`.
     sealed_at: u64,
     pub charge: usize,
@@ -56,6 +58,7 @@ impl Record {
             block: Arc::clone(&owner),
             state: State::Open { lane, stream, owner },
             serial,
+            opened: Instant::now(),
             sealed_at: u64::MAX,
             charge: 0,
             entries: 0,

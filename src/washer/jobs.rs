@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::charge::Charged;
 use super::ledger::{Checkout, Released};
@@ -205,9 +205,10 @@ fn evict_all(search: &mut Search<'_>, shard: &Arc<Shard>, evictions: Evictions) 
     let (washer, Evictions { entries, generations, partition, mut wash, _counted }) =
         (search.washer, evictions);
     let (owner, mut objects) = (Owner { shard: Arc::clone(shard), partition }, Unlinked::default());
+    let age = wash.as_ref().map_or(Duration::ZERO, |(checkout, ..)| checkout.age);
     for entry in entries.entries() {
         let at = generations.partition_point(|it| it.id().to_bits() < entry.generation().to_bits());
-        if !evict_and_report(washer, &owner, &generations[at], entry, &mut objects) {
+        if !evict_and_report(washer, &owner, &generations[at], (entry, age), &mut objects) {
             wash.iter_mut()
                 .for_each(|(_, _, leftover, _)| leftover.add(&generations[at], entry, true));
         }
@@ -237,7 +238,7 @@ pub fn evict_and_report(
     washer: &Washer,
     owner: &Owner,
     generation: &Generation,
-    entry: Entry<'_>,
+    (entry, age): (Entry<'_>, Duration),
     objects: &mut Unlinked,
 ) -> bool {
     let (cache, key) =
@@ -260,7 +261,7 @@ pub fn evict_and_report(
     });
     let link = unlinked.and_then(|(pinned, link)| {
         owner.count_unlinked(generation, &pinned);
-        cache.evictions.fetch_add((cause == Cause::Washed).into(), Relaxed);
+        cache.count_evictions((cause == Cause::Washed).into(), age);
         cache.expiries.fetch_add((cause == Cause::Expired).into(), Relaxed);
         listener.inspect(|it| it.call(&cache.name, Departure::of(entry, object.as_ref()), cause));
         link

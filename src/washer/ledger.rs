@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::Washer;
 use super::jobs::Posted;
@@ -49,6 +50,8 @@ pub struct Checkout {
     pub block: Arc<Block>,
     pub partition: Arc<Partition>,
     pub ticket: Ticket,
+    /// How long ago it was opened.
+    pub age: Duration,
     /// Its charged size then, and the part of that which is expected to be rescued.
     pub bytes: usize,
     pub rescuing: usize,
@@ -162,7 +165,8 @@ impl Ledger {
 
     /// For a block that is sealed or parked, and settled.
     pub fn check_out(&mut self, block: &Arc<Block>, rescuing: usize) -> (Checkout, BlockOwner) {
-        let (id, bytes) = (block.meta().partition, self.blocks.record_mut(block).charged_size());
+        let (id, record) = (block.meta().partition, self.blocks.record_mut(block));
+        let (bytes, age) = (record.charged_size(), record.opened.elapsed());
         let (owner, parked) = self.blocks.check_out(block);
         self.blocks.set_due(block, u64::MAX);
         self.account.post(id, |usage| {
@@ -173,7 +177,15 @@ impl Ledger {
         });
         let (block, partition) = (Arc::clone(block), Arc::clone(self.partition(id)));
         (
-            Checkout { block, partition, ticket: self.backlog.open(), bytes, rescuing, taken: 0 },
+            Checkout {
+                block,
+                partition,
+                ticket: self.backlog.open(),
+                age,
+                bytes,
+                rescuing,
+                taken: 0,
+            },
             owner,
         )
     }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use super::Washer;
 use super::shard::Shard;
@@ -78,6 +79,7 @@ pub struct TenantReport {
     pub outside_bytes: usize,
     pub charged_bytes: usize,
     pub pinned_bytes: usize,
+    pub room_wait: Duration,
     /// By the address of each cache's record.
     pinned_by_cache: HashMap<usize, usize>,
 }
@@ -94,6 +96,7 @@ impl TenantReport {
             outside_bytes: account.outside() + account.pins().outside(),
             charged_bytes: usage.charged,
             pinned_bytes: 0,
+            room_wait: shard.room_wait.get(),
             pinned_by_cache: HashMap::new(),
         };
         if account.pins().bytes() == 0 && arena.announced(&hazards).next().is_none() {

@@ -66,6 +66,8 @@ pub struct Search<'a> {
     unsettled: Unsettled,
     /// What a task has to wait for before its next attempt, with the job if it is one.
     pending: Option<(Wait, Option<Job>)>,
+    /// When an attempt was first short of room.
+    short_since: Option<Instant>,
 }
 
 impl<'a> Search<'a> {
@@ -86,6 +88,7 @@ impl<'a> Search<'a> {
             first_serial: None,
             unsettled,
             pending: None,
+            short_since: None,
         }
     }
 
@@ -126,6 +129,7 @@ impl<'a> Search<'a> {
 
     #[cold]
     fn go_on(&mut self) -> Result<(), Error> {
+        self.short_since.get_or_insert_with(Instant::now);
         let mut outcome = self.round()?;
         // The next attempt could use a block that its rescues have opened, and would then repay nothing.
         while outcome == Some(Outcome::Progress)
@@ -474,6 +478,9 @@ impl<'a> Search<'a> {
 impl Drop for Search<'_> {
     fn drop(&mut self) {
         self.release();
+        if let Some((own, since)) = self.own.zip(self.short_since) {
+            own.room_wait.add(since.elapsed(), 1);
+        }
         self.washer.signals.announce_progress();
     }
 }

@@ -12,6 +12,7 @@ use super::deadlines::Deadlines;
 use super::ledger::Ledger;
 use super::signals::Signals;
 use crate::budget::{Column, Listing};
+use crate::clock::TimeSum;
 use crate::notify::Ticket;
 use crate::policy::PriorityNormaliser;
 use crate::sync::{Condvar, Mutex, MutexGuard, lock};
@@ -25,6 +26,8 @@ pub struct Shard {
     /// Whether it has ever had a cache with a listener, or with objects that have destructors.
     has_code: AtomicBool,
     pub(super) normaliser: Mutex<PriorityNormaliser>,
+    /// What its writes and charges have spent without room.
+    pub(super) room_wait: TimeSum,
     pub(super) signals: Arc<Signals>,
     deadlines: Arc<Deadlines>,
     this: Weak<Self>,
@@ -57,6 +60,7 @@ impl Shard {
             closed: Condvar::new(),
             has_code: false.into(),
             normaliser: Mutex::default(),
+            room_wait: TimeSum::default(),
             signals: Arc::clone(signals),
             deadlines: Arc::clone(deadlines),
             this: Weak::clone(this),

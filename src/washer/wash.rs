@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::held::is_held;
 use super::jobs::{self, Evictions, Job};
@@ -129,7 +130,7 @@ pub fn wash(search: &mut Search<'_>, victim: Victim) {
     let shared = washer.models.shared.forecast();
     let mut washing = Washing::new((washer, &owner, meta), (&generations, &shared), (plan, access));
     let swept = block.settle().and_then(|it| washer.index.sweep(it, |entry| washing.decide(entry)));
-    let (rescued, taken, mut result) = washing.finish();
+    let (rescued, taken, mut result) = washing.finish(checkout.age);
 
     let is_emptied = result.leftover.is_empty();
     let weight = result.objects.weight() + result.reported_weight;
@@ -382,7 +383,7 @@ impl<'a> Washing<'a> {
     }
 
     /// Counts what the sweep has done. Returns the bytes rescued, and the room that they took.
-    fn finish(mut self) -> (usize, usize, Yield) {
+    fn finish(mut self, age: Duration) -> (usize, usize, Yield) {
         self.ghosts.table.iter().for_each(|table| table.put(self.ghosts.unwritten.drain(..)));
         self.owner.partition.clock.pass(Traffic::Evicted, self.ghosts.evicted_bytes);
         self.owner
@@ -393,8 +394,8 @@ impl<'a> Washing<'a> {
         for tally in &self.tallies {
             let cache = tally.generation.cache_meta();
             tally.generation.count(tally.unlinked.negated());
+            cache.count_evictions(tally.evictions, age);
             let counts = [
-                (&cache.evictions, tally.evictions),
                 (&cache.expiries, tally.expiries),
                 (&cache.rescued_bytes, tally.rescued_bytes as u64),
             ];

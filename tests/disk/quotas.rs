@@ -164,3 +164,23 @@ fn a_thousand_tenants_whose_minimums_fill_the_disk_all_restart_warm() {
     let least = open().iter().map(|pages| count(pages, 0..40)).min();
     assert_eq!(least, Some(40));
 }
+
+#[test]
+fn a_maximum_of_zero_in_memory_empties_the_disk_too_and_keeps_it_empty() {
+    let (rig, off, restart) = (Rig::new(32 * MIB), Quota::new(0, 0), || Restart::immutable("v1"));
+    let cache = rig.pages(restart());
+    let is_empty = |cache: &Pages| {
+        cache.tenant().pool().wash();
+        count(cache, 0..4000) == 0 && cache.tenant().stats().disk().bytes() == 0
+    };
+    fill(&cache, 0..4000);
+    cache.tenant().set_quota(off).unwrap();
+    fill(&cache, 0..4000);
+    assert!(is_empty(&cache));
+    cache.tenant().set_quota(ANY).unwrap();
+    assert!(is_empty(&cache));
+    fill(&cache, 0..4000);
+    assert_eq!(count(&cache, 0..4000), 4000);
+    close(cache);
+    assert!(is_empty(&pages(&rig.pool().add_tenant("t", off).unwrap(), restart())));
+}

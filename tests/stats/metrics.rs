@@ -89,3 +89,21 @@ fn series_go_to_zero_with_their_tenant_and_count_on_when_its_name_returns() {
     pool.remove_tenant("acme");
     assert_eq!((export("bytes"), export("hits_total")), ([0.0; 2], [405.0; 2]));
 }
+
+#[test]
+fn times_are_exported_in_the_units_that_their_names_say() {
+    let (cache, series) = (lone_rows(4 * MIB), Series::default());
+    (0..20_000).for_each(|key| _ = cache.get_or_insert_with(&key, || [0; KIB]));
+    let stats = cache.tenant().pool().stats();
+    metrics::with_local_recorder(&series, || stats.export("main"));
+    let tenant = &stats.tenants()[0];
+    for (figure, expected) in [
+        ("load_microseconds", tenant.load_time().as_micros()),
+        ("room_wait_microseconds", tenant.room_wait_time().as_micros()),
+        ("eviction_age_seconds", tenant.total_eviction_age().as_secs().into()),
+    ] {
+        let labels = [("pool", "main"), ("tenant", "acme")];
+        let found = series.read(&format!("blockwash_tenant_{figure}_total"), &labels);
+        assert!(expected > 0 && found == expected as f64, "{figure}: {found}");
+    }
+}

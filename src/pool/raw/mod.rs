@@ -22,9 +22,10 @@ use self::read::Reads;
 use self::write::Writes;
 use super::curve::Period;
 use super::flight::Flights;
+use super::usage::{Counts, Usage};
 use crate::Error;
 use crate::arena::{ChargeGuard, Held, Label, Pinned};
-use crate::clock::Horizon;
+use crate::clock::{Horizon, TimeSum};
 use crate::index::{Hashed, Index, Key};
 use crate::policy::{Hint, Lifetime};
 use crate::store::{BlockMeta, CacheMeta, Generation, Generations, Hold, Row, UniqueId};
@@ -77,6 +78,7 @@ pub struct Events {
     pub refusals: std::sync::atomic::AtomicU64,
     pub loads: std::sync::atomic::AtomicU64,
     pub failed_loads: std::sync::atomic::AtomicU64,
+    pub load_time: TimeSum,
     pub waits: std::sync::atomic::AtomicU64,
     pub period: Period,
 }
@@ -259,25 +261,30 @@ impl RawCache {
         });
     }
 
-    pub fn usage(&self) -> super::stats::Usage {
+    pub fn usage(&self) -> Usage {
         let [hits, misses, inserts, _] = self.counts.sums();
         let live =
             self.generation.load().as_ref().map(|generation| generation.live()).unwrap_or_default();
-        super::stats::Usage {
-            bytes: live.bytes as usize,
-            entries: live.entries as usize,
+        let counts = Counts {
             hits,
             misses,
             inserts,
             refusals: self.events.refusals.load(Ordering::Relaxed),
             loads: self.events.loads.load(Ordering::Relaxed),
             failed_loads: self.events.failed_loads.load(Ordering::Relaxed),
+            load_time: self.events.load_time.get(),
             waits: self.events.waits.load(Ordering::Relaxed),
             evictions: self.cache_meta.evictions.load(Ordering::Relaxed),
+            total_eviction_age: self.cache_meta.eviction_age.get(),
             expiries: self.cache_meta.expiries.load(Ordering::Relaxed),
             rescued_bytes: self.cache_meta.rescued_bytes.load(Ordering::Relaxed),
             listener_panics: self.cache_meta.listener.as_ref().map_or(0, |it| it.panics()),
+        };
+        Usage {
+            bytes: live.bytes as usize,
+            entries: live.entries as usize,
             pinned_bytes: 0,
+            counts,
             disk: self.cache_meta.lower().map(|it| it.stats()).unwrap_or_default(),
         }
     }

@@ -149,10 +149,11 @@ impl<'a> Writes<'a> {
         self.counts.prefetch();
     }
 
-    /// Whether an entry with these options would expire at once, and so is not stored.
+    /// Whether an entry with these options is not stored, because it would expire at once or caching is off.
     #[inline(always)]
     pub fn keeps_nothing(self, options: Options) -> bool {
         self.cache_meta.lifetime.with(options.time_to_live).shortest() == 0
+            || self.cache_meta.is_off.load(Ordering::Relaxed)
     }
 
     /// Finds room for an entry, washing if need be. With a `weight` it is to stand for an object.
