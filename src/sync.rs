@@ -1,14 +1,12 @@
 //! The locks of all layers, and the atomics that a protocol rests on. The loom models compile the
 //! library unchanged against a module of their own in place of this one.
 
-use std::sync::PoisonError;
-
 pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 pub use std::sync::{Condvar, Mutex, MutexGuard};
 
 pub use dashmap::DashMap;
 
-pub use crate::os::{Atomics, LightFence, ZeroedArray, heavy_fence, prepare_fences};
+pub use crate::os::{Atomics, LightFence, ZeroedArray, heavy_fence, lock, prepare_fences};
 pub use crate::os::{integer_word, pointer_word, write_integer_word, write_pointer_word};
 
 /// The most blocks that one arena holds.
@@ -32,12 +30,6 @@ macro_rules! global {
     };
 }
 pub(crate) use global;
-
-/// No user code runs under the library's locks, so a poisoned one means a failed assertion that
-/// has been reported already. Going on keeps destructors from panicking in turn.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Waits a moment for another thread: spins at first, then gives up the core, in case that
 /// thread has none.

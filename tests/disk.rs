@@ -3,6 +3,8 @@
 
 mod disk {
     mod crash;
+    #[cfg(feature = "tracing")]
+    mod events;
     mod format;
     mod model;
     mod moving;
@@ -12,4 +14,6 @@ mod disk {
     mod rig;
     mod tiers;
 }
+#[cfg(feature = "tracing")]
+mod subscriber;
 mod workload;

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use super::object::Kind;
-use super::slab::{Chunk, Slab, Slabs, lock};
+use super::slab::{Chunk, Slab, Slabs};
 use super::{BlockId, thread_number};
-use crate::os::prefetch_to_write;
+use crate::os::{lock, prefetch_to_write};
 use crate::profile::timed;
 
 const SMALLEST_SLAB: usize = 4 << 10;

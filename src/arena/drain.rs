@@ -11,8 +11,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::class::Class;
 use super::object::Head;
-use super::slab::{Chunk, Slab, lock};
+use super::slab::{Chunk, Slab};
 use super::{Address, Arena, Hazards, Heap};
+use crate::os::lock;
 
 /// It has to be [ended](Self::end), or its slabs stay closed.
 #[must_use]

@@ -11,9 +11,9 @@ use std::sync::{Arc, Mutex};
 use super::class::Class;
 use super::hazard::{Hazard, TableGuard};
 use super::object::{Head, Kind};
-use super::slab::{Chunk, Place, Slabs, lock};
+use super::slab::{Chunk, Place, Slabs};
 use super::{Address, BLOCK_SIZE, Borrowed, GenerationId, Limit, Object, Part};
-use crate::os::{Reserve, prefetch};
+use crate::os::{Reserve, lock, prefetch};
 
 pub struct Heap {
     pub(super) slabs: Arc<Slabs>,

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicUsize as Figure;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use bytemuck::Zeroable;
 
@@ -12,13 +12,8 @@ use super::address::BlockIds;
 use super::class::Class;
 use super::object::Kind;
 use super::{Address, BLOCK_SIZE, BlockId, Buffer};
-use crate::os::{EXTENT_ALIGN, Extent, Pages, Reserve};
+use crate::os::{EXTENT_ALIGN, Extent, Pages, Reserve, lock};
 use crate::sync::{AtomicPtr, AtomicUsize, MAX_BLOCKS, Ordering, ZeroedArray};
-
-/// The locks of this part guard no protocol, so the loom models do not see them.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// What a slab's id stands for. All of it is set before any of its objects is linked.
 #[derive(Default)]

@@ -98,9 +98,8 @@ impl Block {
         self.groups.get(&group).is_some_and(|members| members.from as usize <= offset)
     }
 
-    /// Returns whether it had any of the group's records.
-    pub fn drop_group(&mut self, group: u64) -> bool {
-        self.groups.remove(&group).map(|members| self.dropped += members.bytes as usize).is_some()
+    pub fn drop_group(&mut self, group: u64) {
+        self.dropped += self.groups.remove(&group).map_or(0, |members| members.bytes as usize);
     }
 
     /// The share of it that is known to be of no use at `now`, though slots lead to it.

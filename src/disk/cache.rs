@@ -5,17 +5,20 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Tier;
 use super::contents::Phase;
 use super::device::PAGE;
 use super::item::Keeping;
+use super::keeper::Round;
 use super::readers::Read;
 use super::record::Record;
 use super::store::Store;
 use super::table::Slot;
+use super::tier::Tier;
+use super::{revocation, walk};
 use crate::arena::{Borrowed, Buffer, Entry, Expiry};
 use crate::budget::Counted;
 use crate::notify::Callback;
+use crate::os::lock;
 use crate::policy::{Ghost, Hint, Lifetime, Mark, Tick};
 use crate::store::{
     DiskStats, Generation, Lower, Occasion, Partition, Recall, Recalled, Receipt, UniqueId, Write,
@@ -61,7 +64,7 @@ struct Place {
 impl Cache {
     #[inline]
     fn is_open(&self) -> bool {
-        self.tier.is_ours() && !self.is_closed.load(Relaxed)
+        self.tier.life.is_ours() && !self.is_closed.load(Relaxed)
     }
 
     /// An entry counts as stored a tick ago, since a model sees no use within the tick of the last.
@@ -91,11 +94,20 @@ impl Cache {
         if mark.class().is_none() || store.tenant.limit() == 0 {
             return false;
         }
-        let mut contents = store.lock();
-        let has_copy =
-            contents.table.get_mut(fingerprint).map(|slot| *slot = slot.with_mark(mark)).is_some();
-        drop(contents);
-        if has_copy { is_outdated } else { bar == 0.0 || is_worth() }
+        let has_copy = store.lock_for(fingerprint).is_some_and(|mut contents| {
+            contents.table.get_mut(fingerprint).map(|slot| *slot = slot.with_mark(mark)).is_some()
+        });
+        let is_wanted = if has_copy { is_outdated } else { bar == 0.0 || is_worth() };
+        // While the disk is behind, an eviction costs neither the lock nor an encoding.
+        let is_dropped = is_wanted
+            && occasion == Occasion::Eviction
+            && self.tier.signals.has_threads
+            && !self.tier.has_room_for(store, entry.size());
+        if is_dropped {
+            store.early_drops.fetch_add(1, Relaxed);
+            self.tier.signals.call();
+        }
+        is_wanted && !is_dropped
     }
 
     /// For a change to what a close has written down. The caller holds the store's lock.
@@ -105,10 +117,29 @@ impl Cache {
         }
     }
 
+    /// Returns the key's slot. The copy stays if it is what is being written, or the pool has been closed.
+    #[inline]
+    fn end_copy(&self, fingerprint: u32, write: Write) -> Option<Slot> {
+        let mut contents = self.store.lock_for(fingerprint)?;
+        let slot = match (contents.phase, write) {
+            (Phase::Frozen, Write::Change) if contents.table.get(fingerprint).is_some() => {
+                self.note_late_change();
+                None
+            }
+            (Phase::Frozen, _) | (_, Write::Promotion) => contents.table.get(fingerprint),
+            _ => contents.unlink(fingerprint),
+        }?;
+        if contents.has_page_of_news() {
+            self.tier.signals.list(&self.store);
+            self.tier.signals.call();
+        }
+        Some(slot)
+    }
+
     /// Counts a lookup for the model, and finds its record.
     fn locate(&self, key: &[u8], hint: Hint) -> Option<(Located, Place)> {
         let fingerprint = self.note_lookup(key, hint)?;
-        let mut contents = self.store.lock();
+        let mut contents = self.store.lock_for(fingerprint)?;
         let slot = contents.table.get(fingerprint).filter(|_| contents.is_serving())?;
         let block = contents.log.blocks().get(&slot.block())?;
         let (salt, offset) = (block.salt, block.offset_of(slot));
@@ -125,7 +156,10 @@ impl Cache {
             .min(block.runs.bytes())
             .checked_sub(start)?;
         let read = Read { pieces: block.runs.locate(start, len), len };
-        self.tier.health.is_on().then(|| contents.counts.reads += 1)?;
+        if !self.tier.drive.health.is_on() {
+            return None;
+        }
+        contents.counts.reads += 1;
         Some((Located::OnDisk(read), place))
     }
 
@@ -134,8 +168,8 @@ impl Cache {
         if !self.is_open() {
             return None;
         }
-        if !self.tier.health.is_on() {
-            self.tier.call();
+        if !self.tier.drive.health.is_on() {
+            self.tier.signals.call();
         }
         if hint != Hint::Scan {
             store.sampler.end_watch(store.policy_hash(fingerprint), store.tenant.clock.now(), true);
@@ -188,11 +222,11 @@ impl Cache {
         outcome: io::Result<Buffer>,
         place: Place,
     ) -> Option<Recalled> {
-        match self.tier.health.note(outcome) {
+        match self.tier.drive.health.note(outcome) {
             Ok(buffer) => self.examine(key, (buffer, false), place),
             Err(_) => {
                 self.store.lock().counts.errors += 1;
-                self.tier.call();
+                self.tier.signals.call();
                 None
             }
         }
@@ -214,8 +248,8 @@ impl Lower for Cache {
             let traffic =
                 Traffic { bytes, capacity: tenant.limit(), is_update_due: tenant.pass(bytes) };
             self.tier.models.credit(&store.sampler, tenant, traffic, tenant.totals.memory.budget());
-            self.tier.list(store);
-            self.tier.call();
+            self.tier.signals.list(store);
+            self.tier.signals.call();
         }
         let is_wanted = self.needs_copy(entry, fingerprint, Occasion::Eviction);
         if !is_wanted && tenant.bar() > 0.0 {
@@ -257,7 +291,7 @@ impl Lower for Cache {
             group: group.and_then(|group| generation.groups().name_of(group)),
             expiry: expiry.map(|it| self.convert(it, |time| self.tier.timeline.to_disks(time))),
         };
-        if !self.tier.has_threads {
+        if !self.tier.signals.has_threads {
             self.tier.make_queue_room(&self.store, record.size());
         }
         let (fingerprint, mut contents) = (self.store.fingerprint(record.key), self.store.lock());
@@ -269,11 +303,11 @@ impl Lower for Cache {
     }
 
     fn save(&self, entry: Entry<'_>) {
-        self.tier.save(&self.store, entry);
+        walk::save(&self.tier, &self.store, entry);
     }
 
     fn flush(&self) {
-        self.tier.round(super::keeper::Round::Thorough);
+        self.tier.round(Round::Thorough);
     }
 
     fn publish(&self, receipt: Receipt) {
@@ -292,25 +326,14 @@ impl Lower for Cache {
         if !store.has_new_entries.load(Relaxed) {
             store.has_new_entries.store(true, Relaxed);
         }
-        let mut contents = store.lock();
-        let slot = match (contents.phase, write) {
-            (Phase::Frozen, Write::Change) if contents.table.get(fingerprint).is_some() => {
-                self.note_late_change();
-                None
-            }
-            (Phase::Frozen, _) | (_, Write::Promotion) => contents.table.get(fingerprint),
-            _ => contents.unlink(fingerprint),
-        };
-        if slot.is_some() && contents.has_page_of_news() {
-            self.tier.list(store);
-            self.tier.call();
-        }
-        drop(contents);
+        let slot = self.end_copy(fingerprint, write);
         let (hash, then) = (store.policy_hash(fingerprint), tenant.clock.now());
         store.sampler.end_watch(hash, then, false);
         let ghost =
             slot.map_or_else(|| tenant.history.take(hash), |slot| Ghost::new(hash, slot.mark()))?;
-        slot.inspect(|slot| store.sampler.note_use(hash, slot.size(), then));
+        if let Some(slot) = slot {
+            store.sampler.note_use(hash, slot.size(), then);
+        }
         let ratio = (tenant.totals.capacity / tenant.totals.memory.budget())
             .clamp(1, LONGEST_GAP as usize) as u32;
         let gap = (ghost.age(then) * ratio).clamp(1, LONGEST_GAP);
@@ -319,13 +342,13 @@ impl Lower for Cache {
 
     fn after_write(&self) {
         if self.store.is_outdated.load(Relaxed) && self.is_open() {
-            self.tier.clear(&self.store);
+            revocation::clear(&self.tier, &self.store);
         }
         self.tier.do_chores();
     }
 
     fn note_generation(&self, generation: &Arc<Generation>, partition: &Arc<Partition>) {
-        *super::lock(&self.store.source) = (Arc::downgrade(generation), Arc::downgrade(partition));
+        *lock(&self.store.source) = (Arc::downgrade(generation), Arc::downgrade(partition));
     }
 
     fn seed(&self) -> u64 {
@@ -337,8 +360,13 @@ impl Lower for Cache {
     }
 
     fn may_have(&self, key: &[u8], hint: Hint) -> bool {
-        let has = |fingerprint| self.store.lock().table.get(fingerprint).is_some();
-        self.is_open() && has(self.store.fingerprint(key)) || (self.note_lookup(key, hint), false).1
+        let fingerprint = self.store.fingerprint(key);
+        let contents = self.is_open().then(|| self.store.lock_for(fingerprint)).flatten();
+        let has_copy = contents.is_some_and(|it| it.table.get(fingerprint).is_some());
+        if !has_copy {
+            self.note_lookup(key, hint);
+        }
+        has_copy
     }
 
     fn read(&self, key: &[u8], hint: Hint) -> Option<Recalled> {
@@ -346,9 +374,9 @@ impl Lower for Cache {
             (Located::Queued(buffer), place) => return self.examine(key, (buffer, true), place),
             (Located::OnDisk(read), place) => (read, place),
         };
-        let outcome = match self.tier.has_threads {
-            true => self.tier.readers.submit(read, false)?.wait(),
-            false => read.run(&*self.tier.device),
+        let outcome = match self.tier.signals.has_threads {
+            true => self.tier.drive.readers.submit(read, false)?.wait(),
+            false => read.run(&*self.tier.drive.device),
         };
         self.finish_read(key, outcome, place)
     }
@@ -359,7 +387,7 @@ impl Lower for Cache {
                 (Located::Queued(buffer), place) => self.examine(key, (buffer, true), place),
                 (Located::OnDisk(read), place) => self.finish_read(
                     key,
-                    self.tier.readers.submit(read, true)?.ready().await,
+                    self.tier.drive.readers.submit(read, true)?.ready().await,
                     place,
                 ),
             }
@@ -367,9 +395,13 @@ impl Lower for Cache {
     }
 
     fn has(&self, key: &[u8], copy: Option<Receipt>) -> bool {
-        let Some(contents) = self.is_open().then(|| self.store.lock()) else { return false };
+        let fingerprint = self.store.fingerprint(key);
+        let Some(contents) = self.is_open().then(|| self.store.lock_for(fingerprint)).flatten()
+        else {
+            return false;
+        };
         contents.phase == Phase::Attached
-            && contents.table.get(self.store.fingerprint(key)).is_some()
+            && contents.table.get(fingerprint).is_some()
             && copy.is_none_or(|copy| contents.block_of(copy, None).is_some())
     }
 
@@ -395,17 +427,27 @@ impl Lower for Cache {
         }
         drop(contents);
         if group.is_none() {
-            self.tier.clear(&self.store);
+            revocation::clear(&self.tier, &self.store);
         }
         in_memory();
         self.store.lock().dropping -= 1;
-        self.tier.list(&self.store);
+        self.tier.signals.list(&self.store);
         self.after_write();
     }
 
     fn close(&self, is_removed: bool) {
-        if self.tier.is_ours() && !self.is_closed.swap(true, Relaxed) {
-            self.tier.detach(&self.store, is_removed);
+        let Self { tier, store, .. } = self;
+        if !tier.life.is_ours() || self.is_closed.swap(true, Relaxed) {
+            return;
+        }
+        let mut contents = store.lock();
+        if !is_removed && contents.phase == Phase::Attached && store.is_immutable() {
+            contents.phase = Phase::Dormant;
+            drop(contents);
+            store.hand_over_counts();
+        } else {
+            drop(contents);
+            tier.registry.retire(tier, store, |phase| is_removed || phase != Phase::Frozen);
         }
     }
 

@@ -1,6 +1,7 @@
 //! All that is under one store's lock, and the changes that keep its index, its blocks and its journal in step.
 
 use super::block::Block;
+use super::filter::Filters;
 use super::item::Item;
 use super::log::{Log, Sizes};
 use super::record::Record;
@@ -27,6 +28,7 @@ pub struct Contents {
     pub id: u64,
     pub phase: Phase,
     pub table: Table,
+    pub filters: Filters,
     pub log: Log,
     /// What the journal has yet to hear. `None` unless it is kept through a crash.
     pub news: Option<Vec<Item>>,
@@ -45,6 +47,7 @@ impl Contents {
             id,
             phase: Phase::Dormant,
             table: Table::default(),
+            filters: Filters::default(),
             log: Log::default(),
             news: is_journalled.then(Vec::new),
             is_recorded: false,
@@ -60,7 +63,7 @@ impl Contents {
     }
 
     pub fn index_bytes(&self) -> usize {
-        self.table.bytes() + self.log.memory_bytes
+        self.table.bytes() + self.filters.bytes() + self.log.memory_bytes
     }
 
     pub fn queued_bytes(&self) -> usize {
@@ -114,7 +117,10 @@ impl Contents {
             return false;
         }
         self.log.change(slot.block(), |block| block.count_in(slot));
-        self.table.insert(slot).inspect(|&old| self.count_out(old));
+        match self.table.insert(slot) {
+            Some(old) => self.count_out(old),
+            None => self.filters.add(slot.fingerprint()),
+        }
         self.note(|_| Item::Slot(slot));
         true
     }
@@ -127,8 +133,10 @@ impl Contents {
     }
 
     fn count_out(&mut self, slot: Slot) {
-        let live = self.log.change(slot.block(), |block| (block.live -= slot.size(), block.live).1);
-        self.has_dead_block |= live == Some(0);
+        self.log.change(slot.block(), |block| {
+            block.live -= slot.size();
+            self.has_dead_block |= block.live == 0;
+        });
     }
 
     /// The block of a copy that is still its key's, and in no group that has been dropped.

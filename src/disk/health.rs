@@ -2,12 +2,13 @@
 
 use std::io;
 use std::ops::RangeInclusive;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::{Mutex, lock};
 use crate::event::event;
 use crate::notify::Callback;
+use crate::os::lock;
 
 /// So many failures in a row turn it off. One that takes too long counts as all of them.
 const MOST_FAILURES: u32 = 4;

@@ -29,10 +29,14 @@ impl Identity {
     const MOST_BYTES: usize = 16 << 10;
 
     pub fn fits(&self) -> bool {
-        self.texts().iter().map(|text| text.len()).sum::<usize>() <= Self::MOST_BYTES
+        self.bytes() <= Self::MOST_BYTES
     }
 
-    pub fn texts(&self) -> [&str; 4] {
+    pub fn bytes(&self) -> usize {
+        self.texts().iter().map(|text| text.len()).sum()
+    }
+
+    fn texts(&self) -> [&str; 4] {
         [&self.tenant, &self.cache, &self.version, &self.signature]
     }
 }

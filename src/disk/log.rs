@@ -152,9 +152,9 @@ impl Log {
         let (before, len) =
             (batch.bytes.capacity(), batch.bytes.len() + size.next_multiple_of(unit));
         if len > before {
-            batch
-                .bytes
-                .reserve_exact(len.max((4 * before).min(sizes.batch + size)) - batch.bytes.len());
+            // A store whose last batch is still queued will fill this one too.
+            let guess = if self.queue.is_empty() { 4 * before } else { usize::MAX };
+            batch.bytes.reserve_exact(len.max(guess.min(sizes.batch + size)) - batch.bytes.len());
         }
         record.encode(&mut batch.bytes);
         batch.bytes.resize(len, 0);

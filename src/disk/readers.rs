@@ -2,16 +2,16 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, Condvar, PoisonError, Weak};
+use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::task::{Poll, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use super::device::{self, Device};
 use super::space::Pieces;
-use super::{Mutex, lock};
 use crate::arena::Buffer;
 use crate::notify::Callback;
+use crate::os::lock;
 
 const MOST_THREADS: usize = 64;
 /// A read beyond these is a miss.
@@ -160,7 +160,9 @@ impl Readers {
             state.idle -= 1;
             let Some(request) = state.queue.pop_front() else { return state.threads -= 1 };
             drop(state);
-            request.upgrade().inspect(|it| it.end(Some(it.read.run(&*self.device))));
+            if let Some(request) = request.upgrade() {
+                request.end(Some(request.read.run(&*self.device)));
+            }
         }
     }
 

@@ -40,8 +40,12 @@ impl<'a> Record<'a> {
         let start = out.len();
         let flags = self.group.map_or(0, |_| HAS_GROUP) | self.expiry.map_or(0, |_| HAS_EXPIRY);
         put!(out, 0u64, self.key.len() as u32, self.value.len() as u32 | flags);
-        self.group.inspect(|group| put!(out, group));
-        self.expiry.inspect(|expiry| put!(out, expiry.deadline, expiry.term));
+        if let Some(group) = self.group {
+            put!(out, group);
+        }
+        if let Some(expiry) = self.expiry {
+            put!(out, expiry.deadline, expiry.term);
+        }
         out.extend_from_slice(self.key);
         out.resize(start + self.value_range().start, 0);
         out.extend_from_slice(self.value);

@@ -1,4 +1,4 @@
-//! Building the stores again from the journal. It reads no record, and trusts no number.
+//! Building the stores again from the journal. It trusts no number, and reads no block that can stay where it is.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -10,87 +10,18 @@ use super::codec::Fields;
 use super::contents::Contents;
 use super::device::Part;
 use super::item::{Item, Keeping};
-use super::manifest::{Area, FILE_BYTES, Manifest, Moment};
-use super::space::{EXTENT, Space};
+use super::manifest::{Area, FILE_BYTES, MOST_RUNS, Manifest};
+use super::readers::Read;
+use super::space::{EXTENT, Runs, Space};
 use super::store::Store;
-use super::{Tier, journal};
+use super::tier::Tier;
+use super::{Recovery, filter, journal};
+use crate::os::lock;
 use crate::policy::Tick;
-use crate::sync::lock;
+use crate::sync;
 
 /// What a store is counted as while the journal is read.
 const STORE_BYTES: usize = 1 << 10;
-
-/// What a pool has found on its disk, from [`Pool::recovery`](crate::Pool::recovery).
-///
-/// ```
-/// use blockwash::{Disk, Pool};
-///
-/// let folder = tempfile::tempdir()?;
-/// let pool = Pool::builder(8 << 20).disk(Disk::new(folder.path(), 64 << 20)).build()?;
-/// println!("{}", pool.recovery().unwrap());
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize))]
-pub struct Recovery {
-    was_closed: bool,
-    entries: usize,
-    bytes: usize,
-    unfit_entries: usize,
-    pub(super) outdated_entries: usize,
-    pub(super) damaged_bytes: usize,
-}
-
-impl Recovery {
-    /// Whether the last pool ended with [`Pool::close`](crate::Pool::close). If not, only immutable
-    /// caches were kept.
-    pub fn was_closed(&self) -> bool {
-        self.was_closed
-    }
-
-    /// The entries that were kept at the opening.
-    pub fn entries(&self) -> usize {
-        self.entries
-    }
-
-    /// The room that those take on disk.
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    /// The entries that lay beyond a smaller disk's end, had not been written yet, or that the index had
-    /// no room for.
-    pub fn unfit_entries(&self) -> usize {
-        self.unfit_entries
-    }
-
-    /// The entries that have been dropped since, because their cache came back with another version, other
-    /// types or other times to live.
-    pub fn outdated_entries(&self) -> usize {
-        self.outdated_entries
-    }
-
-    /// The bytes of the manifest and the journal that could not be read. What those said is lost.
-    pub fn damaged_bytes(&self) -> usize {
-        self.damaged_bytes
-    }
-}
-
-impl std::fmt::Display for Recovery {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let end = if self.was_closed { "after a close" } else { "without a close" };
-        write!(formatter, "kept {} entries in {} bytes, {end}", self.entries, self.bytes)?;
-        let losses = [
-            (self.unfit_entries, "entries did not fit or were not written"),
-            (self.outdated_entries, "entries were of another version"),
-            (self.damaged_bytes, "bytes were damaged"),
-        ];
-        losses
-            .iter()
-            .filter(|it| it.0 > 0)
-            .try_for_each(|(count, what)| write!(formatter, "; {count} {what}"))
-    }
-}
 
 /// The reading of one journal.
 struct Replay<'a> {
@@ -104,48 +35,113 @@ struct Replay<'a> {
     has_unknown: bool,
 }
 
-impl Tier {
-    /// Takes over the files that this manifest describes. From then on they do not count as closed.
-    pub(super) fn recover(&self, mut manifest: Manifest, now: Moment) -> io::Result<()> {
-        let report = Recovery { was_closed: manifest.is_closed, ..self.recovery() };
-        let mut replay = Replay {
-            tier: self,
-            manifest: &manifest,
-            stores: BTreeMap::new(),
-            store_bytes: 0,
-            report,
-            has_unknown: false,
-        };
-        let old_size = self.device.size(Part::Data)?.try_into().unwrap_or(usize::MAX);
-        let runs = &manifest.journal.runs;
-        replay.report.damaged_bytes += match Space::new(old_size).claim(runs) {
-            true => journal::read(&*self.device, &manifest.journal, |items| {
-                replay.frame(Fields(items))
-            })?,
-            false => runs.bytes().min(old_size).max(EXTENT),
-        };
-        let has_journal = super::lock(&self.totals.space).claim(runs);
-        for (store, tick) in std::mem::take(&mut replay.stores).into_values() {
-            replay.settle(&store, tick, old_size);
-        }
-        let Replay { report, has_unknown, .. } = replay;
-        *super::lock(&self.recovery) = report;
-        let is_trusted = has_journal && !has_unknown && report.damaged_bytes == 0;
-        let keeper = &mut *lock(&self.keeper);
-        if has_journal {
-            keeper.journal.runs = runs.clone();
-        }
-        if !is_trusted {
-            manifest.journal = Area::default();
-        }
-        (manifest.is_closed, manifest.written_at) = (false, now);
-        self.device.resize(Part::Data, self.totals.capacity as u64)?;
-        self.device.resize(Part::Manifest, FILE_BYTES as u64)?;
-        manifest.write(&*self.device)?;
-        lock(&self.manifest).manifest = manifest;
-        keeper.journal.is_behind = !is_trusted;
-        Ok(())
+/// A store's blocks by id. One that is not placed has no room on disk.
+type Blocks = Vec<Option<Box<Block>>>;
+
+/// Takes over the files that this manifest describes. From then on they do not count as closed.
+pub fn recover(tier: &Tier, mut manifest: Manifest) -> io::Result<()> {
+    let (device, capacity) = (&*tier.drive.device, tier.totals.capacity);
+    let mut replay = Replay {
+        tier,
+        manifest: &manifest,
+        stores: BTreeMap::new(),
+        store_bytes: 0,
+        report: Recovery { was_closed: manifest.is_closed, ..*lock(&tier.recovery) },
+        has_unknown: false,
+    };
+    // What lies beyond the end of a file that was cut short is lost, though the file is filled up again.
+    let old_size = device.size(Part::Data)?.try_into().unwrap_or(usize::MAX);
+    let (mut space, mut runs) = (Space::new(old_size), manifest.journal.runs.clone());
+    replay.report.damaged_bytes += match space.claim(&runs) {
+        true => journal::read(device, &manifest.journal, |items| replay.frame(Fields(items)))?,
+        false => std::mem::take(&mut runs).bytes().min(old_size).max(EXTENT),
+    };
+    let Replay { stores, mut report, has_unknown, .. } = replay;
+    let mut blocks = Vec::from_iter(stores.values().map(|it| claim_blocks(&it.0, &mut space)));
+
+    space.resize(capacity);
+    let is_beyond = |runs: &Runs| runs.end() > capacity as u64;
+    let mut is_trusted = !has_unknown && report.damaged_bytes == 0 && !is_beyond(&runs);
+    if is_beyond(&runs) {
+        space.give_back(std::mem::take(&mut runs));
     }
+    for block in blocks.iter_mut().flatten().flatten().filter(|it| is_beyond(&it.runs)) {
+        is_trusted = false;
+        block.runs =
+            relocate(tier, std::mem::take(&mut block.runs), &mut space).unwrap_or_default();
+    }
+    *lock(&tier.totals.space) = space;
+    for ((store, tick), blocks) in stores.into_values().zip(blocks) {
+        settle(&store, tick, blocks, &mut report);
+    }
+    *lock(&tier.recovery) = report;
+
+    let journal = &mut sync::lock(&tier.keeper).journal;
+    (journal.runs, journal.is_behind) = (runs, !is_trusted);
+    if !is_trusted {
+        manifest.journal = Area::default();
+    }
+    manifest.is_closed = false;
+    device.resize(Part::Data, capacity as u64)?;
+    device.resize(Part::Manifest, FILE_BYTES as u64)?;
+    manifest.write(device)?;
+    sync::lock(&tier.manifest).manifest = manifest;
+    Ok(())
+}
+
+/// Takes a store's blocks out of it. Those lose their extents that cannot have them.
+fn claim_blocks(store: &Store, space: &mut Space) -> Blocks {
+    let mut by_id = Blocks::new();
+    for (id, mut block) in store.lock().log.take_blocks() {
+        if !space.claim(&block.runs) {
+            block.runs = Runs::default();
+        }
+        by_id.resize_with(id.into(), || None);
+        by_id.push(Some(Box::new(block)));
+    }
+    by_id
+}
+
+/// Copies a block from beyond the end of a smaller disk to free extents. Its records' checksums stay right,
+/// since they go by offsets within the block.
+fn relocate(tier: &Tier, runs: Runs, space: &mut Space) -> Option<Runs> {
+    let (device, len) = (&*tier.drive.device, runs.bytes());
+    let read = Read { pieces: runs.locate(0, len), len };
+    space.give_back(runs);
+    let runs = space.take(len, MOST_RUNS)?;
+    if read.run(device).and_then(|it| runs.locate(0, len).write(device, it.bytes())).is_err() {
+        space.give_back(runs);
+        return None;
+    }
+    Some(runs)
+}
+
+/// Gives a store its blocks back, and drops the slots that lead into none. `then` is the tick that their marks go by.
+fn settle(store: &Store, then: Tick, mut blocks: Blocks, report: &mut Recovery) {
+    let (now, mut guard) = (store.tenant.clock.now(), store.lock());
+    let contents = &mut *guard;
+    blocks.iter_mut().flatten().for_each(|block| block.filled = block.runs.bytes());
+    contents.table.retain(0, usize::MAX, |slot| {
+        let Some(Some(block)) = blocks.get_mut(usize::from(slot.block())) else { return false };
+        if block.offset_of(*slot) >= block.filled {
+            report.unfit_entries += 1;
+            return false;
+        }
+        let tick = Tick::new(now.to_bits().wrapping_sub(slot.mark().age(then)));
+        *slot = slot.with_mark(slot.mark().at(tick));
+        block.count_in(*slot);
+        true
+    });
+    for (id, block) in (0..=u16::MAX).zip(blocks) {
+        if let Some(block) = block.filter(|it| it.is_placed()) {
+            contents.log.insert(id, *block);
+        }
+    }
+    contents.filters.rebuild(&contents.table);
+    (contents.is_recorded, contents.has_dead_block) = (store.is_immutable(), true);
+    contents.news.as_mut().map(std::mem::take);
+    report.entries += contents.table.len();
+    report.bytes += contents.log.disk_bytes;
 }
 
 impl Replay<'_> {
@@ -155,17 +151,16 @@ impl Replay<'_> {
         while let Some(Item::Select { store: id, tick }) = item {
             item = Item::decode(&mut fields);
             let totals = &self.tier.totals;
-            let has_room =
-                totals.index_bytes.load(Relaxed) + self.store_bytes < totals.index_limit();
+            let index_bytes = filter::with_filter(totals.index_bytes.load(Relaxed));
+            let has_room = index_bytes + self.store_bytes < totals.index_limit();
             if let Some(Item::Store(identity)) = item.take_if(|it| matches!(it, Item::Store(_))) {
                 let is_kept = identity.keeping == Keeping::Always || self.manifest.is_closed;
                 if is_kept && !self.manifest.revoked.contains(&id) && !self.stores.contains_key(&id)
                 {
                     self.has_unknown |= !has_room;
                     if has_room {
-                        self.store_bytes +=
-                            STORE_BYTES + identity.texts().iter().map(|it| it.len()).sum::<usize>();
-                        let (store, earlier) = self.tier.add_store(*identity, id);
+                        self.store_bytes += STORE_BYTES + identity.bytes();
+                        let (store, earlier) = self.tier.registry.add_store(*identity, id);
                         if let Some(earlier) = earlier {
                             self.stores.remove(&earlier.lock().id);
                             *earlier.lock() = Contents::new(0, false);
@@ -176,8 +171,10 @@ impl Replay<'_> {
                 }
                 item = Item::decode(&mut fields);
             }
-            let store = self.stores.get_mut(&id).map(|it| (it.1 = Tick::new(tick.into()), &it.0).1);
-            let mut contents = store.map(|store| store.lock());
+            let mut contents = self.stores.get_mut(&id).map(|(store, last_tick)| {
+                *last_tick = Tick::new(tick.into());
+                store.lock()
+            });
             while let Some(change) = item.take_if(|it| !matches!(it, Item::Select { .. })) {
                 match (&mut contents, change) {
                     (Some(_), Item::Slot(_)) if !has_room => self.report.unfit_entries += 1,
@@ -188,47 +185,6 @@ impl Replay<'_> {
                 item = Item::decode(&mut fields);
             }
         }
-    }
-
-    /// Gives a store's blocks their extents, and drops what leads nowhere then.
-    fn settle(&mut self, store: &Store, then: Tick, old_size: usize) {
-        let mut guard = store.lock();
-        let contents = &mut *guard;
-        let mut blocks = contents.log.take_blocks();
-        // A file that was cut short has been filled up with zeroes.
-        let claim = |it: &Block| {
-            it.runs.end() <= old_size as u64 && super::lock(&self.tier.totals.space).claim(&it.runs)
-        };
-        let mut by_id = Vec::from_iter(
-            (0..blocks.keys().next_back().map_or(0, |&it| usize::from(it) + 1)).map(|_| None),
-        );
-        while let Some((id, mut block)) = blocks.pop_first() {
-            block.filled = block.runs.bytes();
-            by_id[usize::from(id)] = Some((block.is_placed() && claim(&block), Box::new(block)));
-        }
-        let (now, unfit) = (store.tenant.clock.now(), &mut self.report.unfit_entries);
-        contents.table.retain(0, usize::MAX, |slot| {
-            match by_id.get_mut(usize::from(slot.block())) {
-                Some(Some((true, block))) if block.offset_of(*slot) < block.filled => {
-                    let tick = Tick::new(now.to_bits().wrapping_sub(slot.mark().age(then)));
-                    *slot = slot.with_mark(slot.mark().at(tick));
-                    block.count_in(*slot);
-                    true
-                }
-                Some(Some(_)) => (*unfit += 1, false).1,
-                _ => false,
-            }
-        });
-        for (id, block) in (0..=u16::MAX).zip(by_id) {
-            block
-                .into_iter()
-                .filter(|it| it.0)
-                .for_each(|(_, block)| contents.log.insert(id, *block));
-        }
-        (contents.is_recorded, contents.has_dead_block) = (store.is_immutable(), true);
-        contents.news.as_mut().map(std::mem::take);
-        self.report.entries += contents.table.len();
-        self.report.bytes += contents.log.disk_bytes;
     }
 }
 

@@ -101,19 +101,29 @@ impl Pieces {
     }
 }
 
-/// The free extents. The lowest go first, so that a disk which is made smaller loses least.
+/// The free extents. The lowest go first, so that a disk which is made smaller has least to move.
 #[derive(Default)]
 pub struct Space {
     /// Lengths, by first extent.
     free: BTreeMap<u32, u32>,
     extents: usize,
+    /// The extent after the last. Those that are given back beyond it are forgotten.
+    end: u32,
 }
 
 impl Space {
     pub fn new(bytes: usize) -> Self {
         let mut space = Self::default();
-        space.add(Run { first: 0, len: (bytes / EXTENT).try_into().unwrap_or(u32::MAX) });
+        space.resize(bytes);
         space
+    }
+
+    /// What is taken stays taken, even beyond the new end.
+    pub fn resize(&mut self, bytes: usize) {
+        let end = (bytes / EXTENT).try_into().unwrap_or(u32::MAX);
+        let old = std::mem::replace(self, Self { end, ..Self::default() });
+        old.free.into_iter().for_each(|(first, len)| self.add(Run { first, len }));
+        self.add(Run { first: old.end, len: end.saturating_sub(old.end) });
     }
 
     pub fn free_bytes(&self) -> usize {
@@ -121,6 +131,10 @@ impl Space {
     }
 
     fn add(&mut self, Run { mut first, mut len }: Run) {
+        len = len.min(self.end.saturating_sub(first));
+        if len == 0 {
+            return;
+        }
         self.extents += len as usize;
         len += self.free.remove(&(first + len)).unwrap_or(0);
         if let Some((&before, &more)) =

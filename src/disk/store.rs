@@ -4,11 +4,14 @@
 //! may be taken under an index bucket's, and no I/O is done under it.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+
+use arc_swap::ArcSwapOption;
 
 use super::codec::{checksum, derive};
 use super::contents::Contents;
+use super::filter::Filter;
 use super::item::{Identity, Keeping};
 use super::tenant::Tenant;
 use crate::policy::{Forecast, MissCost, Scorer, Tick};
@@ -36,16 +39,31 @@ pub struct Store {
     /// Whether a copy has become stale since the close, and the manifest has yet to say so.
     pub is_outdated: AtomicBool,
     /// Where its cache's entries are in memory.
-    pub source: super::Mutex<(Weak<Generation>, Weak<Partition>)>,
-    /// With its bytes on disk, in its index and in its queue, as they were last published.
-    state: Mutex<(Contents, [usize; 3])>,
+    pub source: std::sync::Mutex<(Weak<Generation>, Weak<Partition>)>,
+    /// The entries that found the queue full before they came to the lock.
+    pub early_drops: AtomicU64,
+    filter: ArcSwapOption<Filter>,
+    state: Mutex<State>,
+}
+
+/// It has cache lines of its own, since every write of its cache reads the fields beside it.
+#[repr(align(128))]
+struct State {
+    contents: Contents,
+    /// Its bytes on disk, in its index and in its queue, and its filter, as they were last published.
+    figures: [usize; 3],
+    filter: Option<Arc<Filter>>,
 }
 
 impl Store {
     pub fn new(identity: Identity, tenant: &Arc<Tenant>, seed: u64, id: u64) -> Arc<Self> {
         Arc::new(Self {
             seed: checksum(checksum(seed, identity.tenant.as_bytes()), identity.cache.as_bytes()),
-            state: Mutex::new((Contents::new(id, identity.keeping == Keeping::Always), [0; 3])),
+            state: Mutex::new(State {
+                contents: Contents::new(id, identity.keeping == Keeping::Always),
+                figures: [0; 3],
+                filter: None,
+            }),
             identity,
             tenant: Arc::clone(tenant),
             sampler: Arc::default(),
@@ -57,11 +75,20 @@ impl Store {
             has_new_entries: false.into(),
             is_outdated: false.into(),
             source: Default::default(),
+            early_drops: 0.into(),
+            filter: ArcSwapOption::empty(),
         })
     }
 
     pub fn lock(&self) -> Locked<'_> {
         Locked { store: self, state: lock(&self.state) }
+    }
+
+    /// `None` if the key has no copy. That is exact for a caller that holds the key's bucket lock.
+    #[inline]
+    pub fn lock_for(&self, fingerprint: u32) -> Option<Locked<'_>> {
+        let may_have = self.filter.load().as_ref().is_some_and(|it| it.may_have(fingerprint));
+        may_have.then(|| self.lock())
     }
 
     #[inline]
@@ -88,19 +115,38 @@ impl Store {
     pub fn stats(&self) -> DiskStats {
         let it = self.lock();
         let memory_bytes = it.index_bytes() + it.queued_bytes();
-        DiskStats { bytes: it.log.disk_bytes, memory_bytes, entries: it.table.len(), ..it.counts }
+        let drops = it.counts.drops + self.early_drops.load(Relaxed);
+        DiskStats {
+            bytes: it.log.disk_bytes,
+            memory_bytes,
+            entries: it.table.len(),
+            drops,
+            ..it.counts
+        }
+    }
+
+    /// To its tenant, since its cache has ended.
+    pub fn hand_over_counts(&self) {
+        let mut contents = self.lock();
+        contents.counts.drops += self.early_drops.swap(0, Relaxed);
+        self.tenant.add_departed(std::mem::take(&mut contents.counts));
     }
 }
 
 pub struct Locked<'a> {
     store: &'a Store,
-    state: MutexGuard<'a, (Contents, [usize; 3])>,
+    state: MutexGuard<'a, State>,
 }
 
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        let (contents, published) = &mut *self.state;
+        let State { contents, figures: published, filter } = &mut *self.state;
+        contents.filters.fit(&contents.table);
+        if filter.as_ref().map(Arc::as_ptr) != contents.filters.current.as_ref().map(Arc::as_ptr) {
+            filter.clone_from(&contents.filters.current);
+            self.store.filter.store(filter.clone());
+        }
         let [index, queued] =
             [contents.index_bytes(), contents.queued_bytes()].map(|it| it.next_multiple_of(STEP));
         let figures = [contents.log.disk_bytes, index, queued];
@@ -117,13 +163,13 @@ impl Deref for Locked<'_> {
 
     #[inline(always)]
     fn deref(&self) -> &Contents {
-        &self.state.0
+        &self.state.contents
     }
 }
 
 impl DerefMut for Locked<'_> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Contents {
-        &mut self.state.0
+        &mut self.state.contents
     }
 }

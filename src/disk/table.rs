@@ -75,6 +75,8 @@ impl Slot {
     }
 }
 
+/// The pages that are gone through in one turn of a store's lock.
+pub const PAGES_AT_ONCE: usize = 64;
 const MOST_SLOTS: usize = 256;
 const GROWTH: usize = 8;
 /// A page's part of the tree, and what the allocator adds.
@@ -205,6 +207,20 @@ impl Table {
         })?
     }
 
+    /// Shows `each` the slots of about so many `pages`, from a fingerprint on. Returns where to go on.
+    #[inline]
+    pub fn visit(&self, from: u32, pages: usize, mut each: impl FnMut(Slot)) -> Option<u32> {
+        let mut end = u32::MAX;
+        for (&last, page) in self.pages.range(from..).take(pages) {
+            page.slots
+                .iter()
+                .filter(|slot| slot.fingerprint() >= from)
+                .for_each(|&slot| each(slot));
+            end = last;
+        }
+        end.checked_add(1)
+    }
+
     /// Shows `keep` the slots of about so many `pages`, from a fingerprint on, and joins the pages that are
     /// nearly empty then. Returns where to go on.
     #[inline]
@@ -271,7 +287,10 @@ mod tests {
         assert!(table.bytes() * 10 < map.len() * 135, "{} for {}", table.bytes(), map.len());
         let (mut from, mut seen) = (Some(0), Vec::new());
         while let Some(at) = from {
-            from = table.retain(at, 3, |slot| (seen.push(*slot), slot.block() < 5).1);
+            from = table.retain(at, 3, |slot| {
+                seen.push(*slot);
+                slot.block() < 5
+            });
         }
         assert!(seen.iter().eq(map.values()));
         map.retain(|_, slot| slot.block() < 5);

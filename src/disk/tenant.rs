@@ -1,13 +1,12 @@
 //! A tenant's part of the disk: its limits, its clock and ghosts there, and its charge for memory.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use super::throttle::Allowance;
-use super::totals::{INDEX_SHARE, Totals};
-use super::{Mutex, lock};
+use super::totals::{INDEX_SHARE, QUEUE_SHARE, Totals};
 use crate::budget::{Purpose, Quota};
-use crate::os::Pages;
+use crate::os::{Pages, lock};
 use crate::policy::{self, ClockRate, PriorityNormaliser, Traffic};
 use crate::store::{DiskStats, History, LogicalClock, PartitionClock};
 use crate::washer::{Charged, Owner, Washer};
@@ -20,6 +19,9 @@ struct Account {
     quota: Option<Quota>,
     charge: Option<Charged>,
     ghost_bytes: usize,
+    /// The most that it has had in the queue of late, and what it pays for there.
+    queue_peak: usize,
+    queue_share: usize,
     uncharged: usize,
     /// The counts of its stores that have gone.
     departed: DiskStats,
@@ -33,6 +35,8 @@ pub enum Limit {
 
 /// It has so many ghosts for each hundred bytes of its index, which is about one for two entries.
 const GHOSTS_PER_HUNDRED_BYTES: usize = 4;
+/// Its share of the queue grows by at most so much in a round, since charging for that evicts into the queue.
+const QUEUE_STEP: usize = 64 << 10;
 
 pub struct Tenant {
     pub totals: Arc<Totals>,
@@ -109,8 +113,16 @@ impl Tenant {
         lock(&self.account).quota
     }
 
-    pub fn minimum(&self) -> usize {
+    pub fn stated_minimum(&self) -> usize {
         self.quota().map_or(0, |it| it.disk_min())
+    }
+
+    pub fn minimum(&self) -> usize {
+        self.totals.owed(self.stated_minimum())
+    }
+
+    pub fn weight(&self) -> u32 {
+        self.quota().map_or(1, |it| it.weight())
     }
 
     /// What its index has in any case, and what it may have at most.
@@ -121,6 +133,14 @@ impl Tenant {
 
     pub fn borrowed_index_bytes(&self) -> usize {
         self.index_bytes().saturating_sub(self.index_bounds().0)
+    }
+
+    /// Whether the indexes would pass three quarters of their limit if all of the disk were used as its part is.
+    /// Its part is at least its minimum.
+    pub fn has_dense_index(&self) -> bool {
+        let limit = self.totals.index_limit().min(self.totals.borrowed_index_limit()) / 4 * 3;
+        let part = self.disk_bytes().max(self.minimum()) as f64 / self.totals.capacity as f64;
+        self.index_bytes() as f64 > part * limit as f64
     }
 
     pub fn set_quota(&self, quota: Quota) {
@@ -136,13 +156,20 @@ impl Tenant {
     /// For a tenant that has left the pool, or whose pool has ended.
     pub fn disown(&self) {
         self.history.fit(0, false, &self.ghost_bytes, || None);
-        let _charge = self.change(|it| (it.quota.take(), it.owner.take(), it.charge.take()));
+        let _charge = self.change(|it| {
+            it.quota = None;
+            self.fit_queue_share(it);
+            (it.owner.take(), it.charge.take())
+        });
     }
 
     /// For a store whose figures have changed.
     pub fn publish(&self, old: [usize; 3], new: [usize; 3]) {
         let change = |at: usize| new[at].wrapping_sub(old[at]);
-        self.change(|_| (0..3).for_each(|at| _ = self.figures[at].fetch_add(change(at), Relaxed)));
+        self.change(|account| {
+            (0..3).for_each(|at| _ = self.figures[at].fetch_add(change(at), Relaxed));
+            account.queue_peak = account.queue_peak.max(self.queued_bytes());
+        });
         self.totals.index_bytes.fetch_add(change(1), Relaxed);
         self.totals.queued_bytes.fetch_add(change(2), Relaxed);
         self.totals.count_queue();
@@ -160,20 +187,39 @@ impl Tenant {
             .iter()
             .for_each(|it| _ = it.fetch_add(more, Relaxed));
         let charged = account.charge.as_ref().map_or(0, Charged::bytes);
-        let uncharged = self.index_bytes().saturating_sub(charged);
+        let uncharged = (self.index_bytes() + account.queue_share).saturating_sub(charged);
         let more = uncharged.wrapping_sub(std::mem::replace(&mut account.uncharged, uncharged));
         self.totals.overhead.fetch_add(more, Relaxed);
         outcome
     }
 
-    /// Sizes its ghosts, and charges it for its index, a little ahead. That may wash, so the caller holds no lock.
+    /// Has it pay for what it has used of the queue of late, up to the same part of its maximum as the queue is of the budget.
+    fn fit_queue_share(&self, account: &mut Account) {
+        let (totals, old) = (&self.totals, account.queue_share);
+        let unshared = totals.queue_limit().saturating_sub(totals.queue_shares.load(Relaxed));
+        let most = account.quota.map_or(0, |it| it.max() / QUEUE_SHARE);
+        account.queue_share = account.queue_peak.min(most).min(old + unshared.min(QUEUE_STEP));
+        totals.queue_shares.fetch_add(account.queue_share.wrapping_sub(old), Relaxed);
+        totals.count_queue();
+    }
+
+    /// For each thorough round.
+    pub fn age_queue_share(&self) {
+        let peak = &mut lock(&self.account).queue_peak;
+        *peak = self.queued_bytes().max(*peak / 8 * 7);
+    }
+
+    /// Sizes its ghosts, and charges it for its index and its share of the queue, a little ahead. That may wash,
+    /// so the caller holds no lock.
     pub fn settle_charge(&self, washer: &Washer) {
         let entries = self.index_bytes().saturating_sub(self.ghost_bytes.load(Relaxed));
         let ghosts = entries / 100 * GHOSTS_PER_HUNDRED_BYTES;
         self.history.fit(ghosts, self.bar() > 0.0, &self.ghost_bytes, || Some(Pages::Small));
-        let wanted = self.index_bytes();
-        let (owner, charged) =
-            self.change(|it| (it.owner.clone(), it.charge.as_ref().map_or(0, Charged::bytes)));
+        let (owner, charged, queue_share) = self.change(|it| {
+            self.fit_queue_share(it);
+            (it.owner.clone(), it.charge.as_ref().map_or(0, Charged::bytes), it.queue_share)
+        });
+        let wanted = self.index_bytes() + queue_share;
         if charged > wanted + wanted / 16 {
             let _refund =
                 self.change(|it| it.charge.as_mut().map(|it| it.split_off(charged - wanted)));
@@ -185,7 +231,10 @@ impl Tenant {
             };
             let _unused = self.change(|it| match &mut it.charge {
                 _ if it.owner.is_none() => Some(more),
-                Some(charge) => (charge.absorb(more), None).1,
+                Some(charge) => {
+                    charge.absorb(more);
+                    None
+                }
                 charge => charge.replace(more),
             });
         }
@@ -216,7 +265,7 @@ impl Tenant {
 
     /// What turns its worths into those of a ranking. `update` is shown its typical priority.
     pub fn scale(&self, update: impl FnOnce(&mut PriorityNormaliser)) -> f32 {
-        let weight = self.quota().map_or(1, |it| it.weight()) as f32;
+        let weight = self.weight() as f32;
         let (rate, normaliser, _) = &mut *lock(&self.pace);
         update(normaliser);
         rate.read(self.clock.own.ticks(), self.clock.pool.ticks()) * weight / normaliser.factor()

@@ -1,7 +1,10 @@
 //! The write budget, and its division among the tenants that want more than there is.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
+
+use crate::os::lock;
 
 /// It is handed out at most this often, and at most this much of it is saved up.
 pub const PERIOD: Duration = Duration::from_millis(100);
@@ -25,7 +28,10 @@ pub struct Allowance {
 impl Allowance {
     /// What the least worth to write is multiplied by, so that the budget goes to the best entries.
     pub fn strictness(&self) -> f32 {
-        STEP.powi(self.steps.load(Relaxed) as i32)
+        match self.steps.load(Relaxed) {
+            0 => 1.0,
+            steps => STEP.powi(steps as i32),
+        }
     }
 }
 
@@ -38,39 +44,40 @@ pub struct Throttle {
     /// What no writer has had room for.
     spare: AtomicUsize,
     /// The pool's time of the last division.
-    last: super::Mutex<Duration>,
+    last: Mutex<Duration>,
 }
 
 impl Throttle {
     pub fn new(bytes_per_second: usize, now: Duration) -> Self {
-        Self { bytes_per_second, spare: bytes_per_second.into(), last: super::Mutex::new(now) }
+        Self { bytes_per_second, spare: bytes_per_second.into(), last: Mutex::new(now) }
     }
 
     pub fn admits(&self, allowance: &Allowance, bytes: usize) -> bool {
         allowance.periods.store(WRITER_FOR, Relaxed);
-        take(&allowance.bytes, bytes)
-            || take(&self.spare, bytes)
-            || (allowance.refused.store(bytes, Relaxed), false).1
+        let is_admitted = take(&allowance.bytes, bytes) || take(&self.spare, bytes);
+        if !is_admitted {
+            allowance.refused.store(bytes, Relaxed);
+        }
+        is_admitted
     }
 
     /// For padding and the journal, which are paid for afterwards.
     pub fn spend(&self, allowance: Option<&Allowance>, bytes: usize) {
         if !allowance.is_some_and(|it| take(&it.bytes, bytes)) && !take(&self.spare, bytes) {
-            *super::lock(&self.last) +=
+            *lock(&self.last) +=
                 Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
         }
     }
 
     pub fn is_due(&self, now: Duration) -> bool {
-        now >= *super::lock(&self.last) + PERIOD
+        now >= *lock(&self.last) + PERIOD
     }
 
     /// Hands out what has accrued, by weight. A writer saves up to its share of a second, and what it has no
     /// room for goes to the others.
     pub fn divide<'a>(&self, now: Duration, tenants: impl Iterator<Item = (&'a Allowance, u32)>) {
-        let passed = now
-            .saturating_sub(std::mem::replace(&mut *super::lock(&self.last), now))
-            .min(MOST_SAVED);
+        let passed =
+            now.saturating_sub(std::mem::replace(&mut *lock(&self.last), now)).min(MOST_SAVED);
         let mut left = (self.bytes_per_second as f64 * passed.as_secs_f64()) as usize;
         let mut writers = Vec::new();
         for (allowance, weight) in tenants {

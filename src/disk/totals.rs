@@ -1,13 +1,13 @@
 //! The disk's free room, the sums over its tenants, and the limits on what the tier takes of memory.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use super::block::LARGEST_BLOCK;
 use super::log::{MOST_BLOCKS, Sizes};
 use super::space::{EXTENT, Runs, Space};
-use super::{Mutex, lock};
 use crate::budget;
+use crate::os::lock;
 
 /// The index takes at most this part of a budget, and of a tenant's maximum.
 pub const INDEX_SHARE: usize = 4;
@@ -15,7 +15,7 @@ pub const INDEX_SHARE: usize = 4;
 const JOURNAL_SHARE: usize = 8;
 /// This part of the budget is set aside for queued writes, within these bounds. If they counted only as they
 /// came, an eviction would free nothing until the queue was full.
-const QUEUE_SHARE: usize = 16;
+pub const QUEUE_SHARE: usize = 16;
 const LEAST_QUEUE: usize = 256 << 10;
 const BATCH_BYTES: std::ops::RangeInclusive<usize> = 16 << 10..=256 << 10;
 /// A cache has about so many blocks. Each wash takes a pass over its index.
@@ -25,9 +25,13 @@ pub struct Totals {
     /// Of the data file.
     pub capacity: usize,
     pub space: Mutex<Space>,
+    /// The sum of the tenants' disk minimums, and what two journals take beside them.
+    pub minimums: AtomicUsize,
+    pub journal_bytes: AtomicUsize,
     pub index_bytes: AtomicUsize,
     pub queued_bytes: AtomicUsize,
-    /// What the queue is counted as in the overhead.
+    /// How much of the queue tenants pay for, and what the rest is counted as in the overhead.
+    pub queue_shares: AtomicUsize,
     queue_room: AtomicUsize,
     /// The stores that have anything queued.
     pub writing_stores: AtomicUsize,
@@ -41,8 +45,11 @@ impl Totals {
         Self {
             capacity,
             space: Mutex::new(Space::new(capacity)),
+            minimums: 0.into(),
+            journal_bytes: 0.into(),
             index_bytes: 0.into(),
             queued_bytes: 0.into(),
+            queue_shares: 0.into(),
             queue_room: 0.into(),
             writing_stores: 0.into(),
             memory: Arc::clone(memory),
@@ -56,6 +63,17 @@ impl Totals {
 
     pub fn give_back(&self, runs: Runs) {
         lock(&self.space).give_back(runs);
+    }
+
+    /// What is owed for a `minimum`. If the minimums leave the journal no room, each gives up the same share.
+    pub fn owed(&self, minimum: usize) -> usize {
+        let room = self.capacity.saturating_sub(self.journal_bytes.load(Relaxed));
+        let minimums = self.minimums.load(Relaxed);
+        if minimums <= room {
+            minimum
+        } else {
+            (minimum as u128 * room as u128 / minimums as u128) as usize
+        }
     }
 
     pub fn index_limit(&self) -> usize {
@@ -80,9 +98,10 @@ impl Totals {
         all + size <= most && self.index_bytes.load(Relaxed) <= self.index_limit()
     }
 
-    /// For after a change of the budget or of what is queued.
+    /// For after a change of the budget, of what is queued or of the shares.
     pub fn count_queue(&self) {
         let bytes = self.queue_limit().max(self.queued_bytes.load(Relaxed));
+        let bytes = bytes.saturating_sub(self.queue_shares.load(Relaxed));
         if bytes != self.queue_room.load(Relaxed) {
             self.overhead
                 .fetch_add(bytes.wrapping_sub(self.queue_room.swap(bytes, Relaxed)), Relaxed);

@@ -6,6 +6,7 @@ mod column;
 #[cfg(feature = "disk")]
 pub mod file;
 mod fork;
+mod lock;
 mod mapping;
 mod memory;
 mod pages;
@@ -20,6 +21,7 @@ pub use barrier::{LightFence, heavy_fence, prepare_fences};
 pub use bytes::positions_of;
 pub use column::Column;
 pub use fork::{Process, hold_off_forks};
+pub use lock::lock;
 pub use memory::{MemoryLevel, MemoryReader};
 pub use pages::{Pages, huge_page_size, page_size};
 pub use prefetch::{prefetch, prefetch_to_write};

@@ -66,8 +66,7 @@ impl Pool {
             .as_ref()
             .filter(|_| names.is_some() && !self.0.tenants.contains_key(&state.name))
         {
-            let _ =
-                state.disk.set(disk.add_tenant(&state.name, state.owner.quota(), &state.owner)?);
+            let _ = state.disk.set(disk.add_tenant(&state.name, &state.owner)?);
         }
         Ok(names)
     }
@@ -119,12 +118,7 @@ impl TenantState {
         in_memory: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
         let Some(disk) = self.disk.get() else { return in_memory() };
-        disk.set_quota(quota)?;
-        let outcome = in_memory();
-        // Of two callers, the one that memory has heard last counts.
-        let _ = disk.tier.lock_names().map(|_names| disk.set_quota(self.owner.quota()));
-        disk.tier.meet_limits();
-        outcome
+        disk.set_quota((quota, &self.owner), in_memory)
     }
 }
 

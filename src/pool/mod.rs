@@ -174,7 +174,10 @@ impl Pool {
         let caches = || self.tenants().iter().for_each(|tenant| tenant.clear_caches());
         #[cfg(feature = "disk")]
         if let Some(disk) = &self.0.disk {
-            return disk.clear_stores(None, caches);
+            // A cache may come or go meanwhile.
+            disk.clear();
+            caches();
+            return disk.clear();
         }
         caches();
     }

@@ -10,7 +10,7 @@ use super::flight::Flights;
 use super::{Pool, Shared, container};
 use crate::budget::checked_budget;
 #[cfg(feature = "disk")]
-use crate::disk::{Disk, Tier};
+use crate::disk::{Disk, OwnedTier};
 use crate::washer::{Threads, Washer};
 use crate::{Clock, Error};
 
@@ -133,7 +133,7 @@ impl PoolBuilder {
         Ok(Pool(Arc::new(Shared {
             _threads: Threads::start(&washer, follower.clone().map(|it| it.timer()))?,
             #[cfg(feature = "disk")]
-            disk: self.disk.map(|disk| Tier::open(&disk, &washer)).transpose()?,
+            disk: self.disk.map(|disk| OwnedTier::open(&disk, &washer)).transpose()?,
             washer,
             follower,
             flights: Arc::new(Flights::new()),

@@ -305,7 +305,7 @@ impl PoolStats {
         let (tenants, washer) = (pool.tenants(), pool.washer());
         let (report, disk) = (PoolReport::new(washer), None);
         #[cfg(feature = "disk")]
-        let disk = disk.or(pool.0.disk.as_ref().map(|it| (it.size, it.stats())));
+        let disk = disk.or(pool.0.disk.as_ref().map(|it| (it.size(), it.stats())));
         let (disk_size, disk) = disk.unzip();
         Self {
             budget: report.budget,

@@ -261,7 +261,10 @@ impl Tenant {
     pub fn clear(&self) {
         #[cfg(feature = "disk")]
         if let Some(disk) = self.state.disk.get() {
-            return disk.tier.clear_stores(Some(disk), || self.state.clear_caches());
+            // A cache may come or go meanwhile.
+            disk.clear();
+            self.state.clear_caches();
+            return disk.clear();
         }
         self.state.clear_caches();
     }

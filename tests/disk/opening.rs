@@ -143,3 +143,30 @@ fn a_data_file_that_is_cut_short_or_is_an_earlier_pools_gives_nothing_wrong() {
         assert_eq!(count(&pages, 0..3000), 3000);
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_disk_of_any_size_takes_two_descriptors_and_bypasses_the_page_cache() {
+    use std::os::unix::fs::OpenOptionsExt;
+    for size in [4 * MIB, 1024 * MIB] {
+        let rig = Rig::new(size);
+        let pages = rig.pages(Restart::immutable("v1"));
+        fill(&pages, 0..3000);
+        let folder = rig.folder.path().canonicalize().unwrap();
+        let is_direct = |descriptor: fs::DirEntry| {
+            fs::read_link(descriptor.path()).ok().filter(|it| it.starts_with(&folder))?;
+            let about =
+                fs::read_to_string(PathBuf::from("/proc/self/fdinfo").join(descriptor.file_name()))
+                    .unwrap();
+            let flags = about.lines().find_map(|line| line.strip_prefix("flags:")).unwrap();
+            Some(i32::from_str_radix(flags.trim(), 8).unwrap() & libc::O_DIRECT != 0)
+        };
+        let files =
+            Vec::from_iter(fs::read_dir("/proc/self/fd").unwrap().flatten().filter_map(is_direct));
+        let direct = fs::File::options()
+            .read(true)
+            .custom_flags(libc::O_DIRECT)
+            .open(folder.join("blockwash.data"));
+        assert_eq!((files.len(), files.contains(&true)), (2, direct.is_ok()));
+    }
+}

@@ -37,6 +37,50 @@ fn a_minimum_is_lent_comes_back_and_holds_against_a_flood() {
 }
 
 #[test]
+fn minimums_that_fill_the_disk_each_give_up_the_same_room_for_the_journal() {
+    let rig = Rig::new(16 * MIB);
+    let (pool, quota) = (rig.pool(), ANY.with_disk(4 * MIB, Quota::NO_MAX));
+    let caches = ["a", "b", "c", "d"].map(|name| tenant(&pool, name, quota));
+    // The entries of some are worth much less than the others'.
+    for (cache, len) in caches.iter().zip([500, 1000, 8000, 16_000]) {
+        (0..8 * MIB / len).for_each(|key| cache.insert(&(key as u64), &vec![0; len]).unwrap());
+        pool.wash();
+    }
+    let sizes = caches.each_ref().map(bytes);
+    let (least, most) = (sizes.iter().min().unwrap(), sizes.iter().max().unwrap());
+    assert!(*least > 3 * MIB && most - least <= MIB, "{sizes:?}");
+}
+
+#[test]
+fn tiny_entries_that_fill_the_index_cost_a_neighbour_of_large_ones_nothing() {
+    let rig = Rig::new(32 * MIB);
+    let pool = rig.pool();
+    let [large, tiny] = ["large", "tiny"].map(|name| tenant(&pool, name, ANY));
+    fill(&large, 0..3000);
+    (0..200_000).for_each(|key| tiny.insert(&key, &[]).unwrap());
+    assert!(tiny.tenant().stats().disk().memory_bytes() > MEMORY / 6);
+    fill(&large, 3000..6000);
+    assert_eq!(count(&large, 0..6000), 6000);
+}
+
+#[test]
+fn a_tenant_pays_for_the_queue_while_it_writes() {
+    let rig = Rig::new(64 * MIB);
+    let pool = Pool::builder(32 * MIB).disk(rig.disk()).background_washer(false).build().unwrap();
+    let cache = pages(&pool.add_tenant("t", Quota::new(0, 4 * MIB)).unwrap(), Restart::cold());
+    let beside_the_index = || {
+        let stats = cache.tenant().stats();
+        stats.bytes() - cache.stats().bytes() - stats.disk().memory_bytes()
+    };
+    fill(&cache, 0..10_000);
+    pool.wash();
+    let (busy, total) = (beside_the_index(), pool.stats().bytes());
+    (0..40).for_each(|_| pool.wash());
+    assert!(busy > beside_the_index() + 128 * KIB, "{busy}, and then {}", beside_the_index());
+    assert!(pool.stats().bytes().abs_diff(total) < 32 * KIB, "the pool pays for the rest");
+}
+
+#[test]
 fn a_maximum_holds_and_a_cut_is_met_before_it_returns() {
     let rig = Rig::new(32 * MIB);
     let pages = tenant(&rig.pool(), "t", ANY.with_disk(0, 8 * MIB));

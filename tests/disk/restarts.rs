@@ -186,6 +186,32 @@ fn a_change_after_the_close_is_not_undone_by_the_restart() {
 }
 
 #[test]
+fn a_change_after_the_close_outlasts_a_pool_that_locks_the_folder_and_then_fails_to_open() {
+    let rig = Rig::new(16 * MIB);
+    let pages = rig.pages(Restart::after_close("v1"));
+    pages.insert(&7, b"old").unwrap();
+    close(pages.clone());
+    let manifest = std::fs::File::open(rig.folder.path().join("blockwash.manifest")).unwrap();
+    manifest.try_lock().unwrap();
+    pages.remove(&7);
+    drop(manifest);
+    assert!(rig.pages(Restart::after_close("v1")).fetch(&7).is_none());
+}
+
+#[test]
+fn a_change_in_a_closed_pool_leaves_the_files_of_the_next_one_alone() {
+    let rig = Rig::new(16 * MIB);
+    let old = rig.pages(Restart::after_close("v1"));
+    fill(&old, 0..10);
+    close(old.clone());
+    let _new = rig.pages(Restart::after_close("v1"));
+    let manifest = || std::fs::read(rig.folder.path().join("blockwash.manifest")).unwrap();
+    let before = manifest();
+    old.remove(&7);
+    assert!(manifest() == before);
+}
+
+#[test]
 fn a_close_without_time_keeps_what_was_on_disk_and_nothing_stale() {
     let rig = Rig::new(16 * MIB);
     let pages = rig.pages(Restart::after_close("v1"));
@@ -220,6 +246,26 @@ fn a_smaller_disk_keeps_what_fits_and_a_larger_one_all() {
             .sum();
         assert!(files == size as u64 && kept.contains(&count(&pages, 0..10_000)));
         close(pages);
+    }
+}
+
+#[test]
+fn a_smaller_disk_moves_the_blocks_beyond_its_end_into_its_free_room() {
+    let mut rig = Rig::new(32 * MIB);
+    let pool = rig.pool();
+    let [first, second] = ["first", "t"]
+        .map(|name| pages(&pool.add_tenant(name, ANY).unwrap(), Restart::immutable("v1")));
+    fill(&first, 0..8000);
+    evict(first.tenant());
+    fill(&second, 0..3000);
+    evict(second.tenant());
+    pool.remove_tenant("first");
+    close(second);
+    rig.size = 8 * MIB;
+    // The second opening follows a plain drop, and so needs the journal that the first has written.
+    for _ in 0..2 {
+        let pages = rig.pages(Restart::immutable("v1"));
+        assert_eq!((count(&pages, 0..3000), pages.stats().disk().errors()), (3000, 0));
     }
 }
 

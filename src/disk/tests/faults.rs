@@ -1,6 +1,8 @@
 //! A slow or bad disk causes only misses.
 
+use futures::FutureExt;
 use futures::executor::block_on;
+use futures::future::join_all;
 
 use super::files::{Change, Fault};
 use super::*;
@@ -67,7 +69,10 @@ fn a_hung_read_is_a_miss_after_the_timeout_and_the_next_loads_do_not_wait() {
             .build()
             .unwrap();
         let pages = pages(&pool, "t", Restart::cold());
-        (0..30).for_each(|step| (fill(&pages, step * 10..step * 10 + 10, 1), pool.wash()).1);
+        for step in 0..30 {
+            fill(&pages, step * 10..step * 10 + 10, 1);
+            pool.wash();
+        }
         files.set_fault(Fault::HungReads);
         for key in (0..300).filter(|key| !pages.contains(key)).take(50) {
             let loaded = match is_async {
@@ -152,4 +157,60 @@ fn more_clears_than_the_manifest_has_room_for_stay_durable() {
     assert!(entries() > 0);
     caches.iter().for_each(Cache::clear);
     assert_eq!(entries(), 0);
+}
+
+#[test]
+fn a_clear_that_the_disk_has_refused_is_recorded_once_it_can_be() {
+    for is_dropped in [false, true] {
+        let files = Files::empty();
+        let pool = builder(&files).clock(ManualClock::new()).build().unwrap();
+        let pages = pages(&pool, "t", Restart::immutable("v1"));
+        fill(&pages, 0..300, 1);
+        pool.wash();
+        files.set_fault(Fault::ReadOnly);
+        pages.clear();
+        // For long enough to turn the disk off.
+        (0..if is_dropped { 8 } else { 0 }).for_each(|_| pool.wash());
+        files.set_fault(Fault::None);
+        if is_dropped {
+            drop((pages, pool))
+        } else {
+            pool.wash()
+        }
+        let copy = Files::new(files.state().contents.clone());
+        assert_eq!(builder(&copy).build().unwrap().recovery().unwrap().entries(), 0);
+    }
+}
+
+#[test]
+fn an_opening_reads_the_journal_and_no_record() {
+    let files = Files::empty();
+    let pool = builder(&files).build().unwrap();
+    fill(&pages(&pool, "t", Restart::immutable("v1")), 0..800, 1);
+    pool.close(AMPLE).unwrap();
+    let copy = Files::new(files.state().contents.clone());
+    let recovery = builder(&copy).build().unwrap().recovery().unwrap();
+    assert!(recovery.bytes() > 3 << 20 && copy.state().bytes_read < 400 << 10, "{recovery}");
+}
+
+#[test]
+fn a_hung_disk_is_given_a_bounded_number_of_reads() {
+    let files = Files::empty();
+    let pool = builder(&files).background_washer(true).build().unwrap();
+    let tenant = pool.add_tenant("t", Quota::new(0, 1 << 20)).unwrap();
+    let pages: Pages = tenant.cache_builder("pages").on_disk(Restart::cold()).create().unwrap();
+    for key in 0..12_000 {
+        pages.insert(&key, &[key; 16]).unwrap();
+        if key % 100 == 0 {
+            pool.wash();
+        }
+    }
+    pool.wash();
+    files.set_fault(Fault::HungReads);
+    let keys = Vec::from_iter((0..12_000).filter(|key| !pages.contains(key)));
+    let mut fetches = Vec::from_iter(keys.iter().map(|key| Box::pin(pages.fetch_async(key))));
+    fetches.retain_mut(|fetch| fetch.now_or_never().is_none());
+    assert!(keys.len() > 6000 && (4000..=4096 + 64).contains(&fetches.len()), "{}", fetches.len());
+    files.set_fault(Fault::None);
+    assert!(block_on(join_all(fetches)).iter().all(Option::is_some));
 }

@@ -24,6 +24,8 @@ pub enum Fault {
     Errors(u32),
     /// One in so many writes to the data file is said to succeed, and is not made.
     LostWrites(u32),
+    /// Nothing can be written to either file, as on a file system that has turned read-only.
+    ReadOnly,
     HungReads,
     HungWrites,
 }
@@ -31,6 +33,7 @@ pub enum Fault {
 pub struct State {
     pub contents: [Vec<u8>; 2],
     pub history: Vec<(Part, Change)>,
+    pub bytes_read: usize,
     fault: Fault,
     random: SmallRng,
 }
@@ -53,6 +56,7 @@ impl Files {
         let state = State {
             contents,
             history: Vec::new(),
+            bytes_read: 0,
             fault: Fault::None,
             random: SmallRng::seed_from_u64(1),
         };
@@ -105,6 +109,9 @@ impl Files {
 
 impl State {
     fn change(&mut self, part: Part, change: Change) -> io::Result<()> {
+        if self.fault == Fault::ReadOnly {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
         apply(&mut self.contents[part as usize], &change);
         self.history.push((part, change));
         Ok(())
@@ -124,6 +131,7 @@ impl Device for Files {
     fn read(&self, part: Part, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         let mut state = self.unless(Fault::HungReads);
         state.check(part)?;
+        state.bytes_read += bytes.len();
         let there =
             state.contents[part as usize].get(offset as usize..offset as usize + bytes.len());
         there.map(|it| bytes.copy_from_slice(it)).ok_or(io::ErrorKind::UnexpectedEof.into())
