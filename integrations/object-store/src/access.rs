@@ -5,6 +5,8 @@ use std::ops::Range;
 use blockwash::Hint;
 use object_store::{Extensions, GetOptions};
 
+use crate::object::Object;
+
 /// How one read uses the cache.
 ///
 /// A request names it in its extensions. For one that does not, the store's
@@ -26,10 +28,11 @@ pub enum Access {
     #[default]
     Revalidate,
     /// Use cached bytes without asking. For objects that never change, or change only through
-    /// this store.
+    /// this store. What a [disk](crate::CachingStoreBuilder::on_disk) has kept over a restart is
+    /// checked once.
     Cache,
     /// Like `Cache`, for a pass over much data that will not be read again soon. See
-    /// [`Hint::Scan`].
+    /// [`Hint::Scan`]. Its parts do not go to disk.
     Scan,
     /// Drop what is cached of the whole object, then read and cache it anew. For a retry after a
     /// failed checksum.
@@ -39,6 +42,10 @@ pub enum Access {
 }
 
 impl Access {
+    pub(crate) fn can_use(self, object: &Object) -> bool {
+        self != Self::Revalidate || object.can_be_checked()
+    }
+
     pub(crate) fn hint(self) -> Hint {
         if self == Self::Scan { Hint::Scan } else { Hint::Normal }
     }

@@ -4,11 +4,12 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use blockwash::{Error, Tenant};
+use blockwash::{Error, Restart, Tenant};
 use object_store::path::Path;
 use object_store::{GetOptions, OBJECT_STORE_COALESCE_DEFAULT, ObjectStore};
 
 use crate::catalog::Catalog;
+use crate::object::FORMAT;
 use crate::parts::Parts;
 use crate::shared::{Policy, Shared};
 use crate::{Access, CachingStore};
@@ -39,6 +40,9 @@ pub struct CachingStoreBuilder<'a> {
     part_size: usize,
     window: usize,
     coalesce_gap: u64,
+    read_ahead: usize,
+    is_on_disk: bool,
+    fills_on_put: bool,
 }
 
 impl<'a> CachingStoreBuilder<'a> {
@@ -52,6 +56,9 @@ impl<'a> CachingStoreBuilder<'a> {
             part_size: 64 << 10,
             window: 8 << 20,
             coalesce_gap: OBJECT_STORE_COALESCE_DEFAULT,
+            read_ahead: 1,
+            is_on_disk: false,
+            fills_on_put: false,
         }
     }
 
@@ -83,7 +90,7 @@ impl<'a> CachingStoreBuilder<'a> {
         self
     }
 
-    /// How much of a large read is held or requested at a time, and so the longest request that
+    /// How much of a large read is requested in one step, and so the longest request that
     /// missing parts are joined into. It is 8 MiB by default, and is rounded down to whole parts,
     /// but at least one.
     pub fn window(mut self, bytes: usize) -> Self {
@@ -98,6 +105,28 @@ impl<'a> CachingStoreBuilder<'a> {
         self
     }
 
+    /// How many [windows](Self::window) of a long read are fetched ahead of the one that its consumer
+    /// is at. The default is 1. Each is held outside the pool until it is consumed.
+    pub fn read_ahead(mut self, windows: usize) -> Self {
+        self.read_ahead = windows;
+        self
+    }
+
+    /// Keeps parts and metadata on the pool's [disk](blockwash::Disk) too, if it has one. A store of the
+    /// same name, tenant and part size finds them after a restart or a crash, and asks the wrapped store
+    /// about each object before it first uses it.
+    pub fn on_disk(mut self) -> Self {
+        self.is_on_disk = true;
+        self
+    }
+
+    /// Caches what puts and multipart uploads write, at the cost of one `HEAD` after each. The
+    /// [policy](Self::policy) is asked with the write's extensions, and [`Access::Bypass`] leaves it out.
+    pub fn fill_on_put(mut self) -> Self {
+        self.fills_on_put = true;
+        self
+    }
+
     /// Adds the store's caches to their tenant.
     ///
     /// # Errors
@@ -105,15 +134,17 @@ impl<'a> CachingStoreBuilder<'a> {
     /// [`Error::InvalidSetting`] for a part size below 256 bytes or above 64 MiB, or an error of
     /// [`CacheBuilder::create`](blockwash::CacheBuilder::create).
     pub fn create(self) -> Result<CachingStore, Error> {
-        let Self { tenant, inner, name, priority, policy, part_size, window, coalesce_gap } = self;
+        let Self { tenant, inner, name, priority, policy, part_size, window, coalesce_gap, .. } =
+            self;
         if !PART_SIZES.contains(&part_size) {
             return Err(Error::invalid_setting("`part_size`", "from 256 bytes to 64 MiB"));
         }
+        let restart = self.is_on_disk.then(|| Restart::immutable(format!("{FORMAT}:{part_size}")));
         Ok(CachingStore::from_shared(Shared {
             inner,
             policy,
-            catalog: Catalog::new(tenant, &name, priority)?,
-            parts: Parts::new(tenant, &name, priority, part_size as u64)?,
+            catalog: Catalog::new(tenant, &name, priority, restart.clone())?,
+            parts: Parts::new(tenant, &name, priority, part_size as u64, restart)?,
             pool: tenant.pool().clone(),
             doubts: Default::default(),
             watches: Default::default(),
@@ -122,6 +153,9 @@ impl<'a> CachingStoreBuilder<'a> {
             fetches: Default::default(),
             window: (window - window % part_size).max(part_size) as u64,
             coalesce_gap,
+            read_ahead: self.read_ahead,
+            is_on_disk: self.is_on_disk,
+            fills_on_put: self.fills_on_put,
         }))
     }
 }
@@ -133,6 +167,9 @@ impl fmt::Debug for CachingStoreBuilder<'_> {
             .field("part_size", &self.part_size)
             .field("window", &self.window)
             .field("coalesce_gap", &self.coalesce_gap)
+            .field("read_ahead", &self.read_ahead)
+            .field("is_on_disk", &self.is_on_disk)
+            .field("fills_on_put", &self.fills_on_put)
             .finish_non_exhaustive()
     }
 }

@@ -105,7 +105,7 @@ impl Download {
             let range = overlap(&shared.parts.extent(object, index), &self.held);
             let piece = self.body.read(range.clone()).await?;
             if watch.is_some() && shared.parts.is_whole(object, index, &piece) {
-                shared.parts.insert(object, index, *hint, &piece);
+                shared.parts.insert(object.generation, index, *hint, &piece);
             }
             if range.end > self.wanted.start {
                 return Ok(Some(piece.cut(within(&range, &self.wanted))));
@@ -119,7 +119,10 @@ impl Staged {
     /// Takes the place of the record that has served other reads meanwhile.
     fn commit(mut self) {
         let Self { shared, object, hint, watch: Some(watch) } = &self else { return };
-        let is_other = |now: Object| now.meta != object.meta || now.attributes != object.attributes;
+        let is_other = |now: Object| {
+            (&now.meta, &now.attributes, now.changed)
+                != (&object.meta, &object.attributes, object.changed)
+        };
         if watch.saw_invalidation() || shared.catalog.peek(object.path()).is_some_and(is_other) {
             return;
         }
@@ -133,7 +136,7 @@ impl Staged {
 impl Drop for Staged {
     fn drop(&mut self) {
         if self.watch.is_some() {
-            self.shared.parts.drop_all(&self.object);
+            self.shared.parts.drop_all(self.object.generation, self.object.meta.size);
         }
     }
 }

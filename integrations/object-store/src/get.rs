@@ -111,11 +111,46 @@ impl<'a> Get<'a> {
 
     /// Looks the object up. If it is unknown, one of the reads that want it sends its `options`.
     async fn find(&self, options: &GetOptions) -> Result<Found, Fault> {
-        match self.shared.catalog.get(self.path, self.access.hint()) {
-            Some(object) => Ok(Found::Known(object)),
+        let found = match self.shared.look_up(self.path, self.access.hint()).await {
             // Boxed, like the other slow paths, to keep the future of a hit small.
-            None => Box::pin(self.learn(options)).await,
+            Some(object) if self.needs_check(&object) => Box::pin(self.check(options)).await?,
+            Some(object) => Found::Known(object),
+            None => Box::pin(self.learn(options)).await?,
+        };
+        match found {
+            Found::Known(object) if !self.access.can_use(&object) => Err(Fault::Refused(None)),
+            found => Ok(found),
         }
+    }
+
+    /// Whether the wrapped store has to be asked about a record, before this read goes by it.
+    fn needs_check(&self, object: &Object) -> bool {
+        match self.access {
+            Access::Revalidate => {
+                !object.can_be_checked() && object.has_settled(self.shared.pool.now())
+            }
+            _ => {
+                self.shared.catalog.is_inherited(object)
+                    && !(object.can_be_checked() && is_conditional(&self.options))
+            }
+        }
+    }
+
+    /// Like `learn`, for an object whose parts may all be cached, so that a `HEAD` will do.
+    async fn check(&self, options: &GetOptions) -> Result<Found, Fault> {
+        if !options.head && !is_conditional(options) {
+            match self.learn_by_head().await {
+                Ok((object, _)) => return Ok(Found::Known(object)),
+                // It has changed, and is unknown now.
+                Err(Fault::Refused(None)) => {}
+                Err(fault) => return Err(fault),
+            }
+        }
+        self.learn(options).await
+    }
+
+    fn peek(&self) -> Option<Object> {
+        self.shared.catalog.peek(self.path).filter(|object| !self.needs_check(object))
     }
 
     async fn learn(&self, options: &GetOptions) -> Result<Found, Fault> {
@@ -127,7 +162,7 @@ impl<'a> Get<'a> {
             let open = self.open(options, self.widen(options));
             let role = {
                 let mut board = shared.openings.lock();
-                match (board.join(path), shared.catalog.peek(path)) {
+                match (board.join(path), self.peek()) {
                     (Some(flight), _) => Either::Left(flight),
                     (None, Some(object)) => return Ok(Found::Known(object)),
                     (None, None) => {
@@ -140,7 +175,7 @@ impl<'a> Get<'a> {
                 Either::Left(flight) => flight.await,
                 Either::Right(opened) => return Ok(Found::Opened(opened.await?.await?.into())),
             }
-            if let Some(object) = shared.catalog.peek(path) {
+            if let Some(object) = self.peek() {
                 return Ok(Found::Known(object));
             }
         }
@@ -188,17 +223,20 @@ impl<'a> Get<'a> {
         if !is_conditional && self.has_to_confirm(evidence) {
             self.confirm(reader).await?;
         }
-        let chunks = Rest { reader: Arc::clone(reader), range: content }.after(first);
+        let chunks = Rest::stream(reader, content, first);
         let (payload, extensions) = (GetResultPayload::Stream(chunks), Default::default());
         let (meta, attributes) = (meta.clone(), attributes.clone());
         Ok(GetResult { payload, meta, range, attributes, extensions })
     }
 
     async fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>, Fault> {
-        let (object, evidence) = match self.shared.catalog.get(self.path, self.access.hint()) {
-            Some(object) => (object, Evidence::None),
-            None => Box::pin(self.learn_by_head()).await?,
+        let (object, evidence) = match self.shared.look_up(self.path, self.access.hint()).await {
+            Some(object) if !self.needs_check(&object) => (object, Evidence::None),
+            _ => Box::pin(self.learn_by_head()).await?,
         };
+        if !self.access.can_use(&object) {
+            return Err(Fault::Refused(None));
+        }
         // Stores disagree here about a range that ends past the object: some clip it, some refuse.
         if ranges.iter().any(|range| range.is_empty() || range.end > object.meta.size) {
             return Err(Fault::Refused(None));
@@ -212,7 +250,7 @@ impl<'a> Get<'a> {
     }
 
     async fn learn_by_head(&self) -> Result<(Object, Evidence), Fault> {
-        let Shared { backoff, catalog, .. } = &**self.shared;
+        let backoff = &self.shared.backoff;
         if !backoff.allows(Tactic::Head, self.path) {
             return Err(Fault::Refused(None));
         }
@@ -220,7 +258,7 @@ impl<'a> Get<'a> {
             Ok(Found::Known(object)) => Ok((object, Evidence::None)),
             Ok(Found::Opened(response)) => {
                 backoff.worked(Tactic::Head, self.path);
-                let object = catalog.peek(self.path).filter(|object| object.is(&response));
+                let object = self.peek().filter(|object| object.is(&response));
                 Ok((object.ok_or(Fault::Refused(None))?, Evidence::Current))
             }
             Err(Fault::Failed(_)) => Err(Fault::Refused(Some(Tactic::Head))),
@@ -265,10 +303,10 @@ impl<'a> Get<'a> {
 
     fn open(&self, options: &GetOptions, widened: Option<GetRange>) -> Open {
         let (shared, path) = (Arc::clone(self.shared), self.path.clone());
-        Open { shared, path, hint: self.access.hint(), options: options.clone(), widened }
+        Open { shared, path, access: self.access, options: options.clone(), widened }
     }
 
     fn reader(&self, object: Object) -> Arc<Reader> {
-        Reader::new(self.shared, object, self.access.hint(), self.options.clone())
+        Reader::new(self.shared, object, self.access, self.options.clone())
     }
 }

@@ -33,16 +33,17 @@
 #![forbid(unsafe_code)]
 
 // Lowest first. Each uses only those before it.
-mod access;
 mod backoff;
 mod doubts;
 mod fault;
+mod file;
 mod flight;
 mod identity;
 mod object;
 mod piece;
 mod watch;
 
+mod access;
 mod body;
 mod catalog;
 mod parts;
@@ -50,6 +51,7 @@ mod parts;
 mod shared;
 
 mod download;
+mod fill;
 mod reader;
 mod write;
 

@@ -7,19 +7,18 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use blockwash::Hint;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, stream};
 use object_store::path::Path;
 use object_store::{Error, GetOptions, GetRange, GetResult, GetResultPayload, Result};
 
-use crate::access::resolve;
+use crate::access::{Access, resolve};
 use crate::backoff::Tactic;
 use crate::body::{Body, Chunks, End};
 use crate::catalog::Published;
 use crate::download::Download;
 use crate::fault::{Fault, is_verdict, malformed};
-use crate::identity::is_trustworthy;
+use crate::identity::{Identity, is_young};
 use crate::object::Object;
 use crate::parts::PartKey;
 use crate::piece::{covers, overlap, within};
@@ -32,7 +31,7 @@ pub type Opened = BoxFuture<'static, Result<GetResult, Fault>>;
 pub struct Open {
     pub shared: Arc<Shared>,
     pub path: Path,
-    pub hint: Hint,
+    pub access: Access,
     /// The caller's.
     pub options: GetOptions,
     /// The range to send in place of the caller's.
@@ -45,6 +44,9 @@ impl Open {
         let (watch, sent) = (shared.watch_if_settled(path), SystemTime::now());
         let range = self.widened.clone().or_else(|| options.range.clone());
         let known = shared.catalog.peek(path);
+        let settled = known
+            .as_ref()
+            .filter(|it| !shared.catalog.is_inherited(it) && it.has_settled(shared.pool.now()));
         let response = shared.ask(path, known.as_ref(), options.clone().with_range(range)).await;
         let mut response = response.map_err(|error| match error {
             // No range causes these.
@@ -52,10 +54,15 @@ impl Open {
             _ if is_verdict(&error) || self.widened.is_none() => Fault::Failed(error),
             _ => Fault::Refused(Some(Tactic::Widen)),
         })?;
-        let watch = watch.filter(|_| is_trustworthy(&response, sent));
-        let object = self.identify(&response, watch.as_ref());
+        let watch = watch.filter(|_| !is_young(&response, sent));
+        let identity = match settled.is_some_and(|it| it.is(&response)) {
+            true => Identity::Unique,
+            false => Identity::of(&response, shared.pool.now()),
+        };
+        let object = self.identify(&response, identity, watch.as_ref());
         let asked = resolve(options, object.meta.size).filter(|it| covers(&response.range, it));
-        let is_cacheable = watch.is_some() && object.to_record().is_some();
+        let is_cacheable =
+            watch.is_some() && object.to_record().is_some() && self.access.can_use(&object);
         let asked = match asked.filter(|_| !options.head) {
             Some(asked) if is_cacheable || asked != response.range => asked,
             None if self.widened.is_some() => return Err(Fault::Refused(Some(Tactic::Widen))),
@@ -69,8 +76,9 @@ impl Open {
         let (range, extensions) = (asked.clone(), std::mem::take(&mut response.extensions));
         let chunks = if shared.is_long(&asked) {
             self.publish(&object, watch.as_ref());
-            let staged = shared.catalog.describe(path, &response);
-            let download = Download::new(shared, staged, self.hint, watch, response, asked);
+            let staged = shared.catalog.describe(path, &response, object.identity);
+            let download =
+                Download::new(shared, staged, self.access.hint(), watch, response, asked);
             ready(Ok(download.into_stream())).boxed()
         } else {
             let open = Arc::new(self);
@@ -86,21 +94,25 @@ impl Open {
     }
 
     /// The recorded version if the response is about that, so that its parts are added to.
-    fn identify(&self, response: &GetResult, watch: Option<&Watch>) -> Object {
+    fn identify(&self, response: &GetResult, identity: Identity, watch: Option<&Watch>) -> Object {
         match self.shared.catalog.peek(&self.path) {
             // There is no telling which of the two is the later.
             Some(known) if !known.is(response) => self.shared.retire(&known),
+            // Its parts may be from earlier in the tick.
+            Some(known) if !known.can_be_checked() && identity == Identity::Unique => {
+                self.shared.evict(&self.path)
+            }
             Some(known) if watch.is_some_and(|watch| !watch.saw_invalidation()) => return known,
             _ => {}
         }
-        self.shared.catalog.describe(&self.path, response)
+        self.shared.catalog.describe(&self.path, response, identity)
     }
 
     fn publish(&self, object: &Object, watch: Option<&Watch>) {
         let Shared { catalog, backoff, .. } = &*self.shared;
         match watch.filter(|_| !catalog.is_current(object)) {
             None => {}
-            Some(watch) => match catalog.publish(object, self.hint, watch) {
+            Some(watch) => match catalog.publish(object, self.access.hint(), watch) {
                 Published::Kept => backoff.worked(Tactic::Learn, &self.path),
                 Published::Refused => backoff.failed(Tactic::Learn, &self.path),
                 Published::Overtaken => {}
@@ -148,7 +160,7 @@ impl Open {
         let chunks = stream::iter(pieces).map(|piece| Ok(piece.into_bytes()));
         let End::Surplus(surplus) = body.finish().await? else {
             let fetched = fetched.into();
-            shared.keep(&object, self.hint, &fetched, self.tactic());
+            shared.keep(&object, self.access.hint(), &fetched, self.tactic());
             return Ok((fetched, chunks.boxed()));
         };
         // The recorded size may be what is wrong.

@@ -2,25 +2,25 @@
 
 use std::ops::Range;
 
-use blockwash::{Cache, CacheStats, Hint, Ref, Tenant};
+use blockwash::{Cache, CacheStats, Hint, Ref, Restart, Tenant};
 use bytemuck::{Pod, Zeroable};
 use object_store::GetRange;
 
-use crate::object::Object;
+use crate::object::{Generation, Object};
 
-/// A group takes memory of its own, so an object of up to this many parts goes without.
-const MOST_UNGROUPED: u64 = 16;
+/// A group takes memory of its own, so this many first parts of each object go without.
+const UNGROUPED: u64 = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct PartKey {
-    generation: u64,
+    generation: Generation,
     index: u64,
 }
 
 impl PartKey {
     pub fn new(object: &Object, index: u64) -> Self {
-        Self { generation: object.generation.0, index }
+        Self { generation: object.generation, index }
     }
 }
 
@@ -35,8 +35,10 @@ impl Parts {
         name: &str,
         priority: u32,
         size: u64,
+        restart: Option<Restart>,
     ) -> Result<Self, blockwash::Error> {
         let cache = tenant.cache_builder(&format!("{name}.parts")).priority(priority);
+        let cache = restart.into_iter().fold(cache, |cache, it| cache.on_disk(it));
         Ok(Self { cache: cache.remove_on_drop().create()?, size })
     }
 
@@ -75,17 +77,23 @@ impl Parts {
         self.cache.entry(&PartKey::new(object, index)).hint(hint).get()
     }
 
+    /// Like `get`, from the disk too.
+    pub async fn fetch(&self, object: &Object, index: u64, hint: Hint) -> Option<Ref<'_>> {
+        self.cache.entry(&PartKey::new(object, index)).hint(hint).fetch_async().await
+    }
+
     /// For a second look, which counts as neither hit nor miss.
     pub fn peek(&self, object: &Object, index: u64) -> Option<Ref<'_>> {
         self.cache.entry(&PartKey::new(object, index)).peek()
     }
 
     /// Returns whether the part is cached now.
-    pub fn insert(&self, object: &Object, index: u64, hint: Hint, part: &[u8]) -> bool {
-        let key = PartKey::new(object, index);
+    pub fn insert(&self, generation: Generation, index: u64, hint: Hint, part: &[u8]) -> bool {
+        let key = PartKey { generation, index };
         let entry = self.cache.entry(&key).hint(hint).without_waiting();
-        let entry = if self.is_grouped(object) { entry.group(key.generation) } else { entry };
-        entry.insert_if_absent(part).is_ok()
+        let entry = if index < UNGROUPED { entry } else { entry.group(group(generation)) };
+        // `insert_if_absent` would read the disk, and block. A key's bytes are always the same.
+        entry.peek().is_some() || entry.insert(part).is_ok()
     }
 
     /// Whether `piece` is all of its part. A response may begin or end within one.
@@ -94,18 +102,19 @@ impl Parts {
         piece.len() as u64 == extent.end - extent.start
     }
 
-    /// Frees the room of an object's parts.
-    pub fn drop_all(&self, object: &Object) {
-        if self.is_grouped(object) {
-            self.cache.drop_group(object.generation.0);
-        } else {
-            for index in self.covering(&(0..object.meta.size)) {
-                self.cache.remove(&PartKey::new(object, index));
-            }
+    /// Frees the room of the parts of an object that has `len` bytes.
+    pub fn drop_all(&self, generation: Generation, len: u64) {
+        let count = self.covering(&(0..len)).end;
+        for index in 0..count.min(UNGROUPED) {
+            self.cache.remove(&PartKey { generation, index });
+        }
+        if count > UNGROUPED {
+            self.cache.drop_group(group(generation));
         }
     }
+}
 
-    fn is_grouped(&self, object: &Object) -> bool {
-        object.meta.size > MOST_UNGROUPED * self.size
-    }
+/// Two generations that shared one would only lose their parts together.
+fn group(generation: Generation) -> u64 {
+    generation.run ^ generation.serial
 }

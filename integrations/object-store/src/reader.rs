@@ -4,12 +4,11 @@ use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use blockwash::Hint;
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use object_store::{Error, GetOptions, GetResult, Result};
 
-use crate::access::resolve;
+use crate::access::{Access, resolve};
 use crate::backoff::Tactic;
 use crate::body::{Body, End};
 use crate::fault::{Fault, is_verdict};
@@ -21,11 +20,13 @@ use crate::watch::Watch;
 
 /// How many requests one read has open at a time. It is what `ObjectStore::get_ranges` allows.
 const MOST_REQUESTS: usize = 10;
+/// And how many reads of the disk.
+const MOST_DISK_READS: usize = 16;
 
 pub struct Reader {
     pub shared: Arc<Shared>,
     pub object: Object,
-    pub hint: Hint,
+    pub access: Access,
     /// The caller's. Each request that is made on its behalf carries their extensions.
     pub options: GetOptions,
     /// A read that only hits needs none, and so takes no lock.
@@ -56,8 +57,19 @@ struct Run {
 }
 
 impl Reader {
-    pub fn new(shared: &Arc<Shared>, object: Object, hint: Hint, options: GetOptions) -> Arc<Self> {
-        Arc::new(Self { shared: Arc::clone(shared), object, hint, options, watch: OnceLock::new() })
+    pub fn new(
+        shared: &Arc<Shared>,
+        object: Object,
+        access: Access,
+        options: GetOptions,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            shared: Arc::clone(shared),
+            object,
+            access,
+            options,
+            watch: OnceLock::new(),
+        })
     }
 
     /// The first window of `range`, as a piece for each part.
@@ -84,11 +96,26 @@ impl Reader {
         mut sink: impl FnMut(u64, Part<'_>),
     ) -> Result<Evidence, Fault> {
         let (parts, object) = (&self.shared.parts, &self.object);
-        let mut missing = BTreeSet::new();
+        let (mut missing, mut elsewhere) = (BTreeSet::new(), Vec::new());
         for index in indices {
-            match parts.get(object, index, self.hint) {
-                Some(part) => sink(index, Part::Cached(part)),
-                None => _ = missing.insert(index),
+            if self.shared.is_on_disk && parts.peek(object, index).is_none() {
+                elsewhere.push(index);
+            } else if let Some(part) = parts.get(object, index, self.access.hint()) {
+                sink(index, Part::Cached(part));
+            } else {
+                missing.insert(index);
+            }
+        }
+        if !elsewhere.is_empty() {
+            let read = |index| {
+                parts.fetch(object, index, self.access.hint()).map(move |part| (index, part))
+            };
+            let mut reads = stream::iter(elsewhere).map(read).buffer_unordered(MOST_DISK_READS);
+            while let Some((index, part)) = reads.next().await {
+                match part {
+                    Some(part) => sink(index, Part::Cached(part)),
+                    None => _ = missing.insert(index),
+                }
             }
         }
         let (mut evidence, mut waits) = (Evidence::None, 0);
@@ -130,7 +157,20 @@ impl Reader {
 
     /// Whether a response's bytes go with those that this read has already.
     pub fn continues_with(&self, response: &GetResult) -> bool {
-        self.object.has_bytes_of(&response.meta) && !self.watch.get().is_some_and(Watch::saw_write)
+        self.object.has_bytes_of(response) && !self.saw_write()
+    }
+
+    /// The same, for a read that is too far on to start over. A copy of a file is a link to it, which
+    /// moves its change time. That must not fail a read that expects no other writer.
+    pub fn can_resume_with(&self, response: &GetResult) -> bool {
+        match self.access {
+            Access::Revalidate | Access::Refresh => self.continues_with(response),
+            _ => self.object.has_metadata(&response.meta) && !self.saw_write(),
+        }
+    }
+
+    fn saw_write(&self) -> bool {
+        self.watch.get().is_some_and(Watch::saw_write)
     }
 
     pub async fn ask(&self, options: GetOptions) -> Result<GetResult> {
@@ -207,7 +247,7 @@ impl Reader {
             Ok(End::Surplus(_)) | Err(_) => return Err(Fault::Refused(Some(Tactic::Parts))),
         }
         let fetched = pieces.into();
-        self.shared.keep(&self.object, self.hint, &fetched, Some(Tactic::Parts));
+        self.shared.keep(&self.object, self.access.hint(), &fetched, Some(Tactic::Parts));
         Ok((fetched, evidence))
     }
 

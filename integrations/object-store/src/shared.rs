@@ -43,11 +43,28 @@ pub struct Shared {
     /// In bytes, and a whole number of parts.
     pub window: u64,
     pub coalesce_gap: u64,
+    /// In windows.
+    pub read_ahead: usize,
+    pub is_on_disk: bool,
+    pub fills_on_put: bool,
 }
 
 impl Shared {
     pub fn access(&self, path: &Path, options: &GetOptions) -> Access {
         options.extensions.get().copied().unwrap_or_else(|| (self.policy)(path, options))
+    }
+
+    /// The object's record, unless that is from before a restart and cannot be checked.
+    pub async fn look_up(&self, path: &Path, hint: Hint) -> Option<Object> {
+        let object = match self.is_on_disk && self.catalog.peek(path).is_none() {
+            true => Box::pin(self.catalog.fetch(path, hint)).await?,
+            false => self.catalog.get(path, hint)?,
+        };
+        if self.catalog.is_inherited(&object) && !object.can_be_checked() {
+            self.retire(&object);
+            return None;
+        }
+        Some(object)
     }
 
     /// The parts that hold the start of `range`, and as much of it as is read in one step.
@@ -82,6 +99,8 @@ impl Shared {
         };
         if is_stale {
             self.retire(known);
+        } else if response.is_ok() && known.can_be_checked() {
+            self.catalog.note_checked(known);
         }
         response
     }
@@ -95,7 +114,7 @@ impl Shared {
         let mut has_kept = false;
         for (index, piece) in fetched.iter() {
             has_kept |= self.parts.is_whole(object, *index, piece)
-                && self.parts.insert(object, *index, hint, piece);
+                && self.parts.insert(object.generation, *index, hint, piece);
         }
         if let Some(tactic) = tactic {
             self.backoff.note(tactic, object.path(), has_kept);
@@ -128,7 +147,7 @@ impl Shared {
     /// Frees the room of an object's record and parts.
     pub fn evict(&self, path: &Path) {
         if let Some(object) = self.catalog.remove(path) {
-            self.parts.drop_all(&object);
+            self.parts.drop_all(object.generation, object.meta.size);
         }
     }
 

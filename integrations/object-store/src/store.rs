@@ -15,6 +15,7 @@ use object_store::{
 };
 
 use crate::CachingStoreBuilder;
+use crate::fill::Fill;
 use crate::get::Get;
 use crate::shared::Shared;
 use crate::write::{self, Upload, Write};
@@ -29,8 +30,8 @@ use crate::write::{self, Upload, Write};
 ///   the [window](CachingStoreBuilder::window), its stream may end with `Precondition` or
 ///   `NotFound`.
 /// - The wrapped store judges every condition. It also gets every listing, every read of a named
-///   version, and every read of an object without a strong ETag, or of a file that was written
-///   within the last tick of its clock.
+///   version, and every read of an object without a strong ETag, or of a file that has only just
+///   been written. So it does a revalidated read, if the object could change and keep its ETag.
 /// - A hit within one part copies nothing: the `Bytes` pin their block of the pool, up to the
 ///   tenant's [limit](Tenant::pin_limit).
 /// - Any other `Bytes` keeps only its own length of heap alive.
@@ -129,7 +130,11 @@ impl ObjectStore for CachingStore {
         payload: PutPayload,
         options: PutOptions,
     ) -> Result<PutResult> {
-        self.write(path).end(self.inner().put_opts(path, payload, options).await)
+        let mut fill = Fill::begin(&self.shared, path, &options.extensions);
+        fill.iter_mut().for_each(|fill| fill.append(&payload));
+        let write =
+            async { self.write(path).end(self.inner().put_opts(path, payload, options).await) };
+        Fill::finish(fill, write).await
     }
 
     async fn put_multipart_opts(
@@ -137,8 +142,9 @@ impl ObjectStore for CachingStore {
         path: &Path,
         options: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
+        let fill = Fill::begin(&self.shared, path, &options.extensions);
         let inner = self.inner().put_multipart_opts(path, options).await?;
-        Ok(Box::new(Upload { shared: Arc::clone(&self.shared), path: path.clone(), inner }))
+        Ok(Box::new(Upload { shared: Arc::clone(&self.shared), path: path.clone(), inner, fill }))
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {

@@ -58,8 +58,12 @@ pub struct Watch {
 }
 
 impl Watch {
+    pub fn invalidations(&self) -> u64 {
+        self.watches.lock()[&self.path].events.invalidations - self.before.invalidations
+    }
+
     pub fn saw_invalidation(&self) -> bool {
-        self.watches.lock()[&self.path].events.invalidations != self.before.invalidations
+        self.invalidations() > 0
     }
 
     pub fn saw_write(&self) -> bool {

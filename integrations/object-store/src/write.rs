@@ -10,6 +10,7 @@ use futures::stream::{self, BoxStream};
 use object_store::path::Path;
 use object_store::{Error, MultipartUpload, PutPayload, PutResult, Result, UploadPart};
 
+use crate::fill::Fill;
 use crate::shared::Shared;
 
 /// A write to one path that is under way. Dropping it invalidates the path.
@@ -70,19 +71,24 @@ pub struct Upload {
     pub shared: Arc<Shared>,
     pub path: Path,
     pub inner: Box<dyn MultipartUpload>,
+    pub fill: Option<Fill>,
 }
 
 #[async_trait]
 impl MultipartUpload for Upload {
     fn put_part(&mut self, data: PutPayload) -> UploadPart {
+        self.fill.iter_mut().for_each(|fill| fill.append(&data));
         self.inner.put_part(data)
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
-        Write::begin(&self.shared, &self.path).end(self.inner.complete().await)
+        let write =
+            async { Write::begin(&self.shared, &self.path).end(self.inner.complete().await) };
+        Fill::finish(self.fill.take(), write).await
     }
 
     async fn abort(&mut self) -> Result<()> {
+        self.fill = None;
         self.inner.abort().await
     }
 }

@@ -143,7 +143,9 @@ fn a_chunk_of_a_stream_does_not_keep_its_request() {
             block_on_stream(stream).step_by(16).map(Result::unwrap).collect::<Vec<_>>()
         });
         let kept = kept.iter().map(Bytes::len).sum::<usize>() as i64;
-        assert!(heap.live < kept + SLACK && heap.peak < kept + WINDOW as i64 + SLACK, "{heap:?}");
+        // A known object is read a window ahead.
+        let held = WINDOW as i64 * (1 + i64::from(is_known));
+        assert!(heap.live < kept + SLACK && heap.peak < kept + held + SLACK, "{heap:?}");
     }
 }
 

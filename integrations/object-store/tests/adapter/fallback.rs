@@ -130,7 +130,7 @@ async fn a_stream_whose_later_window_is_refused_goes_on_with_the_callers_request
         assert_eq!(f.read_all().await.unwrap(), f.data);
         let mut requests = f.remote.requests();
         requests.dedup();
-        assert_eq!(requests, ["10000-19999", "all"]);
+        assert_eq!(requests, ["10000-19999", "20000-29999", "all"]);
         assert_eq!(f.cost(0..3 * WINDOW).await, FREE);
     }
 }

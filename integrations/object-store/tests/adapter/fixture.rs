@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
-use blockwash::{CacheStats, ManualClock, Pool, Quota, Tenant};
-use blockwash_object_store::{Access, CachingStore};
+use blockwash::{CacheStats, Disk, ManualClock, Pool, Quota, Tenant};
+use blockwash_object_store::{Access, CachingStore, CachingStoreBuilder};
 use bytes::Bytes;
 use object_store::memory::InMemory;
 use object_store::path::Path;
@@ -15,6 +16,7 @@ use rand::{Rng, SeedableRng};
 pub const PART: usize = 1000;
 pub const WINDOW: usize = 10 * PART;
 pub const GAP: usize = 2 * PART;
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn content(seed: u64, len: usize) -> Bytes {
     let mut bytes = vec![0; len];
@@ -26,9 +28,33 @@ pub fn tenant(max: usize) -> Tenant {
     Pool::new(64 << 20).unwrap().add_tenant("t", Quota::new(0, max)).unwrap()
 }
 
-pub fn small_parts(tenant: &Tenant, inner: Arc<dyn ObjectStore>, access: Access) -> CachingStore {
+pub fn disk(folder: &std::path::Path) -> Disk {
+    // A read that times out on a busy machine would be a miss.
+    Disk::new(folder, 128 << 20).read_timeout(PATIENCE)
+}
+
+/// The only tenant of a pool of 8 MiB, whose disk is in `folder`.
+pub fn tenant_on_disk(folder: &std::path::Path, max: usize) -> Tenant {
+    let pool = Pool::builder(8 << 20).disk(disk(folder)).build().unwrap();
+    pool.add_tenant("t", Quota::new(0, max)).unwrap()
+}
+
+/// Outlasts the tick of the kernel's clock for files, which a test cannot replace.
+pub fn await_next_tick() {
+    std::thread::sleep(Duration::from_millis(50));
+}
+
+pub fn builder(
+    tenant: &Tenant,
+    inner: Arc<dyn ObjectStore>,
+    access: Access,
+) -> CachingStoreBuilder<'_> {
     let builder = CachingStore::builder(tenant, "object_store", inner).policy(move |_, _| access);
-    builder.part_size(PART).window(WINDOW).coalesce_gap(GAP).create().unwrap()
+    builder.part_size(PART).window(WINDOW).coalesce_gap(GAP)
+}
+
+pub fn small_parts(tenant: &Tenant, inner: Arc<dyn ObjectStore>, access: Access) -> CachingStore {
+    builder(tenant, inner, access).create().unwrap()
 }
 
 pub fn part_stats(tenant: &Tenant) -> CacheStats {
@@ -48,11 +74,19 @@ pub struct Fixture {
 
 impl Fixture {
     pub async fn new(access: Access, len: usize) -> Self {
+        Self::with(access, len, |store| store).await
+    }
+
+    pub async fn with(
+        access: Access,
+        len: usize,
+        set: impl FnOnce(CachingStoreBuilder) -> CachingStoreBuilder,
+    ) -> Self {
         let clock = ManualClock::new();
         let pool = Pool::builder(64 << 20).clock(clock.clone()).build().unwrap();
         let tenant = pool.add_tenant("t", Quota::new(0, 64 << 20)).unwrap();
         let remote = crate::remote::Remote::new(InMemory::new());
-        let store = small_parts(&tenant, remote.clone(), access);
+        let store = set(builder(&tenant, remote.clone(), access)).create().unwrap();
         let (path, data) = (Path::from("dir/object"), content(0, len));
         remote.put(&path, data.clone().into()).await.unwrap();
         Self { clock, tenant, remote, store, path, data }

@@ -1,5 +1,6 @@
 //! A store that records reads, and can be made slow or faulty.
 
+use std::hash::{DefaultHasher, Hasher};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::{fmt, mem};
 
@@ -18,6 +19,8 @@ use crate::lack::Lack;
 pub struct Quirks {
     /// Every object has this ETag and the same time, and `if_match` is ignored.
     pub e_tag: Option<Option<&'static str>>,
+    /// An ETag is a digest of the bytes, as in a bucket, and every object has the same time.
+    pub has_digests: bool,
     pub ignores_if_match: bool,
     pub lack: Option<Lack>,
     /// So many of the next gets fail.
@@ -93,6 +96,23 @@ impl Remote {
         self.paused.subscribe().wait_for(|paused| !paused).await.map(drop).unwrap();
     }
 
+    async fn get_with_digest(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        let whole = self.inner.get(path).await?;
+        let (meta, bytes) = (whole.meta.clone(), whole.bytes().await?);
+        let meta = ObjectMeta { e_tag: digest(&bytes), last_modified: Default::default(), ..meta };
+        options.check_preconditions(&meta)?;
+        let range = options.range.map_or(0..meta.size, |it| it.as_range(meta.size).unwrap());
+        let body = Ok(bytes.slice(range.start as usize..range.end as usize));
+        let payload = GetResultPayload::Stream(stream::iter([body]).boxed());
+        Ok(GetResult {
+            payload,
+            meta,
+            range,
+            attributes: Attributes::new(),
+            extensions: Extensions::new(),
+        })
+    }
+
     async fn rechunk(&self, response: GetResult, size: usize, cut: bool) -> Result<GetResult> {
         let (meta, range) = (response.meta.clone(), response.range.clone());
         let attributes = response.attributes.clone();
@@ -126,6 +146,12 @@ async fn replay(response: GetResult) -> Result<GetResult> {
     Ok(GetResult { payload, meta, range, attributes, extensions: Extensions::new() })
 }
 
+fn digest(bytes: &[u8]) -> Option<String> {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(bytes);
+    Some(format!("{:x}", hasher.finish()))
+}
+
 fn timeout() -> Error {
     Error::Generic { store: "Remote", source: "timed out".into() }
 }
@@ -141,7 +167,9 @@ impl ObjectStore for Remote {
         options.if_modified_since = options.if_modified_since.map(|time| time + age);
         options.if_unmodified_since = options.if_unmodified_since.map(|time| time + age);
         let (lack, has_body) = (self.quirks().lack, !options.head);
+        let has_digests = self.quirks().has_digests;
         let response = match lack {
+            _ if has_digests => self.get_with_digest(path, options).await,
             Some(lack) => lack.get(&*self.inner, path, options).await,
             None => self.inner.get_opts(path, options).await,
         };
@@ -181,7 +209,10 @@ impl ObjectStore for Remote {
 
     async fn put_opts(&self, path: &Path, data: PutPayload, how: PutOptions) -> Result<PutResult> {
         self.resumed().await;
-        let result = self.inner.put_opts(path, data, how).await;
+        let mut result = self.inner.put_opts(path, data.clone(), how).await;
+        if let (Ok(result), true) = (&mut result, self.quirks().has_digests) {
+            result.e_tag = digest(&bytes::Bytes::from(data));
+        }
         if self.quirks().loses_replies { Err(timeout()) } else { result }
     }
 

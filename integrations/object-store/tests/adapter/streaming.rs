@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use blockwash::Quota;
 use blockwash_object_store::{Access, CachingStore};
-use futures::TryStreamExt;
+use futures::{FutureExt, TryStreamExt};
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 
-use crate::fixture::{FREE, Fixture, WINDOW, content, part_stats, tenant};
+use crate::fixture::{FREE, Fixture, PART, WINDOW, content, part_stats, tenant};
 
 #[tokio::test]
-async fn a_long_read_stays_within_a_window_of_its_consumer() {
-    for (is_known, requests) in [(false, 1), (true, 20)] {
-        let f = Fixture::new(Access::Cache, 20 * WINDOW).await;
+async fn a_long_read_stays_within_a_window_of_its_consumer_and_those_that_it_reads_ahead() {
+    for (is_known, ahead, requests) in [(false, 0, 1), (true, 0, 20), (true, 1, 20), (true, 3, 20)]
+    {
+        let f = Fixture::with(Access::Cache, 20 * WINDOW, |store| store.read_ahead(ahead)).await;
         if is_known {
             f.store.head(&f.path).await.unwrap();
             f.remote.requests();
@@ -23,12 +24,47 @@ async fn a_long_read_stays_within_a_window_of_its_consumer() {
         let (mut stream, mut read) =
             (f.store.get(&f.path).await.unwrap().into_stream(), Vec::new());
         while let Some(chunk) = stream.try_next().await.unwrap() {
-            assert!(f.remote.sent() <= read.len() + WINDOW + 333);
+            assert!(f.remote.sent() <= read.len() + (1 + ahead) * WINDOW + 333);
             read.extend_from_slice(&chunk);
         }
         assert_eq!(read, f.data);
         assert_eq!(f.remote.requests().len(), requests);
         assert_eq!(f.cost(0..20 * WINDOW).await, FREE);
+    }
+}
+
+#[tokio::test]
+async fn the_holes_of_later_windows_are_requested_while_cached_bytes_are_consumed() {
+    let f = Fixture::with(Access::Cache, 5 * WINDOW, |store| store.read_ahead(2)).await;
+    f.cost(0..WINDOW).await;
+    f.cost(WINDOW + 4 * PART..2 * WINDOW + 4 * PART).await;
+    f.remote.pause(true);
+    let (mut stream, mut read) = (f.store.get(&f.path).await.unwrap().into_stream(), Vec::new());
+    read.extend(stream.try_next().await.unwrap().unwrap());
+    assert_eq!(f.remote.requests(), ["10000-13999", "24000-29999"]);
+
+    // No answer has come, and none holds up the first window.
+    while let Some(chunk) = stream.try_next().now_or_never() {
+        read.extend(chunk.unwrap().unwrap());
+    }
+    assert_eq!((read.len(), f.remote.requests()), (WINDOW, vec!["30000-39999".into()]));
+    f.remote.pause(false);
+    read.extend(stream.try_collect::<Vec<_>>().await.unwrap().concat());
+    assert_eq!((read, f.remote.requests()), (f.data.to_vec(), vec!["40000-49999".into()]));
+}
+
+#[tokio::test]
+async fn a_window_that_was_begun_ahead_of_an_idle_or_dropped_stream_holds_up_no_other_read() {
+    for is_dropped in [false, true] {
+        let f = Fixture::new(Access::Cache, 3 * WINDOW).await;
+        f.cost(0..WINDOW).await;
+        f.remote.pause(true);
+        let mut stream = f.store.get(&f.path).await.unwrap().into_stream();
+        stream.try_next().await.unwrap();
+        assert_eq!(f.remote.requests(), ["10000-19999"]);
+        let _idle = (!is_dropped).then_some(stream);
+        f.remote.pause(false);
+        assert_eq!(f.cost(WINDOW..2 * WINDOW).await.len(), usize::from(is_dropped));
     }
 }
 
