@@ -83,7 +83,7 @@ pub fn requests(count: u64) -> String {
     counted(count, "request")
 }
 
-fn counted(count: u64, noun: &str) -> String {
+pub fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
 

@@ -13,6 +13,9 @@ use super::{arc, oracle};
 const SAMPLE_LINES: usize = 200;
 const SAMPLE_BYTES: usize = 4 << 20;
 const LINES_IN_A_ROW: usize = 8;
+/// What RocksDB writes after the time, the type and the length of a trace's first record.
+const ROCKSDB_MAGIC: &[u8] = b"\x10feedcafedeadbeef";
+const ROCKSDB_MAGIC_AT: usize = 13;
 
 /// `skip` is the number of lines before the first request.
 #[derive(Clone, Debug)]
@@ -20,7 +23,7 @@ pub enum Layout {
     OracleGeneral,
     Arc { skip: u64 },
     Keys { skip: u64, has_stars: bool },
-    Table { skip: u64, delimiter: Delimiter, schema: Box<Schema> },
+    Table { skip: u64, has_header: bool, delimiter: Delimiter, schema: Box<Schema> },
 }
 
 pub fn detect(input: &Input, file_name: &str, hints: &Hints, needs_sizes: bool) -> Result<Layout> {
@@ -63,6 +66,11 @@ fn refuse_other_containers(head: &[u8]) -> Result<()> {
         _ if head.get(257..262) == Some(b"ustar") && head.contains(&0) => {
             bail!("it is a tar archive: unpack it, or pipe `tar -xOf ARCHIVE FILE` into `-`")
         }
+        _ if head.get(ROCKSDB_MAGIC_AT..).is_some_and(|it| it.starts_with(ROCKSDB_MAGIC)) => bail!(
+            "it is a binary trace of RocksDB's: convert one of the block cache with \
+             `block_cache_trace_analyzer --block_cache_trace_path=TRACE \
+             --human_readable_trace_file_path=trace.csv`, and replay that with --format rocksdb"
+        ),
         [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => "bzip2",
         [0x04, 0x22, 0x4d, 0x18, ..] => "lz4",
         [b'P', b'K', 3, 4, ..] => bail!("it is a zip archive or a workbook: unpack or export it"),
@@ -181,7 +189,7 @@ impl<'a> Sample<'a> {
         let names = if is_header { fields } else { Vec::new() };
         let schema = Schema::choose(names, width, &sample, self.hints, needs_sizes)
             .with_context(|| format!("line {}", line.number))?;
-        Ok(Layout::Table { skip, delimiter, schema: Box::new(schema) })
+        Ok(Layout::Table { skip, has_header: is_header, delimiter, schema: Box::new(schema) })
     }
 
     fn rows(&self, delimiter: Delimiter) -> Vec<Row<'_>> {

@@ -7,6 +7,8 @@ use anyhow::{Context, Result};
 
 use super::detect::{Layout, detect};
 use super::input::{Input, STANDARD_INPUT};
+use super::lines::Lines;
+use super::passed::{PassedOver, Reason};
 use super::table::{self, Tenants};
 use super::{Hints, Requests, Trace, arc, keys, oracle};
 
@@ -16,6 +18,8 @@ pub struct TraceFile {
     input: Input,
     layout: Layout,
     tenants: RefCell<Tenants>,
+    /// In its last reading.
+    passed_over: RefCell<PassedOver>,
 }
 
 impl TraceFile {
@@ -29,7 +33,13 @@ impl TraceFile {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let input = Input::open(path).context(origin.clone())?;
         let layout = detect(&input, &name, hints, needs_sizes).context(origin.clone())?;
-        Ok(Self { origin, input, layout, tenants: RefCell::default() })
+        Ok(Self {
+            origin,
+            input,
+            layout,
+            tenants: RefCell::default(),
+            passed_over: RefCell::default(),
+        })
     }
 
     /// Makes all of it one tenant, whatever a column says.
@@ -39,15 +49,23 @@ impl TraceFile {
         }
     }
 
+    /// The lines after the first `skip`, of which the last may be a header.
+    fn lines(&self, skip: u64, has_header: bool) -> Result<Lines> {
+        let lines = self.input.lines(skip)?;
+        lines.passed_over.add(Reason::Top, skip - u64::from(has_header));
+        self.passed_over.replace(lines.passed_over.clone());
+        Ok(lines)
+    }
+
     fn read(&self) -> Result<Requests<'_>> {
         Ok(match &self.layout {
             Layout::OracleGeneral => oracle::requests(self.input.bytes()?),
-            Layout::Arc { skip } => arc::requests(self.input.lines(*skip)?),
+            Layout::Arc { skip } => arc::requests(self.lines(*skip, false)?),
             Layout::Keys { skip, has_stars } => {
-                keys::requests(self.input.lines(*skip)?, *has_stars)
+                keys::requests(self.lines(*skip, false)?, *has_stars)
             }
-            Layout::Table { skip, delimiter, schema } => {
-                table::requests(self.input.lines(*skip)?, *delimiter, schema, &self.tenants)
+            Layout::Table { skip, has_header, delimiter, schema } => {
+                table::requests(self.lines(*skip, *has_header)?, *delimiter, schema, &self.tenants)
             }
         })
     }
@@ -69,10 +87,12 @@ impl Trace for TraceFile {
     }
 
     fn details(&self) -> Vec<String> {
-        match &self.layout {
+        let mut lines = match &self.layout {
             Layout::Table { schema, .. } => schema.details(),
             _ => Vec::new(),
-        }
+        };
+        lines.extend(self.passed_over.borrow().describe());
+        lines
     }
 
     fn has_tenants(&self) -> bool {

@@ -5,7 +5,6 @@ use std::io::{self, BufReader, Cursor, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use tempfile::{NamedTempFile, TempPath};
 
@@ -56,16 +55,10 @@ impl Input {
         read_head(&mut self.bytes()?, 512).context("at its start")
     }
 
-    /// The lines after the first `skip`. UTF-16 becomes UTF-8. Anything else passes as it is,
-    /// since a key's bytes tell it from the others in any code page.
+    /// The lines after the first `skip`. UTF-16 with a byte-order mark becomes UTF-8. Anything else
+    /// passes as it is, since a key's bytes tell it from the others in any code page.
     pub fn lines(&self, skip: u64) -> Result<Lines> {
-        let unmarked = match self.head()?[..] {
-            [1..=0x7f, 0, 1..=0x7f, 0, ..] => Some(UTF_16LE),
-            [0, 1..=0x7f, 0, 1..=0x7f, ..] => Some(UTF_16BE),
-            _ => None,
-        };
         let text = DecodeReaderBytesBuilder::new()
-            .encoding(unmarked)
             .utf8_passthru(true)
             .strip_bom(true)
             .build(self.bytes()?);

@@ -3,6 +3,7 @@
 use std::hash::{DefaultHasher, Hasher};
 
 use super::lines::Lines;
+use super::passed::Reason;
 use super::{DEFAULT_SIZE, Request, Requests, stream};
 
 /// The line that separates the parts of a LIRS trace.
@@ -15,6 +16,7 @@ pub fn requests(mut lines: Lines, has_stars: bool) -> Requests<'static> {
             if !(has_stars && key == STAR) {
                 return Ok(Some(Request::read(from_text(key), DEFAULT_SIZE)));
             }
+            lines.passed_over.add(Reason::Star, 1);
         }
         Ok(None)
     })

@@ -4,22 +4,30 @@ use std::io::BufRead;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::passed::{PassedOver, Reason};
+
 /// Bounds the memory that a file without line ends can take.
 pub const LONGEST_LINE: usize = 1 << 20;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
-const DOS_END_OF_FILE: &[u8] = b"\x1a";
 
 pub struct Lines {
     reader: Box<dyn BufRead>,
     line: Vec<u8>,
     number: u64,
     after_carriage_return: bool,
+    pub passed_over: PassedOver,
 }
 
 impl Lines {
     pub fn new(reader: Box<dyn BufRead>) -> Self {
-        Self { reader, line: Vec::new(), number: 0, after_carriage_return: false }
+        Self {
+            reader,
+            line: Vec::new(),
+            number: 0,
+            after_carriage_return: false,
+            passed_over: PassedOver::default(),
+        }
     }
 
     /// The current line's number, from 1.
@@ -30,8 +38,7 @@ impl Lines {
     /// The current line without its end.
     pub fn text(&self) -> &[u8] {
         // Files joined with `cat` carry their marks into the middle.
-        let line = self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line);
-        line.strip_suffix(DOS_END_OF_FILE).unwrap_or(line)
+        self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line)
     }
 
     /// Moves to the next line that is neither blank nor a comment; false at the end.
@@ -40,6 +47,8 @@ impl Lines {
             if !is_blank_or_comment(self.text()) {
                 return Ok(true);
             }
+            let is_blank = self.text().trim_ascii().is_empty();
+            self.passed_over.add(if is_blank { Reason::Blank } else { Reason::Comment }, 1);
         }
         Ok(false)
     }
@@ -61,7 +70,7 @@ impl Lines {
                 self.reader.consume(1);
                 continue;
             }
-            let stop = buffer.iter().position(|&byte| byte < b' ' && !matches!(byte, b'\t' | 0x1a));
+            let stop = buffer.iter().position(|&byte| byte < b' ' && byte != b'\t');
             let len = stop.unwrap_or(buffer.len());
             self.line.extend_from_slice(&buffer[..len]);
             ensure!(self.line.len() <= LONGEST_LINE, "it is longer than {LONGEST_LINE} bytes");
@@ -73,18 +82,17 @@ impl Lines {
                     return Ok(true);
                 }
                 Some(byte) => bail!(
-                    "byte {byte:#04x} is not text: the file is damaged, or in a binary format \
-                     other than oracleGeneral"
+                    "byte {byte:#04x} is not text: the file is damaged, is UTF-16 without a \
+                     byte-order mark, or is in a binary format other than oracleGeneral"
                 ),
             }
         }
     }
 }
 
-/// A comment needs a space after its `#`, since `#rust` could be a key. Pasted text may still
-/// have its Markdown fence.
+/// A comment needs a space after its `#`, since `#rust` could be a key.
 pub fn is_blank_or_comment(line: &[u8]) -> bool {
-    matches!(line.trim_ascii(), [] | [b'#'] | [b'#', b' ' | b'\t', ..] | [b'`', b'`', b'`', ..])
+    matches!(line.trim_ascii(), [] | [b'#'] | [b'#', b' ' | b'\t', ..])
 }
 
 /// Some of a file's text, quoted and cut short for a message.

@@ -11,6 +11,7 @@ mod input;
 mod keys;
 mod lines;
 mod oracle;
+mod passed;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -74,7 +75,7 @@ pub trait Trace {
     /// How they are understood, in a few words.
     fn layout(&self) -> String;
 
-    /// What else there is to say about that, as lines.
+    /// What else there is to say about that and about its last reading, as lines.
     fn details(&self) -> Vec<String> {
         Vec::new()
     }

@@ -112,7 +112,13 @@ fn encodings_and_line_ends_read_alike() {
             let text = format!("{mark}{}", TABLE.replace('\n', end));
             let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            for content in [little, big, text.into_bytes()] {
+            let mut forms: Vec<Vec<u8>> = vec![little, big];
+            if mark.is_empty() {
+                forms
+                    .drain(..)
+                    .for_each(|it| assert_fails("t.csv", it, "", "without a byte-order mark"));
+            }
+            for content in forms.into_iter().chain([text.into_bytes()]) {
                 assert_eq!(read("t.csv", &content, "").unwrap(), REQUESTS, "{content:?}");
             }
         }
@@ -136,12 +142,48 @@ fn ordinary_variations_of_a_table_read_alike() {
         TABLE.replace("\n2,", "\n\u{feff}time,key,size\n2,"),
         TABLE.replace("1024", "1.024E+03"),
         format!("{TABLE}Total,,2048\n"),
-        format!("```csv\n{TABLE}```\n"),
         format!("# {TABLE}"),
-        format!("sep=,\n{TABLE}\x1a"),
+        format!("sep=,\n{TABLE}"),
         format!("Cache key trace,,\nExported 2020-01-01\n\n{TABLE}"),
     ] {
         assert_eq!(read("t.csv", &text, "").unwrap(), REQUESTS, "{text}");
+    }
+}
+
+#[test]
+fn every_line_that_is_no_request_is_counted_once_however_often_the_trace_is_read() {
+    let messy = format!("Trace\n\n{TABLE}\n,,\n# a remark\n{TABLE}Total,,4096\n");
+    for (name, text, flags, expected) in [
+        ("t.csv", TABLE, "", None),
+        ("t.csv", "1,10\n2,11\n", "--key-column 2 --skip-lines 1", Some("1 line at the top")),
+        (
+            "t.csv",
+            &messy,
+            "",
+            Some("2 lines at the top, 2 blank lines, 1 comment, 1 repeated header, 1 total"),
+        ),
+        ("t.lis", "# blocks\n1 1 0 0\n\n2 1 0 1\n", "", Some("1 blank line, 1 comment")),
+        ("t.txt", "key\n1\n*\n2\n*\n", "", Some("1 line at the top, 2 lines of `*`")),
+    ] {
+        let details = open(name, text, flags, |trace| {
+            (0..2).try_for_each(|_| trace.requests()?.try_for_each(|it| it.map(drop)))?;
+            Ok(trace.details())
+        });
+        let details = details.unwrap();
+        let found = details.iter().find_map(|line| line.strip_prefix("passed over: "));
+        assert_eq!(found, expected, "{text}");
+    }
+}
+
+#[test]
+fn binary_trace_of_rocksdb_is_refused_with_the_tool_that_converts_it() {
+    // Time, type, length, and then the magic text and two version numbers.
+    let time = 1_700_000_000_000_000u64.to_le_bytes();
+    let head = [&time[..], &[1, 25, 0, 0, 0, 16], b"feedcafedeadbeef", &[9, 0, 0, 0, 1, 0, 0, 0]];
+    for (_, content) in [("", head.concat())].into_iter().chain(compressed(head.concat())) {
+        for flags in ["", "--format rocksdb"] {
+            assert_fails("t.trace", &content, flags, "`block_cache_trace_analyzer ");
+        }
     }
 }
 

@@ -67,24 +67,6 @@ impl TimeUnit {
         ["days", "seconds", "milliseconds", "microseconds", "nanoseconds"][self as usize]
     }
 
-    /// What a trace's first times more probably count than this unit, if anything.
-    pub fn rival<'a>(self, mut times: impl Iterator<Item = &'a [u8]>) -> Option<&'static str> {
-        // Both ranges run from about 2001 to about 2096.
-        let is_unix_time = |time| {
-            let seconds = Self::S.nanos(time).map(|nanos| nanos / 1_000_000_000);
-            seconds.is_some_and(|seconds| (1_000_000_000..4_000_000_000).contains(&seconds))
-        };
-        let is_spreadsheet_date = |time: &[u8]| {
-            let (days, fraction) = time.split_at(time.len().min(5));
-            number(days).is_some_and(|days| (37_000..72_000).contains(&days))
-                && matches!(fraction, [b'.' | b',', digits @ ..] if digits.len() >= 5)
-        };
-        match self {
-            Self::S => times.take(3).any(is_spreadsheet_date).then_some("a spreadsheet's days"),
-            _ => times.next().is_some_and(is_unix_time).then_some("seconds since 1970"),
-        }
-    }
-
     /// A number of this unit in nanoseconds. A fraction is exact, so that an entry expires at
     /// the very row at which it should.
     pub fn nanos(self, field: &[u8]) -> Option<i128> {
@@ -106,6 +88,19 @@ impl TimeUnit {
         let part = fraction.parse::<i128>().ok()? * unit / 10i128.pow(fraction.len() as u32);
         Some(i128::from(units.parse::<u64>().ok()?) * unit + part)
     }
+}
+
+/// Whether it is a number of seconds since 1970, from about 2001 to about 2096.
+pub fn is_unix_time(time: &[u8]) -> bool {
+    let seconds = TimeUnit::S.nanos(time).map(|nanos| nanos / 1_000_000_000);
+    seconds.is_some_and(|seconds| (1_000_000_000..4_000_000_000).contains(&seconds))
+}
+
+/// Whether it is a spreadsheet's number of days in those years, with a time of day.
+pub fn is_spreadsheet_date(time: &[u8]) -> bool {
+    let (days, fraction) = time.split_at(time.len().min(5));
+    number(days).is_some_and(|days| (37_000..72_000).contains(&days))
+        && matches!(fraction, [b'.' | b',', digits @ ..] if digits.len() >= 5)
 }
 
 /// An ISO 8601 date and time, in nanoseconds since 1970. One without a zone is taken for UTC.

@@ -33,6 +33,7 @@ pub struct Published {
     pub(super) block_size: Option<u64>,
     pub(super) offset_unit: Option<u64>,
     pub(super) size_unit: u64,
+    /// Of its times since 1970, unless those are seconds, as in the older of its traces.
     pub(super) time_unit: Option<TimeUnit>,
     /// Its keys may contain the delimiter, and are not quoted.
     pub has_raw_keys: bool,

@@ -16,6 +16,7 @@ use super::schema::Schema;
 use super::tenants::Tenants;
 use super::verbs::Verb;
 use crate::trace::lines::Lines;
+use crate::trace::passed::Reason;
 use crate::trace::{Op, Request, Requests, stream};
 
 /// Far above any real row. Without a bound, one damaged row could stand for years of replay.
@@ -90,10 +91,16 @@ impl Reader<'_> {
                 ensure!(self.lines.advance()?, "{}: a quote is never closed", place());
             }
             // Spreadsheets pad with empty rows, and files joined with `cat` repeat the header.
-            let is_padding = self.fields.iter().all(<[u8]>::is_empty);
-            if !is_padding && !self.is_header() && !self.is_total() {
+            let reason = if self.fields.iter().all(<[u8]>::is_empty) {
+                Reason::Blank
+            } else if self.is_header() {
+                Reason::Header
+            } else if self.is_total() {
+                Reason::Total
+            } else {
                 return self.run().with_context(place).map(Some);
-            }
+            };
+            self.lines.passed_over.add(reason, 1);
         }
         Ok(None)
     }

@@ -5,7 +5,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::header::Header;
 use super::names::{self, CONTAINERS, ID, KEYS, OBJECTS, OFFSETS, PLACES, WHOLE_SIZES, is_among};
-use super::numbers::TimeUnit;
+use super::numbers::{TimeUnit, is_spreadsheet_date, is_unix_time};
 use super::published::{PLAIN, Published, RANGE_BLOCK};
 use super::verbs::{Meaning, Verbs};
 use super::{Role, Sample};
@@ -351,17 +351,14 @@ impl Schema {
         let unit_of = |index: usize| TimeUnit::in_name(self.header.names.get(index)?);
         if let Some(time) = time {
             self.ttl_unit = unit_of(ttl).unwrap_or(TimeUnit::S);
-            let stated = hints.time_unit.or(unit_of(time));
-            self.time_unit = stated.or(self.layout.time_unit);
-            let times = sample.iter().filter_map(|row| Some(&row.get(time)?[..]));
-            let assumed = self.time_unit.unwrap_or(TimeUnit::S);
-            if let Some(other) = assumed.rival(times).filter(|_| stated.is_none()) {
-                bail!(
-                    "{} should count {}, but looks like {other}: say what it counts with --time-unit",
-                    self.labels(&[time]),
-                    assumed.plural()
-                );
-            }
+            let mut first = sample.iter().filter_map(|row| Some(&row.get(time)?[..])).take(3);
+            let own = self.layout.time_unit.filter(|_| !first.clone().any(is_unix_time));
+            self.time_unit = hints.time_unit.or(unit_of(time)).or(own);
+            ensure!(
+                self.time_unit.is_some() || !first.any(is_spreadsheet_date),
+                "{} should count seconds, but looks like a spreadsheet's days: say what it counts with --time-unit",
+                self.labels(&[time])
+            );
             return Ok(());
         }
         let ttl_label = self.labels(&[ttl]);

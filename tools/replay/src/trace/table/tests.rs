@@ -109,8 +109,21 @@ timestamp,cacheKey,OpType,objectSize,responseSize,responseHeaderSize,rangeStart,
     let flags = "--block-size 100";
     assert_eq!(story(text, flags), "Ra100 Rb100 Rc50 Rb100 Rb100 Rc50 Ra100 Rd100 Re20 - Rf1");
     assert_eq!(times(text, "")[..3], [(0, 60_000), (500, 60_000), (1000, 60_000)]);
-    for seconds in ["1700000000", "1700000000.25"] {
-        assert_fails("t.csv", text.replace("1700000000000", seconds), "", "--time-unit");
+}
+
+#[test]
+fn meta_cdn_times_are_seconds_or_milliseconds_since_1970_unless_a_flag_says_otherwise() {
+    for (first, second, flags, unit, elapsed) in [
+        ("1600000000000", "1600000002000", "", "milliseconds", 2000),
+        ("1600000000", "1600000002", "", "seconds", 2000),
+        ("1600000000.25", "1600000002.25", "", "seconds", 2000),
+        ("1600000000", "1600000002", "--time-unit ms", "milliseconds", 2),
+    ] {
+        let text = format!(
+            "timestamp,cacheKey,objectSize,rangeStart,rangeEnd,TTL\n{first},a,9,-1,-1,60\n{second},a,9,-1,-1,60\n"
+        );
+        assert_eq!(times(&text, flags), [(0, 60_000), (elapsed, 60_000)], "{text}");
+        assert!(description(&text, flags).contains(&format!("`timestamp` ({unit})")), "{text}");
     }
 }
 
