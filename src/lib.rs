@@ -45,6 +45,7 @@
 //! | store integers, text or `Pod` structs | [`Tenant::typed_cache`], [`Data`] |
 //! | keep any Rust value, decoded | [`Tenant::object_cache`] |
 //! | load each missing value once | [`Cache::get_or_load`], [`Cache::get_or_load_async`] |
+//! | replace an outdated value once, or refresh ahead of expiry | [`Entry::get_or_reload`], [`Entry::remaining_life`] |
 //! | write without blocking an executor | [`Entry::insert_async`], [`Entry::without_waiting`] |
 //! | read or decompress straight into the pool | [`Entry::get_or_fill`], [`Entry::reserve`] |
 //! | update a value atomically | [`Entry::compute`], [`Entry::replace_if`], [`Entry::remove_if`] |
@@ -127,9 +128,9 @@ pub use notify::Cause;
 pub use policy::Hint;
 pub use pool::{
     AsKey, Cache, CacheBuilder, CacheStats, Charge, Claim, Data, Entry, Handle, Load, MissCurve,
-    ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Pool, PoolBuilder,
-    PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats, WeakCache,
-    WeakObjectCache,
+    ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, OwnedObjectEntry, Pool,
+    PoolBuilder, PoolStats, Ref, Refused, Reservation, Tenant, TenantStats, Wait, WasherStats,
+    WeakCache, WeakObjectCache,
 };
 #[cfg(blockwash_profile)]
 pub use profile::time_under_locks;

@@ -9,8 +9,8 @@ use std::time::Duration;
 use blockwash::{
     Cache, CacheBuilder, CacheStats, Cause, Charge, Claim, Entry, Error, Handle, Hint, Load,
     LoadError, ManualClock, MissCurve, ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle,
-    ObjectRef, Pool, PoolBuilder, PoolStats, Quota, Ref, Refused, Reservation, Tenant, TenantStats,
-    Wait, WasherStats, WeakCache, WeakObjectCache, lease, lsm, query, region,
+    ObjectRef, OwnedObjectEntry, Pool, PoolBuilder, PoolStats, Quota, Ref, Refused, Reservation,
+    Tenant, TenantStats, Wait, WasherStats, WeakCache, WeakObjectCache, lease, lsm, query, region,
 };
 
 /// May cross threads and `await`s.
@@ -37,6 +37,7 @@ check!(error: Error, LoadError<io::Error>);
 
 check!(sturdy: ObjectCache<String, Vec<u8>>, ObjectRef<String>, ObjectHandle<String>, MissCurve);
 check!(portable: ObjectCacheBuilder<String, Vec<u8>>, ObjectEntry<String, str, Vec<u8>>);
+check!(portable: OwnedObjectEntry<String, Vec<u8>>);
 check!(error: Refused<String>);
 
 check!(sturdy: lsm::Suite, lsm::BlockCache, lsm::BlockIndexCache, lsm::RowCache, lsm::BloomCache);
@@ -67,6 +68,7 @@ check!(error: query::Error);
 #[expect(dead_code, reason = "it is checked by compiling it")]
 fn futures_and_iterators_are_send<S: lease::Store, D: region::Driver<Error: Send>>(
     (cache, caches, log): (&Cache, &lsm::Suite, &lsm::LogStream),
+    objects: &ObjectCache<String, String>,
     (regions, region): (&region::RegionCache<D>, &region::Region),
     (table, writing): (&lease::LeasedTable<S>, &lease::WriteLease<S>),
     (results, query, target): (&query::QueryCache, query::Query, query::Target),
@@ -80,6 +82,9 @@ fn futures_and_iterators_are_send<S: lease::Store, D: region::Driver<Error: Send
     spawnable(cache.entry(key).get_or_insert_with_async(async { vec![] }));
     spawnable(cache.entry(key).get_or_load_optional_async(async { io::Result::Ok(Some(vec![])) }));
     spawnable(cache.entry(key).get_or_fill_async(1, async |_| io::Result::Ok(())));
+    spawnable(cache.entry(key).get_or_reload_async(<[u8]>::is_empty, fail::<Vec<u8>>()));
+    spawnable(objects.entry("key").get_or_reload_async(|value| value.is_empty(), fail()));
+    spawnable(objects.owned_entry(String::new()).insert_async(String::new()));
     spawnable((cache.get_many([key]), cache.iter(), caches.rows().get_many([(1, key)])));
     let block = lsm::BlockId::new(1, 0, 1);
     spawnable(caches.blocks().get_or_fill_async(block, Hint::Normal, 1, async |_| fail().await));

@@ -10,6 +10,7 @@ mod disk {
     mod moving;
     mod opening;
     mod quotas;
+    mod reloads;
     mod restarts;
     mod rig;
     mod tiers;

@@ -7,6 +7,7 @@ mod loading {
     mod failures;
     mod futures;
     mod invalidation;
+    mod reloads;
     mod variants;
 }
 

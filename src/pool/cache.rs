@@ -79,6 +79,19 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
         Batch::new(&self.core.raw, keys.into_iter()).map(|found| found.and_then(Ref::view))
     }
 
+    /// The key's value. Adds no heat, and counts as neither hit nor miss.
+    ///
+    /// ```
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let squares = tenant.typed_cache::<u32, u32>("squares")?;
+    /// squares.insert(&3, &9)?;
+    /// assert!(squares.peek(&3).unwrap() == 9 && squares.stats().hits() == 0);
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn peek(&self, key: &K) -> Option<Ref<'_, V>> {
+        self.entry(key).peek()
+    }
+
     /// Whether the key has a value. Adds no heat, and counts as neither hit nor miss.
     pub fn contains(&self, key: &K) -> bool {
         self.core.raw.reads().find(key.as_bytes()).is_some()
@@ -96,6 +109,24 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
         self.core.raw.writes().store_plainly(key.as_bytes(), value.as_bytes())
     }
 
+    /// Inserts, and returns the stored value whatever other threads do to the key.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    ///
+    /// ```
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let pages = tenant.cache("pages")?;
+    /// let page = pages.insert_and_get(b"page 7", b"rows")?;
+    /// pages.clear();
+    /// assert_eq!(page, b"rows");
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn insert_and_get(&self, key: &K, value: &V) -> Result<Ref<'_, V>, Error> {
+        self.entry(key).insert_and_get(value)
+    }
+
     /// Leaves the key without a value, and returns whether it had one. A load of the key that is
     /// under way will not be cached.
     pub fn remove(&self, key: &K) -> bool {
@@ -105,6 +136,19 @@ impl<K: Data + ?Sized, V: Data + ?Sized> Cache<K, V> {
     /// Like [`remove`](Self::remove), but returns the value.
     pub fn take(&self, key: &K) -> Option<Ref<'_, V>> {
         self.core.raw.writes().remove(key.as_bytes()).and_then(Ref::new)
+    }
+
+    /// See [`Entry::remove_if`].
+    ///
+    /// ```
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let epochs = tenant.typed_cache::<str, u64>("epochs")?;
+    /// epochs.insert("shard 3", &5)?;
+    /// assert!(!epochs.remove_if("shard 3", |&epoch| epoch < 5));
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn remove_if(&self, key: &K, accept: impl FnMut(&V) -> bool) -> bool {
+        self.entry(key).remove_if(accept)
     }
 
     /// The key's value, from the cache or else from `loader`.

@@ -35,7 +35,7 @@ pub struct Entry<'a, 'k, V: ?Sized = [u8]> {
     value: PhantomData<fn(&V)>,
 }
 
-/// The options of an entry of either kind.
+/// The options of an entry of any kind, and of one that also loads.
 macro_rules! options {
     () => {
         /// Puts the value that this call stores in a group, for
@@ -69,6 +69,9 @@ macro_rules! options {
             self.options.is_task = true;
             self
         }
+    };
+    (and loads) => {
+        options!();
 
         /// Limits how long [`get_or_load`](Self::get_or_load) and the other blocking loaders
         /// wait for other callers' loads. An async caller gives up by dropping its future.
@@ -81,13 +84,22 @@ macro_rules! options {
 }
 pub(super) use options;
 
+pub(super) fn remaining_life(cache: &RawCache, found: &Found<'_>) -> Option<Duration> {
+    let Some(deadline) = found.entry().deadline().filter(|&it| it < u64::MAX) else {
+        return Some(Duration::MAX);
+    };
+    // Expiry is final, so a later call must not serve what this one has found to be over.
+    let now = cache.washer.time.now();
+    (!found.entry().expire(|_| now)).then(|| Duration::from_nanos(deadline.saturating_sub(now)))
+}
+
 impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     #[inline(always)]
     pub(super) fn new(cache: &'a RawCache, key: &'k [u8]) -> Self {
         Self { cache, key, options: Options::default(), patience: None, value: PhantomData }
     }
 
-    options!();
+    options!(and loads);
 
     /// See [`Cache::get`](crate::Cache::get).
     #[inline(always)]
@@ -108,6 +120,22 @@ impl<'a, 'k, V: Data + ?Sized> Entry<'a, 'k, V> {
     /// The key's value. Adds no heat, and counts as neither hit nor miss.
     pub fn peek(&self) -> Option<Ref<'a, V>> {
         self.cache.reads().find(self.key).and_then(Ref::new)
+    }
+
+    /// How long the key's value will be served unless it is hit again, removed or evicted. That is `Duration::MAX` if it
+    /// does not expire, and `None` if [`peek`](Self::peek) finds no value.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// # let tenant = blockwash::Pool::new(64 << 20)?.add_tenant("t", blockwash::Quota::new(0, 64 << 20))?;
+    /// let (tokens, hour) = (tenant.typed_cache::<str, str>("tokens")?, Duration::from_secs(3600));
+    /// tokens.entry("acme").time_to_live(hour).insert("secret")?;
+    /// assert!(tokens.entry("acme").remaining_life().is_some_and(|life| life <= hour));
+    /// # Ok::<(), blockwash::Error>(())
+    /// ```
+    pub fn remaining_life(&self) -> Option<Duration> {
+        remaining_life(self.cache, &self.cache.reads().find(self.key)?)
     }
 
     /// See [`Cache::insert`](crate::Cache::insert).

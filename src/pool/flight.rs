@@ -16,7 +16,7 @@ use ahash::RandomState;
 use super::failures::FailureCounts;
 use super::raw::{RawKey, Target};
 use crate::arena::Expiry;
-use crate::store::{Generation, Group, Receipt};
+use crate::store::{Generation, Group, Receipt, Write};
 use crate::sync::{AtomicUsize, Condvar, DashMap, Mutex, lock};
 
 const COUNTS: usize = 256;
@@ -118,11 +118,15 @@ impl Flights {
         self.take(flight.hash, |other| Arc::ptr_eq(other, flight)).is_some()
     }
 
-    /// Detaches the key's flight, for the caller to abandon once it holds no lock.
+    /// Detaches the key's flight, for the caller to abandon once it holds no lock. A promotion only brings
+    /// back what a reload is about to replace, and so leaves that attached.
     #[inline(always)]
-    pub fn detach_key(&self, key: RawKey<'_, '_>) -> Option<Arc<Flight>> {
+    pub fn detach_key(&self, key: RawKey<'_, '_>, write: Write) -> Option<Arc<Flight>> {
         let is_idle = self.count(key.hash()).load(Relaxed) == 0;
-        if is_idle { None } else { self.take(key.hash(), |flight| flight.is_for(key)) }
+        let is_overtaken = |flight: &Arc<Flight>| {
+            flight.is_for(key) && !(write == Write::Promotion && flight.is_reload.load(Relaxed))
+        };
+        if is_idle { None } else { self.take(key.hash(), is_overtaken) }
     }
 
     #[inline(never)]
@@ -168,6 +172,8 @@ pub struct Flight {
     pub is_promoted: std::sync::atomic::AtomicBool,
     /// Whether it was never in the table. It can then cache nothing but a copy from disk.
     pub is_unlisted: bool,
+    /// Whether its leader has rejected the key's value, so that its own is a change.
+    pub is_reload: std::sync::atomic::AtomicBool,
     pub full_key: Option<FullKey>,
     /// The most loads that one of its callers has seen fail, and how many are waiting. Both are advice.
     pub failures: std::sync::atomic::AtomicU32,
@@ -197,6 +203,7 @@ impl Flight {
             promotion: OnceLock::new(),
             is_promoted: false.into(),
             is_unlisted: true,
+            is_reload: false.into(),
             full_key: None,
             failures: 0.into(),
             waiters: 0.into(),

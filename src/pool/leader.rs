@@ -293,7 +293,7 @@ pub trait Loadable<'a, V> {
     fn after_miss(&self, failures: u32) -> Turn<'a, V>;
 
     /// The value in what a leader has landed.
-    fn shared(outcome: Outcome) -> Option<V>;
+    fn shared(&self, outcome: Outcome) -> Option<V>;
 
     /// Waits until there is a value, or this caller has to load. `wrap` is given `None` if another
     /// has found nothing, and may decline that.
@@ -316,7 +316,7 @@ pub trait Loadable<'a, V> {
                     let left = deadline.map(|it| it.saturating_duration_since(Instant::now()));
                     let outcome = waiting.wait(left).ok_or(LoadError::TimedOut)?;
                     failures = waiting.flight.failures.load(Relaxed);
-                    Self::found_in(outcome)
+                    self.found_in(outcome)
                 }
             };
             if let Some(value) = found.and_then(&wrap) {
@@ -326,9 +326,9 @@ pub trait Loadable<'a, V> {
     }
 
     /// `None` if the caller has to start over.
-    fn found_in(outcome: Outcome) -> Option<Option<V>> {
+    fn found_in(&self, outcome: Outcome) -> Option<Option<V>> {
         let is_nothing = outcome.as_ref().is_some_and(|it| it.is::<Nothing>());
-        if is_nothing { Some(None) } else { Self::shared(outcome).map(Some) }
+        if is_nothing { Some(None) } else { self.shared(outcome).map(Some) }
     }
 }
 
@@ -349,7 +349,7 @@ pub async fn arrive_async<'a, V, L: Loadable<'a, V>, T, E>(
             Turn::Wait(mut waiting) => {
                 let outcome = (&mut waiting).await;
                 failures = waiting.flight.failures.load(Relaxed);
-                L::found_in(outcome)
+                key.found_in(outcome)
             }
         };
         if let Some(value) = found.and_then(wrap) {

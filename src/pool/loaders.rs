@@ -4,12 +4,13 @@ use std::borrow::Borrow;
 
 use super::data::Data;
 use super::entry::Entry;
-use super::flight::Outcome;
+use super::flight::{Flight, Outcome};
 use super::handle::Ref;
 use super::leader::{Arrival, Leader, Loadable, Stage, Turn, arrive_async, run, run_async};
 use super::load::{Claim, Load, Wait};
 use super::promotion::promotions;
 use super::raw::{Condition, Found, RawCache};
+use super::reload::{Judged, Reloadable, reloads};
 use crate::LoadError;
 
 /// The loaders of an entry of either kind. It has a field `patience`, a method `raw`, and methods
@@ -115,18 +116,31 @@ impl<'a, V: Data + ?Sized> Loadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
     }
 
     fn after_miss(&self, failures: u32) -> Turn<'a, Ref<'a, V>> {
-        Turn::after_miss(
-            (self.cache, self.key, self.options),
-            failures,
-            (None, |_: &_| true),
-            |flight| {
-                self.cache.writes().find_in_order(&flight.generation, self.key).and_then(Ref::new)
-            },
-        )
+        self.after_miss_if(failures, |_| true)
     }
 
-    fn shared(outcome: Outcome) -> Option<Ref<'a, V>> {
+    fn shared(&self, outcome: Outcome) -> Option<Ref<'a, V>> {
         Wait::value(outcome)
+    }
+}
+
+impl<'a, V: Data + ?Sized> Reloadable<'a, Ref<'a, V>> for Entry<'a, '_, V> {
+    #[inline]
+    fn lookup_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<Ref<'a, V>> {
+        self.get_if(accept)
+    }
+
+    fn after_miss_if(
+        &self,
+        failures: u32,
+        accept: impl FnOnce(&V) -> bool,
+    ) -> Turn<'a, Ref<'a, V>> {
+        let look_again = |flight: &Flight| {
+            let found = self.cache.writes().find_in_order(&flight.generation, self.key);
+            found.and_then(Ref::new).filter(|value| flight.run(|| accept(value)))
+        };
+        let key = (self.cache, self.key, self.options);
+        Turn::after_miss(key, failures, (None, |_: &_| true), look_again)
     }
 }
 
@@ -138,6 +152,7 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
     }
 
     loaders!(Cache, Ref<'a, V>, [T: Borrow<V>,] T);
+    reloads!(Ref<'a, V>, [T: Borrow<V>,] T);
     promotions!(Cache, Ref<'a, V>, Found<'a>);
 
     /// Like [`get_or_load`](Self::get_or_load), but `fill` writes the value's `len` bytes where
@@ -190,6 +205,10 @@ impl<'a, V: Data + ?Sized> Entry<'a, '_, V> {
 
     fn find(&self) -> Option<Found<'a>> {
         self.cache.reads().find(self.key)
+    }
+
+    fn remove(&self) {
+        self.cache.writes().remove(self.key);
     }
 
     /// Ends the key's copy on disk, unless it has a value in memory. Returns whether it has none.

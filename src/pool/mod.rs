@@ -25,6 +25,7 @@ mod object;
 mod pool_builder;
 mod promotion;
 mod raw;
+mod reload;
 mod reservation;
 mod stats;
 mod table;
@@ -50,7 +51,10 @@ pub use data::Data;
 pub use entry::Entry;
 pub use handle::{Handle, Ref};
 pub use load::{Claim, Load, Wait};
-pub use object::{ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, Refused};
+pub use object::{
+    ObjectCache, ObjectCacheBuilder, ObjectEntry, ObjectHandle, ObjectRef, OwnedObjectEntry,
+    Refused,
+};
 pub use pool_builder::PoolBuilder;
 pub use reservation::Reservation;
 pub use stats::{CacheStats, PoolStats, TenantStats, WasherStats};

@@ -98,3 +98,25 @@ fn a_borrowed_key_loads_and_stores_under_any_owner_that_it_converts_to() {
     rows.entry(&b"two"[..]).group(7).insert(2).unwrap();
     assert_eq!(rows.get(&b"two"[..]).unwrap(), 2);
 }
+
+#[test]
+fn a_key_that_cannot_be_cloned_is_inserted_and_looked_up_with_options() {
+    #[derive(Hash, PartialEq, Eq)]
+    struct Key(u64);
+
+    both_ways(8 * MIB, |tenant, _, _| {
+        let cache = tenant.object_cache::<Key, u64>("moved", |_, _| 0).unwrap();
+        let life = std::time::Duration::from_secs(3600);
+        let entry = |key| cache.owned_entry(Key(key)).group(7).time_to_live(life);
+        entry(0).insert(10).unwrap();
+        futures::executor::block_on(entry(1).insert_async(11)).unwrap();
+        assert_eq!(entry(2).insert_and_get(12).unwrap(), 12);
+        assert!(entry(3).insert_if_absent(13).unwrap() && !entry(3).insert_if_absent(0).unwrap());
+        for key in 0..4 {
+            assert_eq!(cache.entry(&Key(key)).hint(blockwash::Hint::Scan).get().unwrap(), 10 + key);
+            assert!(cache.entry(&Key(key)).remaining_life().unwrap() <= life);
+        }
+        cache.drop_group(7);
+        assert_eq!(cache.iter().count(), 0);
+    });
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::{ObjectCache, ObjectHandle, ObjectRef, Refused};
 use crate::arena::Part;
 use crate::policy::Hint;
-use crate::pool::entry::options;
+use crate::pool::entry::{options, remaining_life};
 use crate::pool::flight::{Flight, Outcome};
 use crate::pool::leader::{Arrival, Leader, Loadable, Stage, Turn, arrive_async, run};
 use crate::pool::loaders::loaders;
@@ -16,6 +16,7 @@ use crate::pool::promotion::promotions;
 use crate::pool::raw::{
     Condition, Found, NewObject, Options, RawCache, Task, is_known_to_have_expired,
 };
+use crate::pool::reload::{Judged, Reloadable, reloads};
 use crate::{Error, LoadError};
 
 /// One key of an object cache, from [`ObjectCache::entry`]. Set options, then do one thing.
@@ -42,7 +43,7 @@ pub struct ObjectEntry<'a, 'k, K, Q: ?Sized, V> {
 impl<'a, 'k, K, Q, V> ObjectEntry<'a, 'k, K, Q, V>
 where
     K: Borrow<Q> + Hash + Eq + Send + Sync + 'static,
-    Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
+    Q: Hash + Eq + ?Sized,
     V: Send + Sync + 'static,
 {
     #[inline(always)]
@@ -50,7 +51,7 @@ where
         Self { cache, key, options: Options::default(), patience: None }
     }
 
-    options!();
+    options!(and loads);
 
     /// See [`ObjectCache::get`].
     #[inline]
@@ -71,6 +72,28 @@ where
         self.cache.peek(self.key)
     }
 
+    /// See [`Entry::remaining_life`](crate::Entry::remaining_life).
+    pub fn remaining_life(&self) -> Option<Duration> {
+        remaining_life(self.raw(), &self.cache.find(self.key)?.0)
+    }
+
+    /// See [`Entry::remove_if`](crate::Entry::remove_if).
+    pub fn remove_if(self, accept: impl FnMut(&V) -> bool) -> bool {
+        self.cache.remove_if(self.key, accept)
+    }
+
+    fn raw(&self) -> &'a RawCache {
+        &self.cache.core.raw
+    }
+}
+
+/// These copy the key. One that cannot be copied is inserted through [`ObjectCache::owned_entry`].
+impl<'a, K, Q, V> ObjectEntry<'a, '_, K, Q, V>
+where
+    K: Borrow<Q> + Hash + Eq + Send + Sync + 'static,
+    Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
+    V: Send + Sync + 'static,
+{
     /// See [`ObjectCache::insert`].
     #[inline]
     pub fn insert(self, value: V) -> Result<(), Error> {
@@ -129,12 +152,8 @@ where
         Ok(false)
     }
 
-    /// See [`Entry::remove_if`](crate::Entry::remove_if).
-    pub fn remove_if(self, accept: impl FnMut(&V) -> bool) -> bool {
-        self.cache.remove_if(self.key, accept)
-    }
-
     loaders!(ObjectCache, ObjectRef<'a, V>, [] V);
+    reloads!(ObjectRef<'a, V>, [] V);
     promotions!(ObjectCache, ObjectRef<'a, V>, (Found<'a>, Part<V>));
 
     /// Like [`fetch`](Self::fetch), with `decode` in place of the cache's
@@ -164,6 +183,10 @@ where
         self.cache.find(self.key)
     }
 
+    fn remove(&self) {
+        self.cache.remove(self.key);
+    }
+
     fn forget(&self) -> bool {
         self.cache.forget(self.key)
     }
@@ -185,10 +208,6 @@ where
             }
             None => Err(leader),
         }
-    }
-
-    fn raw(&self) -> &'a RawCache {
-        &self.cache.core.raw
     }
 
     #[inline(always)]
@@ -259,24 +278,43 @@ where
     }
 
     fn after_miss(&self, failures: u32) -> Turn<'a, ObjectRef<'a, V>> {
+        self.after_miss_if(failures, |_| true)
+    }
+
+    fn shared(&self, outcome: Outcome) -> Option<ObjectRef<'a, V>> {
+        outcome?.downcast_ref::<Part<V>>().map(|value| ObjectRef::new(value.share()))
+    }
+}
+
+impl<'a, K, Q, V> Reloadable<'a, ObjectRef<'a, V>> for ObjectEntry<'a, '_, K, Q, V>
+where
+    K: Borrow<Q> + Hash + Eq + Send + Sync + 'static,
+    Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
+    V: Send + Sync + 'static,
+{
+    #[inline]
+    fn lookup_if(&self, accept: impl FnOnce(&V) -> bool) -> Option<ObjectRef<'a, V>> {
+        self.get_if(accept)
+    }
+
+    fn after_miss_if(
+        &self,
+        failures: u32,
+        accept: impl FnOnce(&V) -> bool,
+    ) -> Turn<'a, ObjectRef<'a, V>> {
         let hash = self.cache.hash(self.key);
         let is_same = |flight: &Flight| {
             let theirs = flight.full_key.as_ref().and_then(|key| key.downcast_ref::<K>());
             theirs.is_some_and(|theirs| theirs.borrow() == self.key)
         };
         let look_again = |flight: &Flight| {
-            let accept = ObjectCache::<K, V>::value_of(self.key);
-            self.raw()
-                .objects()
-                .find_object_in_order((&flight.generation, hash), accept)
-                .map(ObjectRef::new)
+            let value_of = ObjectCache::<K, V>::value_of(self.key);
+            let found =
+                self.raw().objects().find_object_in_order((&flight.generation, hash), value_of);
+            found.map(ObjectRef::new).filter(|value| flight.run(|| accept(value)))
         };
         let key = (self.raw(), &hash.to_le_bytes()[..], self.options);
         Turn::after_miss(key, failures, (Some(Box::new(self.owned_key())), is_same), look_again)
-    }
-
-    fn shared(outcome: Outcome) -> Option<ObjectRef<'a, V>> {
-        outcome?.downcast_ref::<Part<V>>().map(|value| ObjectRef::new(value.share()))
     }
 }
 

@@ -4,6 +4,7 @@ mod builder;
 mod copies;
 mod entry;
 mod handle;
+mod owned_entry;
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -15,6 +16,7 @@ use ahash::RandomState;
 pub use builder::ObjectCacheBuilder;
 pub use entry::ObjectEntry;
 pub use handle::{ObjectHandle, ObjectRef, Refused};
+pub use owned_entry::OwnedObjectEntry;
 
 use super::membership::{Core, cache_methods};
 use super::promotion;
@@ -204,15 +206,7 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        let current = || {
-            promotion::current(
-                &self.core.raw,
-                || self.find(key),
-                || self.promote(key),
-                || self.forget(key),
-            )
-        };
-        while let Some(old) = current().filter(|it| accept(&it.1)).map(|it| it.0) {
+        while let Some(old) = self.current(key, false).filter(|it| accept(&it.1)).map(|it| it.0) {
             if matches!(self.erase(key, Condition::on(&old), |_| ()), Ok(Some(_))) {
                 return true;
             }
@@ -287,14 +281,17 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     /// The way to all other operations on one key, and to groups, hints and times to live. The key is
     /// copied only to store or load a value, so a `&str` does for `String` and `Arc<str>` alike.
     #[inline(always)]
-    pub fn entry<'k, Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized>(
-        &self,
-        key: &'k Q,
-    ) -> ObjectEntry<'_, 'k, K, Q, V>
+    pub fn entry<'k, Q: Hash + Eq + ?Sized>(&self, key: &'k Q) -> ObjectEntry<'_, 'k, K, Q, V>
     where
         K: Borrow<Q>,
     {
         ObjectEntry::new(self, key)
+    }
+
+    /// Like [`entry`](Self::entry), to insert under a key that is moved into the cache and not copied.
+    #[inline]
+    pub fn owned_entry(&self, key: K) -> OwnedObjectEntry<'_, K, V> {
+        OwnedObjectEntry::new(self, key)
     }
 
     /// A handle that does not keep the pool alive.
@@ -344,6 +341,15 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         K: Borrow<Q>,
     {
         self.core.raw.objects().find_object(self.hash(key), Self::value_of(key))
+    }
+
+    /// What a conditional write has to judge, from either tier. A task reads no disk.
+    fn current<Q: Hash + Eq + ?Sized>(&self, key: &Q, is_task: bool) -> Option<(Found<'_>, Part<V>)>
+    where
+        K: Borrow<Q>,
+    {
+        let promote = || !is_task && self.promote(key);
+        promotion::current(&self.core.raw, || self.find(key), promote, || self.forget(key))
     }
 
     #[inline(always)]

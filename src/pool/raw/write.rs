@@ -45,7 +45,7 @@ impl Condition<'_> {
     pub(super) fn write(self) -> Write {
         match self {
             Self::Undisturbed(flight) if flight.promotion().is_some() => Write::Promotion,
-            Self::Undisturbed(_) => Write::Load,
+            Self::Undisturbed(flight) if !flight.is_reload.load(Ordering::Relaxed) => Write::Load,
             Self::OnDisk => Write::Promotion,
             _ => Write::Change,
         }
@@ -353,7 +353,10 @@ impl<'a> Writes<'a> {
     /// Returns whether it was of an overwrite, which the old value must not outlive.
     pub(super) fn count_refusal(self, condition: Condition<'_>) -> bool {
         self.events.refusals.fetch_add(1, Ordering::Relaxed);
-        matches!(condition, Condition::Always | Condition::Is(_))
+        match condition {
+            Condition::Undisturbed(flight) => flight.is_reload.load(Ordering::Relaxed),
+            _ => matches!(condition, Condition::Always | Condition::Is(_)),
+        }
     }
 
     /// Returns whether the condition held, and with `PIN` the entry either way.
@@ -416,7 +419,7 @@ impl<'a> Writes<'a> {
                 if !allowed(old.as_ref()) {
                     return Err(pending);
                 }
-                let overtaken = self.flights.detach_key(change.load_key);
+                let overtaken = self.flights.detach_key(change.load_key, change.write);
                 let (entry, replaced) =
                     (pending.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
                 let now = partition.clock.now();
@@ -499,7 +502,7 @@ impl<'a> Writes<'a> {
         let now = self.owner.partition.clock.now();
         let (old, overtaken) = change.key.write(|writer| {
             let old = Some(writer.current()).filter(|old| allowed(old.as_ref()))?;
-            let overtaken = self.flights.detach_key(change.load_key);
+            let overtaken = self.flights.detach_key(change.load_key, change.write);
             self.cache_meta
                 .lower()
                 .and_then(|it| it.note_write(change.load_key.bytes(), change.write, now));
