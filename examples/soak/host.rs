@@ -24,7 +24,7 @@ const LEAST_BUDGET: usize = 128 * MIB;
 const BUDGET_PER_SMALL_TENANT: usize = 384 << 10;
 
 pub struct Host {
-    pool: Pool,
+    pub pool: Pool,
     start: Instant,
     pub budget: usize,
     places: Vec<Mutex<Option<Arc<Engine>>>>,

@@ -11,6 +11,8 @@ mod engine;
 mod faults;
 mod host;
 mod resident;
+#[cfg(feature = "metrics")]
+mod scrapes;
 mod traffic;
 mod versions;
 
@@ -50,6 +52,10 @@ struct Options {
     /// Fixes each thread's choices, but not how the threads interleave.
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Where to serve the pool's statistics to Prometheus, such as 127.0.0.1:9100.
+    #[cfg(feature = "metrics")]
+    #[arg(long, value_name = "ADDRESS")]
+    metrics: Option<std::net::SocketAddr>,
 }
 
 /// A thread that repeats one step until it is told to stop.
@@ -95,11 +101,16 @@ impl Worker {
 }
 
 fn main() -> Result<()> {
-    let Options { seconds, threads, tenants, disk, seed } = Options::parse();
+    let options = Options::parse();
+    let Options { seconds, threads, tenants, disk, seed, .. } = options;
     faults::exit_on_real_panics();
     let folder = tempfile::tempdir()?;
     let disk = disk.map(|size| blockwash::Disk::new(folder.path(), size as usize * MIB));
     let host = Arc::new(Host::new(tenants as usize, disk)?);
+    #[cfg(feature = "metrics")]
+    if let Some(address) = options.metrics {
+        scrapes::serve(host.pool.clone(), address)?;
+    }
     let gate = Arc::new(Barrier::new(threads as usize + 3));
     let seed = |thread: u64| seed.rotate_left(32) ^ thread;
     let mut workers = vec![Worker::start(&host, &gate, seed(0), Host::administer)];
