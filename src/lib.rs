@@ -157,5 +157,6 @@ pages! {
     Migrating: "../docs/migrating.md",
     Objects: "../docs/objects.md",
     Query: "../docs/query.md",
+    #[cfg(feature = "disk")]
     Tutorial: "../docs/tutorial.md",
 }
