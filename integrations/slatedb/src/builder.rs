@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use blockwash::{Error, Tenant};
-use slatedb::db_cache::{DbCache, SplitCache};
+use slatedb::db_cache::DbCache;
 
+use crate::cache::TenantCache;
 use crate::entries::Entries;
 
 /// An index or a filter counts as so many blocks: nearly every read of its table needs it.
@@ -53,18 +54,32 @@ pub struct DbCacheBuilder<'a> {
     tenant: &'a Tenant,
     name: String,
     priority: u32,
+    wants_disk: bool,
 }
 
 impl<'a> DbCacheBuilder<'a> {
     /// Starts with the defaults.
     pub fn new(tenant: &'a Tenant, name: &str) -> Self {
-        Self { tenant, name: name.to_owned(), priority: 1 }
+        Self { tenant, name: name.to_owned(), priority: 1, wants_disk: false }
     }
 
     /// The [priority](blockwash::CacheBuilder::priority) of its blocks, beside the tenant's other
     /// caches. The default is 1. Indexes and filters have ten times as much.
     pub fn priority(mut self, priority: u32) -> Self {
         self.priority = priority;
+        self
+    }
+
+    /// Keeps what memory evicts on the pool's [disk](blockwash::Disk), under the tenant's quota
+    /// there. In a pool without a disk it does nothing.
+    ///
+    /// After a restart or a crash, a database finds its entries by the tenant's name, this cache's
+    /// name and its own id. [`DbCache::flush_scope`] moves one id's entries from memory to disk,
+    /// and [`DbCache::flush_to_disk`] and [`DbCache::close`] move all.
+    ///
+    /// Blocks are written as they are cached: decoded, and so not encrypted.
+    pub fn on_disk(mut self) -> Self {
+        self.wants_disk = true;
         self
     }
 
@@ -77,13 +92,15 @@ impl<'a> DbCacheBuilder<'a> {
     pub fn create(self) -> Result<Arc<dyn DbCache>, Error> {
         let entries = |kind, weight: u32, overhead| {
             let (name, priority) = (&self.name, self.priority.saturating_mul(weight));
-            let entries = Entries::new(self.tenant, &format!("{name}.{kind}"), priority, overhead)?;
-            Ok::<_, Error>(Some(Arc::new(entries) as Arc<dyn DbCache>))
+            Entries::new(
+                self.tenant,
+                &format!("{name}.{kind}"),
+                (priority, overhead),
+                self.wants_disk,
+            )
         };
-        // `DbCache::insert` is not told an entry's kind, and only SlateDB's own code can see it.
-        let split = SplitCache::new()
-            .with_block_cache(entries("blocks", 1, BLOCK_OVERHEAD)?)
-            .with_meta_cache(entries("metadata", METADATA_WEIGHT, METADATA_OVERHEAD)?);
-        Ok(Arc::new(split.build()))
+        let blocks = entries("blocks", 1, BLOCK_OVERHEAD)?;
+        let metadata = entries("metadata", METADATA_WEIGHT, METADATA_OVERHEAD)?;
+        Ok(Arc::new(TenantCache::new(blocks, metadata)))
     }
 }

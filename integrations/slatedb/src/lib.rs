@@ -26,6 +26,7 @@
 #![forbid(unsafe_code)]
 
 mod builder;
+mod cache;
 mod entries;
 
 pub use builder::{DbCacheBuilder, db_cache};

@@ -9,6 +9,7 @@
 //! a cache of its store.
 
 mod delayed;
+mod hybrid;
 mod policy;
 mod setup;
 mod tables;
@@ -17,7 +18,7 @@ mod workload;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum, value_parser};
 
 use crate::setup::Setup;
@@ -28,12 +29,21 @@ struct Args {
     /// Cache memory for all three databases, in MiB.
     #[arg(long, default_value_t = 32, value_parser = value_parser!(u64).range(8..=1 << 20))]
     memory: u64,
+    /// The disk of the setups that have one, in MiB [default: eight times the memory].
+    #[arg(long, value_parser = value_parser!(u64).range(16..=1 << 24))]
+    disk: Option<u64>,
     /// Rows of 1,000 bytes in each of the two busy databases.
     #[arg(long, default_value_t = 128_000, value_parser = value_parser!(u64).range(1000..1 << 31))]
     rows: u64,
-    /// Point reads to measure. As many again warm the caches first.
+    /// Point reads to measure.
     #[arg(long, default_value_t = 80_000, value_parser = value_parser!(u64).range(1000..1 << 40))]
     reads: u64,
+    /// Point reads that warm the caches first [default: as many as are measured].
+    #[arg(long, value_parser = value_parser!(u64).range(..1 << 40))]
+    warm_up: Option<u64>,
+    /// Close the databases and their caches after the warm-up, and open them again.
+    #[arg(long)]
+    restart: bool,
     /// The delay added to each read request to the store, in milliseconds.
     #[arg(long, default_value_t = 2)]
     delay: u64,
@@ -75,8 +85,10 @@ async fn main() -> Result<()> {
         "{memory} MiB of cache, {rows} rows of 1 kB in each busy database, {reads} point reads"
     );
     println!("local files, with {delay} ms added to each read request\n");
-    println!("{:18}{:^40}{:^10}", "", "point reader", "scanner");
-    print_row("setup", ["requests", "MiB read", "p50 µs", "p99 µs", "requests", "peak MiB"]);
+    println!("{:18}{:^48}{:^12}", "", "point reader", "scanner");
+    let headings =
+        ["requests", "MiB read", "p50 µs", "p99 µs", "requests", "peak MiB", "MiB written"];
+    print_row("setup", headings);
 
     let setups = if args.setups.is_empty() { Setup::value_variants() } else { &args.setups };
     for setup in setups {
@@ -90,8 +102,16 @@ async fn main() -> Result<()> {
 }
 
 async fn measure(args: &Args, setup: Setup, directory: &Path) -> Result<()> {
-    let databases = setup.open(args, directory).await?;
-    let outcome = workload::run(args, &databases, setup != Setup::NoCache).await?;
+    let disk = tempfile::tempdir()?;
+    let mut node = setup.open(args, directory, disk.path()).await?;
+    let warm_up = if setup == Setup::NoCache { 0 } else { args.warm_up.unwrap_or(args.reads) };
+    workload::warm_up(&Args { reads: warm_up, ..args.clone() }, &node.databases).await?;
+    if args.restart {
+        node.close().await?;
+        node = setup.open(args, directory, disk.path()).await?;
+    }
+    let outcome = workload::measure(args, &node.databases).await?;
+    let show = |figure: Option<u64>| figure.map_or("unknown".to_owned(), |it| it.to_string());
     let micros =
         |quantile| format!("{:.0}", outcome.nanos.value_at_quantile(quantile) as f64 / 1e3);
     let columns = [
@@ -100,25 +120,23 @@ async fn measure(args: &Args, setup: Setup, directory: &Path) -> Result<()> {
         micros(0.5),
         micros(0.99),
         outcome.scans.requests.to_string(),
-        peak_resident_kib().map_or("unknown".to_owned(), |kib| (kib >> 10).to_string()),
+        show(process_figure("status", "VmHWM:").map(|kib| kib >> 10)),
+        show(process_figure("io", "write_bytes:").map(|bytes| bytes >> 20)),
     ];
     print_row(&setup.to_string(), columns.each_ref().map(String::as_str));
-    for database in databases {
-        if let Some(tenant) = database.tenant.filter(|_| args.stats) {
-            println!("{:?}", tenant.stats());
-        }
-        database.db.close().await.context("closing a database")?;
+    for tenant in node.databases.iter().filter_map(|it| it.tenant.as_ref()).filter(|_| args.stats) {
+        println!("{:?}", tenant.stats());
     }
-    Ok(())
+    node.close().await
 }
 
-fn print_row(name: &str, columns: [&str; 6]) {
-    println!("{name:18}{}", columns.map(|column| format!("{column:>10}")).concat());
+fn print_row(name: &str, columns: [&str; 7]) {
+    println!("{name:18}{}", columns.map(|column| format!("{column:>12}")).concat());
 }
 
-/// Only Linux has this file.
-fn peak_resident_kib() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+/// Only Linux has these files.
+fn process_figure(file: &str, label: &str) -> Option<u64> {
+    let text = std::fs::read_to_string(Path::new("/proc/self").join(file)).ok()?;
+    let field = text.lines().find_map(|line| line.strip_prefix(label))?;
     field.trim_end_matches("kB").trim().parse().ok()
 }

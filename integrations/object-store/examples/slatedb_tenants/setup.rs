@@ -5,9 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use blockwash::{Pool, Quota, Tenant};
+use anyhow::{Context, Result};
+use blockwash::{Disk, Pool, Quota, Tenant};
 use blockwash_object_store::{Access, CachingStore};
+use blockwash_slatedb::DbCacheBuilder;
 use clap::ValueEnum;
 use object_store::ObjectStore;
 use slatedb::Db;
@@ -15,7 +16,7 @@ use slatedb::db_cache::foyer::{FoyerCache, FoyerCacheOptions};
 use slatedb::db_cache::{DbCache, SplitCache};
 
 use crate::delayed::Delayed;
-use crate::{Args, policy, tables};
+use crate::{Args, hybrid, policy, tables};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Setup {
@@ -31,6 +32,17 @@ pub enum Setup {
     BlockwashIndex,
     /// The databases are tenants of one pool, which is their SlateDB cache. No store is cached.
     BlockwashSlatedb,
+    /// The databases share SlateDB's hybrid cache, which has a disk.
+    SlatedbHybrid,
+    /// As `blockwash-slatedb`, with a disk of the same size.
+    BlockwashDisk,
+}
+
+/// The databases, in the order of [`tables::NAMES`], and what they share.
+pub struct Node {
+    pub databases: [Database; 3],
+    pool: Option<Pool>,
+    shared: Option<Arc<dyn DbCache>>,
 }
 
 pub struct Database {
@@ -40,13 +52,18 @@ pub struct Database {
 }
 
 impl Setup {
-    /// The databases, in the order of [`tables::NAMES`].
-    pub async fn open(self, args: &Args, directory: &Path) -> Result<Vec<Database>> {
+    /// The databases are in `directory`, and a cache may have `folder` for its disk.
+    pub async fn open(self, args: &Args, directory: &Path, folder: &Path) -> Result<Node> {
         let memory = args.memory << 20;
+        let disk = args.disk.map_or(8 * memory, |mebibytes| mebibytes << 20) as usize;
         let (pool, shared) = match self {
             Self::NoCache | Self::SlatedbSplit => (None, None),
             Self::SlatedbShared => (None, Some(slatedb_cache(memory))),
             Self::Blockwash | Self::BlockwashSlatedb => (Some(Pool::new(memory as usize)?), None),
+            Self::SlatedbHybrid => (None, Some(hybrid::open(folder, memory as usize, disk).await?)),
+            Self::BlockwashDisk => {
+                (Some(Pool::builder(memory as usize).disk(Disk::new(folder, disk)).build()?), None)
+            }
             Self::BlockwashIndex => {
                 let indexes = SplitCache::new().with_meta_cache(Some(slatedb_cache(memory / 16)));
                 let pool = Pool::new((memory - memory / 16) as usize)?;
@@ -63,6 +80,10 @@ impl Setup {
                 (Self::BlockwashSlatedb, Some(tenant)) => {
                     (remote.clone(), Some(blockwash_slatedb::db_cache(tenant, "slatedb")?))
                 }
+                (Self::BlockwashDisk, Some(tenant)) => {
+                    let cache = DbCacheBuilder::new(tenant, "slatedb").on_disk().create()?;
+                    (remote.clone(), Some(cache))
+                }
                 (_, Some(tenant)) => (Arc::new(caching_store(args, tenant, remote.clone())?), None),
                 (Self::SlatedbSplit, None) => (remote.clone(), Some(slatedb_cache(memory / 3))),
                 (_, None) => (remote.clone(), None),
@@ -74,7 +95,21 @@ impl Setup {
             };
             databases.push(Database { db: builder.build().await?, remote, tenant });
         }
-        Ok(databases)
+        let databases = databases.try_into().ok().context("there should be three databases")?;
+        Ok(Node { databases, pool, shared })
+    }
+}
+
+impl Node {
+    /// The pool is closed while its caches are still there, so that it writes what they have in memory.
+    pub async fn close(self) -> Result<()> {
+        for database in &self.databases {
+            database.db.close().await.context("closing a database")?;
+        }
+        if let Some(shared) = self.shared {
+            shared.close().await?;
+        }
+        Ok(self.pool.map_or(Ok(()), |pool| pool.close(Duration::from_secs(60)))?)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use hdrhistogram::Histogram;
@@ -36,14 +36,14 @@ pub struct Outcome {
     pub nanos: Histogram<u64>,
 }
 
-pub async fn run(args: &Args, databases: &[Database], warm_up: bool) -> Result<Outcome> {
-    let [points, scans, idle] = databases else { bail!("there should be three databases") };
+pub async fn warm_up(args: &Args, [points, scans, idle]: &[Database; 3]) -> Result<()> {
     // It was busy once, and has that in the cache.
     let rows = stream::iter(0..IDLE_ROWS).map(Ok);
     rows.try_for_each_concurrent(CLIENTS as usize, |row| read(&idle.db, row)).await?;
-    if warm_up {
-        phase(args, points, scans, 0).await?;
-    }
+    phase(args, points, scans, 0).await.map(drop)
+}
+
+pub async fn measure(args: &Args, [points, scans, _]: &[Database; 3]) -> Result<Outcome> {
     phase(args, points, scans, 1).await
 }
 

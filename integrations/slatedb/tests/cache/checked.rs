@@ -35,7 +35,8 @@ pub async fn run(seed: u64, builder: impl Fn() -> Builder) {
     checked.db.close().await.unwrap();
 }
 
-async fn open(builder: Builder) -> Db {
+/// It compacts at once, and gives small tables filters.
+pub async fn open(builder: Builder) -> Db {
     let often = Duration::from_millis(20);
     let worker = CompactionWorkerOptions { compactions_poll_interval: often, ..Default::default() };
     let compactor = CompactorOptions {

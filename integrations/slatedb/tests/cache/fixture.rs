@@ -1,8 +1,11 @@
 //! A small database with one table.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use blockwash::{CacheStats, Pool, Quota, Tenant};
+use blockwash::{CacheStats, Disk, Pool, Quota, Tenant};
+use blockwash_slatedb::DbCacheBuilder;
 use slatedb::db_cache::DbCache;
 use slatedb::object_store::memory::InMemory;
 use slatedb::{Db, DbBuilder, WriteBatch};
@@ -12,6 +15,17 @@ pub const ROWS: u32 = 2000;
 
 pub fn tenant() -> Tenant {
     Pool::new(64 << 20).unwrap().add_tenant("t", Quota::new(0, 64 << 20)).unwrap()
+}
+
+/// The only one of the smallest pool, with a disk in `folder`.
+pub fn tenant_with_disk(folder: &Path) -> Tenant {
+    let disk = Disk::new(folder, 64 << 20).read_timeout(Duration::from_secs(600));
+    let pool = Pool::builder(Pool::MIN_BUDGET).disk(disk).build().unwrap();
+    pool.add_tenant("t", Quota::new(0, Quota::NO_MAX)).unwrap()
+}
+
+pub fn on_disk(tenant: &Tenant, name: &str) -> Arc<dyn DbCache> {
+    DbCacheBuilder::new(tenant, name).on_disk().create().unwrap()
 }
 
 pub fn stats(tenant: &Tenant, name: &str) -> CacheStats {

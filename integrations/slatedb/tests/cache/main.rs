@@ -3,5 +3,7 @@
 mod checked;
 mod fixture;
 
+mod crash;
 mod databases;
+mod disk;
 mod loads;
