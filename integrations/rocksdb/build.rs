@@ -21,6 +21,6 @@ fn main() {
         .flag("-fno-rtti")
         .flags(["-Wall", "-Wextra", "-Werror", "-isystem"])
         .flag(include)
-        .files(["cpp/memtables.cc", "cpp/tenant_cache.cc"])
+        .files(["cpp/memtables.cc", "cpp/objects.cc", "cpp/options.cc", "cpp/tenant_cache.cc"])
         .compile("blockwash_rocksdb");
 }

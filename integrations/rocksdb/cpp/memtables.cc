@@ -6,15 +6,25 @@
 #include <mutex>
 #include <unordered_map>
 #include <utility>
+#include <vector>
+
+#include "flush_watcher.h"
+#include "tenant_cache.h"
 
 namespace blockwash {
 namespace {
 
 using rocksdb::WriteBufferManager;
 
+struct Charging {
+  const Store* store;
+  Stall stall;
+  std::shared_ptr<FlushWatcher> watcher;
+};
+
 struct Managers {
   std::mutex mutex;
-  std::unordered_map<const WriteBufferManager*, const Store*> stores;
+  std::unordered_map<const WriteBufferManager*, Charging> charging;
 };
 
 // A manager that is listed for as long as it lives. It shares the list, which has to be there even
@@ -22,11 +32,8 @@ struct Managers {
 class ListedManager {
  public:
   ListedManager(std::shared_ptr<Managers> list, size_t limit, std::shared_ptr<rocksdb::Cache> cache,
-                const Store* store)
-      : list_(std::move(list)), manager_(limit, std::move(cache)) {
-    const std::lock_guard<std::mutex> lock(list_->mutex);
-    list_->stores.emplace(&manager_, store);
-  }
+                Stall stall)
+      : list_(std::move(list)), manager_(limit, std::move(cache), stall == Stall::kAlways) {}
 
   ListedManager(const ListedManager&) = delete;
   ListedManager(ListedManager&&) = delete;
@@ -35,7 +42,12 @@ class ListedManager {
 
   ~ListedManager() {
     const std::lock_guard<std::mutex> lock(list_->mutex);
-    list_->stores.erase(&manager_);
+    list_->charging.erase(&manager_);
+  }
+
+  void Describe(const Charging& charging) {
+    const std::lock_guard<std::mutex> lock(list_->mutex);
+    list_->charging.emplace(&manager_, charging);
   }
 
   WriteBufferManager* manager() { return &manager_; }
@@ -50,20 +62,36 @@ const std::shared_ptr<Managers>& List() {
   return list;
 }
 
-}  // namespace
-
-std::shared_ptr<WriteBufferManager> NewChargingManager(size_t limit,
-                                                       std::shared_ptr<rocksdb::Cache> cache,
-                                                       const Store* store) {
-  const auto listed = std::make_shared<ListedManager>(List(), limit, std::move(cache), store);
-  return {listed, listed->manager()};
-}
-
-const Store* ChargedStore(const WriteBufferManager* manager) {
+// All is null if there is no manager, or if it is the user's own.
+Charging ChargingOf(const rocksdb::DBOptions& options) {
   Managers& list = *List();
   const std::lock_guard<std::mutex> lock(list.mutex);
-  const auto found = list.stores.find(manager);
-  return found == list.stores.end() ? nullptr : found->second;
+  const auto found = list.charging.find(options.write_buffer_manager.get());
+  return found == list.charging.end() ? Charging{} : found->second;
+}
+
+}  // namespace
+
+void ChargeMemtables(rocksdb::DBOptions& options, const std::shared_ptr<rocksdb::Cache>& cache,
+                     size_t limit, Stall stall) {
+  std::erase(options.listeners, ChargingOf(options).watcher);
+
+  const auto listed = std::make_shared<ListedManager>(List(), limit, cache, stall);
+  options.write_buffer_manager = {listed, listed->manager()};
+  std::shared_ptr<FlushWatcher> watcher;
+  if (stall == Stall::kWhileFlushing) {
+    watcher = std::make_shared<FlushWatcher>(options.write_buffer_manager);
+    options.listeners.push_back(watcher);
+  }
+  listed->Describe({StoreOf(cache.get()), stall, watcher});
+}
+
+void FollowTenant(rocksdb::DBOptions& options, const std::shared_ptr<rocksdb::Cache>& cache) {
+  // Within one tenant, clones of the options go on sharing their limit.
+  const Charging old = ChargingOf(options);
+  if (old.store != nullptr && !blockwash_rocksdb_same_tenant(old.store, StoreOf(cache.get()))) {
+    ChargeMemtables(options, cache, options.write_buffer_manager->buffer_size(), old.stall);
+  }
 }
 
 }  // namespace blockwash

@@ -6,15 +6,15 @@
 #include <memory>
 
 #include "bridge.h"
-#include "rocksdb/write_buffer_manager.h"
+#include "rocksdb/options.h"
 
 namespace blockwash {
 
-// A manager that charges `cache`, of which `store` is Rust's half. It keeps both alive.
-std::shared_ptr<rocksdb::WriteBufferManager> NewChargingManager(
-    size_t limit, std::shared_ptr<rocksdb::Cache> cache, const Store* store);
+// Gives the options a new manager, which charges that tenant's cache and keeps it alive.
+void ChargeMemtables(rocksdb::DBOptions& options, const std::shared_ptr<rocksdb::Cache>& cache,
+                     size_t limit, Stall stall);
 
-// The store that `manager` charges. Null if there is no manager, or if it is the user's own.
-const Store* ChargedStore(const rocksdb::WriteBufferManager* manager);
+// If they charge another tenant than this cache's, they get a manager of the same kind for it.
+void FollowTenant(rocksdb::DBOptions& options, const std::shared_ptr<rocksdb::Cache>& cache);
 
 }  // namespace blockwash

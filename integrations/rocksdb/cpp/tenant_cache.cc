@@ -1,4 +1,6 @@
-// A rocksdb::Cache that passes each call on to Rust, and the calls that put one in `Options`.
+// A rocksdb::Cache that passes each call on to Rust.
+
+#include "tenant_cache.h"
 
 #include <atomic>
 #include <cstdint>
@@ -7,12 +9,6 @@
 #include <memory>
 #include <string>
 #include <string_view>
-#include <utility>
-
-#include "bridge.h"
-#include "c_options.h"
-#include "memtables.h"
-#include "rocksdb/version.h"
 
 namespace blockwash {
 namespace {
@@ -67,9 +63,11 @@ class TenantCache final : public rocksdb::Cache {
                                         HasStrictCapacityLimit() ? if_strict : IfFull::kKeep);
   }
 
-  Handle* Lookup(const Slice& key, const Helper* /*helper*/, CreateContext* /*context*/,
-                 Priority priority, rocksdb::Statistics* /*stats*/) override {
-    return blockwash_rocksdb_lookup(store_.get(), key.data(), key.size(), TierOf(priority));
+  Handle* Lookup(const Slice& key, const Helper* helper, CreateContext* context, Priority priority,
+                 rocksdb::Statistics* /*stats*/) override {
+    const bool can_make = helper != nullptr && helper->IsSecondaryCacheCompatible();
+    return blockwash_rocksdb_lookup(store_.get(), key.data(), key.size(), TierOf(priority),
+                                    can_make ? helper : nullptr, context);
   }
 
   bool Ref(Handle* handle) override {
@@ -86,7 +84,7 @@ class TenantCache final : public rocksdb::Cache {
     blockwash_rocksdb_erase(store_.get(), key.data(), key.size());
   }
 
-  void EraseUnRefEntries() override { blockwash_rocksdb_clear(store_.get()); }
+  void EraseUnRefEntries() override { blockwash_rocksdb_erase_unheld(store_.get()); }
 
   uint64_t NewId() override {
     static std::atomic<uint64_t> next{1};
@@ -154,7 +152,10 @@ class TenantCache final : public rocksdb::Cache {
 
  private:
   static Tier TierOf(Priority priority) {
-    return priority == Priority::HIGH ? Tier::kMetadata : Tier::kData;
+    if (priority == Priority::LOW) {
+      return Tier::kData;
+    }
+    return priority == Priority::HIGH ? Tier::kMetadata : Tier::kBlobs;
   }
 
   static void Apply(const Callback& callback, const Parts& item) {
@@ -165,63 +166,17 @@ class TenantCache final : public rocksdb::Cache {
   std::atomic<bool> strict_{false};
 };
 
-// The C API lets the `rocksdb` crate run on a neighbouring release, but classes change with each.
-bool LibraryMatchesHeaders() {
-  return rocksdb::GetRocksVersionAsString(/*with_patch=*/false) ==
-         std::to_string(ROCKSDB_MAJOR) + "." + std::to_string(ROCKSDB_MINOR);
-}
-
 }  // namespace
 
-Verdict blockwash_rocksdb_check(const rocksdb_options_t* options) noexcept {
-  if (!LibraryMatchesHeaders()) {
-    return Verdict::kOtherVersion;
-  }
-  const auto* table = TableOptions(*options);
-  if (table == nullptr) {
-    return Verdict::kNotBlockBased;
-  }
-  return table->no_block_cache ? Verdict::kCacheDisabled : Verdict::kOk;
+std::shared_ptr<rocksdb::Cache> NewTenantCache(Store* store) {
+  return std::make_shared<TenantCache>(store);
 }
 
-void blockwash_rocksdb_attach(rocksdb_options_t* options, Store* store) noexcept {
-  // Copies of the options and open databases share the old factory, so it must not change.
-  rocksdb::BlockBasedTableOptions table = *TableOptions(*options);
-  table.block_cache = std::make_shared<TenantCache>(store);
-  options->rep.table_factory.reset(rocksdb::NewBlockBasedTableFactory(table));
-
-  // Blocks of compacted files would otherwise stay until their silence has been noticed.
-  constexpr uint32_t kUncacheAggressiveness = 300;
-  if (options->rep.uncache_aggressiveness == 0) {
-    options->rep.uncache_aggressiveness = kUncacheAggressiveness;
-  }
-
-  // Memtables follow the options to another tenant. Within one, clones go on sharing their limit.
-  auto& manager = options->rep.write_buffer_manager;
-  const Store* charged = ChargedStore(manager.get());
-  if (charged != nullptr && !blockwash_rocksdb_same_tenant(charged, store)) {
-    manager = NewChargingManager(manager->buffer_size(), table.block_cache, store);
-  }
-}
-
-Verdict blockwash_rocksdb_charge_memtables(rocksdb_options_t* options, size_t limit) noexcept {
-  if (const Verdict verdict = blockwash_rocksdb_check(options); verdict != Verdict::kOk) {
-    return verdict;
-  }
-  const std::shared_ptr<rocksdb::Cache>& cache = TableOptions(*options)->block_cache;
+const Store* StoreOf(const rocksdb::Cache* cache) {
   if (cache == nullptr || std::string_view(cache->Name()) != TenantCache::kName) {
-    return Verdict::kNoTenantCache;
+    return nullptr;
   }
-  const Store* store = static_cast<const TenantCache&>(*cache).store();
-  options->rep.write_buffer_manager = NewChargingManager(limit, cache, store);
-  return Verdict::kOk;
-}
-
-void blockwash_rocksdb_delete(void* object, const Helper* helper) noexcept {
-  if (helper->del_cb != nullptr) {
-    // A TenantCache has no allocator, so its objects came from the ordinary heap.
-    helper->del_cb(object, /*allocator=*/nullptr);
-  }
+  return static_cast<const TenantCache*>(cache)->store();
 }
 
 }  // namespace blockwash

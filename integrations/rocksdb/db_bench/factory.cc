@@ -1,4 +1,4 @@
-// Lets db_bench take --cache_uri=blockwash://BYTES.
+// Lets db_bench take --cache_uri=blockwash://BYTES, or blockwash://BYTES@FOLDER for a disk too.
 
 #include <cstddef>
 #include <memory>
@@ -10,7 +10,7 @@
 #include "rocksdb/db_bench_tool.h"
 #include "rocksdb/utilities/object_registry.h"
 
-extern "C" const rocksdb_options_t* db_bench_options(size_t budget) noexcept;
+extern "C" const rocksdb_options_t* db_bench_options(size_t budget, const char* folder) noexcept;
 
 namespace {
 
@@ -26,7 +26,10 @@ class Forwarder final : public rocksdb::CacheWrapper {
 
 rocksdb::Cache* NewCache(const std::string& uri, std::unique_ptr<rocksdb::Cache>* owner,
                          std::string* error) {
-  const rocksdb_options_t* options = db_bench_options(std::stoull(uri.substr(kScheme.size())));
+  const size_t mark = uri.find('@');
+  const std::string folder = mark == std::string::npos ? "" : uri.substr(mark + 1);
+  const rocksdb_options_t* options =
+      db_bench_options(std::stoull(uri.substr(kScheme.size())), folder.c_str());
   if (options == nullptr) {
     *error = "Could not make the cache " + uri;
     return nullptr;
@@ -39,7 +42,8 @@ rocksdb::Cache* NewCache(const std::string& uri, std::unique_ptr<rocksdb::Cache>
 
 int main(int argc, char** argv) {
   using rocksdb::ObjectLibrary;
-  ObjectLibrary::Default()->AddFactory<rocksdb::Cache>(
-      ObjectLibrary::PatternEntry("blockwash", /*optional=*/false).AddNumber("://"), NewCache);
+  auto pattern = ObjectLibrary::PatternEntry("blockwash", /*optional=*/false).AddNumber("://");
+  ObjectLibrary::Default()->AddFactory<rocksdb::Cache>(pattern, NewCache);
+  ObjectLibrary::Default()->AddFactory<rocksdb::Cache>(pattern.AddSeparator("@"), NewCache);
   return rocksdb::db_bench_tool(argc, argv);
 }

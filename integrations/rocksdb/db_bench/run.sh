@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Builds RocksDB's db_bench with this crate's cache, and prints the README's tables.
 #
-# usage: db_bench/run.sh [all | build | mixgraph | readwhilewriting | readrandom] [ROUNDS]
+# usage: db_bench/run.sh [all | build | mixgraph | disk | readwhilewriting | readrandom] [ROUNDS]
 #
 # Needs Linux, jq, and ROCKSDB_LIB_DIR set to the lib folder of a prebuilt RocksDB that has gflags
 # beside it, as conda-forge's has. Binaries, databases and logs go to the target folder: 1 GB.
@@ -11,9 +11,9 @@ cd "$(dirname "$0")/.."
 
 part=${1-all}
 rounds=${2-3}
-[[ $# -le 2 && $part =~ ^(all|build|mixgraph|readwhilewriting|readrandom)$ &&
+[[ $# -le 2 && $part =~ ^(all|build|mixgraph|disk|readwhilewriting|readrandom)$ &&
     $rounds =~ ^[1-9][0-9]*$ ]] ||
-    { echo "usage: $0 [all | build | mixgraph | readwhilewriting | readrandom] [ROUNDS]" >&2; exit 2; }
+    { echo "usage: $0 [all | build | mixgraph | disk | readwhilewriting | readrandom] [ROUNDS]" >&2; exit 2; }
 lib=${ROCKSDB_LIB_DIR:?set it to the folder that has librocksdb.so}
 export LD_LIBRARY_PATH=$lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 metadata=$(cargo metadata --locked --format-version 1)
@@ -32,6 +32,10 @@ mixgraph=(--benchmarks=mixgraph --reads=2000000 --key_dist_a=0.002312 --key_dist
 # The writer goes by the clock, so only runs of one length see the same flushes and compactions.
 readwhilewriting=(--benchmarks=readwhilewriting --duration=4 --benchmark_write_rate_limit=2097152)
 caches=(blockwash lru_cache hyper_clock_cache)
+# Compactions miss too, as often as they happen to run. Only the reads' misses add a block.
+# shellcheck disable=SC2016
+misses='$4 == "micros/op" { operations = $9 }
+    $1 == "rocksdb.block.cache.add" { print 1000 * $4 / operations }'
 
 build() {
     local sys source name objects=()
@@ -70,6 +74,7 @@ fill() {
 run() {
     local cache=--cache_type=$2
     [[ $2 == blockwash ]] && cache=--cache_uri=blockwash://$3
+    [[ $2 == blockwash_disk ]] && cache=--cache_uri=blockwash://$3@$db/cache
     rm -rf "$db"
     mkdir "$db"
     # Tables never change, so links will do.
@@ -89,29 +94,36 @@ row() {
             figures+=("$(awk "$3" "$log" | grep -E '^[0-9.]+$')")
         done
     done
-    printf '%s\n' "${figures[@]}" | jq -rs --arg name "$1" '
+    printf '%s\n' "${figures[@]}" | jq -rs --arg name "$1" --argjson n "${#caches[@]}" '
         def median: sort | (.[(length - 1) / 2 | floor] + .[length / 2 | floor]) / 2;
         def digits: . * 1000 | round / 1000;
         def spread: "\(median | digits) (\(min | digits) to \(max | digits))";
-        [range(0; length; 3) as $i | .[$i:$i + 3]]
-        | [$name, (transpose[] | median | round), ((1, 2) as $peer | map(.[0] / .[$peer]) | spread)]
+        [range(0; length; $n) as $i | .[$i:$i + $n]]
+        | [$name, (transpose[] | median | round), (range(1; $n) as $peer | map(.[0] / .[$peer]) | spread)]
         | "| \(join(" | ")) |"'
 }
 
 # Prints the table of the workload $1, whose arguments follow.
 misses() {
     local percent counted
-    # Compactions miss too, as often as they happen to run. Only the reads' misses add a block.
-    # shellcheck disable=SC2016
-    local figure='$4 == "micros/op" { operations = $9 }
-        $1 == "rocksdb.block.cache.add" { print 1000 * $4 / operations }'
     echo "| misses in 1,000 operations | cache | blockwash | LRUCache | HyperClockCache | to LRU | to HyperClock |"
     echo "|---|--:|--:|--:|--:|--:|--:|"
     for percent in 5 30; do
-        counted=($((data * percent / 100)) "$figure" --statistics=1 "${@:2}")
+        counted=($((data * percent / 100)) "$misses" --statistics=1 "${@:2}")
         row "$1 | $percent%" "${counted[@]}"
         row "$1, filters | $percent%" "${counted[@]}" "${filters[@]}"
     done
+    echo
+}
+
+# The data is twenty times the memory, and the disk eight times.
+disk() {
+    local caches=(blockwash_disk blockwash)
+    local counted=($((data / 20)) "$misses" --statistics=1 "${mixgraph[@]}")
+    echo "| blocks read from tables in 1,000 operations | with a disk | without | ratio |"
+    echo "|---|--:|--:|--:|"
+    row "mixgraph" "${counted[@]}"
+    row "mixgraph, filters" "${counted[@]}" "${filters[@]}"
     echo
 }
 
@@ -128,6 +140,7 @@ build
 fill
 data=$(du -cb "$out"/filled/*.sst | tail -1 | cut -f1)
 if [[ $part =~ all|mixgraph ]]; then misses mixgraph "${mixgraph[@]}"; fi
+if [[ $part =~ all|disk ]]; then disk; fi
 if [[ $part =~ all|readwhilewriting ]]; then misses readwhilewriting "${readwhilewriting[@]}"; fi
 if [[ $part =~ all|readrandom ]]; then rate; fi
 rm -rf "$db"

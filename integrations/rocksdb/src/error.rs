@@ -1,6 +1,6 @@
 //! What can go wrong.
 
-/// Why options could not be tied to a tenant. They are unchanged.
+/// Why options could not be tied to a tenant, or used to open a database. They are unchanged.
 ///
 /// ```
 /// use blockwash_rocksdb::{Error, OptionsExt};
@@ -11,7 +11,7 @@
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The tenant has been removed, or has no room for a cache's bookkeeping.
+    /// The tenant has been removed, has no room for a cache's bookkeeping, or has a cache of that name.
     #[error("could not add a cache to the tenant")]
     Pool(#[from] blockwash::Error),
 
@@ -23,11 +23,15 @@ pub enum Error {
     #[error("the table options disable the block cache")]
     CacheDisabled,
 
-    /// Memtables are charged through a tenant's cache, and the options have none.
+    /// The call needs a tenant's cache, and the options have none.
     #[error("the options have no tenant's cache: call `set_tenant_cache` first")]
     NoTenantCache,
 
     /// The RocksDB library is of another release than the headers that this crate was built with.
     #[error("the RocksDB library does not match the headers: check ROCKSDB_LIB_DIR")]
     OtherVersion,
+
+    /// RocksDB has refused to open the database.
+    #[error("could not open the database")]
+    Open(#[source] rocksdb::Error),
 }

@@ -1,18 +1,40 @@
 //! What a `Cache::Handle*` points to.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use blockwash::ObjectHandle;
-use smallvec::SmallVec;
 
 use crate::ffi::{Object, Tier};
+use crate::key::Key;
 use crate::ledger::Claim;
-
-/// The keys of RocksDB's blocks are 16 bytes, though its interface allows any.
-pub type Key = SmallVec<[u8; 16]>;
 
 /// An object of RocksDB's. Each byte here is paid for with every cached block.
 pub struct Item {
     pub object: Object,
-    pub charge: usize,
+    /// Its top bit is [`Self::DEPARTED`].
+    charge: AtomicUsize,
+}
+
+impl Item {
+    const DEPARTED: usize = 1 << (usize::BITS - 1);
+
+    pub fn new(object: Object, charge: usize) -> Self {
+        Self { object, charge: charge.min(Self::DEPARTED - 1).into() }
+    }
+
+    pub fn charge(&self) -> usize {
+        self.charge.load(Relaxed) & !Self::DEPARTED
+    }
+
+    /// Whether it is among the [`Departed`](crate::departed::Departed), or has been.
+    pub fn has_departed(&self) -> bool {
+        self.charge.load(Relaxed) & Self::DEPARTED != 0
+    }
+
+    /// True for the first caller.
+    pub fn mark_departed(&self) -> bool {
+        self.charge.fetch_or(Self::DEPARTED, Relaxed) & Self::DEPARTED == 0
+    }
 }
 
 pub struct Handle {

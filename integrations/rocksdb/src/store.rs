@@ -1,22 +1,32 @@
-//! What a `rocksdb::Cache` does, in terms of two object caches and a ledger.
+//! What a `rocksdb::Cache` does, in terms of a few object caches and a ledger.
 
 use std::ptr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use blockwash::{Error, Hint, ObjectCache, ObjectHandle, ObjectRef, Pool, Quota, Tenant};
+use blockwash::{Error, Hint, ObjectHandle, ObjectRef, Pool, Quota, Restart, Tenant};
 
-use crate::ffi::{Helper, IfFull, Tier};
-use crate::handle::{Handle, Hold, Item, Key};
+use crate::departed::Departed;
+use crate::entries::Entries;
+use crate::ffi::{self, Helper, IfFull, Maker, Tier};
+use crate::handle::{Handle, Hold, Item};
+use crate::key::{self, Key};
 use crate::ledger::{Account, Ledger};
 
 /// Beside 1 for data blocks. A miss on an index or a filter reads and parses many times as much.
 const METADATA_PRIORITY: u32 = 10;
 
 pub struct Store {
-    data: ObjectCache<Key, Item>,
-    metadata: ObjectCache<Key, Item>,
+    data: Entries,
+    /// A row cache has none.
+    metadata: Option<Entries>,
+    /// Made when the first blob comes, since most databases have none. If that fails they go with the data.
+    blobs: OnceLock<Option<Entries>>,
+    departed: Departed,
     ledger: Arc<Ledger>,
     tenant: Tenant,
+    /// What the names of its caches start with.
+    name: String,
+    is_on_disk: bool,
     /// Last, so that it is dropped after the caches.
     _deleters: WashOnDrop,
 }
@@ -31,49 +41,69 @@ impl Drop for WashOnDrop {
 }
 
 impl Store {
-    /// Takes the first names that are free in the tenant, so that a database keeps its names in
-    /// metrics when it is opened again.
-    pub fn new(tenant: &Tenant) -> Result<Self, Error> {
-        let (mut prefix, mut number) = ("rocksdb".to_owned(), 1);
-        loop {
-            match Self::named(tenant, &prefix) {
-                Err(Error::DuplicateCache { .. }) => number += 1,
-                made => return made,
-            }
-            prefix = format!("rocksdb-{number}");
-        }
+    /// A cache of blocks and blobs.
+    pub fn new(tenant: &Tenant, name: &str, wants_disk: bool) -> Result<Self, Error> {
+        let is_on_disk = wants_disk && tenant.pool().recovery().is_some();
+        // Another release may form its keys or save its blocks in another way.
+        let restart = is_on_disk.then(|| Restart::immutable(ffi::rocksdb_release().to_string()));
+        let entries = |kind, priority| {
+            Entries::new(tenant, &format!("{name}.{kind}"), priority, restart.clone())
+        };
+        let (data, metadata) = (entries("data", 1)?, entries("metadata", METADATA_PRIORITY)?);
+        Ok(Self::with(data, Some(metadata), name, is_on_disk))
     }
 
-    fn named(tenant: &Tenant, prefix: &str) -> Result<Self, Error> {
-        let weigh = |key: &Key, item: &Item| {
-            item.charge.saturating_add(if key.spilled() { 2 * key.len() } else { 0 })
-        };
-        let cache = |kind, priority| {
-            let builder = tenant.object_cache_builder(&format!("{prefix}.{kind}"), weigh);
-            builder.priority(priority).remove_on_drop().create()
-        };
-        Ok(Self {
-            data: cache("data", 1)?,
-            metadata: cache("metadata", METADATA_PRIORITY)?,
-            ledger: Ledger::new(tenant),
-            tenant: tenant.clone(),
+    /// A row cache. Its keys hold users' bytes, so it is kept apart from the blocks'.
+    pub fn for_rows(tenant: &Tenant, name: &str) -> Result<Self, Error> {
+        Ok(Self::with(Entries::new(tenant, &format!("{name}.rows"), 1, None)?, None, name, false))
+    }
+
+    fn with(data: Entries, metadata: Option<Entries>, name: &str, is_on_disk: bool) -> Self {
+        let tenant = data.cache.tenant().clone();
+        Self {
+            data,
+            metadata,
+            blobs: OnceLock::new(),
+            departed: Departed::default(),
+            ledger: Ledger::new(&tenant),
+            name: name.to_owned(),
+            is_on_disk,
             _deleters: WashOnDrop(tenant.pool().clone()),
-        })
+            tenant,
+        }
     }
 
     pub fn has_tenant_of(&self, other: &Self) -> bool {
         self.tenant == other.tenant
     }
 
-    fn cache(&self, tier: Tier) -> &ObjectCache<Key, Item> {
-        match tier {
-            Tier::Data => &self.data,
-            Tier::Metadata => &self.metadata,
-        }
+    #[inline]
+    fn entries_of(&self, tier: Tier) -> &Entries {
+        let new_blobs = || {
+            // A blob's key is of the session that reads it, so no later process could ask for it.
+            let restart = self.is_on_disk.then(Restart::cold);
+            Entries::new(&self.tenant, &format!("{}.blobs", self.name), 1, restart).ok()
+        };
+        let own = match tier {
+            Tier::Data => None,
+            Tier::Metadata => self.metadata.as_ref(),
+            Tier::Blobs => self.blobs.get_or_init(new_blobs).as_ref(),
+        };
+        own.unwrap_or(&self.data)
     }
 
-    pub fn items(&self) -> impl Iterator<Item = (ObjectRef<'_, Key>, ObjectRef<'_, Item>)> {
-        self.data.iter().chain(self.metadata.iter())
+    fn tiers(&self) -> impl Iterator<Item = (Tier, &Entries)> {
+        let metadata = self.metadata.iter().map(|it| (Tier::Metadata, it));
+        let blobs = self.blobs.get().into_iter().flatten().map(|it| (Tier::Blobs, it));
+        [(Tier::Data, &self.data)].into_iter().chain(metadata).chain(blobs)
+    }
+
+    fn tiers_beside<'a>(&'a self, own: &'a Entries) -> impl Iterator<Item = (Tier, &'a Entries)> {
+        self.tiers().filter(move |(_, other)| !ptr::eq(*other, own))
+    }
+
+    pub fn items(&self) -> impl Iterator<Item = (Key, ObjectRef<'_, Item>)> {
+        self.tiers().flat_map(|(_, entries)| entries.items())
     }
 
     /// The bytes that null objects reserve, for each helper.
@@ -89,12 +119,18 @@ impl Store {
         hint: Hint,
         if_full: IfFull,
     ) -> Option<Handle> {
-        if item.object.is_null() {
+        if item.object.is_null() && key::is_for_reservation(&key) {
             return self.standalone((key, item), if_full);
         }
+        let entries = self.entries_of(tier);
         // Before the insert: of two racing inserts at different priorities, one has to stay.
-        self.cache(tier.other()).remove(&key);
-        let hold = match self.cache(tier).entry(&key).hint(hint).insert_and_get(item) {
+        self.erase_from(self.tiers_beside(entries), &key);
+        let replaced = entries.cache.peek(&key).map(ObjectHandle::from);
+        // One that nobody holds must not be kept from making room for its successor.
+        let replaced = replaced.filter(|old| ObjectHandle::count(old) > 1);
+        let inserted = entries.insert(&key, item, hint);
+        replaced.into_iter().for_each(|old| self.departed.add(old));
+        let hold = match inserted {
             Ok(item) => Hold::Cached { item, tier },
             Err(refused) if if_full == IfFull::Refuse => {
                 refused.into_handle().object.give_back();
@@ -103,7 +139,7 @@ impl Store {
             // An error would fail the user's read.
             Err(refused) => {
                 let item = refused.into_handle();
-                let _claim = self.ledger.claim(Account::Refused, item.charge);
+                let _claim = self.ledger.claim(Account::Refused, item.charge());
                 Hold::Refused { item, _claim }
             }
         };
@@ -112,13 +148,15 @@ impl Store {
 
     /// Like [`insert`](Self::insert), but no lookup finds the item, and it ends with its handle.
     pub fn standalone(&self, (key, mut item): (Key, Item), if_full: IfFull) -> Option<Handle> {
-        let Item { object, charge } = &mut item;
+        let object = &item.object;
         let account =
             if object.is_null() { Account::Reserved(object.helper()) } else { Account::Standalone };
-        let mut claim = self.ledger.claim(account, *charge);
+        let mut claim = self.ledger.claim(account, item.charge());
         match (self.ledger.settle(), if_full) {
             (true, _) | (false, IfFull::Keep) => {}
-            (false, IfFull::KeepUncharged) => (*charge, claim) = (0, self.ledger.claim(account, 0)),
+            (false, IfFull::KeepUncharged) => {
+                (item, claim) = (Item::new(item.object, 0), self.ledger.claim(account, 0));
+            }
             (false, IfFull::Refuse) => {
                 object.give_back();
                 return None;
@@ -127,36 +165,51 @@ impl Store {
         Some(Handle { key, hold: Hold::Standalone { item, _claim: claim } })
     }
 
-    /// A lookup need not name the priority of the insert, so `likely` only says where to start.
+    /// A lookup need not name the priority of the insert, so `likely` only says where to start. With a
+    /// `maker` it looks on disk too.
     #[inline]
-    pub fn lookup(&self, key: &[u8], likely: Tier) -> Option<Handle> {
-        let get = |tier| Some(Hold::Cached { item: self.cache(tier).get(key)?.to_handle(), tier });
-        // `contains` keeps each miss from being counted in both caches.
-        let hold = get(likely)
-            .or_else(|| self.cache(likely.other()).contains(key).then(|| get(likely.other()))?)?;
-        Some(Handle { key: Key::from_slice(key), hold })
+    pub fn lookup(&self, key: &[u8], likely: Tier, maker: Option<Maker<'_>>) -> Option<Handle> {
+        let (key, entries) = (Key::from_slice(key), self.entries_of(likely));
+        let found = match maker.filter(|_| self.is_on_disk) {
+            Some(maker) => entries.fetch(&key, maker),
+            None => entries.cache.get(&key),
+        };
+        let (item, tier) = found.map(|item| (item, likely)).or_else(|| {
+            // `contains` keeps each miss from being counted in every cache.
+            let (tier, other) = self.tiers_beside(entries).find(|it| it.1.cache.contains(&key))?;
+            Some((other.cache.get(&key)?, tier))
+        })?;
+        Some(Handle { hold: Hold::Cached { item: item.to_handle(), tier }, key })
     }
 
-    /// Takes the item out of its cache unless it has another handle, and returns whether it had
-    /// none.
-    pub fn erase_if_last(&self, handle: Handle) -> bool {
-        let Hold::Cached { item, tier } = handle.hold else { return true };
-        let last = ObjectHandle::count(&item) == 1;
-        if last {
+    /// Returns whether it was to erase the item, and that had no other handle.
+    #[inline]
+    pub fn release(&self, handle: Handle, erase_if_last: bool) -> bool {
+        let Hold::Cached { item, tier } = handle.hold else { return erase_if_last };
+        let has_departed = item.has_departed();
+        let erases = erase_if_last && ObjectHandle::count(&item) == 1 + usize::from(has_departed);
+        if has_departed {
+            drop(item);
+            self.departed.forget_released();
+        } else if erases {
             // The key may have a newer item by now.
-            self.cache(tier).remove_if(&handle.key, |current| ptr::eq(current, &*item));
+            self.entries_of(tier).cache.remove_if(&handle.key, |current| ptr::eq(current, &*item));
         }
-        last
+        erases
     }
 
     pub fn erase(&self, key: &[u8]) {
-        self.data.remove(key);
-        self.metadata.remove(key);
+        self.erase_from(self.tiers(), key);
     }
 
-    pub fn clear(&self) {
-        self.data.clear();
-        self.metadata.clear();
+    fn erase_from<'a>(&self, tiers: impl Iterator<Item = (Tier, &'a Entries)>, key: &[u8]) {
+        tiers.filter_map(|it| it.1.cache.take(key)).for_each(|old| self.departed.add(old));
+    }
+
+    /// Erases what is in memory and has no handle.
+    pub fn erase_unheld(&self) {
+        let unheld = self.items().filter(|(_, item)| !is_held(item));
+        unheld.map(|(key, _)| key).for_each(|key| self.erase(&key));
     }
 
     pub fn capacity(&self) -> usize {
@@ -172,16 +225,32 @@ impl Store {
     }
 
     pub fn usage(&self) -> usize {
-        self.data.stats().bytes() + self.metadata.stats().bytes() + self.ledger.bytes()
+        let cached: usize = self.tiers().map(|(_, it)| it.cache.stats().bytes()).sum();
+        cached + self.uncached_usage()
     }
 
     pub fn pinned_usage(&self) -> usize {
-        let handles = self.items().map(|(_, item)| item.to_handle());
-        let held = handles.filter(|item| ObjectHandle::count(item) > 1);
-        held.map(|item| item.charge).sum::<usize>() + self.ledger.bytes()
+        let held = self.items().filter(|(_, item)| is_held(item));
+        held.map(|(_, item)| item.charge()).sum::<usize>() + self.uncached_usage()
+    }
+
+    fn uncached_usage(&self) -> usize {
+        self.departed.bytes() + self.ledger.bytes()
     }
 
     pub fn entries(&self) -> usize {
-        self.data.stats().entries() + self.metadata.stats().entries()
+        self.tiers().map(|(_, it)| it.cache.stats().entries()).sum()
     }
+}
+
+impl Drop for Store {
+    /// Its pool may be closed later, and would then no longer find these blocks in memory.
+    fn drop(&mut self) {
+        let lasting = [&self.data].into_iter().chain(&self.metadata).filter(|_| self.is_on_disk);
+        lasting.for_each(|entries| _ = entries.cache.move_to_disk(entries.keys()));
+    }
+}
+
+fn is_held(item: &ObjectRef<'_, Item>) -> bool {
+    ObjectHandle::count(&item.to_handle()) > 1
 }

@@ -5,7 +5,7 @@ use blockwash_rocksdb::{Error, OptionsExt};
 use rocksdb::statistics::Ticker;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamilyDescriptor, CuckooTableOptions, DB, DBCompressionType,
-    IteratorMode, Options, ReadOptions, WriteBufferManager, properties,
+    ErrorKind, IteratorMode, Options, ReadOptions, WriteBufferManager, WriteOptions, properties,
 };
 use tempfile::TempDir;
 
@@ -310,6 +310,154 @@ fn column_families_may_have_different_tenants() {
     db.flush_cf(family).unwrap();
     assert_eq!(db.get_cf(family, b"key").unwrap().unwrap(), b"value");
     assert_eq!([one, two].map(|tenant| tenant.stats().caches()[0].entries()), [0, 1]);
+}
+
+#[test]
+fn every_column_family_is_in_the_tenant_whether_it_is_named_or_found() {
+    let (tenant, folder) = (tenant(16 * MIB), tempfile::tempdir().unwrap());
+    let mut options = options(&tenant);
+    options.create_missing_column_families(true);
+    for (names, all) in [(&["a", "b"][..], 3), (&["default", "c"], 4), (&[], 4)] {
+        let db = options.open_cf(&folder, names).unwrap();
+        let families =
+            Vec::from_iter(["default", "a", "b", "c"].iter().filter_map(|it| db.cf_handle(it)));
+        assert_eq!(families.len(), all);
+        let inserts = tenant.stats().caches()[0].inserts();
+        for family in families {
+            db.put_cf(family, b"key", b"value").unwrap();
+            db.flush_cf(family).unwrap();
+            assert_eq!(db.get_cf(family, b"key").unwrap().unwrap(), b"value");
+        }
+        assert_eq!(tenant.stats().caches()[0].inserts() - inserts, all as u64);
+    }
+    assert_eq!(cache_names(&tenant), ["rocksdb.data", "rocksdb.metadata"]);
+}
+
+#[test]
+fn a_family_keeps_its_own_options_and_any_tenant_that_they_have() {
+    let (one, two, folder) = (tenant(16 * MIB), tenant(8 * MIB), tempfile::tempdir().unwrap());
+    let (mut shared, mut backwards) = (options(&one), Options::default());
+    shared.create_missing_column_families(true);
+    backwards.set_comparator("backwards", Box::new(|a, b| b.cmp(a)));
+    backwards.set_blob_cache(&Cache::new_lru_cache(MIB));
+    let own = [("backwards", backwards), ("two", options(&two))];
+    let families = shared.cf_descriptors(&folder, &own).unwrap();
+    let db = DB::open_cf_descriptors(&shared, &folder, families).unwrap();
+    for (name, capacity) in [("default", 16), ("backwards", 16), ("two", 8)] {
+        for property in ["rocksdb.block-cache-capacity", "rocksdb.blob-cache-capacity"] {
+            let found = db.property_int_value_cf(db.cf_handle(name).unwrap(), property);
+            assert_eq!(found.unwrap(), Some(capacity << 20), "{name}");
+        }
+    }
+    drop(db);
+    let refused = shared.open_cf(&folder, &[]).map(drop).unwrap_err();
+    assert!(matches!(refused, Error::Open(cause) if cause.as_ref().contains("comparator")));
+}
+
+#[test]
+fn no_database_is_opened_with_options_that_have_lost_their_cache() {
+    let (mut options, folder) = (options(&tenant(16 * MIB)), tempfile::tempdir().unwrap());
+    options.optimize_for_point_lookup(8);
+    assert!(matches!(options.open_cf(&folder, &[]), Err(Error::NoTenantCache)));
+    assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
+}
+
+#[test]
+fn blobs_and_rows_are_cached_in_the_tenant_and_within_its_quota() {
+    let (tenant, outside) = (tenant(16 * MIB), Cache::new_lru_cache(64 * MIB));
+    let mut options = options(&tenant);
+    options.set_enable_blob_files(true);
+    options.set_blob_cache(&outside);
+    options.set_row_cache(&outside);
+    options.set_tenant_cache(&tenant).unwrap();
+    let database = Database::new(options, 4 * MIB);
+    (0..2).for_each(|_| _ = database.read_all());
+    let stats = tenant.stats();
+    let hits = |name| stats.caches().iter().find(|it| it.name() == name).unwrap().hits();
+    assert_eq!([hits("rocksdb-2.blobs"), hits("rocksdb-2.rows")], [1024, 1024]);
+    assert!(stats.bytes() > 4 * MIB && outside.get_usage() == 0);
+    tenant.set_quota(Quota::new(0, MIB)).unwrap();
+    database.read_all();
+    assert!(database.figure(properties::BLOCK_CACHE_USAGE) <= MIB);
+}
+
+#[test]
+fn the_indexes_and_filters_that_tables_hold_are_charged_and_never_read_again() {
+    let (tenant, mut table) = (tenant(MIB), BlockBasedOptions::default());
+    table.set_bloom_filter(10.0, false);
+    let database = Database::new(options_with(&tenant, &table), 8 * MIB);
+    database.db.compact_range(None::<&[u8]>, None::<&[u8]>);
+    (0..2).for_each(|_| _ = database.read_all());
+    assert!(tenant.stats().caches()[1].bytes() > 16 << 10);
+    assert!(database.figure(properties::ESTIMATE_TABLE_READERS_MEM) < 8 << 10);
+    assert_eq!(database.options.get_ticker_count(Ticker::BlockCacheIndexHit), 0);
+    assert_eq!(database.options.get_ticker_count(Ticker::BlockCacheIndexMiss), 1);
+}
+
+#[test]
+fn writers_over_the_limit_wait_for_a_running_flush() {
+    let mut options = options(&tenant(32 * MIB));
+    options.charge_memtables(MIB).unwrap();
+    options.set_tenant_cache(&tenant(32 * MIB)).unwrap();
+    options.set_ratelimiter(2 << 20, 10_000, 10);
+    let (database, mut impatient) = (Database::unflushed(options, 0), WriteOptions::default());
+    impatient.set_no_slowdown(true);
+    let is_flushed = || database.figure(properties::LIVE_SST_FILES_SIZE) > 0;
+    database.db.put(b"key", vec![1; 2 * MIB]).unwrap();
+    let refusal = std::iter::repeat_with(|| database.db.put_opt(b"key", b"", &impatient).err())
+        .take_while(|_| !is_flushed())
+        .inspect(|_| std::thread::yield_now())
+        .flatten()
+        .next();
+    assert_eq!(refusal.unwrap().kind(), ErrorKind::Incomplete);
+    database.db.put(b"key", b"value").unwrap();
+    assert!(is_flushed());
+}
+
+#[test]
+fn a_writer_goes_on_when_its_own_iterators_keep_more_than_the_limit() {
+    let tenant = tenant(32 * MIB);
+    let mut options = options(&tenant);
+    options.charge_memtables(2 * MIB).unwrap();
+    let Database { db, .. } = &Database::unflushed(options, 0);
+    let write = |key: u8| (db.put([key], vec![1; MIB]).unwrap(), db.raw_iterator());
+    let _iterators = Vec::from_iter((0..8).map(write));
+    assert!(tenant.stats().charged_bytes() >= 8 * MIB);
+}
+
+#[test]
+fn only_a_strict_limit_stalls_writers_while_an_idle_database_fills_it() {
+    let mut impatient = WriteOptions::default();
+    impatient.set_no_slowdown(true);
+    for stalls in [false, true] {
+        let mut options = options(&tenant(32 * MIB));
+        let charge =
+            if stalls { Options::charge_memtables_strictly } else { Options::charge_memtables };
+        charge(&mut options, 4 * MIB).unwrap();
+        // The setting follows the options to another tenant.
+        options.set_tenant_cache(&tenant(32 * MIB)).unwrap();
+        let [idle, busy] = [(); 2].map(|()| Database::unflushed(options.clone(), 0));
+        idle.db.put(b"key", vec![1; 5 * MIB]).unwrap();
+        let outcome = busy.db.put_opt(b"key", b"value", &impatient).map_err(|it| it.kind());
+        assert_eq!(outcome, if stalls { Err(ErrorKind::Incomplete) } else { Ok(()) });
+        drop(idle);
+        busy.db.put(b"key", b"value").unwrap();
+    }
+}
+
+#[test]
+fn a_strict_limit_bounds_the_memtables_of_a_writer_that_outruns_its_flushes() {
+    let tenant = tenant(32 * MIB);
+    let mut options = options(&tenant);
+    options.set_max_write_buffer_number(100);
+    options.set_ratelimiter(20 << 20, 10_000, 10);
+    options.charge_memtables_strictly(2 * MIB).unwrap();
+    let database = Database::unflushed(options, 0);
+    for key in 0..2000u32 {
+        database.db.put(key.to_be_bytes(), [1; VALUE]).unwrap();
+        // A write below the limit may take one more of RocksDB's arena blocks.
+        assert!(tenant.stats().charged_bytes() <= 3 * MIB + MIB / 2);
+    }
 }
 
 #[test]

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::thread;
+use std::time::Duration;
 
-use blockwash::{Pool, Quota, Tenant};
+use blockwash::{Disk, Pool, PoolBuilder, Quota, Tenant};
 use blockwash_rocksdb::OptionsExt;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, DB, DBCompressionType, DBRawIterator, Options,
+    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator, Options,
     ReadOptions, Snapshot, WriteOptions,
 };
 
@@ -25,15 +26,17 @@ type Model = BTreeMap<[u8; 4], Vec<u8>>;
 /// How a database keeps its indexes and filters, which decides the handles that it holds.
 #[derive(Clone, Copy)]
 enum Metadata {
-    OutsideTheCache,
+    /// As RocksDB does by default. This one has blobs and a row cache too.
+    HeldByTables,
     Cached,
     PartitionedAndPinned,
 }
 
-fn options(tenant: &Tenant, metadata: Metadata) -> Options {
+/// With a name, its cache is on disk.
+fn options(tenant: &Tenant, metadata: Metadata, name: Option<String>) -> Options {
     let mut table = BlockBasedOptions::default();
     table.set_bloom_filter(10.0, false);
-    table.set_cache_index_and_filter_blocks(!matches!(metadata, Metadata::OutsideTheCache));
+    table.set_cache_index_and_filter_blocks(!matches!(metadata, Metadata::HeldByTables));
     let mut options = Options::default();
     options.create_if_missing(true);
     options.set_compression_type(DBCompressionType::None);
@@ -46,6 +49,11 @@ fn options(tenant: &Tenant, metadata: Metadata) -> Options {
         table.set_metadata_block_size(256);
         table.set_pin_l0_filter_and_index_blocks_in_cache(true);
     }
+    if let Metadata::HeldByTables = metadata {
+        options.set_enable_blob_files(true);
+        options.set_min_blob_size(450);
+        options.set_row_cache(&Cache::new_lru_cache(MIB));
+    }
     options.set_block_based_table_factory(&table);
     if let Metadata::Cached = metadata {
         // These insert blocks without a handle, and erase those of deleted files.
@@ -53,7 +61,10 @@ fn options(tenant: &Tenant, metadata: Metadata) -> Options {
                     block_based_table_factory={prepopulate_block_cache=kFlushOnly}";
         options = options.get_options_from_string(more).unwrap();
     }
-    options.set_tenant_cache(tenant).unwrap();
+    match name {
+        Some(name) => options.set_tenant_cache_on_disk(tenant, &name).unwrap(),
+        None => options.set_tenant_cache(tenant).unwrap(),
+    }
     options.charge_memtables(MIB).unwrap();
     options
 }
@@ -163,14 +174,16 @@ fn walk(iterator: &mut DBRawIterator<'_>, model: &Model, key: [u8; 4]) {
 }
 
 /// Runs each database on a thread of its own, in the tenant that is named with it.
-fn agree(background_washer: bool, databases: &[(&str, Metadata)]) {
-    let pool = Pool::builder(BUDGET).background_washer(background_washer).build().unwrap();
+fn agree(pool: PoolBuilder, databases: &[(&str, Metadata)]) {
+    let pool = pool.build().unwrap();
+    let has_disk = pool.recovery().is_some();
     let set_up = |&(name, metadata): &(&str, Metadata)| {
         let add = || pool.add_tenant(name, Quota::new(0, 2 * MIB)).unwrap();
         let tenant = pool.tenant(name).unwrap_or_else(add);
         // The second opening finds the first one's blocks, and the third a new cache.
-        let first = options(&tenant, metadata);
-        ([first.clone(), first, options(&tenant, metadata)], tenant)
+        let [first, third] =
+            [1, 3].map(|it| options(&tenant, metadata, has_disk.then(|| it.to_string())));
+        ([first.clone(), first, third], tenant)
     };
     let databases: Vec<_> = databases.iter().map(set_up).collect();
     thread::scope(|scope| {
@@ -186,24 +199,45 @@ fn agree(background_washer: bool, databases: &[(&str, Metadata)]) {
     for tenant in pool.stats().tenants() {
         let busy = [tenant.hits(), tenant.evictions(), tenant.refusals()];
         assert!(busy.iter().all(|&count| count > 100), "the run was too easy: {busy:?}");
-        assert_eq!(
-            (tenant.caches().len(), tenant.charged_bytes(), tenant.pinned_bytes()),
-            (0, 0, 0)
+        assert_eq!((tenant.caches().len(), tenant.pinned_bytes()), (0, 0));
+        let disk = tenant.disk();
+        // With a disk, the tenant goes on paying for the index of its blocks there.
+        assert!(
+            if has_disk {
+                disk.hits() > 100 && disk.errors() == 0
+            } else {
+                tenant.charged_bytes() == 0
+            },
+            "{tenant:?}"
         );
     }
 }
 
 #[test]
 fn a_database_agrees_with_a_map_when_its_readers_do_the_washing() {
-    agree(false, &[("one", Metadata::Cached)]);
+    agree(Pool::builder(BUDGET).background_washer(false), &[("one", Metadata::Cached)]);
 }
 
 #[test]
 fn databases_in_different_tenants_agree_with_their_maps() {
-    agree(true, &[("one", Metadata::OutsideTheCache), ("two", Metadata::PartitionedAndPinned)]);
+    agree(
+        Pool::builder(BUDGET),
+        &[("one", Metadata::HeldByTables), ("two", Metadata::PartitionedAndPinned)],
+    );
 }
 
 #[test]
 fn databases_in_one_tenant_agree_with_their_maps() {
-    agree(true, &[("both", Metadata::Cached), ("both", Metadata::PartitionedAndPinned)]);
+    agree(
+        Pool::builder(BUDGET),
+        &[("both", Metadata::Cached), ("both", Metadata::PartitionedAndPinned)],
+    );
+}
+
+#[test]
+fn databases_that_share_a_small_disk_agree_with_their_maps() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = Disk::new(folder.path(), 8 * MIB).read_timeout(Duration::from_secs(600));
+    let databases = [("one", Metadata::HeldByTables), ("two", Metadata::PartitionedAndPinned)];
+    agree(Pool::builder(BUDGET).disk(disk), &databases);
 }

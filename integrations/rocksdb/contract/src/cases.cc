@@ -2,7 +2,9 @@
 
 #include <array>
 #include <atomic>
+#include <bit>
 #include <cstddef>
+#include <cstdint>
 #include <deque>
 #include <memory>
 #include <mutex>
@@ -54,6 +56,42 @@ const Helper* Counting() {
   return &helper;
 }
 
+// A key of RocksDB's own form. The first word is zero unless it is of a file.
+std::string KeyOf(uint64_t first, uint64_t second) {
+  const auto bytes = std::bit_cast<std::array<char, 16>>(std::array{first, second});
+  return {bytes.begin(), bytes.end()};
+}
+
+// For a std::string that can be saved. One that is made again is prefixed with the context.
+struct Prefix : Cache::CreateContext {
+  std::string text;
+};
+
+template <rocksdb::CacheEntryRole kRole>
+const Helper* Saving() {
+  static const Helper basic(kRole, [](void* object, rocksdb::MemoryAllocator* /*allocator*/) {
+    delete static_cast<std::string*>(object);
+  });
+  static const Helper full(
+      kRole, basic.del_cb, [](void* object) { return static_cast<std::string*>(object)->size(); },
+      [](void* object, size_t offset, size_t length, char* out) {
+        static_cast<std::string*>(object)->copy(out, length, offset);
+        return rocksdb::Status::OK();
+      },
+      [](const Slice& data, rocksdb::CompressionType /*type*/, rocksdb::CacheTier /*source*/,
+         Cache::CreateContext* context, rocksdb::MemoryAllocator* /*allocator*/, void** object,
+         size_t* charge) {
+        if (context == nullptr) {
+          return rocksdb::Status::Corruption();
+        }
+        *object = new std::string(static_cast<Prefix*>(context)->text + data.ToString());
+        *charge = 3 * kBlock;
+        return rocksdb::Status::OK();
+      },
+      &basic);
+  return &full;
+}
+
 // A cache, and the objects that have been made for it.
 class Fixture {
  public:
@@ -61,6 +99,7 @@ class Fixture {
   explicit Fixture(rocksdb_options_t* options)
       : cache_(blockwash::TableOptions(*options)->block_cache) {
     options->rep.table_factory.reset();
+    options->rep.blob_cache.reset();
   }
 
   Cache* operator->() { return cache_.get(); }
@@ -213,6 +252,38 @@ CASE(the_deleter_may_be_null) {
   CHECK(cache.Find("key") == nullptr);
 }
 
+CASE(a_null_value_is_found_like_any_other) {
+  for (const std::string& key : {std::string("key"), KeyOf(7, 7)}) {
+    CHECK(cache->Insert(key, nullptr, &rocksdb::kNoopCacheItemHelper, kBlock).ok());
+    Handle* handle = cache->Lookup(key);
+    CHECK(handle != nullptr && cache->Value(handle) == nullptr);
+    CHECK(cache->GetCharge(handle) == kBlock && cache->GetUsage() / kBlock == 1);
+    cache->Release(handle);
+    cache->Erase(key);
+    CHECK(cache->Lookup(key) == nullptr);
+  }
+}
+
+CASE(usage_includes_a_held_entry_that_was_replaced_or_erased) {
+  const auto usage_is = [&](size_t all, size_t pinned) {
+    return cache->GetUsage() / kBlock == all && cache->GetPinnedUsage() / kBlock == pinned;
+  };
+  Handle* first = cache.Hold("key", kBlock);
+  Handle* again = cache->Lookup("key");
+  Handle* second = cache.Hold("key", 10 * kBlock);
+  Handle* third = cache.Hold("key", 100 * kBlock, Priority::HIGH);
+  CHECK(usage_is(111, 111));
+  cache->Release(first);
+  CHECK(usage_is(111, 111));
+  cache->Release(again);
+  cache->Erase("key");
+  CHECK(usage_is(110, 110));
+  cache->Release(third);
+  CHECK(usage_is(10, 10));
+  cache->Release(second);
+  CHECK(cache->GetUsage() == 0);
+}
+
 CASE(only_the_last_release_erases) {
   Handle* first = cache.Hold("key", kBlock, Priority::HIGH);
   Object* object = cache.Of(first);
@@ -262,7 +333,7 @@ CASE(a_strict_refusal_leaves_the_object_with_the_caller) {
   Handle* handle = held;
   CHECK(cache->Insert("key", object, Counting(), 5 * kMiB, &handle).IsMemoryLimit());
   CHECK(handle == nullptr && object->deletions == 0 && cache.Find("key") == nullptr);
-  CHECK(cache->Insert("reservation", nullptr, &rocksdb::kNoopCacheItemHelper, 5 * kMiB, &handle)
+  CHECK(cache->Insert(KeyOf(0, 1), nullptr, &rocksdb::kNoopCacheItemHelper, 5 * kMiB, &handle)
             .IsMemoryLimit());
   cache->Release(held, /*erase_if_last_ref=*/true);
   CHECK(cache->Insert("key", object, Counting(), 5 * kMiB, &handle).ok());
@@ -277,7 +348,7 @@ CASE(an_insert_without_a_handle_succeeds_without_room_and_deletes_its_object) {
       Object* object = cache.New("key");
       CHECK(cache->Insert("key", object, Counting(), charge).ok());
       CHECK(object->deletions == 1 && cache.Find("key") == nullptr);
-      CHECK(cache->Insert("reservation", nullptr, &rocksdb::kNoopCacheItemHelper, charge).ok());
+      CHECK(cache->Insert(KeyOf(0, 1), nullptr, &rocksdb::kNoopCacheItemHelper, charge).ok());
       CHECK(cache->GetUsage() < 6 * kMiB);
     }
   }
@@ -309,7 +380,7 @@ CASE(reservations_displace_entries_until_released) {
   const size_t entries = cache->GetOccupancyCount();
   std::array<Handle*, 24> handles{};
   for (Handle*& handle : handles) {
-    const std::string key = std::to_string(cache->NewId());
+    const std::string key = KeyOf(0, cache->NewId());
     CHECK(cache->Insert(key, nullptr, &rocksdb::kNoopCacheItemHelper, kMiB / 4, &handle).ok());
     CHECK(cache->Value(handle) == nullptr && cache->GetCharge(handle) == kMiB / 4);
   }
@@ -349,6 +420,16 @@ CASE(a_walk_sees_each_entry_once) {
   CHECK(seen == expected);
 }
 
+CASE(a_walk_after_evictions_and_replacements_sees_what_is_left) {
+  for (uint64_t i = 0; i < 20000; ++i) {
+    cache.Put(KeyOf(1 + i / 1000, i * i % 701));
+  }
+  std::set<std::string> seen;
+  cache->ApplyToAllEntries(
+      [&](const Slice& key, auto&&... /*rest*/) { CHECK(seen.insert(key.ToString()).second); }, {});
+  CHECK(seen.size() > 1000 && seen.size() == cache->GetOccupancyCount());
+}
+
 CASE(an_exception_in_a_walk_reaches_its_caller) {
   struct Stop {};
   Object* object = cache.Put("one");
@@ -380,6 +461,14 @@ CASE(clearing_leaves_nothing_to_find) {
   cache->EraseUnRefEntries();
   CHECK(cache.Find("data") == nullptr && cache.Find("index") == nullptr);
   CHECK(cache->GetUsage() == 0);
+}
+
+CASE(clearing_spares_what_is_held) {
+  Handle* held = cache.Hold("held");
+  cache.Put("blob", Priority::BOTTOM);
+  cache->EraseUnRefEntries();
+  CHECK(cache.Find("held") == cache.Of(held) && cache->GetOccupancyCount() == 1);
+  cache->Release(held);
 }
 
 CASE(new_ids_do_not_repeat) {
@@ -414,4 +503,36 @@ CASE(racing_threads_delete_each_object_once) {
   };
   { const std::array threads{std::jthread(race, 1), std::jthread(race, 2), std::jthread(race, 3)}; }
   CHECK(wrong == 0);
+}
+
+// This one needs a disk.
+CASE(only_an_object_of_a_file_comes_back_and_only_through_a_helper_of_its_role) {
+  const Helper* data = Saving<rocksdb::CacheEntryRole::kDataBlock>();
+  const std::array counted{KeyOf(0, 1), KeyOf(0, UINT64_MAX), std::string("key")};
+  for (const std::string& key : {counted[0], counted[1], counted[2], KeyOf(7, 0)}) {
+    CHECK(cache->Insert(key, new std::string("saved"), data, kBlock).ok());
+  }
+  cache.Put(KeyOf(7, 1));
+  // Held entries leave no room for those.
+  std::vector<Handle*> held;
+  while (cache->GetUsage() < 2 * cache->GetCapacity()) {
+    held.push_back(cache.Hold(std::to_string(held.size())));
+  }
+  for (Handle* handle : held) {
+    cache->Release(handle, /*erase_if_last_ref=*/true);
+  }
+  CHECK(cache->GetOccupancyCount() == 0);
+  Prefix prefix{{}, "was "};
+  for (const std::string& key : {counted[0], counted[1], counted[2], KeyOf(7, 1)}) {
+    CHECK(cache->Lookup(key, data, &prefix) == nullptr);
+  }
+  const std::string key = KeyOf(7, 0);
+  CHECK(cache->Lookup(key) == nullptr && cache->Lookup(key, Counting()) == nullptr);
+  CHECK(cache->Lookup(key, Saving<rocksdb::CacheEntryRole::kIndexBlock>(), &prefix) == nullptr);
+  CHECK(cache->Lookup(key, data, /*create_context=*/nullptr) == nullptr);
+  Handle* handle = cache->Lookup(key, data, &prefix);
+  CHECK(handle != nullptr && *static_cast<std::string*>(cache->Value(handle)) == "was saved");
+  CHECK(cache->GetCharge(handle) == 3 * kBlock && cache->GetPinnedUsage() == 3 * kBlock);
+  CHECK(cache.Find(key) == cache->Value(handle));
+  cache->Release(handle);
 }

@@ -6,7 +6,7 @@
 
 use std::ffi::{CStr, c_char};
 
-use blockwash::{Pool, Quota};
+use blockwash::{Disk, Pool, Quota};
 use blockwash_rocksdb::OptionsExt;
 use librocksdb_sys::rocksdb_options_t;
 use rocksdb::{AsRawPtr, BlockBasedOptions, Cache, LruCacheOptions, Options};
@@ -64,6 +64,8 @@ cases! {
     an_insert_replaces_an_entry_of_any_priority,
     the_deleter_waits_for_the_last_release,
     the_deleter_may_be_null,
+    a_null_value_is_found_like_any_other,
+    usage_includes_a_held_entry_that_was_replaced_or_erased,
     only_the_last_release_erases,
     releasing_a_replaced_entry_spares_its_successor,
     a_held_entry_outlasts_a_flood,
@@ -75,9 +77,27 @@ cases! {
     reservations_displace_entries_until_released,
     pinned_usage_counts_what_is_held,
     a_walk_sees_each_entry_once,
+    a_walk_after_evictions_and_replacements_sees_what_is_left,
     an_exception_in_a_walk_reaches_its_caller,
     lowering_the_capacity_evicts,
     clearing_leaves_nothing_to_find,
+    clearing_spares_what_is_held,
     new_ids_do_not_repeat,
     racing_threads_delete_each_object_once,
+}
+
+#[test]
+fn only_an_object_of_a_file_comes_back_and_only_through_a_helper_of_its_role() {
+    unsafe extern "C" {
+        #[link_name = "only_an_object_of_a_file_comes_back_and_only_through_a_helper_of_its_role"]
+        fn case(options: *mut rocksdb_options_t) -> *const c_char;
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let builder = Pool::builder(8 * CAPACITY).disk(Disk::new(folder.path(), 8 * CAPACITY));
+    let pool = builder.background_washer(false).build().unwrap();
+    let tenant = pool.add_tenant("t", Quota::new(0, CAPACITY)).unwrap();
+    let mut options = Options::default();
+    options.set_tenant_cache_on_disk(&tenant, "db").unwrap();
+    run(case, options);
+    assert_eq!(tenant.stats().disk().writes(), 1);
 }

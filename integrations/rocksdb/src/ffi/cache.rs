@@ -10,8 +10,9 @@ use std::{ptr, slice};
 
 use blockwash::Hint;
 
-use super::{Helper, Object};
-use crate::handle::{Handle, Item, Key};
+use super::{Helper, Maker, Object};
+use crate::handle::{Handle, Item};
+use crate::key::Key;
 use crate::store::Store;
 
 /// A `Cache::Handle*`, which is an `Arc` so that `Ref` can add to its holders. Null is none.
@@ -22,15 +23,7 @@ type RawHandle = *const c_void;
 pub enum Tier {
     Data,
     Metadata,
-}
-
-impl Tier {
-    pub fn other(self) -> Self {
-        match self {
-            Self::Data => Self::Metadata,
-            Self::Metadata => Self::Data,
-        }
-    }
+    Blobs,
 }
 
 /// What becomes of an item that the tenant has no room for.
@@ -54,9 +47,9 @@ struct Parts {
 }
 
 impl Parts {
-    fn of(key: &[u8], Item { object, charge }: &Item) -> Self {
-        let (object, helper) = (object.pointer(), object.helper());
-        Self { key: key.as_ptr(), key_len: key.len(), object, helper, charge: *charge }
+    fn of(key: &[u8], item: &Item) -> Self {
+        let (object, helper) = (item.object.pointer(), item.object.helper());
+        Self { key: key.as_ptr(), key_len: key.len(), object, helper, charge: item.charge() }
     }
 
     /// All reservations of one helper, as a null object that tells RocksDB what they are for.
@@ -73,7 +66,7 @@ impl Parts {
         // SAFETY: see the top of the file.
         let (key, object) =
             unsafe { (key(self.key, self.key_len), Object::new(self.object, self.helper)) };
-        (Key::from_slice(key), Item { object, charge: self.charge })
+        (Key::from_slice(key), Item::new(object, self.charge))
     }
 }
 
@@ -118,9 +111,12 @@ unsafe extern "C" fn blockwash_rocksdb_lookup(
     start: *const u8,
     len: usize,
     likely: Tier,
+    helper: Helper,
+    context: *mut c_void,
 ) -> RawHandle {
-    // SAFETY: the key is used only during this call.
-    into_raw(store.lookup(unsafe { key(start, len) }, likely))
+    // SAFETY: both are of a lookup, and are used only during this call.
+    let (key, maker) = unsafe { (key(start, len), Maker::new(helper, context)) };
+    into_raw(store.lookup(key, likely, maker))
 }
 
 #[unsafe(no_mangle)]
@@ -137,7 +133,7 @@ unsafe extern "C" fn blockwash_rocksdb_release(
 ) -> bool {
     // SAFETY: it came from `into_raw`, and the caller gives up its count.
     let last = Arc::into_inner(unsafe { Arc::from_raw(handle.cast::<Handle>()) });
-    last.is_some_and(|handle| erase_if_last && store.erase_if_last(handle))
+    last.is_some_and(|handle| store.release(handle, erase_if_last))
 }
 
 #[unsafe(no_mangle)]
@@ -154,8 +150,8 @@ unsafe extern "C" fn blockwash_rocksdb_erase(store: &Store, start: *const u8, le
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn blockwash_rocksdb_clear(store: &Store) {
-    store.clear();
+extern "C" fn blockwash_rocksdb_erase_unheld(store: &Store) {
+    store.erase_unheld();
 }
 
 #[unsafe(no_mangle)]
