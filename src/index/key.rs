@@ -114,6 +114,18 @@ impl<'a, 'k, N: PinHooks> Key<'a, 'k, N> {
             .with_table(|_, table| table.owner_of(rank).prefetch(rank, 3, os::prefetch_to_write));
     }
 
+    /// Starts loading the entry of bytes that the key seems to have, as soon as its bucket has arrived.
+    #[inline(always)]
+    pub fn prefetch_entry(&self) {
+        let fingerprint = self.fingerprint();
+        self.index.with_table(|_, table| {
+            if let Some(seen) = table.owner_of(fingerprint.rank()).first_match::<false>(fingerprint)
+            {
+                self.index.arena.prefetch(seen.slot.address());
+            }
+        });
+    }
+
     /// Settles the two commonest lookups while no resize is under way: that of a usual entry behind the
     /// first slot with the key's fingerprint, and that of a key which has no such slot. Otherwise
     /// [`Self::get`] has the answer.

@@ -20,6 +20,12 @@ use crate::washer::admit;
 /// A thread looks so often whether the period of recent counts has to move on.
 const INSERTS_PER_LOOK: u64 = 32;
 
+thread_local! {
+    /// What the thread's last write was like. These only choose what the next one prefetches.
+    static LAST_CACHE: Cell<usize> = const { Cell::new(0) };
+    static WAS_OVERWRITE: Cell<bool> = const { Cell::new(false) };
+}
+
 /// When a write may go ahead.
 #[derive(Clone, Copy)]
 pub enum Condition<'f> {
@@ -132,12 +138,11 @@ impl<'a> Writes<'a> {
     /// Starts loading what an insert of `key` will touch, and returns its hash for the policy.
     #[inline(always)]
     pub(super) fn prepare(self, key: RawKey<'_, '_>) -> u64 {
-        thread_local!(static LAST_WRITTEN: Cell<usize> = const { Cell::new(0) });
         let policy_hash = self.washer.policy_hash(key);
         key.prefetch_to_write();
         self.owner.partition.prefetch_ghost(policy_hash);
         let this = std::ptr::from_ref(self.0).addr();
-        if LAST_WRITTEN.replace(this) != this {
+        if LAST_CACHE.replace(this) != this {
             self.prefetch_records();
         }
         policy_hash
@@ -316,6 +321,11 @@ impl<'a> Writes<'a> {
         // Hashed without the generation, so that the buckets can be fetched while that is.
         let hash_key = self.reads().hash_key(key);
         let policy_hash = self.prepare(hash_key.key);
+        // An overwrite waits for the bucket and then for the old entry, and can copy its value during only one of
+        // those waits. The first overlaps with the caller's last lookup, unless a locked instruction comes between.
+        if WAS_OVERWRITE.get() {
+            hash_key.key.prefetch_entry();
+        }
         let inserted = self.with_group(
             options.group,
             #[inline(always)]
@@ -423,19 +433,17 @@ impl<'a> Writes<'a> {
                 let (entry, replaced) =
                     (pending.entry(), old.as_ref().map(|old| Mark::from_bits(old.entry().mark())));
                 let now = partition.clock.now();
-                let is_unknown = old.is_none() && stored.stream() == Stream::New;
-                let on_disk = self
-                    .cache_meta
-                    .lower()
-                    .and_then(|it| it.note_write(change.load_key.bytes(), change.write, now));
-                let ghost = (is_unknown && !partition.sorts_by_ghost())
-                    .then(|| partition.take_ghost(hash))
-                    .flatten();
-                let ghost = ghost.or(on_disk.filter(|_| is_unknown));
-                let mark = stored.linked(
-                    replaced.or(ghost.map(|it| Mark::stored(Hint::Normal, Some(it), now))),
-                    now,
-                );
+                let lower = self.cache_meta.lower();
+                let on_disk =
+                    lower.and_then(|it| it.note_write(change.load_key.bytes(), change.write, now));
+                // A key whose block was chosen without its ghost gets that now.
+                let returned = || {
+                    let ghost =
+                        (!partition.sorts_by_ghost()).then(|| partition.take_ghost(hash)).flatten();
+                    ghost.or(on_disk).map(|it| Mark::stored(Hint::Normal, Some(it), now))
+                };
+                let is_new = stored.stream() == Stream::New;
+                let mark = stored.linked(replaced.or_else(|| is_new.then(returned).flatten()), now);
                 if mark.to_bits() != entry.mark() {
                     entry.set_mark(mark.to_bits());
                     pending.block().meta().note(entry, Some(mark));
@@ -447,6 +455,7 @@ impl<'a> Writes<'a> {
             count_out();
             self.owner.mark_dead(pending.block(), pending.entry());
         })?;
+        WAS_OVERWRITE.set(old.is_some());
         match linked {
             Ok(()) => {
                 if group.is_none() {
@@ -503,9 +512,9 @@ impl<'a> Writes<'a> {
         let (old, overtaken) = change.key.write(|writer| {
             let old = Some(writer.current()).filter(|old| allowed(old.as_ref()))?;
             let overtaken = self.flights.detach_key(change.load_key, change.write);
-            self.cache_meta
-                .lower()
-                .and_then(|it| it.note_write(change.load_key.bytes(), change.write, now));
+            if let Some(lower) = self.cache_meta.lower() {
+                lower.note_write(change.load_key.bytes(), change.write, now);
+            }
             unlink(writer);
             Some((old, overtaken))
         })?;
@@ -528,7 +537,9 @@ impl<'a> Writes<'a> {
         if let Some(flight) = overtaken {
             flight.abandon();
         }
-        self.cache_meta.lower().inspect(|lower| lower.after_write());
+        if let Some(lower) = self.cache_meta.lower() {
+            lower.after_write();
+        }
         let listener = self.cache_meta.listener.as_ref();
         if let Some(listener) = listener.filter(|_| !change.is_task) {
             listener.await_eviction(change.load_key.hash());
