@@ -9,11 +9,11 @@ use std::sync::Arc;
 use super::table::{PAGES_AT_ONCE, Slot, Table};
 use crate::sync::{AtomicU64, Ordering::Relaxed};
 
-/// A new filter has a word for so many entries, and is wrong for one in 30 absent keys.
-const ENTRIES_PER_WORD: usize = 8;
+/// A new filter has a word for so many entries, and is wrong for one in 20 absent keys.
+const ENTRIES_PER_WORD: usize = 10;
 /// It is built again once each word has had so many, or has only so many left.
-const MOST_ADDED: usize = 12;
-const LEAST_LEFT: usize = 6;
+const MOST_ADDED: usize = 13;
+const LEAST_LEFT: usize = 8;
 const LEAST_WORDS: usize = 8;
 
 /// What an index of so many bytes takes once it has its filter.
@@ -132,7 +132,7 @@ mod tests {
             if step % 10_000 == 9_999 {
                 assert!(present.iter().all(|&it| filter.may_have(it)));
                 assert!((0..10_000).filter(|_| filter.may_have(random.random())).count() < 1200);
-                assert!(filters.next.is_some() || filters.bytes() < 64 + table.len() * 14 / 10);
+                assert!(filters.next.is_some() || filters.bytes() < 64 + table.len() * 11 / 10);
             }
         }
         assert!(steps_while_building > 10);

@@ -76,8 +76,8 @@ impl Slot {
 }
 
 /// The pages that are gone through in one turn of a store's lock.
-pub const PAGES_AT_ONCE: usize = 64;
-const MOST_SLOTS: usize = 256;
+pub const PAGES_AT_ONCE: usize = 32;
+const MOST_SLOTS: usize = 512;
 const GROWTH: usize = 8;
 /// A page's part of the tree, and what the allocator adds.
 const PAGE_BYTES: usize = 80;

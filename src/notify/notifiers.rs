@@ -4,7 +4,7 @@
 //! No tenant has two at once.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -56,7 +56,7 @@ impl<T: Send + 'static> Notifiers<T> {
     }
 
     fn state(&self) -> Timed<MutexGuard<'_, State<T>>> {
-        timed(self.state.lock().unwrap_or_else(PoisonError::into_inner))
+        timed(crate::os::lock(&self.state))
     }
 
     /// Has a tenant served. False if there can be no thread for it.

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::ranges::{Place, Ranges};
 use super::{Mapping, Pages, huge_page_size, page_size};
@@ -73,7 +73,7 @@ impl Kind {
 
 impl Reserve {
     fn state(&self) -> Timed<MutexGuard<'_, State>> {
-        timed(self.state.lock().unwrap_or_else(PoisonError::into_inner))
+        timed(super::lock(&self.state))
     }
 
     fn note_stranded(&self, state: &State) {

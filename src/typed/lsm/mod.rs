@@ -127,7 +127,4 @@ pub use suite::{Suite, SuiteBuilder};
 pub use view::ReadView;
 pub use wait::WaitLimit;
 
-/// No user code runs under this module's locks, so a poisoned one holds nothing half done.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}
+use crate::os::lock;

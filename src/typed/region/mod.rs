@@ -91,8 +91,6 @@ mod steer;
 mod target;
 mod trail;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use answer::StoreError;
 pub use backoff::Backoff;
 pub use builder::RegionCacheBuilder;
@@ -106,7 +104,4 @@ pub use repair::Action;
 pub use stats::RegionStats;
 pub use target::{Role, Target};
 
-/// No user code runs under these locks, so poison says nothing about the data.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+use crate::os::lock;
