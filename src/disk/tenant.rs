@@ -35,6 +35,8 @@ pub enum Limit {
 
 /// It has so many ghosts for each hundred bytes of its index, which is about one for two entries.
 const GHOSTS_PER_HUNDRED_BYTES: usize = 4;
+/// A full disk takes about this share of what memory evicts, and turns over that much more slowly.
+const WRITTEN_SHARE: f64 = 0.5;
 /// Its share of the queue grows by at most so much in a round, since charging for that evicts into the queue.
 const QUEUE_STEP: usize = 64 << 10;
 
@@ -253,8 +255,10 @@ impl Tenant {
     /// Moves the clocks on. Returns whether its own calls for an update of its models.
     pub fn pass(&self, bytes: usize) -> bool {
         let (clock, limit) = (&self.clock, self.limit());
-        clock.pool.set_pace(1.0 / self.totals.capacity as f64);
-        clock.own.set_pace(policy::own_turnovers_per_byte(limit, self.totals.capacity));
+        clock.pool.set_pace(WRITTEN_SHARE / self.totals.capacity as f64);
+        clock
+            .own
+            .set_pace(WRITTEN_SHARE * policy::own_turnovers_per_byte(limit, self.totals.capacity));
         clock.count_stored(bytes);
         clock.pass(Traffic::Stored, bytes);
         let (last_update, now) = (&mut lock(&self.pace).2, clock.own.turnovers());

@@ -18,7 +18,7 @@ use crate::policy::{Candidate, LogPriority, Profile, Ranking, SAMPLE_SIZE, Score
 
 /// An entry is written, or rescued, if it is worth so many times a ranking's threshold. Less would spare a
 /// few misses, and write much more.
-const WORTH_A_WRITE: f32 = 2.0;
+const WORTH_A_WRITE: f32 = 1.5;
 /// A wash frees at least this share of its block.
 const LEAST_FREED: f32 = 0.5;
 /// A limit counts as reached once less than this part of it is left.

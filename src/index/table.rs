@@ -129,13 +129,10 @@ impl Table {
         (0..buckets).for_each(|ahead| prefetch(home.wrapping_add(ahead)));
     }
 
-    /// The fingerprint's home. The next bucket is on its way by the time it may be needed.
     #[inline(always)]
     fn home_bucket(&self, fingerprint: Fingerprint) -> &Bucket {
         // SAFETY: a rank is below `Fingerprint::END`, so its home is below `homes`.
-        let bucket = unsafe { self.buckets().get_unchecked(self.home(fingerprint.rank())) };
-        crate::os::prefetch(ptr::from_ref(bucket).wrapping_add(1));
-        bucket
+        unsafe { self.buckets().get_unchecked(self.home(fingerprint.rank())) }
     }
 
     /// The first slot of this kind that has the fingerprint, by the rules of [`Self::search`]. It has no

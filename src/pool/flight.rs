@@ -168,7 +168,7 @@ pub struct Flight {
     pub generation: Arc<Generation>,
     group: Option<Group>,
     /// For a copy that has been found on disk, and whether that has proved to be good.
-    pub promotion: OnceLock<Promotion>,
+    pub promotion: OnceLock<Box<Promotion>>,
     pub is_promoted: std::sync::atomic::AtomicBool,
     /// Whether it was never in the table. It can then cache nothing but a copy from disk.
     pub is_unlisted: bool,
@@ -221,7 +221,7 @@ impl Flight {
     /// Only its leader may ask.
     #[inline]
     pub fn promotion(&self) -> Option<&Promotion> {
-        self.promotion.get().filter(|_| self.is_promoted.load(Relaxed))
+        self.promotion.get().map(Box::as_ref).filter(|_| self.is_promoted.load(Relaxed))
     }
 
     fn is_dropped(&self) -> bool {

@@ -9,7 +9,7 @@ mod charge;
 mod container;
 mod curve;
 mod data;
-#[cfg(feature = "disk")]
+#[cfg_attr(not(feature = "disk"), path = "no_disk.rs")]
 mod disk;
 mod entry;
 #[cfg(feature = "metrics")]
@@ -89,8 +89,7 @@ struct Shared {
     /// Comes first, so that the threads have ended before anything else is dropped.
     _threads: Threads,
     /// Comes before the tenants, whose end is then not taken for their removal.
-    #[cfg(feature = "disk")]
-    disk: Option<crate::disk::OwnedTier>,
+    disk: disk::PoolDisk,
     washer: Arc<Washer>,
     follower: Option<container::Follower>,
     flights: Arc<Flights>,
@@ -145,8 +144,7 @@ impl Pool {
     }
 
     fn claim_name(&self, state: &Arc<TenantState>) -> Result<(), Error> {
-        #[cfg(feature = "disk")]
-        let _names = self.add_tenant_to_disk(state)?;
+        let _names = self.0.disk.add_tenant(state, || self.0.tenants.contains_key(&state.name))?;
         let owner = self.0.tenants.entry(state.name.clone()).or_insert_with(|| Arc::clone(state));
         let duplicate = || Error::DuplicateTenant { name: state.name.to_string() };
         Arc::ptr_eq(&owner, state).then_some(()).ok_or_else(duplicate)
@@ -163,10 +161,8 @@ impl Pool {
     /// Handles on its caches miss from then on, and their inserts fail with [`Error::Removed`].
     /// What the name has on disk goes for good, even if it has not been added since a restart.
     pub fn remove_tenant(&self, name: &str) -> bool {
-        #[cfg(feature = "disk")]
-        let names = self.remove_tenant_from_disk(name);
+        let names = self.0.disk.remove_tenant(name);
         let Some((_, state)) = self.0.tenants.remove(name) else { return false };
-        #[cfg(feature = "disk")]
         drop(names);
         state.close();
         event!(INFO, "tenant removed", tenant = name);
@@ -175,15 +171,10 @@ impl Pool {
 
     /// Drops the entries of all caches, as [`Cache::clear`] does.
     pub fn clear(&self) {
-        let caches = || self.tenants().iter().for_each(|tenant| tenant.clear_caches());
-        #[cfg(feature = "disk")]
-        if let Some(disk) = &self.0.disk {
-            // A cache may come or go meanwhile.
-            disk.clear();
-            caches();
-            return disk.clear();
-        }
-        caches();
+        // A cache may come or go meanwhile.
+        self.0.disk.clear();
+        self.tenants().iter().for_each(|tenant| tenant.clear_caches());
+        self.0.disk.clear();
     }
 
     /// The budget, in bytes.
@@ -203,8 +194,7 @@ impl Pool {
     /// Nothing changes then.
     pub fn set_budget(&self, budget: usize) -> Result<(), Error> {
         self.washer().set_budget(budget::checked_budget(budget)?)?;
-        #[cfg(feature = "disk")]
-        self.0.disk.iter().for_each(|disk| disk.meet_limits());
+        self.0.disk.meet_limits();
         event!(INFO, "budget changed", budget = budget);
         Ok(())
     }
@@ -218,8 +208,45 @@ impl Pool {
             follower.wash(self.washer());
         }
         self.washer().wash_all();
-        #[cfg(feature = "disk")]
-        self.0.disk.iter().for_each(|disk| disk.wash());
+        self.0.disk.wash();
+    }
+
+    /// Writes what the caches on disk have in memory, the most valuable first, and gives the folder up. The
+    /// next pool on it then starts warm, as each cache's [`Restart`](crate::Restart) allows.
+    ///
+    /// What cannot be written within `limit` is left out. The pool goes on working, in memory alone. If a key of
+    /// an `after_close` cache is changed after this, that cache starts empty.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Disk`] if the disk fails, or is still busy a [read timeout](crate::Disk::read_timeout) after the
+    /// limit. The next pool may then find it as after a crash. A second call repeats the first one's result.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use blockwash::{Disk, Pool, Quota, Restart};
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// let open = || {
+    ///     let pool = Pool::builder(8 << 20).disk(Disk::new(folder.path(), 64 << 20)).build()?;
+    ///     let tenant = pool.add_tenant("acme", Quota::new(0, 8 << 20))?;
+    ///     tenant.cache_builder::<u64, str>("names").on_disk(Restart::after_close("v1")).create()
+    /// };
+    /// let names = open()?;
+    /// names.insert(&7, "seven")?;
+    /// names.tenant().pool().close(Duration::from_secs(10))?;
+    /// assert_eq!(open()?.fetch(&7).as_deref(), Some("seven"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[cfg(feature = "disk")]
+    pub fn close(&self, limit: Duration) -> Result<(), Error> {
+        self.0.disk.0.as_ref().map_or(Ok(()), |disk| disk.close(limit))
+    }
+
+    /// What it has kept of an earlier pool's disk, and why not the rest. `None` without a disk.
+    #[cfg(feature = "disk")]
+    pub fn recovery(&self) -> Option<crate::disk::Recovery> {
+        self.0.disk.0.as_ref().map(|disk| disk.recovery())
     }
 
     /// The time on the pool's [`Clock`](crate::Clock).

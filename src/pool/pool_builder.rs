@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 
+use super::disk::PoolDisk;
 use super::flight::Flights;
 use super::{Pool, Shared, container};
 use crate::budget::checked_budget;
@@ -133,7 +134,9 @@ impl PoolBuilder {
         Ok(Pool(Arc::new(Shared {
             _threads: Threads::start(&washer, follower.clone().map(|it| it.timer()))?,
             #[cfg(feature = "disk")]
-            disk: self.disk.map(|disk| OwnedTier::open(&disk, &washer)).transpose()?,
+            disk: PoolDisk(self.disk.map(|disk| OwnedTier::open(&disk, &washer)).transpose()?),
+            #[cfg(not(feature = "disk"))]
+            disk: PoolDisk,
             washer,
             follower,
             flights: Arc::new(Flights::new()),

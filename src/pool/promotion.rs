@@ -4,13 +4,7 @@
 //! and a later one detaches the flight. A group is held in memory before the disk confirms the copy, so a
 //! drop of it ends one or the other.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::flight::{Flight, Promotion};
-use super::leader::{Leader, Stage};
-use super::raw::{Options, RawCache};
-use crate::store::Recalled;
+use super::raw::RawCache;
 
 /// A copy is brought back so many times, if it is evicted again before it can be judged.
 const MOST_PROMOTIONS: usize = 3;
@@ -35,63 +29,6 @@ pub fn current<T>(
         if !is_promoted && forget() {
             return None;
         }
-    }
-}
-
-impl<'a> Leader<'a> {
-    /// For a promotion that does not wait for the key's load.
-    pub fn beside(cache: &'a RawCache, key: &[u8], Options { hint, is_task, .. }: Options) -> Self {
-        let flight = |generation: &_| {
-            Ok(Flight::unlisted((generation, None), cache.writes().key(generation, key)))
-        };
-        let mut leader = Self::alone(cache);
-        (leader.flight, leader.stage) =
-            (cache.writes().with_generation(flight).ok().map(Arc::new), Stage::Cancellable);
-        (leader.hint, leader.is_task) = (hint, is_task);
-        leader
-    }
-
-    #[inline]
-    pub fn has_disk(&self) -> bool {
-        self.cache.cache_meta.lower().is_some()
-    }
-
-    pub fn read_copy(&self, key: &[u8]) -> Option<Recalled> {
-        self.cache.cache_meta.lower()?.read(key, self.hint)
-    }
-
-    /// Dropping the result cancels the load.
-    pub async fn read_copy_async(&mut self, key: &[u8]) -> Option<Recalled> {
-        let lower = self.cache.cache_meta.lower()?;
-        let stage = std::mem::replace(&mut self.stage, Stage::Cancellable);
-        let copy = lower.read_async(key, self.hint).await;
-        self.stage = stage;
-        copy
-    }
-
-    /// Has the value that it finishes with get the copy's group and deadline. `None` if the copy may not be
-    /// served.
-    pub fn adopt(&mut self, copy: &Recalled) -> Option<()> {
-        let (meta, expiry) = (&self.cache.cache_meta, copy.expiry);
-        let life = match expiry {
-            Some(it) => it
-                .deadline
-                .checked_sub(self.cache.washer.time.now())
-                .filter(|&it| it > 0)?
-                .min(u64::MAX - 1),
-            None => u64::MAX,
-        };
-        if let Some(flight) = &self.flight {
-            let has_group = copy.group.is_some() || meta.listener.is_some();
-            let group =
-                has_group.then(|| flight.generation.groups().group(copy.group)).transpose().ok()?;
-            let group = group.map(|it| it.into_owned(&flight.generation));
-            flight.promotion.set(Promotion { copy: copy.receipt, group, expiry }).ok()?;
-        }
-        meta.lower()?.confirm(copy).then_some(())?;
-        self.flight.iter().for_each(|flight| flight.is_promoted.store(true, Relaxed));
-        (self.is_promoted, self.time_to_live) = (true, Some(life));
-        Some(())
     }
 }
 

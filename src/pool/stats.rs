@@ -185,8 +185,7 @@ impl TenantStats {
         let caches: Vec<_> =
             raw_caches.iter().map(|cache| CacheStats::new(cache, &report)).collect();
         let sum = caches.iter().fold(departed, |sum, cache| sum.plus(cache.usage));
-        #[cfg(feature = "disk")]
-        let sum = Usage { disk: tenant.disk.get().map(|it| it.stats()).unwrap_or_default(), ..sum };
+        let sum = Usage { disk: tenant.disk.stats(), ..sum };
         Self {
             name: tenant.name.to_string(),
             quota: report.quota,
@@ -303,10 +302,7 @@ pub struct PoolStats {
 impl PoolStats {
     pub(super) fn new(pool: &Pool) -> Self {
         let (tenants, washer) = (pool.tenants(), pool.washer());
-        let (report, disk) = (PoolReport::new(washer), None);
-        #[cfg(feature = "disk")]
-        let disk = disk.or(pool.0.disk.as_ref().map(|it| (it.size(), it.stats())));
-        let (disk_size, disk) = disk.unzip();
+        let (report, (disk_size, disk)) = (PoolReport::new(washer), pool.0.disk.stats().unzip());
         Self {
             budget: report.budget,
             bytes: report.bytes,

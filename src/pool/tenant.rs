@@ -67,8 +67,7 @@ pub(super) struct TenantState {
     /// Where the blocks of all caches without floor or cap are.
     pub owner: Owner,
     caches: Mutex<Caches>,
-    #[cfg(feature = "disk")]
-    pub disk: std::sync::OnceLock<crate::disk::TenantHandle>,
+    pub disk: super::disk::TenantDisk,
 }
 
 #[derive(Default)]
@@ -115,13 +114,7 @@ impl TenantState {
             bookkeeping: Some(bookkeeping.inspect_err(|_| owner.close())?),
             ..Caches::default()
         };
-        Ok(Self {
-            name: name.into(),
-            owner,
-            caches: Mutex::new(caches),
-            #[cfg(feature = "disk")]
-            disk: Default::default(),
-        })
+        Ok(Self { name: name.into(), owner, caches: Mutex::new(caches), disk: Default::default() })
     }
 
     pub fn close(&self) {
@@ -227,8 +220,7 @@ impl Tenant {
 
     /// With a cache that is `abandoned`, only if that still has the name, and the disk may keep its entries.
     pub(super) fn end_cache(&self, name: &str, abandoned: Option<&Arc<RawCache>>) -> bool {
-        #[cfg(feature = "disk")]
-        let names = self.pool.lock_names();
+        let names = self.pool.0.disk.lock_names();
         let mut caches = lock(&self.state.caches);
         let is_it = |member: &Member| abandoned.is_none_or(|it| Arc::ptr_eq(it, &member.cache));
         let member = caches
@@ -245,28 +237,19 @@ impl Tenant {
             .iter()
             .filter_map(|it| it.cache.cache_meta.lower())
             .for_each(|it| it.close(abandoned.is_none()));
-        #[cfg(feature = "disk")]
-        {
-            self.state
-                .disk
-                .get()
-                .filter(|_| abandoned.is_none())
-                .inspect(|disk| disk.remove_store(name));
-            drop(names);
+        if abandoned.is_none() {
+            self.state.disk.remove_cache(name);
         }
+        drop(names);
         member.is_some()
     }
 
     /// Drops the entries of all its caches, as [`Cache::clear`] does.
     pub fn clear(&self) {
-        #[cfg(feature = "disk")]
-        if let Some(disk) = self.state.disk.get() {
-            // A cache may come or go meanwhile.
-            disk.clear();
-            self.state.clear_caches();
-            return disk.clear();
-        }
+        // A cache may come or go meanwhile.
+        self.state.disk.clear();
         self.state.clear_caches();
+        self.state.disk.clear();
     }
 
     /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for
@@ -335,9 +318,7 @@ impl Tenant {
             self.state.switch_caches(None);
             outcome
         };
-        #[cfg(feature = "disk")]
-        let set = || self.state.set_quota_on_disk(quota, set);
-        set()?;
+        self.state.disk.set_quota((quota, &self.state.owner), set)?;
         event!(INFO, "quota changed", tenant = self.name(), min = quota.min(), max = quota.max());
         Ok(())
     }
@@ -380,11 +361,8 @@ impl Tenant {
         }
     }
 
-    pub(super) fn add_cache(&self, settings: Settings) -> Result<Core, Error> {
-        #[cfg(feature = "disk")]
-        let mut settings = settings;
-        #[cfg(feature = "disk")]
-        let attachment = self.state.attachment(&mut settings)?;
+    pub(super) fn add_cache(&self, mut settings: Settings) -> Result<Core, Error> {
+        let attachment = self.state.disk.attachment(&self.state.name, &mut settings)?;
         let Settings {
             name,
             types,
@@ -428,16 +406,15 @@ impl Tenant {
             _bookkeeping,
         };
 
-        #[cfg(feature = "disk")]
-        let (_unused, _names);
-        #[cfg(feature = "disk")]
-        {
+        if attachment.is_some() {
             // A removal needs a generation, and must not fail while there are copies.
-            attachment.as_ref().map(|_| cache.writes().with_generation(|_| Ok(()))).transpose()?;
-            _names = self.pool.lock_names();
-            lock(&self.state.caches).check_vacant(&name)?;
-            _unused = self.state.attach(&cache, attachment, (priority, miss_cost));
+            cache.writes().with_generation(|_| Ok(()))?;
         }
+        // An encoder that finds no use is user code, and so is dropped after the names.
+        let (_unused, _names);
+        _names = self.pool.0.disk.lock_names();
+        lock(&self.state.caches).check_vacant(&name)?;
+        _unused = self.state.disk.attach(&cache, attachment, (priority, miss_cost));
         if cache.cache_meta.has_code() || types.have_destructors {
             cache.owner.shard.note_code();
         }

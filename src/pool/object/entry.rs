@@ -5,6 +5,7 @@ use std::fmt;
 use std::hash::Hash;
 use std::time::Duration;
 
+use super::copies;
 use super::{ObjectCache, ObjectHandle, ObjectRef, Refused};
 use crate::arena::Part;
 use crate::policy::Hint;
@@ -170,7 +171,7 @@ where
                 Arrival::Leader(leader) => leader.prepare(),
             };
             let copy = leader.read_copy(&self.lower_key());
-            let (_, value) = ObjectCache::accept_with(decode, self.key, &mut leader, copy)?;
+            let (_, value) = copies::accept_with(decode, self.key, &mut leader, copy)?;
             self.finish(leader, value)
         })
     }
@@ -188,13 +189,13 @@ where
     }
 
     fn forget(&self) -> bool {
-        self.cache.forget(self.key)
+        copies::forget(self.cache, self.key)
     }
 
     #[inline(never)]
     fn recall(&self, mut leader: Leader<'a>) -> Result<ObjectRef<'a, V>, Leader<'a>> {
         let copy = leader.read_copy(&self.lower_key());
-        match self.cache.accept(self.key, &mut leader, copy) {
+        match copies::accept(self.cache, self.key, &mut leader, copy) {
             Some((_, value)) => Ok(self.finish(leader, value).expect("any object will do")),
             None => Err(leader),
         }
@@ -202,7 +203,7 @@ where
 
     async fn recall_async(&self, mut leader: Leader<'a>) -> Result<ObjectRef<'a, V>, Leader<'a>> {
         let copy = leader.read_copy_async(&self.lower_key()).await;
-        match self.cache.accept(self.key, &mut leader, copy) {
+        match copies::accept(self.cache, self.key, &mut leader, copy) {
             Some((_, value)) => {
                 Ok(self.finish_async(leader, value).await.expect("any object will do"))
             }

@@ -214,6 +214,40 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
         false
     }
 
+    /// Writes these keys' objects to disk, whatever they are worth, and frees their memory. Returns how many it
+    /// has moved. It waits for the disk, so an [immutable](crate::Restart::immutable) cache has them after a crash.
+    ///
+    /// An object that the disk does not take stays in memory, as all do in a cache or a pool without a disk.
+    /// A listener hears of the others as washed.
+    ///
+    /// ```
+    /// use blockwash::{Disk, Pool, Quota, Restart};
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// let pool = Pool::builder(8 << 20).disk(Disk::new(folder.path(), 64 << 20)).build()?;
+    /// let tenant = pool.add_tenant("acme", Quota::new(0, 8 << 20))?;
+    /// let levels = (tenant.object_cache_builder::<u8, u8>("levels", |_, _| 0))
+    ///     .on_disk(Restart::cold(), |id, level, out| out.extend([id, level]), |it| Some((it[0], it[1])))
+    ///     .create()?;
+    /// levels.insert(7, 3)?;
+    /// assert_eq!(levels.move_to_disk(levels.iter().map(|(id, _)| *id)), 1);
+    /// assert!(levels.get(&7).is_none() && levels.fetch(&7).is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[cfg(feature = "disk")]
+    pub fn move_to_disk(&self, keys: impl IntoIterator<Item = K>) -> usize {
+        let Some(lower) = self.core.raw.cache_meta.lower() else { return 0 };
+        let is_moved = |key: &K| {
+            let Some((found, object)) = self.find(key) else { return false };
+            lower.save(found.entry());
+            drop((found, object));
+            matches!(self.erase(key, Condition::OnDisk, |_| ()), Ok(Some(Some(()))))
+        };
+        let moved = keys.into_iter().filter(is_moved).count();
+        lower.flush();
+        moved
+    }
+
     /// The key's value, from the cache or else from `loader`, by the rules of
     /// [`Cache::get_or_load`](crate::Cache::get_or_load).
     ///
@@ -348,8 +382,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        let promote = || !is_task && self.promote(key);
-        promotion::current(&self.core.raw, || self.find(key), promote, || self.forget(key))
+        let promote = || !is_task && copies::promote(self, key);
+        promotion::current(&self.core.raw, || self.find(key), promote, || copies::forget(self, key))
     }
 
     #[inline(always)]
