@@ -83,7 +83,9 @@ impl Filters {
         let Some(words) = self.current.as_ref().map(|it| it.0.len()) else { return };
         let suits =
             self.added <= MOST_ADDED * words && table.len() >= LEAST_LEFT * (words - LEAST_WORDS);
-        if !suits || self.next.is_some() {
+        if table.len() == 0 {
+            *self = Self::default();
+        } else if !suits || self.next.is_some() {
             self.build(table, PAGES_AT_ONCE);
         }
     }

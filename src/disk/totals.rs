@@ -33,6 +33,8 @@ pub struct Totals {
     /// How much of the queue tenants pay for, and what the rest is counted as in the overhead.
     pub queue_shares: AtomicUsize,
     queue_room: AtomicUsize,
+    /// Held while that changes, so that the overhead gets the changes in order.
+    counting: Mutex<()>,
     /// The stores that have anything queued.
     pub writing_stores: AtomicUsize,
     /// The pool's own, and its count of the memory that no tenant is charged for.
@@ -51,6 +53,7 @@ impl Totals {
             queued_bytes: 0.into(),
             queue_shares: 0.into(),
             queue_room: 0.into(),
+            counting: Mutex::default(),
             writing_stores: 0.into(),
             memory: Arc::clone(memory),
             overhead: Arc::clone(overhead),
@@ -100,9 +103,12 @@ impl Totals {
 
     /// For after a change of the budget, of what is queued or of the shares.
     pub fn count_queue(&self) {
-        let bytes = self.queue_limit().max(self.queued_bytes.load(Relaxed));
-        let bytes = bytes.saturating_sub(self.queue_shares.load(Relaxed));
-        if bytes != self.queue_room.load(Relaxed) {
+        let room = || {
+            let bytes = self.queue_limit().max(self.queued_bytes.load(Relaxed));
+            bytes.saturating_sub(self.queue_shares.load(Relaxed))
+        };
+        if room() != self.queue_room.load(Relaxed) {
+            let (_counting, bytes) = (lock(&self.counting), room());
             self.overhead
                 .fetch_add(bytes.wrapping_sub(self.queue_room.swap(bytes, Relaxed)), Relaxed);
         }

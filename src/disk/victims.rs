@@ -133,11 +133,17 @@ impl Victims {
                 }
             }
         }
-        while Self::has_large_indexes(tier, 1)
-            && [Among::DenseIndexes, Among::BorrowedIndexes, Among::All]
-                .into_iter()
+        while Self::has_large_indexes(tier, 1) {
+            // What minimums cover goes only for the limit on all indexes.
+            let (all, limit) = (tier.totals.index_bytes.load(Relaxed), tier.totals.index_limit());
+            let choices = [Among::DenseIndexes, Among::BorrowedIndexes].into_iter();
+            if !choices
+                .chain(is_near(all, limit, 1).then_some(Among::All))
                 .any(|it| self.wash_one(tier, it))
-        {}
+            {
+                break;
+            }
+        }
         if self.ranked_at.take_if(|then| tier.clock.ticks() >= *then + 1.0).is_some() {
             self.queues.clear();
             tier.registry.tenants().iter().for_each(|tenant| tenant.set_bar(Limit::Disk, 0.0));

@@ -118,15 +118,12 @@ impl Flights {
         self.take(flight.hash, |other| Arc::ptr_eq(other, flight)).is_some()
     }
 
-    /// Detaches the key's flight, for the caller to abandon once it holds no lock. A promotion only brings
-    /// back what a reload is about to replace, and so leaves that attached.
+    /// Detaches the key's flight, for the caller to abandon once it holds no lock. A promotion changes
+    /// no value, and so leaves it attached.
     #[inline(always)]
     pub fn detach_key(&self, key: RawKey<'_, '_>, write: Write) -> Option<Arc<Flight>> {
-        let is_idle = self.count(key.hash()).load(Relaxed) == 0;
-        let is_overtaken = |flight: &Arc<Flight>| {
-            flight.is_for(key) && !(write == Write::Promotion && flight.is_reload.load(Relaxed))
-        };
-        if is_idle { None } else { self.take(key.hash(), is_overtaken) }
+        let is_idle = self.count(key.hash()).load(Relaxed) == 0 || write == Write::Promotion;
+        if is_idle { None } else { self.take(key.hash(), |flight| flight.is_for(key)) }
     }
 
     #[inline(never)]

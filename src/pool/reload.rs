@@ -48,7 +48,7 @@ impl<'e, L, F> Judged<'e, L, F> {
 
     /// Whether the loaded value will not take the rejected one's place, which has to go all the same.
     pub fn must_remove(&self, leader: &Leader<'_>) -> bool {
-        self.has_rejected.load(Relaxed) && leader.cache.writes().keeps_nothing(leader.options())
+        self.has_rejected.load(Relaxed) && leader.caching_flight().is_none()
     }
 }
 

@@ -64,6 +64,18 @@ fn tiny_entries_that_fill_the_index_cost_a_neighbour_of_large_ones_nothing() {
 }
 
 #[test]
+fn a_tenant_with_no_room_for_an_index_costs_one_whose_minimum_is_the_budget_nothing() {
+    let rig = Rig::new(32 * MIB);
+    let pool = rig.pool();
+    let guest = tenant(&pool, "guest", ANY);
+    fill(&guest, 0..3000);
+    let owner = tenant(&pool, "owner", Quota::new(MEMORY, MEMORY));
+    fill(&owner, 0..6000);
+    pool.wash();
+    assert_eq!(count(&owner, 0..6000), 6000);
+}
+
+#[test]
 fn a_tenant_pays_for_the_queue_while_it_writes() {
     let rig = Rig::new(64 * MIB);
     let pool = Pool::builder(32 * MIB).disk(rig.disk()).background_washer(false).build().unwrap();

@@ -214,3 +214,20 @@ fn a_hung_disk_is_given_a_bounded_number_of_reads() {
     files.set_fault(Fault::None);
     assert!(block_on(join_all(fetches)).iter().all(Option::is_some));
 }
+
+#[test]
+fn an_object_that_the_disk_fails_to_take_stays_in_memory() {
+    let files = Files::empty();
+    let tenant = builder(&files).build().unwrap().add_tenant("t", Quota::new(0, 1 << 20)).unwrap();
+    let levels = (tenant.object_cache_builder::<u8, u8>("levels", |_, _| 0))
+        .on_disk(
+            Restart::cold(),
+            |id, level, out| out.extend([id, level]),
+            |it| Some((it[0], it[1])),
+        )
+        .create()
+        .unwrap();
+    levels.insert(7, 3).unwrap();
+    files.set_fault(Fault::Errors(1));
+    assert_eq!((levels.move_to_disk([7]), levels.contains(&7)), (0, true));
+}

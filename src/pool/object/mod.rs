@@ -237,15 +237,15 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     #[cfg(feature = "disk")]
     pub fn move_to_disk(&self, keys: impl IntoIterator<Item = K>) -> usize {
         let Some(lower) = self.core.raw.cache_meta.lower() else { return 0 };
-        let is_moved = |key: &K| {
-            let Some((found, object)) = self.find(key) else { return false };
-            lower.save(found.entry());
-            drop((found, object));
-            matches!(self.erase(key, Condition::OnDisk, |_| ()), Ok(Some(Some(()))))
-        };
-        let moved = keys.into_iter().filter(is_moved).count();
+        let keys = Vec::from_iter(keys);
+        keys.iter()
+            .filter_map(|key| self.find(key))
+            .for_each(|(found, _)| lower.save(found.entry()));
+        // A copy whose write fails ends here, and its object then stays.
         lower.flush();
-        moved
+        let is_moved =
+            |key: &&K| matches!(self.erase(*key, Condition::OnDisk, |_| ()), Ok(Some(Some(()))));
+        keys.iter().filter(is_moved).count()
     }
 
     /// The key's value, from the cache or else from `loader`, by the rules of

@@ -185,6 +185,10 @@ impl<'a> Writes<'a> {
             size: weight.unwrap_or(key_len.saturating_add(value_len)),
             limit: MAX_ENTRY_SIZE,
         })?;
+        // The caller looked before it had the generation, which may be from after the cache was turned off.
+        if self.cache_meta.is_off.load(Ordering::Relaxed) {
+            return Err(Error::NoRoom { size: layout.charged_size() });
+        }
         let partition = &self.owner.partition;
         let ghost = (hint == Hint::Normal && partition.sorts_by_ghost())
             .then(|| partition.take_ghost(policy_hash))
