@@ -9,32 +9,10 @@ use super::Pool;
 use super::curve::MissCurve;
 use super::raw::RawCache;
 use super::tenant::TenantState;
-use super::usage::Usage;
+use super::usage::{Uncompared, Usage};
 use crate::budget::Quota;
 use crate::store::DiskStats;
 use crate::washer::{PoolReport, TenantReport, Washer, Work};
-
-/// Where a snapshot came from, which is no part of what it says.
-#[cfg(feature = "metrics")]
-#[derive(Clone)]
-pub(super) struct Origin<T>(pub T);
-
-#[cfg(feature = "metrics")]
-impl<T> PartialEq for Origin<T> {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
-}
-
-#[cfg(feature = "metrics")]
-impl<T> Eq for Origin<T> {}
-
-#[cfg(feature = "metrics")]
-impl<T> std::fmt::Debug for Origin<T> {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str("..")
-    }
-}
 
 /// Defines methods that each return a field of the same name.
 macro_rules! figures {
@@ -72,22 +50,28 @@ macro_rules! usage_figures {
             loads: u64,
             /// Those among them that failed or panicked.
             failed_loads: u64,
-            /// The time that all [`loads`](Self::loads) took, each from its miss until its value was stored
-            /// or it failed. Those who waited for them add nothing.
-            load_time: Duration,
             /// How often a caller had another's load to wait for.
             waits: u64,
             /// Entries washed out to make room. Those that had expired are not among them.
             evictions: u64,
-            /// The sum of the ages of all [`evictions`](Self::evictions). An age counts from when the entry's block was
-            /// opened, which is a little before it was stored or last rescued.
-            total_eviction_age: Duration,
             /// Entries that had expired when they were washed, replaced or removed.
             expiries: u64,
             /// Bytes that the washer copied out of blocks to keep them.
             rescued_bytes: u64,
             /// Calls of an eviction listener that panicked.
             listener_panics: u64,
+        }
+
+        /// The time that all [`loads`](Self::loads) took, each from its miss until its value was stored
+        /// or it failed. Those who waited for them add nothing.
+        pub fn load_time(&self) -> Duration {
+            self.usage.counts.load_time.0
+        }
+
+        /// The sum of the ages of all [`evictions`](Self::evictions). An age counts from when the entry's block was
+        /// opened, which is a little before it was stored or last rescued.
+        pub fn total_eviction_age(&self) -> Duration {
+            self.usage.counts.total_eviction_age.0
         }
 
         /// Hits as a share of all lookups, or zero if there were none.
@@ -116,7 +100,7 @@ pub struct CacheStats {
     pub(super) usage: Usage,
     #[cfg(feature = "metrics")]
     #[cfg_attr(feature = "serde", serde(skip))]
-    pub(super) serial: Origin<u64>,
+    pub(super) serial: Uncompared<u64>,
 }
 
 impl CacheStats {
@@ -126,7 +110,7 @@ impl CacheStats {
             priority: cache.cache_meta.priority.load(Relaxed),
             usage: Usage { pinned_bytes: tenant.pinned_by(&cache.cache_meta), ..cache.usage() },
             #[cfg(feature = "metrics")]
-            serial: Origin(cache.serial),
+            serial: Uncompared(cache.serial),
         }
     }
 
@@ -169,13 +153,12 @@ pub struct TenantStats {
     pub(super) usage: Usage,
     charged_bytes: usize,
     outside_bytes: usize,
-    #[cfg_attr(feature = "serde", serde(serialize_with = "super::usage::as_seconds"))]
-    room_wait_time: Duration,
+    room_wait_time: Uncompared<Duration>,
     miss_curve: Option<MissCurve>,
     caches: Vec<CacheStats>,
     #[cfg(feature = "metrics")]
     #[cfg_attr(feature = "serde", serde(skip))]
-    pub(super) serial: Origin<u64>,
+    pub(super) serial: Uncompared<u64>,
 }
 
 impl TenantStats {
@@ -192,13 +175,13 @@ impl TenantStats {
             usage: Usage { bytes: report.bytes, pinned_bytes: report.pinned_bytes, ..sum },
             charged_bytes: report.charged_bytes,
             outside_bytes: report.outside_bytes,
-            room_wait_time: report.room_wait,
+            room_wait_time: Uncompared(report.room_wait),
             miss_curve: MissCurve::new(
                 raw_caches.iter().map(|it| &**it).zip(caches.iter().map(|it| it.usage)),
             ),
             caches,
             #[cfg(feature = "metrics")]
-            serial: Origin(tenant.owner.shard.id),
+            serial: Uncompared(tenant.owner.shard.id),
         }
     }
 
@@ -221,13 +204,17 @@ impl TenantStats {
         /// [pin limit](crate::Tenant::pin_limit), values that found no room, and the handles, pins and
         /// charges that were in the way of another tenant's minimum.
         outside_bytes: usize,
-        /// The time that its writes and charges took from finding no room ready until they had some or were
-        /// refused, whether they washed meanwhile or waited.
-        room_wait_time: Duration,
         /// What it would have missed with less memory or more. `None` before its first lookup, and
         /// until the pool has stored enough to have sampled any keys.
         miss_curve: Option<MissCurve>,
     }
+
+    /// The time that its writes and charges took from finding no room ready until they had some or were
+    /// refused, whether they washed meanwhile or waited.
+    pub fn room_wait_time(&self) -> Duration {
+        self.room_wait_time.0
+    }
+
     figures! {
         in usage;
         /// All that counts against its quota: whole blocks, objects, its part of the index and of the
@@ -296,7 +283,7 @@ pub struct PoolStats {
     tenants: Vec<TenantStats>,
     #[cfg(feature = "metrics")]
     #[cfg_attr(feature = "serde", serde(skip))]
-    exports: Origin<std::sync::Arc<super::export::Exports>>,
+    exports: Uncompared<std::sync::Arc<super::export::Exports>>,
 }
 
 impl PoolStats {
@@ -312,7 +299,7 @@ impl PoolStats {
             disk: disk.unwrap_or_default(),
             tenants: tenants.iter().map(|tenant| TenantStats::new(tenant, washer)).collect(),
             #[cfg(feature = "metrics")]
-            exports: Origin(std::sync::Arc::clone(&pool.0.exports)),
+            exports: Uncompared(std::sync::Arc::clone(&pool.0.exports)),
         }
     }
 

@@ -4,6 +4,31 @@ use std::time::Duration;
 
 use crate::store::DiskStats;
 
+/// A part of a snapshot that differs between runs of the same calls: a measured time, or where it came from.
+#[derive(Clone, Copy, Default)]
+pub struct Uncompared<T>(pub T);
+
+impl<T> PartialEq for Uncompared<T> {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl<T> Eq for Uncompared<T> {}
+
+impl<T> std::fmt::Debug for Uncompared<T> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("..")
+    }
+}
+
+#[cfg(feature = "serde")]
+impl serde::Serialize for Uncompared<Duration> {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_f64(self.0.as_secs_f64())
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 pub struct Usage {
@@ -42,12 +67,10 @@ pub struct Counts {
     pub refusals: u64,
     pub loads: u64,
     pub failed_loads: u64,
-    #[cfg_attr(feature = "serde", serde(serialize_with = "as_seconds"))]
-    pub load_time: Duration,
+    pub load_time: Uncompared<Duration>,
     pub waits: u64,
     pub evictions: u64,
-    #[cfg_attr(feature = "serde", serde(serialize_with = "as_seconds"))]
-    pub total_eviction_age: Duration,
+    pub total_eviction_age: Uncompared<Duration>,
     pub expiries: u64,
     pub rescued_bytes: u64,
     pub listener_panics: u64,
@@ -62,18 +85,13 @@ impl Counts {
             refusals: self.refusals.wrapping_add(other.refusals),
             loads: self.loads.wrapping_add(other.loads),
             failed_loads: self.failed_loads.wrapping_add(other.failed_loads),
-            load_time: self.load_time + other.load_time,
+            load_time: Uncompared(self.load_time.0 + other.load_time.0),
             waits: self.waits.wrapping_add(other.waits),
             evictions: self.evictions.wrapping_add(other.evictions),
-            total_eviction_age: self.total_eviction_age + other.total_eviction_age,
+            total_eviction_age: Uncompared(self.total_eviction_age.0 + other.total_eviction_age.0),
             expiries: self.expiries.wrapping_add(other.expiries),
             rescued_bytes: self.rescued_bytes.wrapping_add(other.rescued_bytes),
             listener_panics: self.listener_panics.wrapping_add(other.listener_panics),
         }
     }
-}
-
-#[cfg(feature = "serde")]
-pub fn as_seconds<S: serde::Serializer>(time: &Duration, to: S) -> Result<S::Ok, S::Error> {
-    to.serialize_f64(time.as_secs_f64())
 }

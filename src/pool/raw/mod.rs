@@ -22,7 +22,7 @@ use self::read::Reads;
 use self::write::Writes;
 use super::curve::Period;
 use super::flight::Flights;
-use super::usage::{Counts, Usage};
+use super::usage::{Counts, Uncompared, Usage};
 use crate::Error;
 use crate::arena::{ChargeGuard, Held, Label, Pinned};
 use crate::clock::{Horizon, TimeSum};
@@ -272,10 +272,10 @@ impl RawCache {
             refusals: self.events.refusals.load(Ordering::Relaxed),
             loads: self.events.loads.load(Ordering::Relaxed),
             failed_loads: self.events.failed_loads.load(Ordering::Relaxed),
-            load_time: self.events.load_time.get(),
+            load_time: Uncompared(self.events.load_time.get()),
             waits: self.events.waits.load(Ordering::Relaxed),
             evictions: self.cache_meta.evictions.load(Ordering::Relaxed),
-            total_eviction_age: self.cache_meta.eviction_age.get(),
+            total_eviction_age: Uncompared(self.cache_meta.eviction_age.get()),
             expiries: self.cache_meta.expiries.load(Ordering::Relaxed),
             rescued_bytes: self.cache_meta.rescued_bytes.load(Ordering::Relaxed),
             listener_panics: self.cache_meta.listener.as_ref().map_or(0, |it| it.panics()),

@@ -14,17 +14,15 @@ use crate::notify::Cause;
 use crate::policy::{Hint, Mark, Stream};
 use crate::pool::flight::Flight;
 use crate::store::{BlockMeta, Generation, Group, Live, NewEntry, Write};
-use crate::sync::Ordering;
+use crate::sync::{Ordering, global};
 use crate::washer::admit;
 
 /// A thread looks so often whether the period of recent counts has to move on.
 const INSERTS_PER_LOOK: u64 = 32;
 
-thread_local! {
-    /// What the thread's last write was like. These only choose what the next one prefetches.
-    static LAST_CACHE: Cell<usize> = const { Cell::new(0) };
-    static WAS_OVERWRITE: Cell<bool> = const { Cell::new(false) };
-}
+// What the thread's last write was like. These only choose what the next one prefetches.
+thread_local!(static LAST_CACHE: Cell<usize> = const { Cell::new(0) });
+global!(thread WAS_OVERWRITE: Cell<bool> = Cell::new(false));
 
 /// When a write may go ahead.
 #[derive(Clone, Copy)]
@@ -327,7 +325,7 @@ impl<'a> Writes<'a> {
         let policy_hash = self.prepare(hash_key.key);
         // An overwrite waits for the bucket and then for the old entry, and can copy its value during only one of
         // those waits. The first overlaps with the caller's last lookup, unless a locked instruction comes between.
-        if WAS_OVERWRITE.get() {
+        if WAS_OVERWRITE.with(Cell::get) {
             hash_key.key.prefetch_entry();
         }
         let inserted = self.with_group(
@@ -459,7 +457,7 @@ impl<'a> Writes<'a> {
             count_out();
             self.owner.mark_dead(pending.block(), pending.entry());
         })?;
-        WAS_OVERWRITE.set(old.is_some());
+        WAS_OVERWRITE.with(|it| it.set(old.is_some()));
         match linked {
             Ok(()) => {
                 if group.is_none() {
