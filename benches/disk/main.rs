@@ -22,6 +22,8 @@ const MIB: usize = 1 << 20;
 const AMPLE: Duration = Duration::from_secs(600);
 const VALUE: [u8; 4000] = [0xb5; 4000];
 const TURNS: usize = 5;
+/// Hits change nothing, so there can be many turns of them.
+const TURNS_OF_HITS: usize = 21;
 
 type Pages = Cache<u64, [u8]>;
 
@@ -44,12 +46,13 @@ fn fill(pages: &Pages, count: usize, value: &[u8]) -> Result<()> {
 }
 
 /// The medians of two rates, which take turns.
-fn compare(mut rate: impl FnMut(bool) -> Result<f64>) -> Result<[f64; 2]> {
+fn compare(turns: usize, mut rate: impl FnMut(bool) -> Result<f64>) -> Result<[f64; 2]> {
     let mut rates = [Vec::new(), Vec::new()];
-    for turn in 0..2 * TURNS {
+    for turn in 0..2 * turns {
         rates[turn % 2].push(rate(turn % 2 == 0)?);
     }
-    Ok(rates.map(|mut it| (it.sort_by(f64::total_cmp), it[TURNS / 2]).1))
+    rates.iter_mut().for_each(|it| it.sort_by(f64::total_cmp));
+    Ok(rates.map(|it| it[turns / 2]))
 }
 
 /// Each goes round its keys, which are many more than its memory holds.
@@ -61,7 +64,7 @@ fn hits(runtime: &Runtime) -> Result<()> {
     runtime.block_on(hybrid::fill(&foyer, keys, &VALUE));
     let mut next = [0, 0];
     for in_flight in [1, 32] {
-        let [own, peer] = compare(|is_own| {
+        let [own, peer] = compare(TURNS, |is_own| {
             let (first, start) = (&mut next[usize::from(is_own)], Instant::now());
             let batch = stream::iter(*first..*first + keys / 8).map(|at| (at * 7919 % keys) as u64);
             *first += keys / 8;
@@ -113,26 +116,40 @@ fn memory(value: &[u8]) -> Result<()> {
         open(160 * MIB, Some((folder.path(), 1280 * MIB)), Restart::cold())?,
     ];
     caches.iter().try_for_each(|pages| fill(pages, keys, value))?;
-    let ids = zipf_ids(keys, scaled(4_000_000), 1);
-    let [with, without] = compare(|has_disk| {
+    let ids = zipf_ids(keys, scaled(1_000_000), 1);
+    let [with, without] = compare(TURNS_OF_HITS, |has_disk| {
         let (pages, start) = (&caches[usize::from(has_disk)], Instant::now());
         black_box(ids.iter().filter(|&&id| pages.get(&id.into()).is_some()).count());
         Ok(ids.len() as f64 / start.elapsed().as_secs_f64())
     })?;
     println!("memory hits with a disk: {:.2}x those without", with / without);
     let mut next = keys as u64..;
-    let [with, without] = compare(|has_disk| {
+    let mut flood = |has_disk: bool| {
         let (pages, start) = (&caches[usize::from(has_disk)], Instant::now());
         next.by_ref().take(keys).try_for_each(|key| pages.insert(&key, value))?;
         Ok(keys as f64 / start.elapsed().as_secs_f64())
-    })?;
-    let disk = caches[1].stats().disk();
-    println!(
-        "evicting inserts with a disk: {:.2}x those without; {} written, {} dropped",
-        with / without,
-        disk.writes(),
-        disk.drops()
-    );
+    };
+    let offered = || {
+        let disk = caches[1].stats().disk();
+        [disk.writes(), disk.drops()]
+    };
+    for state in ["has room", "is full"] {
+        let before = offered();
+        let [with, without] = compare(TURNS, &mut flood)?;
+        let [written, dropped] = [0, 1].map(|at| offered()[at] - before[at]);
+        println!(
+            "evicting inserts while the disk {state}: {:.2}x those without; {written} written, {dropped} dropped",
+            with / without
+        );
+        // A full disk, or a full index, turns most new keys away.
+        loop {
+            let before: u64 = offered().iter().sum();
+            flood(true)?;
+            if offered().iter().sum::<u64>() - before < keys as u64 / 2 {
+                break;
+            }
+        }
+    }
     Ok(())
 }
 
