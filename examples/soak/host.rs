@@ -52,8 +52,10 @@ impl Host {
         Ok(host)
     }
 
+    /// Before the first request. The room that a disk's queue has is counted from the start, but is not resident yet.
     pub fn pool_bytes(&self) -> usize {
-        self.pool.stats().bytes()
+        let stats = self.pool.stats();
+        stats.bytes() - stats.disk_size().map_or(0, |_| (self.budget / 16).min(64 * MIB))
     }
 
     /// One of the large tenants as often as one of all.
