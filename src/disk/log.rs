@@ -154,7 +154,9 @@ impl Log {
         if len > before {
             // A store whose last batch is still queued will fill this one too.
             let guess = if self.queue.is_empty() { 4 * before } else { usize::MAX };
-            batch.bytes.reserve_exact(len.max(guess.min(sizes.batch + size)) - batch.bytes.len());
+            let full =
+                len + sizes.batch.saturating_sub(len).next_multiple_of(size.next_multiple_of(unit));
+            batch.bytes.reserve_exact(guess.clamp(len, full) - batch.bytes.len());
         }
         record.encode(&mut batch.bytes);
         batch.bytes.resize(len, 0);
