@@ -55,7 +55,9 @@ async fn the_suite_passes_on_memory() {
 async fn the_suite_passes_on_local_files() {
     for access in CACHING {
         let directory = tempfile::tempdir().unwrap();
-        conform(Remote::old_files(directory.path()), access, false).await;
+        let remote = Remote::old_files(directory.path());
+        remote.quirks().has_slow_puts = access == Access::Revalidate;
+        conform(remote, access, false).await;
     }
 }
 

@@ -13,6 +13,7 @@ use object_store::path::Path;
 use object_store::*;
 use tokio::sync::watch;
 
+use crate::fixture::await_next_tick;
 use crate::lack::Lack;
 
 #[derive(Debug, Default)]
@@ -22,6 +23,8 @@ pub struct Quirks {
     /// An ETag is a digest of the bytes, as in a bucket, and every object has the same time.
     pub has_digests: bool,
     pub ignores_if_match: bool,
+    /// A put lasts until the clock for files has ticked, before which `Revalidate` does not cache its file.
+    pub has_slow_puts: bool,
     pub lack: Option<Lack>,
     /// So many of the next gets fail.
     pub failures: usize,
@@ -212,6 +215,9 @@ impl ObjectStore for Remote {
         let mut result = self.inner.put_opts(path, data.clone(), how).await;
         if let (Ok(result), true) = (&mut result, self.quirks().has_digests) {
             result.e_tag = digest(&bytes::Bytes::from(data));
+        }
+        if self.quirks().has_slow_puts {
+            await_next_tick();
         }
         if self.quirks().loses_replies { Err(timeout()) } else { result }
     }
