@@ -1,7 +1,6 @@
 //! One tenant's account: what it is charged, and whether it may have more.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::sizing::{self, MAX_PACKED, MIN_BLOCK, Outlook};
 use super::totals::SUMS;
@@ -253,15 +252,15 @@ impl Account {
                 request.credit(level) as i64 + (left - headroom).max(-most_to_repay) - outside
             }
             Access::Rescue { is_pinned: true, .. } => left - headroom / 2,
-            Access::Rescue { is_alone, .. } => {
-                // A maximum is never passed, but the budget has a little to spare for a moment.
-                let (is_assured, overdraft) = match level {
-                    Level::Pool => (is_alone, sizing::overdraft(self.totals.budget())),
-                    _ => (self.is_cutting, 0),
-                };
-                let assured = if is_assured { headroom - request.taken as i64 } else { 0 };
-                assured.max(left + overdraft as i64)
+            // A maximum is never passed, but the budget has a little to spare for a moment.
+            Access::Rescue { is_alone, .. } if level == Level::Pool => {
+                let overdraft = sizing::overdraft(self.totals.budget()) as i64;
+                let assured = if is_alone { headroom - request.taken as i64 } else { 0 };
+                let most = self.left(level, self.totals.most_with_rescues(usable));
+                assured.max(left + overdraft).min(most)
             }
+            Access::Rescue { .. } if self.is_cutting => left.max(headroom - request.taken as i64),
+            Access::Rescue { .. } => left,
         }
     }
 
@@ -319,8 +318,10 @@ impl Account {
         let is_write = request.access == Access::Write;
         // What was written off has to be back inside the budget before the tenant stores anything.
         let due = request.bytes + if is_write { self.outside } else { 0 };
-        let most =
-            if is_write { usable.saturating_sub(self.totals.headroom()) } else { usize::MAX };
+        let most = match request.access {
+            Access::Write => usable.saturating_sub(self.totals.headroom()),
+            _ => self.totals.most_with_rescues(usable),
+        };
         let lacking = due.saturating_sub(request.credit(Level::Pool));
         let short = self.shortage(request, usable).map(|(level, _)| level);
         if short.is_some() || lacking > 0 && !self.totals.try_take(lacking, most) {
@@ -383,6 +384,12 @@ impl Account {
         let pinned = self.pins.bytes().saturating_sub(self.usage.leaving);
         let fixed = self.usage.charged + self.usage.bookkeeping() - self.usage.groups + pinned;
         if size > most.saturating_sub(fixed) { Err(Error::NoRoom { size }) } else { Ok(()) }
+    }
+
+    /// For a block that is about to be refunded, and stays resident until the pool frees it.
+    pub fn leave_to_pool(&mut self, bytes: usize) {
+        let in_use = &mut self.published[Sum::InUse as usize];
+        *in_use = in_use.wrapping_sub(bytes);
     }
 
     /// What has been refunded since the last call, and is the pool's again.
@@ -490,7 +497,9 @@ impl Account {
         let bytes = self.released().min(room).max(covered);
         if bytes > 0 && self.totals.try_take(bytes, usize::MAX) {
             (self.paid, self.outside) = (self.paid + bytes, self.outside - bytes);
-            self.totals.is_cutting.fetch_or(bytes > room, Relaxed);
+            if bytes > room {
+                self.totals.begin_cut(usable);
+            }
         }
     }
 
@@ -528,6 +537,7 @@ impl Account {
         let borrowed = usage.bytes.saturating_sub(minimum + self.outside);
         let mut sums = [0; SUMS];
         for (sum, value) in [
+            (Sum::InUse, self.paid),
             (Sum::InBlocks, usage.in_blocks),
             (Sum::Weight, usage.weight),
             (Sum::Entries, usage.entries),

@@ -38,7 +38,7 @@ pub enum Access {
     Cut,
     /// The copies of one wash. They have the headroom, and open no block above the `capacity` of the one
     /// that they empty, so that it comes back. If that one is pinned they leave half. A wash that
-    /// began alone has it even where the pool is above its budget.
+    /// began alone has it even where the pool is a little above its budget, or is being cut.
     Rescue { capacity: usize, is_pinned: bool, is_alone: bool },
 }
 

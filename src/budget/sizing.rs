@@ -219,6 +219,12 @@ pub fn most_counter_bytes(budget: usize, bytes: usize, room: usize) -> usize {
     (bytes + room.min(budget / 256)).min(most_counter_bytes_in(budget)).max(bytes)
 }
 
+/// The room in which the index may be looser than its entries have paid for. A table of a few pages is not
+/// worth the resizes that keeping it snug takes, unless its growth would take a full pool past its budget.
+pub fn room_for_index(budget: usize, used: usize) -> usize {
+    budget.saturating_sub(used + most_spare_bytes(budget)).max((budget / 64).min(512 << 10))
+}
+
 /// The largest mapping to carve blocks from.
 pub fn largest_region(budget: usize) -> usize {
     budget / 16
@@ -238,6 +244,11 @@ pub fn most_spare_bytes(budget: usize) -> usize {
 /// What washes that run side by side may take beyond the budget for a moment, to rescue into.
 pub fn overdraft(budget: usize) -> usize {
     budget / 200
+}
+
+/// What rescues may take beyond the budget in all, counting those whose blocks have yet to be freed.
+pub fn most_overdraft(budget: usize) -> usize {
+    budget / 64
 }
 
 /// Washes under `limit` run side by side while their blocks add up to less than this.

@@ -12,6 +12,9 @@ use crate::sync::{AtomicUsize, Mutex, lock};
 /// What each account adds to when its lock is released. They steer washing, and no limit rests on them.
 #[derive(Clone, Copy, Debug)]
 pub enum Sum {
+    /// What tenants have inside the budget, and the blocks that they have left to the pool to free. Unlike
+    /// the parts of that, it can be read in one load.
+    InUse,
     InBlocks,
     Weight,
     Entries,
@@ -84,6 +87,8 @@ pub struct Totals {
     largest_blocks: [Figure; BLOCK_SIZES],
     /// Whether the pool is above its budget, for a reason that no writer is to wait for.
     pub is_cutting: AtomicBool,
+    /// The least that it has been found to be above since.
+    excess: Figure,
 }
 
 fn check_minimums(minimums: usize, budget: usize) -> Result<(), Error> {
@@ -114,6 +119,7 @@ impl Totals {
             pin_claims: 0.into(),
             largest_blocks: Default::default(),
             is_cutting: false.into(),
+            excess: 0.into(),
         }
     }
 
@@ -144,6 +150,28 @@ impl Totals {
         let new = decide(Standing { budget, held, minimums, ceiling: ceiling.bytes }).max(minimums);
         self.budget.store(new, Relaxed);
         (budget, new)
+    }
+
+    /// For a pool whose accounts may now be above what is `usable`.
+    pub fn begin_cut(&self, usable: usize) {
+        self.excess.store(self.used().saturating_sub(usable), Relaxed);
+        self.is_cutting.store(true, Relaxed);
+    }
+
+    /// Follows a cut down, for a wash that begins with no other under way.
+    pub fn note_excess(&self, usable: impl FnOnce() -> usize) {
+        if self.excess.load(Relaxed) > 0 {
+            self.excess.fetch_min(self.used().saturating_sub(usable()), Relaxed);
+        }
+    }
+
+    /// What no rescue takes the accounts above. A block can be pinned while it is washed, and then returns
+    /// nothing, so a limit on each wash would add up.
+    pub(super) fn most_with_rescues(&self, usable: usize) -> usize {
+        match self.excess.load(Relaxed) {
+            0 => usable + sizing::most_overdraft(self.budget()),
+            excess => usable + excess + self.headroom(),
+        }
     }
 
     /// For one tenant. `None` stands for one that is not open.
@@ -227,6 +255,11 @@ impl Totals {
 
     pub fn sum(&self, sum: Sum) -> usize {
         self.traffic.sums[sum as usize].load(Relaxed)
+    }
+
+    /// For blocks that tenants had [left to the pool](super::Account::leave_to_pool).
+    pub fn note_freed(&self, bytes: usize) {
+        self.traffic.sums[Sum::InUse as usize].fetch_sub(bytes, Relaxed);
     }
 
     pub(super) fn publish(&self, old: &[usize; SUMS], new: &[usize; SUMS]) {

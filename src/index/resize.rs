@@ -173,8 +173,7 @@ impl Resizer {
     pub fn offer(&self, unused_bytes: usize) {
         let mut plan = lock(&self.plan);
         let is_plenty = unused_bytes > plan.homes.0.max(SMALL) * size_of::<Bucket>() * 2;
-        // A table of a few pages is not worth the resizes that keeping it snug takes.
-        plan.load = if is_plenty || plan.homes.0 < 8 * SMALL { Load::LOOSE } else { Load::SNUG };
+        plan.load = if is_plenty { Load::LOOSE } else { Load::SNUG };
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::arena::{Arena, Retired};
-use crate::budget::BLOCK_RECORD_BYTES;
+use crate::budget::{Account, BLOCK_RECORD_BYTES, Totals};
 use crate::event::event;
 use crate::notify::Callback;
 use crate::profile::timed;
@@ -33,8 +33,9 @@ fn bytes_of(blocks: &[Retired<BlockMeta>]) -> usize {
 
 impl Limbo {
     /// Its manifest is empty, so freeing it runs no user code. Returns whether it is the only one.
-    pub fn push(&self, block: Retired<BlockMeta>) -> bool {
+    pub fn push(&self, block: Retired<BlockMeta>, from: &mut Account) -> bool {
         let bytes = bytes_of(std::slice::from_ref(&block));
+        from.leave_to_pool(bytes);
         let is_first = self.count.fetch_add(1, Relaxed) == 0;
         self.bytes.fetch_add(bytes, Relaxed);
         let mut blocks = timed(lock(&self.blocks));
@@ -69,7 +70,7 @@ impl Limbo {
     }
 
     /// Makes spares of the blocks that no reader turns out to have announced.
-    pub fn free(&self, arena: &Arena<BlockMeta>) -> Result<(), Arc<io::Error>> {
+    pub fn free(&self, arena: &Arena<BlockMeta>, totals: &Totals) -> Result<(), Arc<io::Error>> {
         let mut batch = {
             let mut blocks = timed(lock(&self.blocks));
             self.waiting.store(0, Relaxed);
@@ -87,6 +88,7 @@ impl Limbo {
             self.waiting.store(self.waiting() + if outcome.is_err() { left } else { 0 }, Relaxed);
             blocks.append(&mut batch);
         }
+        totals.note_freed(bytes - left);
         self.count.fetch_sub(count, Relaxed);
         self.bytes.fetch_sub(bytes - left, Relaxed);
         self.freeing.fetch_sub(bytes, Relaxed);

@@ -157,8 +157,8 @@ impl<'a, 'p> Payment<'a, 'p> {
                 && !budget::gets_own_block(layout.charged_size(), open.weight_limit as usize)
         };
         let full = lane.open.take_if(is_full).map(Open::close);
-        self.usable = washer.memory.usable();
         let mut ledger = self.shard.lock();
+        self.usable = washer.memory.usable();
         full.into_iter().for_each(|full| ledger.seal(full));
         ledger.account.check_open(id)?;
         ledger.settle_groups(id, 0);
@@ -173,6 +173,7 @@ impl<'a, 'p> Payment<'a, 'p> {
                     let full;
                     (ledger, full) = ledger.unlocked(|| open.close());
                     ledger.seal(full);
+                    self.usable = washer.memory.usable();
                 }
                 let open;
                 (ledger, open) = self.open(ledger, shape, (lane.lane, lane.stream))?;

@@ -36,8 +36,7 @@ impl Charged {
     pub fn with(search: &mut Search<'_>, purpose: Purpose, bytes: usize) -> Result<Self, Error> {
         let (washer, shard) = (search.washer, search.own.expect("a search for a tenant"));
         search.run(|request| {
-            let usable = washer.memory.usable();
-            shard.lock().account.charge(request, (purpose, bytes), usable)
+            shard.lock().account.charge(request, (purpose, bytes), washer.memory.usable())
         })?;
         washer.memory.share_free_room();
         Ok(Self::adopt(shard, search.request.partition, purpose, bytes))
@@ -50,8 +49,8 @@ impl Charged {
         bytes: usize,
         request: &mut Request,
     ) -> Result<Self, Refusal> {
-        let usable = washer.memory.usable();
-        owner.shard.lock().account.charge(request, (Purpose::Bookkeeping, bytes), usable)?;
+        let charge = (Purpose::Bookkeeping, bytes);
+        owner.shard.lock().account.charge(request, charge, washer.memory.usable())?;
         Ok(Self::adopt(&owner.shard, owner.partition.id, Purpose::Bookkeeping, bytes))
     }
 

@@ -14,7 +14,7 @@ pub fn meet_budget(washer: &Washer, caller: Caller) {
     washer.models.fit(washer.totals.budget(), &washer.ticker.clock);
     washer.memory.heap().set_largest_slab(budget::largest_slab(washer.totals.budget()));
     washer.memory.drains.retry_now();
-    washer.totals.is_cutting.store(true, Relaxed);
+    washer.totals.begin_cut(washer.memory.usable());
     let shards = Vec::from_iter(washer.directory.all());
     shards.iter().for_each(|shard| _ = shard.lock().account.begin_cut());
     enforce(washer, (caller, washer.depth()), &shards);
@@ -23,8 +23,8 @@ pub fn meet_budget(washer: &Washer, caller: Caller) {
 
 /// Washes a tenant down to its limits.
 fn enforce_in(washer: &Washer, (caller, depth): (Caller, usize), shard: &Arc<Shard>) {
-    let (usable, mut ledger) = (washer.memory.usable(), shard.lock());
-    ledger.account.write_back(usable);
+    let mut ledger = shard.lock();
+    ledger.account.write_back(washer.memory.usable());
     let partitions = { ledger }.account.begin_cut();
     for id in partitions {
         let mut retry = Retry::new(caller, Goal::Cut);

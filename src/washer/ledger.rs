@@ -250,7 +250,7 @@ impl Ledger {
     ) -> Vec<Arc<Generation>> {
         let (id, generations) = (block.meta().partition, block.meta().take_generations());
         debug_assert!(charge >= block.meta().resident_bytes() + BLOCK_RECORD_BYTES);
-        if washer.memory.limbo.push(block) {
+        if washer.memory.limbo.push(block, &mut self.account) {
             washer.signals.keep_polling();
         }
         self.recharge(id, (charge, 0), (0, 0));

@@ -99,7 +99,8 @@ impl Memory {
             + self.generations.counters.bytes()
     }
 
-    /// What all accounts together may use.
+    /// What all accounts together may use. Whoever takes room by it reads it under the account's lock, since
+    /// blocks can pass from accounts to limbo while it waits for that.
     pub fn usable(&self) -> usize {
         let (totals, budget) = (&self.totals, self.totals.budget());
         let unfreed = self.limbo.bytes().saturating_sub(budget::free_batch(budget, true));
@@ -112,9 +113,7 @@ impl Memory {
 
     /// All that is in use, and so resident.
     fn in_use(&self) -> usize {
-        self.totals.used().saturating_sub(self.totals.credit())
-            + self.overhead()
-            + self.limbo.bytes()
+        self.totals.sum(Sum::InUse) + self.overhead()
     }
 
     /// That and the spares. Those beyond what is allowed are on their way out, unless the system
@@ -148,7 +147,7 @@ impl Memory {
 
     /// Frees the blocks in limbo. The caller holds no lock.
     pub fn free_blocks(&self) -> Result<(), Arc<io::Error>> {
-        let outcome = self.limbo.free(self.index.arena());
+        let outcome = self.limbo.free(self.index.arena(), &self.totals);
         self.share_free_room();
         let keeps_pages = self.reserve.is_refused();
         if keeps_pages != self.keeps_pages.load(Relaxed)
@@ -218,8 +217,7 @@ impl Memory {
     fn tell_index(&self) -> bool {
         let _telling = timed(lock(&self.telling));
         let (budget, entries) = (self.totals.budget(), self.totals.sum(Sum::Entries));
-        self.index
-            .offer(budget.saturating_sub(self.totals.used() + budget::most_spare_bytes(budget)));
+        self.index.offer(budget::room_for_index(budget, self.totals.used()));
         let expected = entries + entries / INDEX_STEPS;
         let wants_resize = self.index.expect(expected, self.table_pages());
         let wanted = self.wants_resize.swap(wants_resize, Relaxed);

@@ -56,6 +56,7 @@ fn validate_totals(washer: &Washer, ledgers: &[&Ledger]) {
     let sum = |part: fn(&Ledger) -> usize| ledgers.iter().map(|ledger| part(ledger)).sum::<usize>();
     let totals = &washer.totals;
     assert_eq!(totals.used(), sum(|it| it.account.validate()));
+    assert!(totals.sum(Sum::InUse) >= totals.used());
     assert_eq!(totals.minimums(), sum(|it| it.account.quota().min()));
     assert_eq!(totals.sum(Sum::InBlocks), sum(|it| it.account.usage(Level::Tenant).in_blocks));
     assert_eq!(totals.sum(Sum::Entries), sum(|it| it.account.usage(Level::Tenant).entries));

@@ -154,6 +154,9 @@ pub fn check_out(
     let memory = &search.washer.memory;
     let is_alone = search.washer.totals.sum(Sum::Washing) + memory.limbo.freeing() == 0
         && !memory.has_batch(true);
+    if is_alone {
+        search.washer.totals.note_excess(|| memory.usable());
+    }
     let usable = (!is_alone).then(|| memory.usable());
     if search.retry.gives_way() && ledger.account.lacks_room_to_rescue(id, rescuing, usable) {
         return Choice::Busy;

@@ -1,10 +1,16 @@
 //! Under contention no insert is refused without cause, and no limit gives way.
 
-use blockwash::Quota;
+use blockwash::{PoolStats, Quota};
 use rand::RngExt;
 
 use crate::workload::*;
 use crate::{Role, crowd};
+
+/// Rescues and a growing index can take a pool past its budget, by at most the promised 3%.
+#[track_caller]
+fn assert_within_budget(stats: &PoolStats) {
+    assert!(stats.bytes() <= stats.budget() * 103 / 100, "{} bytes: {stats}", stats.bytes());
+}
 
 /// Every insert has to succeed, since each reader holds one value, and briefly.
 fn refuses_nothing(budget: usize, quota: Quota, steps: usize, len_of: fn(u64) -> usize) {
@@ -23,8 +29,7 @@ fn refuses_nothing(budget: usize, quota: Quota, steps: usize, len_of: fn(u64) ->
         };
         let watch: Role<'_> = &|_| {
             let stats = pool.stats();
-            // A tiny pool can pass its budget while its index grows, so allow the promised 3%.
-            assert!(stats.bytes() <= budget * 103 / 100, "{} bytes: {stats}", stats.bytes());
+            assert_within_budget(&stats);
             assert!(stats.tenants().iter().all(|tenant| tenant.bytes() <= quota.max()), "{stats}");
         };
         crowd(steps, &[write], &[read, read, watch]);
@@ -36,6 +41,26 @@ fn refuses_nothing(budget: usize, quota: Quota, steps: usize, len_of: fn(u64) ->
 #[test]
 fn small_entries_are_never_refused_by_the_smallest_pool() {
     refuses_nothing(4 * MIB, UNLIMITED, 15_000, |key| key as usize % 600);
+}
+
+#[test]
+fn blocks_that_are_pinned_while_they_are_washed_take_no_pool_past_its_budget() {
+    for pool in without_and_with_thread(4 * MIB) {
+        let cache = rows(&pool, "acme", UNLIMITED);
+        let write: Role<'_> = &|random| {
+            let key = random.random_range(0..300u64) * random.random_range(1..600);
+            let _ = cache.insert(&key, &value(key, key as usize % 600));
+            if random.random_ratio(1, 64) {
+                assert_within_budget(&pool.stats());
+            }
+        };
+        let hold: Role<'_> = &|random| {
+            let _held = (0..200).filter_map(|_| cache.get(&random.random_range(0..6000))).last();
+            std::thread::yield_now();
+        };
+        crowd(30_000, &[write], &[hold; 12]);
+        pool.validate();
+    }
 }
 
 #[test]

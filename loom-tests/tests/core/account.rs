@@ -64,3 +64,23 @@ fn room_that_a_request_has_freed_is_taken_by_no_other() {
         assert_eq!(totals.used(), ours.validate() + borrower.validate());
     });
 }
+
+#[test]
+fn rescues_whose_blocks_stay_pinned_do_not_add_up() {
+    model(3, || {
+        let (totals, [mut ours, mut theirs]) = accounts([0; 2]);
+        while charge(&mut ours, &mut request(), Purpose::Objects, MIB / 4) {}
+        // The overhead has grown into the headroom.
+        let (usable, bytes) = (totals.used(), totals.headroom() / 8 * 7);
+        let rescue = |account: &mut Account| {
+            let access = Access::Rescue { capacity: bytes, is_pinned: false, is_alone: true };
+            let request = &mut Request::new(PartitionId::COMMON, access);
+            let is_served = account.charge(request, (Purpose::Objects, bytes), usable).is_ok();
+            account.settle(0);
+            is_served
+        };
+        assert!((0..3).all(|_| rescue(&mut ours)));
+        let (we_have, they_have) = race(|| rescue(&mut ours), || rescue(&mut theirs));
+        assert!(we_have != they_have && totals.used() <= usable + BUDGET / 64);
+    });
+}
