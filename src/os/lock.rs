@@ -2,21 +2,23 @@
 //!
 //! Such a mutex wakes one sleeper, and that wakes the next only once it has had a core. With many threads to a
 //! core, the queue behind a holder that was preempted then takes seconds to clear, though the lock is free
-//! nearly all of that time. So only a few threads queue, and the others try again now and then.
+//! nearly all of that time. So only one thread for each core queues, and the others try again now and then.
+//! Threads that each have a core, as an executor's do, are therefore never put to sleep for a time.
 
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 use std::{ptr, thread};
 
-const MOST_QUEUED: u32 = 2;
+use super::cores;
+
 /// The pause between two tries doubles.
 const PAUSE: RangeInclusive<Duration> = Duration::from_micros(50)..=Duration::from_millis(8);
 
 /// How many threads are queued, by the mutex's address. It is advice: mutexes can share a count, and a forked
 /// child keeps its parent's.
-static QUEUED: [AtomicU32; 1021] = [const { AtomicU32::new(0) }; _];
+static QUEUED: [AtomicUsize; 1021] = [const { AtomicUsize::new(0) }; _];
 
 /// No user code runs under the library's locks, so a poisoned one means a failed assertion that
 /// has been reported already. Going on keeps destructors from panicking in turn.
@@ -38,7 +40,7 @@ fn try_lock<T>(mutex: &Mutex<T>) -> Option<MutexGuard<'_, T>> {
 fn lock_contended<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     let (queued, mut pause) = (&QUEUED[ptr::from_ref(mutex).addr() % QUEUED.len()], *PAUSE.start());
     loop {
-        if queued.try_update(Relaxed, Relaxed, |it| (it < MOST_QUEUED).then_some(it + 1)).is_ok() {
+        if queued.try_update(Relaxed, Relaxed, |it| (it < cores()).then_some(it + 1)).is_ok() {
             let guard = mutex.lock().unwrap_or_else(PoisonError::into_inner);
             queued.fetch_sub(1, Relaxed);
             return guard;
@@ -57,7 +59,7 @@ mod tests {
 
     #[test]
     fn a_crowd_behind_one_holder_all_get_their_turns() {
-        let (count, arrived) = (Mutex::new(0), AtomicU32::new(0));
+        let (count, arrived) = (Mutex::new(0), AtomicUsize::new(0));
         thread::scope(|scope| {
             let _held = lock(&count);
             for _ in 0..32 {

@@ -3,6 +3,7 @@
 mod barrier;
 mod bytes;
 mod column;
+mod cores;
 #[cfg(feature = "disk")]
 pub mod file;
 mod fork;
@@ -20,6 +21,7 @@ mod zeroed;
 pub use barrier::{LightFence, heavy_fence, prepare_fences};
 pub use bytes::positions_of;
 pub use column::Column;
+pub use cores::cores;
 pub use fork::{Process, hold_off_forks};
 pub use lock::lock;
 pub use memory::{MemoryLevel, MemoryReader};

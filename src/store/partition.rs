@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use super::clock::PartitionClock;
 use super::ghosts::History;
@@ -11,7 +11,7 @@ use super::removed::Removed;
 use super::{BlockMeta, LogicalClock, Open, UniqueId};
 use crate::arena::{Block, Layout};
 use crate::budget::{PartitionId, Pins};
-use crate::os::{prefetch, prefetch_to_write};
+use crate::os::{cores, prefetch, prefetch_to_write};
 use crate::policy::{ClockRate, Forecast, Ghost, Profile, Scorer, Stream};
 use crate::sync::{Mutex, MutexGuard, lock};
 
@@ -50,9 +50,6 @@ const RETURN_SAMPLE: u64 = 16;
 /// Keys come back seldom if it is under one for so many evictions, judged after that many.
 const SELDOM: usize = 32;
 const JUDGED_EVICTIONS: usize = 4096;
-
-static MOST_LANES: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(OBJECT_LANES));
 
 thread_local!(static PREFERRED_LANE: Cell<usize> = const { Cell::new(0) });
 
@@ -215,9 +212,9 @@ impl Partition {
     #[inline]
     fn later_lane(&self, lane: usize) -> &Lane {
         let (lanes, at, len) = match lane {
-            ..OBJECT_LANES => (&self.other_lanes, lane - 1, *MOST_LANES - 1),
+            ..OBJECT_LANES => (&self.other_lanes, lane - 1, cores().min(OBJECT_LANES) - 1),
             OBJECT_LANES => (&self.object_lanes[0], 0, 1),
-            _ => (&self.object_lanes[1], lane - OBJECT_LANES - 1, *MOST_LANES - 1),
+            _ => (&self.object_lanes[1], lane - OBJECT_LANES - 1, cores().min(OBJECT_LANES) - 1),
         };
         &lanes.get_or_init(|| (0..len).map(|_| Lane::default()).collect())[at]
     }
@@ -226,7 +223,7 @@ impl Partition {
         if self.separates_streams.load(Relaxed) != separates_streams {
             self.separates_streams.store(separates_streams, Relaxed);
         }
-        let lanes = wanted.min(*MOST_LANES);
+        let lanes = wanted.min(cores().min(OBJECT_LANES));
         if self.lanes_in_use.load(Relaxed) != lanes {
             self.lanes_in_use.store(lanes, Relaxed);
         }
