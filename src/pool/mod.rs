@@ -207,7 +207,7 @@ impl Pool {
         if let Some(follower) = &self.0.follower {
             follower.wash(self.washer());
         }
-        self.washer().wash_all();
+        self.washer().wash_all(None);
         self.0.disk.wash();
     }
 

@@ -252,6 +252,12 @@ impl Tenant {
         self.state.disk.clear();
     }
 
+    /// Does for this tenant's memory what [`Pool::wash`] does. When it returns, the objects that had left the
+    /// tenant's caches have been dropped, but for those that are held. It waits for no other tenant, nor for the disk.
+    pub fn wash(&self) {
+        self.pool.washer().wash_all(Some(&self.state.owner));
+    }
+
     /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for
     /// them, until the result is dropped.
     ///

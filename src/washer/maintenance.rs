@@ -142,8 +142,9 @@ pub fn poll(search: &mut Search<'_>, shards: &[Arc<Shard>]) -> bool {
     has_collected
 }
 
-/// Does all there is to do, and returns when what was due has been dropped, on whichever thread.
-pub fn wash_all(washer: &Washer) {
+/// Does all there is to do, for one tenant or else the pool, and returns when what was due has been dropped,
+/// on whichever thread.
+pub fn wash_all(washer: &Washer, only: Option<&Arc<Shard>>) {
     let depth = washer.depth();
     // A listener may ask for this, but the listeners that it calls may not.
     if depth > 1 {
@@ -153,10 +154,9 @@ pub fn wash_all(washer: &Washer) {
     while passes < PASSES {
         washer.read_time();
         keep_time(washer);
-        let (shards, search) = (
-            Vec::from_iter(washer.directory.all()),
-            &mut Search::for_pool(washer, Caller::Operator, depth),
-        );
+        let shards =
+            only.map_or_else(|| washer.directory.all().collect(), |it| vec![Arc::clone(it)]);
+        let search = &mut Search::for_pool(washer, Caller::Operator, depth);
         let mut has_worked = false;
         for shard in &shards {
             // Writers may make work as fast as it is done.
@@ -168,8 +168,8 @@ pub fn wash_all(washer: &Washer) {
             shard.lock().gather_removed();
         }
         has_worked |= poll(search, &shards);
-        while washer.memory.resize_index() {}
-        if passes == 0 && washer.memory.wants_drain(Urgency::High, u64::MAX) {
+        while only.is_none() && washer.memory.resize_index() {}
+        if only.is_none() && passes == 0 && washer.memory.wants_drain(Urgency::High, u64::MAX) {
             let step = || washer.memory.drain_slabs(Urgency::High, washer.work.blocks_washed());
             while step() && washer.memory.drains.is_under_way() {}
         }

@@ -328,8 +328,8 @@ impl Washer {
     }
 
     /// See [`maintenance::wash_all`].
-    pub fn wash_all(&self) {
-        maintenance::wash_all(self);
+    pub fn wash_all(&self, only: Option<&Owner>) {
+        maintenance::wash_all(self, only.map(|owner| &owner.shard));
     }
 
     /// See [`validate::validate`].

@@ -39,6 +39,26 @@ fn a_stuck_listener_holds_up_no_other_tenants_writers_or_listeners() {
 }
 
 #[test]
+fn a_tenants_wash_drops_its_objects_and_does_not_wait_for_a_stuck_neighbour() {
+    let (pool, gate) = (Pool::new(8 * MIB).unwrap(), Arc::new(Mutex::new(())));
+    let [stuck, own] = ["stuck", "own"].map(|name| pool.add_tenant(name, UNLIMITED).unwrap());
+    let (closed, (calls, heard), waiting) = (gate.lock().unwrap(), mpsc::channel(), gate.clone());
+    let listener = move |_: &u64, _: &[u8], _| drop((calls.send(()), waiting.lock()));
+    let stuck: Rows = stuck.cache_builder("rows").on_evict(listener).create().unwrap();
+    fill(&stuck, 0..1, 300 * KIB);
+    stuck.clear();
+    heard.recv().unwrap();
+
+    let (things, thing) =
+        (own.object_cache::<u64, Arc<()>>("things", |_, _| 100).unwrap(), Arc::new(()));
+    (0..1000).for_each(|key| things.insert(key, thing.clone()).unwrap());
+    things.clear();
+    own.wash();
+    assert_eq!(Arc::strong_count(&thing), 1);
+    drop(closed);
+}
+
+#[test]
 fn a_tenant_at_its_maximum_is_refused_although_anothers_listener_is_running() {
     let pool = threadless(16 * MIB);
     let full = rows(&pool, "full", Quota::new(0, MIB));
