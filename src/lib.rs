@@ -31,7 +31,8 @@
 //!    its minimum. What a tenant does not use is lent, and comes back when it is needed.
 //!    What a neighbour holds in its way moves to that one's [`outside_bytes`](TenantStats::outside_bytes).
 //!    A lowered limit takes full effect once the pins and [`Charge`]s in its way have ended. Memory moves
-//!    a block at a time, so a tenant can fall one block short of its minimum.
+//!    a block at a time, so a tenant can fall one block short of its minimum. Minimums that leave no
+//!    room for the pool's own overhead each give up the same share.
 //! 4. **Readers do not wait.** A hit takes no lock and, after a thread's first call, allocates
 //!    nothing. On a hot key it writes to no shared cache line, but for its entry's mark once in a
 //!    long while, and for a counter if the pool has no room to give the thread its own.
@@ -148,6 +149,7 @@ macro_rules! pages {
 }
 
 pages! {
+    #[cfg(feature = "disk")]
     Readme: "../README.md",
     #[cfg(feature = "disk")]
     OnDisk: "../docs/disk.md",

@@ -11,7 +11,7 @@ use super::item::Keeping;
 use super::keeper::Round;
 use super::readers::Read;
 use super::record::Record;
-use super::store::Store;
+use super::store::{Locked, Store};
 use super::table::Slot;
 use super::tier::Tier;
 use super::{revocation, walk};
@@ -104,7 +104,7 @@ impl Cache {
             && self.tier.signals.has_threads
             && !self.tier.has_room_for(store, entry.size());
         if is_dropped {
-            store.early_drops.fetch_add(1, Relaxed);
+            store.drops.fetch_add(1, Relaxed);
             self.tier.signals.call();
         }
         is_wanted && !is_dropped
@@ -126,7 +126,9 @@ impl Cache {
                 self.note_late_change();
                 None
             }
-            (Phase::Frozen, _) | (_, Write::Promotion) => contents.table.get(fingerprint),
+            (phase, _) if phase == Phase::Frozen || write.is_move() => {
+                contents.table.get(fingerprint)
+            }
             _ => contents.unlink(fingerprint),
         }?;
         if contents.has_page_of_news() {
@@ -138,7 +140,8 @@ impl Cache {
 
     /// Counts a lookup for the model, and finds its record.
     fn locate(&self, key: &[u8], hint: Hint) -> Option<(Located, Place)> {
-        let fingerprint = self.note_lookup(key, hint)?;
+        let fingerprint = self.is_open().then(|| self.store.fingerprint(key))?;
+        self.note_lookup(fingerprint, hint);
         let mut contents = self.store.lock_for(fingerprint)?;
         let slot = contents.table.get(fingerprint).filter(|_| contents.is_serving())?;
         let block = contents.log.blocks().get(&slot.block())?;
@@ -163,18 +166,19 @@ impl Cache {
         Some((Located::OnDisk(read), place))
     }
 
-    fn note_lookup(&self, key: &[u8], hint: Hint) -> Option<u32> {
-        let (store, fingerprint) = (&self.store, self.store.fingerprint(key));
-        if !self.is_open() {
-            return None;
-        }
+    fn note_lookup(&self, fingerprint: u32, hint: Hint) {
+        let store = &self.store;
         if !self.tier.drive.health.is_on() {
             self.tier.signals.call();
         }
         if hint != Hint::Scan {
             store.sampler.end_watch(store.policy_hash(fingerprint), store.tenant.clock.now(), true);
         }
-        Some(fingerprint)
+    }
+
+    /// The store's contents, if it has a copy with this fingerprint.
+    fn lock_if_present(&self, fingerprint: u32) -> Option<Locked<'_>> {
+        self.store.lock_for(fingerprint).filter(|it| it.table.get(fingerprint).is_some())
     }
 
     /// `is_queued` if the bytes are from a batch, and so start with the record and have no checksum.
@@ -360,13 +364,14 @@ impl Lower for Cache {
     }
 
     fn may_have(&self, key: &[u8], hint: Hint) -> bool {
-        let fingerprint = self.store.fingerprint(key);
-        let contents = self.is_open().then(|| self.store.lock_for(fingerprint)).flatten();
-        let has_copy = contents.is_some_and(|it| it.table.get(fingerprint).is_some());
-        if !has_copy {
-            self.note_lookup(key, hint);
-        }
-        has_copy
+        let fingerprint = self.is_open().then(|| self.store.fingerprint(key));
+        fingerprint.is_some_and(|fingerprint| {
+            let has_copy = self.lock_if_present(fingerprint).is_some();
+            if !has_copy {
+                self.note_lookup(fingerprint, hint);
+            }
+            has_copy
+        })
     }
 
     fn read(&self, key: &[u8], hint: Hint) -> Option<Recalled> {
@@ -395,14 +400,11 @@ impl Lower for Cache {
     }
 
     fn has(&self, key: &[u8], copy: Option<Receipt>) -> bool {
-        let fingerprint = self.store.fingerprint(key);
-        let Some(contents) = self.is_open().then(|| self.store.lock_for(fingerprint)).flatten()
-        else {
-            return false;
-        };
-        contents.phase == Phase::Attached
-            && contents.table.get(fingerprint).is_some()
-            && copy.is_none_or(|copy| contents.block_of(copy, None).is_some())
+        self.is_open()
+            && self.lock_if_present(self.store.fingerprint(key)).is_some_and(|contents| {
+                contents.phase == Phase::Attached
+                    && copy.is_none_or(|copy| contents.block_of(copy, None).is_some())
+            })
     }
 
     fn confirm(&self, copy: &Recalled) -> bool {

@@ -2,6 +2,7 @@
 //! the pool's writers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::device::{self, PAGE};
 use super::lifecycle::Stage;
@@ -76,7 +77,7 @@ impl Keeper {
                 let Some(batch) = store.lock().log.next_batch().cloned() else { break };
                 if self.write_batch(tier, store, &batch).is_none() {
                     let lost = wash::discard(store, (batch.block, batch.salt));
-                    store.lock().counts.drops += lost as u64;
+                    store.drops.fetch_add(lost as u64, Relaxed);
                 }
             }
             if store.lock().log.queued_bytes > 0 {

@@ -13,7 +13,7 @@ use super::codec::{checksum, derive};
 use super::contents::Contents;
 use super::filter::Filter;
 use super::item::{Identity, Keeping};
-use super::tenant::Tenant;
+use super::tenant::{Tenant, Usage};
 use crate::policy::{Forecast, MissCost, Scorer, Tick};
 use crate::store::{DiskStats, Generation, Partition, Sampler};
 use crate::sync::{Mutex, MutexGuard, lock};
@@ -40,8 +40,8 @@ pub struct Store {
     pub is_outdated: AtomicBool,
     /// Where its cache's entries are in memory.
     pub source: std::sync::Mutex<(Weak<Generation>, Weak<Partition>)>,
-    /// The entries that found the queue full before they came to the lock.
-    pub early_drops: AtomicU64,
+    /// Unlike its other counts, it is not under the lock, which an entry that finds the queue full never takes.
+    pub drops: AtomicU64,
     filter: ArcSwapOption<Filter>,
     state: Mutex<State>,
 }
@@ -50,8 +50,8 @@ pub struct Store {
 #[repr(align(128))]
 struct State {
     contents: Contents,
-    /// Its bytes on disk, in its index and in its queue, and its filter, as they were last published.
-    figures: [usize; 3],
+    /// Both as they were last published.
+    usage: Usage<usize>,
     filter: Option<Arc<Filter>>,
 }
 
@@ -61,7 +61,7 @@ impl Store {
             seed: checksum(checksum(seed, identity.tenant.as_bytes()), identity.cache.as_bytes()),
             state: Mutex::new(State {
                 contents: Contents::new(id, identity.keeping == Keeping::Always),
-                figures: [0; 3],
+                usage: Usage::default(),
                 filter: None,
             }),
             identity,
@@ -75,7 +75,7 @@ impl Store {
             has_new_entries: false.into(),
             is_outdated: false.into(),
             source: Default::default(),
-            early_drops: 0.into(),
+            drops: 0.into(),
             filter: ArcSwapOption::empty(),
         })
     }
@@ -115,12 +115,11 @@ impl Store {
     pub fn stats(&self) -> DiskStats {
         let it = self.lock();
         let memory_bytes = it.index_bytes() + it.queued_bytes();
-        let drops = it.counts.drops + self.early_drops.load(Relaxed);
         DiskStats {
             bytes: it.log.disk_bytes,
             memory_bytes,
             entries: it.table.len(),
-            drops,
+            drops: self.drops.load(Relaxed),
             ..it.counts
         }
     }
@@ -128,8 +127,8 @@ impl Store {
     /// To its tenant, since its cache has ended.
     pub fn hand_over_counts(&self) {
         let mut contents = self.lock();
-        contents.counts.drops += self.early_drops.swap(0, Relaxed);
-        self.tenant.add_departed(std::mem::take(&mut contents.counts));
+        let drops = self.drops.swap(0, Relaxed);
+        self.tenant.add_departed(DiskStats { drops, ..std::mem::take(&mut contents.counts) });
     }
 }
 
@@ -141,7 +140,7 @@ pub struct Locked<'a> {
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        let State { contents, figures: published, filter } = &mut *self.state;
+        let State { contents, usage: published, filter } = &mut *self.state;
         contents.filters.fit(&contents.table);
         if filter.as_ref().map(Arc::as_ptr) != contents.filters.current.as_ref().map(Arc::as_ptr) {
             filter.clone_from(&contents.filters.current);
@@ -149,10 +148,10 @@ impl Drop for Locked<'_> {
         }
         let [index, queued] =
             [contents.index_bytes(), contents.queued_bytes()].map(|it| it.next_multiple_of(STEP));
-        let figures = [contents.log.disk_bytes, index, queued];
-        if figures != *published || !contents.log.freed.is_empty() {
+        let usage = Usage { disk: contents.log.disk_bytes, index, queued };
+        if usage != *published || !contents.log.freed.is_empty() {
             self.store.blocks.store(contents.log.blocks().len(), Relaxed);
-            self.store.tenant.publish(std::mem::replace(published, figures), figures);
+            self.store.tenant.publish(std::mem::replace(published, usage), usage);
             contents.log.freed.drain(..).for_each(|runs| self.store.tenant.totals.give_back(runs));
         }
     }

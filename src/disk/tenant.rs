@@ -27,6 +27,14 @@ struct Account {
     departed: DiskStats,
 }
 
+/// The bytes of a store or a tenant.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage<T> {
+    pub disk: T,
+    pub index: T,
+    pub queued: T,
+}
+
 #[derive(Clone, Copy)]
 pub enum Limit {
     Own,
@@ -43,8 +51,7 @@ const QUEUE_STEP: usize = 64 << 10;
 pub struct Tenant {
     pub totals: Arc<Totals>,
     account: Mutex<Account>,
-    /// Its bytes on disk, in indexes and in queues.
-    figures: [AtomicUsize; 3],
+    usage: Usage<AtomicUsize>,
     /// The most that it may have on disk.
     limit: AtomicUsize,
     /// It goes by what is evicted from memory.
@@ -74,14 +81,14 @@ impl AsRef<PartitionClock> for Tenant {
 
 impl Tenant {
     pub fn new(totals: &Arc<Totals>, clock: &Arc<LogicalClock>) -> Arc<Self> {
-        let (account, figures, pace, history, ghost_bytes, bars, ranked_at, allowance) =
+        let (account, usage, pace, history, ghost_bytes, bars, ranked_at, allowance) =
             Default::default();
         let (limit, clock) = (totals.capacity.into(), PartitionClock::new(Arc::clone(clock)));
         let totals = Arc::clone(totals);
         Arc::new(Self {
             totals,
             account,
-            figures,
+            usage,
             limit,
             clock,
             pace,
@@ -94,16 +101,16 @@ impl Tenant {
     }
 
     pub fn disk_bytes(&self) -> usize {
-        self.figures[0].load(Relaxed)
+        self.usage.disk.load(Relaxed)
     }
 
     /// With its ghosts.
     pub fn index_bytes(&self) -> usize {
-        self.figures[1].load(Relaxed)
+        self.usage.index.load(Relaxed)
     }
 
     pub fn queued_bytes(&self) -> usize {
-        self.figures[2].load(Relaxed)
+        self.usage.queued.load(Relaxed)
     }
 
     pub fn limit(&self) -> usize {
@@ -165,17 +172,20 @@ impl Tenant {
         });
     }
 
-    /// For a store whose figures have changed.
-    pub fn publish(&self, old: [usize; 3], new: [usize; 3]) {
-        let change = |at: usize| new[at].wrapping_sub(old[at]);
+    /// For a store whose usage has changed.
+    pub fn publish(&self, old: Usage<usize>, new: Usage<usize>) {
+        let shift =
+            |sum: &AtomicUsize, old, new: usize| sum.fetch_add(new.wrapping_sub(old), Relaxed);
         self.change(|account| {
-            (0..3).for_each(|at| _ = self.figures[at].fetch_add(change(at), Relaxed));
+            shift(&self.usage.disk, old.disk, new.disk);
+            shift(&self.usage.index, old.index, new.index);
+            shift(&self.usage.queued, old.queued, new.queued);
             account.queue_peak = account.queue_peak.max(self.queued_bytes());
         });
-        self.totals.index_bytes.fetch_add(change(1), Relaxed);
-        self.totals.queued_bytes.fetch_add(change(2), Relaxed);
+        shift(&self.totals.index_bytes, old.index, new.index);
+        shift(&self.totals.queued_bytes, old.queued, new.queued);
         self.totals.count_queue();
-        self.totals.writing_stores.fetch_add(new[2].min(1).wrapping_sub(old[2].min(1)), Relaxed);
+        shift(&self.totals.writing_stores, old.queued.min(1), new.queued.min(1));
     }
 
     /// Keeps the pool's overhead in step with the change.
@@ -185,7 +195,7 @@ impl Tenant {
         let ghost_bytes = self.ghost_bytes.load(Relaxed);
         let more =
             ghost_bytes.wrapping_sub(std::mem::replace(&mut account.ghost_bytes, ghost_bytes));
-        [&self.figures[1], &self.totals.index_bytes]
+        [&self.usage.index, &self.totals.index_bytes]
             .iter()
             .for_each(|it| _ = it.fetch_add(more, Relaxed));
         let charged = account.charge.as_ref().map_or(0, Charged::bytes);

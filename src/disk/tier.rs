@@ -128,7 +128,9 @@ impl Tier {
             (self.totals.sizes(contents.log.disk_bytes, tenant.limit()), tenant.clock.turnovers());
         let receipt =
             is_taken.then(|| contents.append(slot, record, layout, || self.new_salt())).flatten();
-        contents.counts.drops += u64::from(receipt.is_none());
+        if receipt.is_none() {
+            store.drops.fetch_add(1, Relaxed);
+        }
         self.signals.list(store);
         if receipt.is_none() || contents.log.batches() > 0 || self.totals.is_queue_half_full() {
             self.signals.call();

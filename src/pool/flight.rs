@@ -118,11 +118,11 @@ impl Flights {
         self.take(flight.hash, |other| Arc::ptr_eq(other, flight)).is_some()
     }
 
-    /// Detaches the key's flight, for the caller to abandon once it holds no lock. A promotion changes
-    /// no value, and so leaves it attached.
+    /// Detaches the key's flight, for the caller to abandon once it holds no lock. A move between tiers
+    /// changes no value, and so leaves it attached.
     #[inline(always)]
     pub fn detach_key(&self, key: RawKey<'_, '_>, write: Write) -> Option<Arc<Flight>> {
-        let is_idle = self.count(key.hash()).load(Relaxed) == 0 || write == Write::Promotion;
+        let is_idle = self.count(key.hash()).load(Relaxed) == 0 || write.is_move();
         if is_idle { None } else { self.take(key.hash(), |flight| flight.is_for(key)) }
     }
 

@@ -96,6 +96,16 @@ pub enum Write {
     Load,
     /// The copy's own value.
     Promotion,
+    /// A removal from memory of a value that has a copy.
+    Demotion,
+}
+
+impl Write {
+    /// Whether it only moves a value between the tiers.
+    #[inline(always)]
+    pub fn is_move(self) -> bool {
+        matches!(self, Self::Promotion | Self::Demotion)
+    }
 }
 
 /// Where a copy is, in terms that only the lower tier reads.

@@ -313,3 +313,13 @@ fn an_object_on_disk_is_removed_by_one_caller() {
         !objects.remove_if(&7, |_| objects.remove_if(&7, |_| true)) && objects.fetch(&7).is_none()
     );
 }
+
+#[test]
+fn a_removal_of_an_object_that_may_not_wait_drops_the_copy_unread() {
+    let rig = Rig::new(16 * MIB);
+    let objects = objects(&rig.pool().add_tenant("t", ANY).unwrap(), Restart::cold());
+    objects.insert(7, vec![1]).unwrap();
+    evict(objects.tenant());
+    assert!(!objects.entry(&7).without_waiting().remove_if(|_| true));
+    assert_eq!((objects.stats().disk().reads(), objects.fetch(&7).is_some()), (0, false));
+}

@@ -46,12 +46,16 @@ pub fn accept_with<K: Borrow<Q>, V, Q: Eq + ?Sized>(
 }
 
 /// Ends the key's copy, unless it has a value in memory. Returns whether it has none.
-pub fn forget<K, V, Q: Hash + Eq + ?Sized>(cache: &ObjectCache<K, V>, key: &Q) -> bool
+pub fn forget<K, V, Q: Hash + Eq + ?Sized>(
+    cache: &ObjectCache<K, V>,
+    key: &Q,
+    options: Options,
+) -> bool
 where
     K: Borrow<Q> + Hash + Eq + Send + Sync + 'static,
     V: Send + Sync + 'static,
 {
-    !matches!(cache.erase(key, Condition::NotInMemory, |_| ()), Ok(None))
+    !matches!(cache.erase(key, (options, Condition::NotInMemory), |_| ()), Ok(None))
 }
 
 /// Brings a copy back under the key that is in it. Returns whether there was one.

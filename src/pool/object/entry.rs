@@ -79,8 +79,15 @@ where
     }
 
     /// See [`Entry::remove_if`](crate::Entry::remove_if).
-    pub fn remove_if(self, accept: impl FnMut(&V) -> bool) -> bool {
-        self.cache.remove_if(self.key, accept)
+    pub fn remove_if(self, mut accept: impl FnMut(&V) -> bool) -> bool {
+        let Self { cache, key, options, .. } = self;
+        while let Some(old) = cache.current(key, options).filter(|it| accept(&it.1)).map(|it| it.0)
+        {
+            if matches!(cache.erase(key, (options, Condition::on(&old)), |_| ()), Ok(Some(_))) {
+                return true;
+            }
+        }
+        false
     }
 
     fn raw(&self) -> &'a RawCache {
@@ -135,7 +142,7 @@ where
                 if self.store(&mut new, unchanged)? {
                     return Ok(Some(value));
                 }
-            } else if self.cache.erase(self.key, unchanged, |_| ())?.is_some() {
+            } else if self.cache.erase(self.key, (self.options, unchanged), |_| ())?.is_some() {
                 return Ok(None);
             }
             (entry, old) = self.current().unzip();
@@ -185,11 +192,11 @@ where
     }
 
     fn remove(&self) {
-        self.cache.remove(self.key);
+        let _ = self.cache.erase(self.key, (self.options, Condition::Always), |_| ());
     }
 
     fn forget(&self) -> bool {
-        copies::forget(self.cache, self.key)
+        copies::forget(self.cache, self.key, self.options)
     }
 
     #[inline(never)]

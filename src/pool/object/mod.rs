@@ -186,7 +186,10 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        matches!(self.erase(key, Condition::Always, |_| ()), Ok(Some(Some(()))))
+        matches!(
+            self.erase(key, (Options::default(), Condition::Always), |_| ()),
+            Ok(Some(Some(())))
+        )
     }
 
     /// Like [`remove`](Self::remove), but returns the value.
@@ -194,24 +197,17 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     where
         K: Borrow<Q>,
     {
-        self.erase(key, Condition::Always, Borrowed::share).ok()??.map(ObjectHandle::on::<K>)
+        self.erase(key, (Options::default(), Condition::Always), Borrowed::share)
+            .ok()??
+            .map(ObjectHandle::on::<K>)
     }
 
     /// See [`Entry::remove_if`](crate::Entry::remove_if).
-    pub fn remove_if<Q: Hash + Eq + ?Sized>(
-        &self,
-        key: &Q,
-        mut accept: impl FnMut(&V) -> bool,
-    ) -> bool
+    pub fn remove_if<Q: Hash + Eq + ?Sized>(&self, key: &Q, accept: impl FnMut(&V) -> bool) -> bool
     where
         K: Borrow<Q>,
     {
-        while let Some(old) = self.current(key, false).filter(|it| accept(&it.1)).map(|it| it.0) {
-            if matches!(self.erase(key, Condition::on(&old), |_| ()), Ok(Some(_))) {
-                return true;
-            }
-        }
-        false
+        self.entry(key).remove_if(accept)
     }
 
     /// Writes these keys' objects to disk, whatever they are worth, and frees their memory. Returns how many it
@@ -243,8 +239,12 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
             .for_each(|(found, _)| lower.save(found.entry()));
         // A copy whose write fails ends here, and its object then stays.
         lower.flush();
-        let is_moved =
-            |key: &&K| matches!(self.erase(*key, Condition::OnDisk, |_| ()), Ok(Some(Some(()))));
+        let is_moved = |key: &&K| {
+            matches!(
+                self.erase(*key, (Options::default(), Condition::OnDisk), |_| ()),
+                Ok(Some(Some(())))
+            )
+        };
         keys.iter().filter(is_moved).count()
     }
 
@@ -378,12 +378,17 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     }
 
     /// What a conditional write has to judge, from either tier. A task reads no disk.
-    fn current<Q: Hash + Eq + ?Sized>(&self, key: &Q, is_task: bool) -> Option<(Found<'_>, Part<V>)>
+    fn current<Q: Hash + Eq + ?Sized>(
+        &self,
+        key: &Q,
+        options: Options,
+    ) -> Option<(Found<'_>, Part<V>)>
     where
         K: Borrow<Q>,
     {
-        let promote = || !is_task && copies::promote(self, key);
-        promotion::current(&self.core.raw, || self.find(key), promote, || copies::forget(self, key))
+        let promote = || !options.is_task && copies::promote(self, key);
+        let forget = || copies::forget(self, key, options);
+        promotion::current(&self.core.raw, || self.find(key), promote, forget)
     }
 
     #[inline(always)]
@@ -448,19 +453,14 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static> ObjectCache
     fn erase<Q: Hash + Eq + ?Sized, T>(
         &self,
         key: &Q,
-        condition: Condition<'_>,
+        (options, condition): (Options, Condition<'_>),
         keep: impl Fn(&Borrowed) -> T,
     ) -> Result<Option<Option<T>>, Error>
     where
         K: Borrow<Q>,
     {
         let is_key = |it: &Borrowed| it.parts::<K, V>().is_some_and(|it| it.0.borrow() == key);
-        self.core.raw.objects().remove_object(
-            self.hash(key),
-            is_key,
-            (Options::default(), condition),
-            keep,
-        )
+        self.core.raw.objects().remove_object(self.hash(key), is_key, (options, condition), keep)
     }
 }
 

@@ -55,7 +55,7 @@ impl<'a, K: Hash + Eq + Send + Sync + 'static, V: Send + Sync + 'static>
 
     /// See [`Entry::insert_if_absent`](crate::Entry::insert_if_absent).
     pub fn insert_if_absent(self, value: V) -> Result<bool, Error> {
-        let is_absent = self.cache.current(&self.key, self.options.is_task).is_none();
+        let is_absent = self.cache.current(&self.key, self.options).is_none();
         Ok(is_absent && self.store(value, Condition::Absent)?)
     }
 

@@ -50,7 +50,7 @@ impl Condition<'_> {
         match self {
             Self::Undisturbed(flight) if flight.promotion().is_some() => Write::Promotion,
             Self::Undisturbed(flight) if !flight.is_reload.load(Ordering::Relaxed) => Write::Load,
-            Self::OnDisk => Write::Promotion,
+            Self::OnDisk => Write::Demotion,
             _ => Write::Change,
         }
     }
@@ -521,7 +521,7 @@ impl<'a> Writes<'a> {
             Some((old, overtaken))
         })?;
         self.cache_meta.sampler.forget(self.washer.policy_hash(change.key), now);
-        let cause = if change.write == Write::Promotion { Cause::Washed } else { Cause::Removed };
+        let cause = if change.write == Write::Demotion { Cause::Washed } else { Cause::Removed };
         Some(self.after_write(generation, (old, change), overtaken, cause))
     }
 

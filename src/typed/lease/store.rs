@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::row::Row;
+use crate::os::lock;
 
 /// Keeps one [`Row`] for each table, where all nodes can reach it.
 ///
@@ -97,12 +98,12 @@ impl Store for InProcessStore {
     type Error = Infallible;
 
     async fn read(&self, table: &str) -> Result<Row, Infallible> {
-        let rows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let rows = lock(&self.0);
         Ok(rows.get(table).copied().unwrap_or(Row::NONE))
     }
 
     async fn compare_and_swap(&self, table: &str, old: Row, new: Row) -> Result<bool, Infallible> {
-        let mut rows = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut rows = lock(&self.0);
         let unchanged = *rows.get(table).unwrap_or(&Row::NONE) == old;
         if unchanged {
             rows.insert(table.to_owned(), new);

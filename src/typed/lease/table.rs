@@ -4,7 +4,7 @@ use std::fmt;
 use std::future::ready;
 use std::ops::Range;
 use std::panic::RefUnwindSafe;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -20,6 +20,7 @@ use super::snapshot::{Pages, Snapshot};
 use super::store::Store;
 use super::wait::WaitLimit;
 use super::write::WriteLease;
+use crate::os::lock;
 use crate::typed::block_on::block_on;
 use crate::typed::jitter::Jitter;
 use crate::{CacheStats, Clock, Tenant};
@@ -69,7 +70,7 @@ impl<S: RefUnwindSafe> RefUnwindSafe for Node<S> {}
 
 impl<S> Node<S> {
     pub fn keeper(&self) -> MutexGuard<'_, Keeper> {
-        self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.keeper)
     }
 
     /// Changes what the node holds, and shows readers the result.

@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use super::error::Error;
 use super::row::{Row, State, WriterStep};
 use super::store::Store;
 use super::table::Node;
+use crate::os::lock;
 use crate::typed::block_on::block_on;
 
 /// Getting a lease takes two swaps at most. Each further one replaces a lease that ended unused.
@@ -176,7 +177,7 @@ impl<S> WriteLease<S> {
     }
 
     fn end(&self) -> MutexGuard<'_, End> {
-        self.end.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.end)
     }
 }
 
