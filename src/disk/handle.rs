@@ -90,6 +90,15 @@ impl TenantHandle {
         outcome
     }
 
+    /// Whether the tier's thread has writes to make before the tenant should evict more.
+    pub fn is_behind(&self) -> bool {
+        let Tier { life, signals, drive, totals, .. } = &*self.tier;
+        life.is_running()
+            && signals.has_threads
+            && drive.health.is_on()
+            && !totals.is_queue_short(self.tenant.queued_bytes())
+    }
+
     /// Clears all of its stores, whether or not a cache has them.
     pub fn clear(&self) {
         self.stores().iter().flatten().for_each(|store| revocation::clear(&self.tier, store));

@@ -101,6 +101,12 @@ impl Totals {
         all + size <= most && self.index_bytes.load(Relaxed) <= self.index_limit()
     }
 
+    /// Whether that tenant could add a good part of the queue at once, or else has no part in its being full.
+    pub fn is_queue_short(&self, queued: usize) -> bool {
+        let limit = self.queue_limit();
+        queued <= limit / 32 || self.queued_bytes.load(Relaxed) <= limit / 4
+    }
+
     /// For after a change of the budget, of what is queued or of the shares.
     pub fn count_queue(&self) {
         let room = || {

@@ -117,6 +117,10 @@ impl TenantDisk {
         }
     }
 
+    pub fn is_behind(&self) -> bool {
+        self.0.get().is_some_and(TenantHandle::is_behind)
+    }
+
     /// Has `in_memory` set the quota too, and leaves the old one if either refuses.
     pub fn set_quota(
         &self,

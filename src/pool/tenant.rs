@@ -258,6 +258,17 @@ impl Tenant {
         self.pool.washer().wash_all(Some(&self.state.owner));
     }
 
+    /// Waits, on any async runtime, until the disk has taken most of what this tenant has evicted. Returns false
+    /// if that takes longer than `limit`.
+    ///
+    /// No insert waits for the disk, so a burst that is larger than its queue loses some of the entries that it
+    /// evicts. A caller that would rather be a little slower awaits this between its inserts. It returns at
+    /// once without a disk, and while that is off.
+    #[cfg(feature = "disk")]
+    pub async fn await_disk(&self, limit: std::time::Duration) -> bool {
+        self.pool.washer().await_condition(limit, || !self.state.disk.is_behind()).await
+    }
+
     /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for
     /// them, until the result is dropped.
     ///

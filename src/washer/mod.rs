@@ -214,6 +214,24 @@ impl Washer {
         .await
     }
 
+    /// Looks now and then whether a task can go on, for at most `limit`. Returns whether it can.
+    #[cfg(feature = "disk")]
+    pub async fn await_condition(
+        &self,
+        limit: std::time::Duration,
+        holds: impl Fn() -> bool,
+    ) -> bool {
+        let start = Instant::now();
+        while !holds() {
+            let left = limit.saturating_sub(start.elapsed());
+            if left.is_zero() || !self.has_thread() {
+                return false;
+            }
+            self.pause(None, Instant::now() + left.min(signals::SLICE / 4)).await;
+        }
+        true
+    }
+
     /// Repeats `attempt` for as long as it fails only because a thread would have slept.
     pub async fn retry_as_task<T>(
         &self,

@@ -95,6 +95,7 @@ impl Catalog {
                 _ = self
                     .records
                     .entry(PathKey::new(object.path()))
+                    .without_waiting()
                     .replace_if(&record, is_unchecked);
             }
         }

@@ -15,6 +15,7 @@ use crate::body::{Body, Chunks, End};
 use crate::catalog::Published;
 use crate::fault::malformed;
 use crate::object::Object;
+use crate::pace::Pace;
 use crate::piece::{Piece, overlap, within};
 use crate::shared::Shared;
 use crate::watch::Watch;
@@ -22,6 +23,7 @@ use crate::watch::Watch;
 pub struct Download {
     staged: Staged,
     body: Body,
+    pace: Pace,
     /// The offsets that the response has.
     held: Range<u64>,
     /// The parts that are still to be read.
@@ -56,6 +58,7 @@ impl Download {
         Self {
             staged: Staged { shared: Arc::clone(shared), object, hint, watch },
             body: Body::new(response, shared.window),
+            pace: Pace::new(shared, hint),
             indices: shared.parts.covering(&asked),
             is_verbatim: held == asked,
             held,
@@ -105,6 +108,7 @@ impl Download {
             let range = overlap(&shared.parts.extent(object, index), &self.held);
             let piece = self.body.read(range.clone()).await?;
             if watch.is_some() && shared.parts.is_whole(object, index, &piece) {
+                self.pace.before_part(shared, object.path()).await;
                 shared.parts.insert(object.generation, index, *hint, &piece);
             }
             if range.end > self.wanted.start {

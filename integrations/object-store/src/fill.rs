@@ -35,7 +35,8 @@ impl Fill {
         let options =
             shared.fills_on_put.then(|| GetOptions::new().with_extensions(extensions.clone()))?;
         let access = shared.access(path, &options);
-        (access != Access::Bypass && shared.backoff.allows(Tactic::Head, path)).then(|| Self {
+        let allows = |tactic| shared.backoff.allows(tactic, path);
+        (access != Access::Bypass && allows(Tactic::Head) && allows(Tactic::Fill)).then(|| Self {
             shared: Arc::clone(shared),
             path: path.clone(),
             head: options.with_head(true),
@@ -92,8 +93,10 @@ impl Fill {
         let object =
             catalog.describe(&self.path, &response, Identity::of_written(&response, pool.now()));
         let object = Object { generation: self.generation, ..object };
+        let is_usable = self.access.can_use(&object);
+        backoff.note(Tactic::Fill, &self.path, is_usable);
         if is_ours
-            && self.access.can_use(&object)
+            && is_usable
             && catalog.publish(&object, self.access.hint(), watch) == Published::Kept
         {
             self.len = 0;

@@ -46,6 +46,7 @@ mod watch;
 mod access;
 mod body;
 mod catalog;
+mod pace;
 mod parts;
 
 mod shared;

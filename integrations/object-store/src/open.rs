@@ -160,7 +160,7 @@ impl Open {
         let chunks = stream::iter(pieces).map(|piece| Ok(piece.into_bytes()));
         let End::Surplus(surplus) = body.finish().await? else {
             let fetched = fetched.into();
-            shared.keep(&object, self.access.hint(), &fetched, self.tactic());
+            shared.keep(&object, self.access.hint(), &fetched, self.tactic()).await;
             return Ok((fetched, chunks.boxed()));
         };
         // The recorded size may be what is wrong.

@@ -46,6 +46,10 @@ impl Parts {
         self.cache.stats()
     }
 
+    pub fn tenant(&self) -> &Tenant {
+        self.cache.tenant()
+    }
+
     pub fn size(&self) -> u64 {
         self.size
     }

@@ -247,7 +247,7 @@ impl Reader {
             Ok(End::Surplus(_)) | Err(_) => return Err(Fault::Refused(Some(Tactic::Parts))),
         }
         let fetched = pieces.into();
-        self.shared.keep(&self.object, self.access.hint(), &fetched, Some(Tactic::Parts));
+        self.shared.keep(&self.object, self.access.hint(), &fetched, Some(Tactic::Parts)).await;
         Ok((fetched, evidence))
     }
 

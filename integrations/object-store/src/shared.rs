@@ -14,6 +14,7 @@ use crate::doubts::Doubts;
 use crate::fault::is_verdict;
 use crate::flight::Flights;
 use crate::object::Object;
+use crate::pace::Pace;
 use crate::parts::{PartKey, Parts};
 use crate::piece::Piece;
 use crate::watch::{Watch, Watches};
@@ -107,14 +108,22 @@ impl Shared {
 
     /// Caches the whole parts of a response that has ended well. `tactic` is what brought them, and
     /// was in vain if there is no room.
-    pub fn keep(&self, object: &Object, hint: Hint, fetched: &Fetched, tactic: Option<Tactic>) {
+    pub async fn keep(
+        &self,
+        object: &Object,
+        hint: Hint,
+        fetched: &Fetched,
+        tactic: Option<Tactic>,
+    ) {
         if !self.catalog.is_current(object) {
             return;
         }
-        let mut has_kept = false;
-        for (index, piece) in fetched.iter() {
-            has_kept |= self.parts.is_whole(object, *index, piece)
-                && self.parts.insert(object.generation, *index, hint, piece);
+        let (mut pace, mut has_kept) = (Pace::new(self, hint), false);
+        for (index, piece) in fetched.iter().filter(|it| self.parts.is_whole(object, it.0, &it.1)) {
+            if pace.before_part(self, object.path()).await && !self.catalog.is_current(object) {
+                return;
+            }
+            has_kept |= self.parts.insert(object.generation, *index, hint, piece);
         }
         if let Some(tactic) = tactic {
             self.backoff.note(tactic, object.path(), has_kept);

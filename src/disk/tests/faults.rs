@@ -102,6 +102,26 @@ fn a_hung_write_holds_up_no_insert_no_close_and_no_drop() {
 }
 
 #[test]
+fn a_burst_that_awaits_the_disk_drops_no_write_and_waits_no_longer_than_it_says() {
+    let files = Files::empty();
+    let pool = builder(&files).disk(disk(&files)).background_washer(true).build().unwrap();
+    let pages = pages(&pool, "t", Restart::cold());
+    let has_caught_up = |limit| block_on(pages.tenant().await_disk(limit));
+    for key in 0..1000 {
+        assert!(has_caught_up(Duration::MAX));
+        fill(&pages, key..key + 1, 1);
+    }
+    let disk = pages.stats().disk();
+    assert!(disk.writes() > 500 && disk.drops() == 0, "{disk:?}");
+
+    files.set_fault(Fault::HungWrites);
+    fill(&pages, 1000..2000, 1);
+    assert!(!has_caught_up(Duration::ZERO) && !has_caught_up(Duration::from_millis(1)));
+    files.set_fault(Fault::None);
+    assert!(has_caught_up(Duration::MAX));
+}
+
+#[test]
 fn a_drop_that_a_slow_disk_outlasts_loses_nothing_that_was_kept() {
     let files = Files::empty();
     let disk = disk(&files).read_timeout(Duration::from_millis(20));

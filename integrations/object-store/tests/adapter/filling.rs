@@ -118,3 +118,15 @@ async fn a_written_file_serves_only_reads_that_expect_no_other_writer() {
         assert_eq!(remote.requests(), requests);
     }
 }
+
+#[tokio::test]
+async fn puts_stop_filling_the_cache_with_files_that_no_read_could_use() {
+    let directory = tempfile::tempdir().unwrap();
+    let remote = Remote::new(LocalFileSystem::new_with_prefix(directory.path()).unwrap());
+    let store =
+        builder(&tenant(64 << 20), remote, Access::Revalidate).fill_on_put().create().unwrap();
+    for file in 0..100 {
+        store.put(&Path::from(file.to_string()), content(0, PART).into()).await.unwrap();
+    }
+    assert_eq!(store.stats().inserts(), 3);
+}
