@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use blockwash::Hint;
 use slatedb::db_cache::{CacheFetch, CacheLoader, CachedEntry, CachedKey, DbCache, SplitCache};
 use tokio::runtime::Handle;
 
@@ -44,19 +45,20 @@ impl TenantCache {
 #[async_trait]
 impl DbCache for TenantCache {
     async fn get_block(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.blocks.get(key).await
+        // Point reads come to `fetch_block`. This is a read of several blocks, or one that is not to fill the cache.
+        self.blocks.get(key, Hint::Scan).await
     }
 
     async fn get_index(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.metadata.get(key).await
+        self.metadata.get(key, Hint::Normal).await
     }
 
     async fn get_filter(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.metadata.get(key).await
+        self.metadata.get(key, Hint::Normal).await
     }
 
     async fn get_stats(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.metadata.get(key).await
+        self.metadata.get(key, Hint::Normal).await
     }
 
     async fn fetch_block(&self, key: CachedKey, loader: CacheLoader) -> Result<CacheFetch> {

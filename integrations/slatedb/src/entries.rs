@@ -3,7 +3,7 @@
 use std::panic::resume_unwind;
 
 use async_trait::async_trait;
-use blockwash::{LoadError, ObjectCache, Restart, Tenant};
+use blockwash::{Hint, LoadError, ObjectCache, Restart, Tenant};
 use slatedb::Error;
 use slatedb::db_cache::{CacheFetch, CacheLoader, CacheLookup, CachedEntry, CachedKey, DbCache};
 use tokio::runtime::Handle;
@@ -53,7 +53,8 @@ impl Entries {
         self.cache.contains(key).then(|| self.in_memory(key))?
     }
 
-    pub async fn get(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
+    /// `hint` is for an entry that has to come from disk.
+    pub async fn get(&self, key: &CachedKey, hint: Hint) -> Result<Option<CachedEntry>> {
         if !self.is_on_disk {
             return Ok(self.in_memory(key));
         }
@@ -61,7 +62,10 @@ impl Entries {
             return Ok(Some(entry));
         }
         let (cache, key) = (self.cache.clone(), key.clone());
-        detached(async move { cache.fetch_async(&key).await.as_deref().cloned() }).await
+        detached(
+            async move { cache.entry(&key).hint(hint).fetch_async().await.as_deref().cloned() },
+        )
+        .await
     }
 
     pub async fn fetch(&self, key: CachedKey, loader: CacheLoader) -> Result<CacheFetch> {
@@ -130,19 +134,19 @@ pub async fn join<T>(task: JoinHandle<T>) -> Result<T> {
 #[async_trait]
 impl DbCache for Entries {
     async fn get_block(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.get(key).await
+        self.get(key, Hint::Normal).await
     }
 
     async fn get_index(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.get(key).await
+        self.get(key, Hint::Normal).await
     }
 
     async fn get_filter(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.get(key).await
+        self.get(key, Hint::Normal).await
     }
 
     async fn get_stats(&self, key: &CachedKey) -> Result<Option<CachedEntry>> {
-        self.get(key).await
+        self.get(key, Hint::Normal).await
     }
 
     async fn insert(&self, key: CachedKey, entry: CachedEntry) {

@@ -45,6 +45,11 @@ async fn check(db: &Db, model: &Model) {
     for key in (0..1000u32).step_by(7).map(u32::to_be_bytes) {
         assert_eq!(db.get(key).await.unwrap().as_deref(), model.get(&key[..]).map(|it| &it[..]));
     }
+    check_by_scan(db, model).await;
+}
+
+/// It reads each block once and caches none, so it never hits a copy of its own making.
+async fn check_by_scan(db: &Db, model: &Model) {
     let (mut rows, mut found) = (db.scan(..).await.unwrap(), Model::new());
     while let Some(row) = rows.next().await.unwrap() {
         found.insert(row.key.to_vec(), row.value.to_vec());
@@ -69,8 +74,11 @@ async fn open(folder: &Path) -> (Tenant, Db, u64, Model) {
 async fn work(folder: &Path) {
     let (tenant, db, batches, mut model) = open(folder).await;
     let kept = tenant.pool().recovery().unwrap().entries();
+    let before = tenant.stats().disk().hits();
+    check_by_scan(&db, &model).await;
+    let hits = tenant.stats().disk().hits() - before;
     check(&db, &model).await;
-    println!("\nfound {batches} {kept} {}", tenant.stats().disk().hits());
+    println!("\nfound {batches} {kept} {hits}");
     for number in batches..batches + 1000 {
         db.write(batch(number, &mut model)).await.unwrap();
         checked::flush(&db).await;

@@ -60,6 +60,26 @@ async fn a_flush_moves_the_entries_of_its_own_id_and_reads_bring_them_back() {
 }
 
 #[tokio::test]
+async fn what_a_scan_brings_from_disk_goes_before_what_point_reads_use() {
+    let folder = tempfile::tempdir().unwrap();
+    let tenant = tenant_with_disk(folder.path());
+    let cache = on_disk(&tenant, "db");
+    let (read, scanned) =
+        (filled(builder(&cache, 0), 1).await, filled(builder(&cache, 1), 2).await);
+    cache.flush_to_disk().await.unwrap();
+    check(&read, 1).await;
+    let (bytes, hits) = (tenant.stats().bytes(), || tenant.stats().disk().hits());
+    tenant.set_quota(Quota::new(0, bytes + bytes / 2)).unwrap();
+
+    let mut rows = scanned.scan(..).await.unwrap();
+    while rows.next().await.unwrap().is_some() {}
+    let before = hits();
+    assert!(stats(&tenant, "db.blocks").evictions() > 0);
+    check(&read, 1).await;
+    assert_eq!(hits(), before);
+}
+
+#[tokio::test]
 async fn databases_find_their_own_entries_in_any_order_after_either_close() {
     // Two have a cache each and the same id, and two share a cache. All have the same rows' keys.
     let places = [("a", 0), ("b", 0), ("shared", 0), ("shared", 1)];
