@@ -11,6 +11,7 @@
 #include <thread>
 #include <utility>
 
+#include "rocksdb/db.h"
 #include "rocksdb/listener.h"
 #include "rocksdb/write_buffer_manager.h"
 
@@ -21,7 +22,11 @@ class FlushWatcher final : public rocksdb::EventListener {
   explicit FlushWatcher(std::weak_ptr<rocksdb::WriteBufferManager> manager)
       : manager_(std::move(manager)) {}
 
-  void OnFlushBegin(rocksdb::DB* /*db*/, const rocksdb::FlushJobInfo& /*flush*/) override {
+  void OnFlushBegin(rocksdb::DB* database, const rocksdb::FlushJobInfo& /*flush*/) override {
+    // A clone of the options keeps this listener, even if it is given another manager.
+    if (database->GetDBOptions().write_buffer_manager != manager_.lock()) {
+      return;
+    }
     const std::lock_guard<std::mutex> lock(mutex_);
     flushing_.insert(std::this_thread::get_id());
     Update();

@@ -41,8 +41,8 @@ class TenantCache final : public rocksdb::Cache {
     // that finds no room is deleted by the release below, as if it had been evicted at once.
     const bool may_fail = handle != nullptr && HasStrictCapacityLimit();
     const IfFull if_full = may_fail ? IfFull::kRefuse : IfFull::kKeep;
-    Handle* inserted =
-        blockwash_rocksdb_insert(store_.get(), &item, TierOf(priority), prewarm, if_full);
+    const Tier tier = prewarm ? TierOfWritten(helper->role, priority) : TierOf(priority);
+    Handle* inserted = blockwash_rocksdb_insert(store_.get(), &item, tier, prewarm, if_full);
     if (handle != nullptr) {
       *handle = inserted;
     }
@@ -156,6 +156,21 @@ class TenantCache final : public rocksdb::Cache {
       return Tier::kData;
     }
     return priority == Priority::HIGH ? Tier::kMetadata : Tier::kBlobs;
+  }
+
+  // Blocks that have just been written come at another priority than their lookups will have, and
+  // a lookup reads only its own tier's part of the disk.
+  static Tier TierOfWritten(rocksdb::CacheEntryRole role, Priority priority) {
+    switch (role) {
+      case rocksdb::CacheEntryRole::kDataBlock:
+        return Tier::kData;
+      case rocksdb::CacheEntryRole::kIndexBlock:
+      case rocksdb::CacheEntryRole::kFilterBlock:
+      case rocksdb::CacheEntryRole::kFilterMetaBlock:
+        return Tier::kMetadata;
+      default:
+        return TierOf(priority);
+    }
   }
 
   static void Apply(const Callback& callback, const Parts& item) {

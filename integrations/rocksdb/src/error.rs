@@ -31,6 +31,10 @@ pub enum Error {
     #[error("the RocksDB library does not match the headers: check ROCKSDB_LIB_DIR")]
     OtherVersion,
 
+    /// RocksDB takes a column family's name as a C string.
+    #[error("the column family's name {0:?} has a NUL in it")]
+    NulInName(String),
+
     /// RocksDB has refused to open the database.
     #[error("could not open the database")]
     Open(#[source] rocksdb::Error),

@@ -12,6 +12,9 @@ pub fn descriptors(
     own: &[(&str, Options)],
 ) -> Result<Vec<ColumnFamilyDescriptor>, Error> {
     ffi::check_tenant_cache(options)?;
+    if let Some(&(name, _)) = own.iter().find(|(name, _)| name.contains('\0')) {
+        return Err(Error::NulInName(name.to_owned()));
+    }
     // There may be no database yet. Opening one reads the same files, and reports any other fault.
     let found = ffi::list_families(options, path);
     let found = found.unwrap_or_else(|| vec![DEFAULT_COLUMN_FAMILY_NAME.to_owned()]);

@@ -1,7 +1,7 @@
 //! Memory that RocksDB counts against its cache, and that no lookup can find.
 //!
 //! A scan that does not fill the cache reserves and releases each block that it reads, and a
-//! [`Charge`] takes the pool-wide lock. So the ledger charges for the sum, in steps, and keeps a
+//! [`Charge`] takes its tenant's lock. So the ledger charges for the sum, in steps, and keeps a
 //! little in hand.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

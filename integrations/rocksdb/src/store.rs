@@ -3,10 +3,10 @@
 use std::ptr;
 use std::sync::{Arc, OnceLock};
 
-use blockwash::{Error, Hint, ObjectHandle, ObjectRef, Pool, Quota, Restart, Tenant};
+use blockwash::{Error, Hint, ObjectHandle, ObjectRef, Quota, Restart, Tenant};
 
 use crate::departed::Departed;
-use crate::entries::Entries;
+use crate::entries::{Entries, Fetched};
 use crate::ffi::{self, Helper, IfFull, Maker, Tier};
 use crate::handle::{Handle, Hold, Item};
 use crate::key::{self, Key};
@@ -32,7 +32,7 @@ pub struct Store {
 }
 
 /// The pool drops objects in batches, but a `rocksdb::Cache` has to delete its own before it ends.
-struct WashOnDrop(Pool);
+struct WashOnDrop(Tenant);
 
 impl Drop for WashOnDrop {
     fn drop(&mut self) {
@@ -55,7 +55,7 @@ impl Store {
 
     /// A row cache. Its keys hold users' bytes, so it is kept apart from the blocks'.
     pub fn for_rows(tenant: &Tenant, name: &str) -> Result<Self, Error> {
-        Ok(Self::with(Entries::new(tenant, &format!("{name}.rows"), 1, None)?, None, name, false))
+        Ok(Self::with(Entries::for_rows(tenant, &format!("{name}.rows"))?, None, name, false))
     }
 
     fn with(data: Entries, metadata: Option<Entries>, name: &str, is_on_disk: bool) -> Self {
@@ -68,7 +68,7 @@ impl Store {
             ledger: Ledger::new(&tenant),
             name: name.to_owned(),
             is_on_disk,
-            _deleters: WashOnDrop(tenant.pool().clone()),
+            _deleters: WashOnDrop(tenant.clone()),
             tenant,
         }
     }
@@ -137,13 +137,13 @@ impl Store {
                 return None;
             }
             // An error would fail the user's read.
-            Err(refused) => {
-                let item = refused.into_handle();
-                let _claim = self.ledger.claim(Account::Refused, item.charge());
-                Hold::Refused { item, _claim }
-            }
+            Err(refused) => self.refused(refused.into_handle()),
         };
         Some(Handle { key, hold })
+    }
+
+    fn refused(&self, item: ObjectHandle<Item>) -> Hold {
+        Hold::Refused { _claim: self.ledger.claim(Account::Refused, item.charge()), item }
     }
 
     /// Like [`insert`](Self::insert), but no lookup finds the item, and it ends with its handle.
@@ -171,7 +171,13 @@ impl Store {
     pub fn lookup(&self, key: &[u8], likely: Tier, maker: Option<Maker<'_>>) -> Option<Handle> {
         let (key, entries) = (Key::from_slice(key), self.entries_of(likely));
         let found = match maker.filter(|_| self.is_on_disk) {
-            Some(maker) => entries.fetch(&key, maker),
+            Some(maker) => match entries.fetch(&key, maker) {
+                Some(Fetched::Refused(item)) => {
+                    return Some(Handle { hold: self.refused(item), key });
+                }
+                Some(Fetched::Cached(item)) => Some(item),
+                None => None,
+            },
             None => entries.cache.get(&key),
         };
         let (item, tier) = found.map(|item| (item, likely)).or_else(|| {
@@ -247,7 +253,7 @@ impl Drop for Store {
     /// Its pool may be closed later, and would then no longer find these blocks in memory.
     fn drop(&mut self) {
         let lasting = [&self.data].into_iter().chain(&self.metadata).filter(|_| self.is_on_disk);
-        lasting.for_each(|entries| _ = entries.cache.move_to_disk(entries.keys()));
+        lasting.for_each(|entries| _ = entries.cache.move_to_disk(entries.items().map(|it| it.0)));
     }
 }
 

@@ -355,6 +355,12 @@ fn a_family_keeps_its_own_options_and_any_tenant_that_they_have() {
 }
 
 #[test]
+fn a_family_with_a_nul_in_its_name_is_refused() {
+    let refused = options(&tenant(MIB)).open_cf(tempfile::tempdir().unwrap(), &["a\0b"]);
+    assert!(matches!(refused, Err(Error::NulInName(name)) if name == "a\0b"));
+}
+
+#[test]
 fn no_database_is_opened_with_options_that_have_lost_their_cache() {
     let (mut options, folder) = (options(&tenant(16 * MIB)), tempfile::tempdir().unwrap());
     options.optimize_for_point_lookup(8);

@@ -97,6 +97,39 @@ fn databases_find_all_their_blocks_in_any_order_whichever_ends_first_of_cache_an
 }
 
 #[test]
+fn blocks_that_are_cached_as_they_are_written_are_found_on_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let (tenant, path) = (tenant(folder.path(), false), folder.path().join("db"));
+    let prewarm = "block_based_table_factory={prepopulate_block_cache=kFlushAndCompaction}";
+    let mut options = Options::default().get_options_from_string(prewarm).unwrap();
+    options.create_if_missing(true);
+    options.enable_statistics();
+    options.set_tenant_cache_on_disk(&tenant, "db").unwrap();
+    fill(&options, &path, 1);
+    fill(&options, &path, 2);
+    DB::open(&options, &path).unwrap().compact_range::<&[u8], &[u8]>(None, None);
+    assert_eq!(read(&options, &path, 2), 0);
+    assert!(tenant.stats().disk().hits() > 100);
+}
+
+#[test]
+fn a_block_from_disk_that_finds_no_room_counts_as_usage_while_it_is_held() {
+    let folder = tempfile::tempdir().unwrap();
+    let (tenant, path) = (tenant(folder.path(), false), folder.path().join("db"));
+    let options = options(&tenant, "db");
+    fill(&options, &path, 1);
+    read(&options, &path, 1);
+    let db = DB::open(&options, &path).unwrap();
+    let _charges = Vec::from_iter(std::iter::from_fn(|| tenant.charge(1024).ok()));
+    let usage = || db.property_int_value("rocksdb.block-cache-usage").unwrap().unwrap();
+    let (before, hits) = (usage(), tenant.stats().disk().hits());
+    let held = db.get_pinned(100u32.to_be_bytes()).unwrap().unwrap();
+    assert!(tenant.stats().disk().hits() > hits && usage() > before + 3000);
+    drop(held);
+    assert_eq!(usage(), before);
+}
+
+#[test]
 fn a_cache_that_ends_writes_the_blocks_that_memory_has_never_evicted() {
     let folder = tempfile::tempdir().unwrap();
     let (tenant, path) = (tenant(folder.path(), false), folder.path().join("db"));
