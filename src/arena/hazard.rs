@@ -141,8 +141,7 @@ pub fn thread_number() -> Option<usize> {
 pub fn with_thread_number<T>(work: impl FnOnce(usize) -> T) -> T {
     let record = MINE.with(Cell::get);
     let outcome = work(record.map_or(NO_NUMBER as usize, |record| {
-        // Release pairs with `while_numbers_are_unused`, for the work of earlier calls.
-        record.uses_number.store(true, Ordering::Release);
+        record.uses_number.store(true, Ordering::Relaxed);
         record.fence.pass();
         record.usable_number()
     }));
