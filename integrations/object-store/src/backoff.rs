@@ -27,7 +27,7 @@ pub enum Tactic {
     Parts,
     IfMatch,
     Head,
-    /// Caching what is written, in the hope that a read with the same policy can use it.
+    /// Caching what is written, in the hope that `Revalidate` can use it.
     Fill,
     /// Waiting a moment for the disk.
     Pace,

@@ -36,7 +36,12 @@ impl Fill {
             shared.fills_on_put.then(|| GetOptions::new().with_extensions(extensions.clone()))?;
         let access = shared.access(path, &options);
         let allows = |tactic| shared.backoff.allows(tactic, path);
-        (access != Access::Bypass && allows(Tactic::Head) && allows(Tactic::Fill)).then(|| Self {
+        let is_of_use = match access {
+            Access::Bypass => false,
+            Access::Revalidate => allows(Tactic::Fill),
+            _ => true,
+        };
+        (is_of_use && allows(Tactic::Head)).then(|| Self {
             shared: Arc::clone(shared),
             path: path.clone(),
             head: options.with_head(true),
@@ -94,7 +99,9 @@ impl Fill {
             catalog.describe(&self.path, &response, Identity::of_written(&response, pool.now()));
         let object = Object { generation: self.generation, ..object };
         let is_usable = self.access.can_use(&object);
-        backoff.note(Tactic::Fill, &self.path, is_usable);
+        if self.access == Access::Revalidate {
+            backoff.note(Tactic::Fill, &self.path, is_usable);
+        }
         if is_ours
             && is_usable
             && catalog.publish(&object, self.access.hint(), watch) == Published::Kept

@@ -92,7 +92,8 @@ pub trait OptionsExt: Sealed {
     /// `open_cf_descriptors` calls.
     ///
     /// The families in `own` keep their options, and get the cache of these unless they have a
-    /// tenant's already, or have tables without a block cache. `default` and the others that the database has get clones of these options.
+    /// tenant's already, or have tables without a block cache. `default` and the others that the
+    /// database has get clones of these options.
     ///
     /// # Errors
     ///

@@ -129,4 +129,8 @@ async fn puts_stop_filling_the_cache_with_files_that_no_read_could_use() {
         store.put(&Path::from(file.to_string()), content(0, PART).into()).await.unwrap();
     }
     assert_eq!(store.stats().inserts(), 3);
+
+    let options = PutOptions { extensions: Access::Cache.into(), ..PutOptions::default() };
+    store.put_opts(&Path::from("data"), content(0, PART).into(), options).await.unwrap();
+    assert_eq!(store.stats().entries(), 1);
 }
