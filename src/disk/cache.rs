@@ -30,6 +30,9 @@ const CLOCK_STEPS: usize = 512;
 const MOST_CLOCK_STEP: usize = 1 << 20;
 /// The longest gap between two uses that memory tells apart, in its ticks.
 const LONGEST_GAP: u32 = 256;
+/// A key that has never been used again has to be worth so many times the bar. Under a steady load such a
+/// key mostly displaces an older one of its own kind, which costs a write and saves no miss.
+const UNPROVEN_BAR: f32 = 2.0;
 
 type Encoder = dyn Fn(&Borrowed, &mut Vec<u8>) + Send + Sync;
 
@@ -88,6 +91,7 @@ impl Cache {
         let bar = if occasion == Occasion::Close { 0.0 } else { store.tenant.bar() };
         let is_worth = || {
             let shared = self.tier.models.shared.forecast();
+            let bar = if mark.is_reused() { bar } else { UNPROVEN_BAR * bar };
             (occasion != Occasion::Precaution || mark.is_reused())
                 && store.scorer(store.tenant.clock.now(), &shared).worth(mark, size) >= bar
         };
