@@ -90,13 +90,18 @@ impl TenantHandle {
         outcome
     }
 
-    /// Whether the tier's thread has writes to make before the tenant should evict more.
-    pub fn is_behind(&self) -> bool {
+    /// Has the tier's thread make the writes that should come before the tenant evicts more. Returns whether
+    /// there are any.
+    pub fn hurry(&self) -> bool {
         let Tier { life, signals, drive, totals, .. } = &*self.tier;
-        life.is_running()
+        let is_behind = life.is_running()
             && signals.has_threads
             && drive.health.is_on()
-            && !totals.is_queue_short(self.tenant.queued_bytes())
+            && !totals.is_queue_short(self.tenant.queued_bytes());
+        if is_behind {
+            signals.call_urgently();
+        }
+        is_behind
     }
 
     /// Clears all of its stores, whether or not a cache has them.

@@ -48,7 +48,9 @@ impl Keeper {
         if std::mem::replace(&mut self.budget, budget) > budget {
             tier.models.fit(budget, &tier.clock);
         }
-        let listed = self.write_listed(tier, round != Round::Usual || totals.is_queue_half_full());
+        let is_awaited = tier.signals.take_urgency();
+        let ends_batches = is_awaited || round != Round::Usual || totals.is_queue_half_full();
+        let listed = self.write_listed(tier, ends_batches);
         let stores = if is_thorough { tier.registry.stores() } else { listed };
         self.victims.tidy(tier, &stores);
         if is_thorough {

@@ -13,6 +13,7 @@ pub struct Signals {
     pub has_threads: bool,
     thread: OnceLock<Thread>,
     is_due: AtomicBool,
+    is_urgent: AtomicBool,
     /// The stores that may have something for the keeper.
     listed: Mutex<Vec<Arc<Store>>>,
 }
@@ -33,6 +34,16 @@ impl Signals {
         {
             thread.unpark();
         }
+    }
+
+    /// For a caller that waits until the queue is short, which batches that are not full would prevent.
+    pub fn call_urgently(&self) {
+        self.is_urgent.store(true, Relaxed);
+        self.call();
+    }
+
+    pub fn take_urgency(&self) -> bool {
+        self.is_urgent.swap(false, Relaxed)
     }
 
     #[inline]

@@ -117,8 +117,8 @@ impl TenantDisk {
         }
     }
 
-    pub fn is_behind(&self) -> bool {
-        self.0.get().is_some_and(TenantHandle::is_behind)
+    pub fn hurry(&self) -> bool {
+        self.0.get().is_some_and(TenantHandle::hurry)
     }
 
     /// Has `in_memory` set the quota too, and leaves the old one if either refuses.

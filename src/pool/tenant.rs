@@ -266,7 +266,7 @@ impl Tenant {
     /// once without a disk, and while that is off.
     #[cfg(feature = "disk")]
     pub async fn await_disk(&self, limit: std::time::Duration) -> bool {
-        self.pool.washer().await_condition(limit, || !self.state.disk.is_behind()).await
+        self.pool.washer().await_condition(limit, || !self.state.disk.hurry()).await
     }
 
     /// Counts `bytes` of the caller's own memory against this tenant, and washes to make room for

@@ -107,18 +107,19 @@ fn a_burst_that_awaits_the_disk_drops_no_write_and_waits_no_longer_than_it_says(
     let pool = builder(&files).disk(disk(&files)).background_washer(true).build().unwrap();
     let pages = pages(&pool, "t", Restart::cold());
     let has_caught_up = |limit| block_on(pages.tenant().await_disk(limit));
-    for key in 0..1000 {
+    // The disk keeps room throughout, so that it wants every entry.
+    for key in 0..400 {
         assert!(has_caught_up(Duration::MAX));
         fill(&pages, key..key + 1, 1);
     }
     let disk = pages.stats().disk();
-    assert!(disk.writes() > 500 && disk.drops() == 0, "{disk:?}");
+    assert!(disk.writes() > 300 && disk.drops() == 0, "{disk:?}");
 
     files.set_fault(Fault::HungWrites);
-    fill(&pages, 1000..2000, 1);
-    assert!(!has_caught_up(Duration::ZERO) && !has_caught_up(Duration::from_millis(1)));
+    fill(&pages, 400..600, 1);
+    let while_hung = [Duration::ZERO, Duration::from_millis(1)].map(has_caught_up);
     files.set_fault(Fault::None);
-    assert!(has_caught_up(Duration::MAX));
+    assert_eq!((while_hung, has_caught_up(Duration::MAX)), ([false; 2], true));
 }
 
 #[test]
